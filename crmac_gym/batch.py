@@ -1,0 +1,132 @@
+"""Many episodes played in step: the core of both vector envs and of simulation."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from crmac_gym.arrays import Array, Bools, Floats, Ints
+from crmac_gym.episode import Episode
+from crmac_gym.inputs import check_count
+from crmac_gym.kernels import kernel
+from crmac_gym.problem import Problem
+from crmac_gym.rules import Menu, Rules, play_slot, reward
+from crmac_gym.sampling import split_draws
+from crmac_gym.states import States
+
+MAX_BATCH_BYTES = 4e9
+INFO_KEYS = ("throughput", "cost", "episode_throughput", "episode_cost")
+
+
+class Batch:
+    """`size` episodes of one problem. They share a horizon, so they all end together."""
+
+    def __init__(self, problem: Problem, size: int) -> None:
+        self.problem, self.size = problem, check_count("num_envs", size)
+        slots, columns = problem.sampler.shape
+        if (needed := 8 * self.size * slots * columns) > MAX_BATCH_BYTES:
+            raise ValueError(
+                f"num_envs = {size}: their episodes would take {needed / 1e9:,.1f} GB and the "
+                f"limit is {MAX_BATCH_BYTES / 1e9:g} GB; use fewer envs or a shorter horizon"
+            )
+        self._draws: Floats | None = None
+        self._slot = slots
+
+    @property
+    def ended(self) -> bool:
+        return self._draws is not None and self._slot == self.problem.scenario.horizon
+
+    @property
+    def draws(self) -> Floats:
+        if self._draws is None:
+            raise gym.error.ResetNeeded("There are no episodes yet; call reset() first.")
+        return self._draws
+
+    @property
+    def episodes(self) -> list[Episode]:
+        return [Episode.from_draws(draws) for draws in self.draws]
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        """New episodes: the same as the sampler's own, several times faster."""
+        sampler = self.problem.sampler
+        if not self.problem.quantised:
+            return sampler.draw(rng, self.size)
+        draws = rng.random((self.size, *sampler.shape))
+        _pick_levels(draws.reshape(-1, sampler.shape[1]), sampler.edges, sampler.values)
+        return draws
+
+    def draws_to_replay(self, episodes: Episode | Sequence[Episode]) -> Floats:
+        """The draws of one episode for all envs, or of one for each."""
+        listed = episodes if isinstance(episodes, Sequence) else [episodes] * self.size
+        if len(listed) != self.size:
+            raise ValueError(f"Got {len(listed)} episodes for {self.size} envs; give one for each.")
+        return np.stack([self.problem.draws_to_replay(episode) for episode in listed])
+
+    def start(self, draws: Floats) -> None:
+        scenario, first = self.problem.scenario, split_draws(draws[:, 0])
+        self._draws, self._slot = draws, 0
+        self.states = States.of(scenario.horizon, first.g, first.h, scenario.initial_quanta)
+        self._tallies = np.zeros((len(INFO_KEYS), self.size))
+
+    def step(self, actions: Any) -> Floats:
+        """Play actions in the problem's form, and return the rewards."""
+        codec = self.problem.action_codec
+        if self.problem.quantised:
+            return self.play(codec.decode(actions, (self.size,)))
+        menu, choices = codec.decode_unquantised(actions, (self.size,))
+        return self.play(choices, menu)
+
+    def play(self, choices: Ints, menu: Menu | None = None) -> Floats:
+        """Play choices that are known to be in range, and return the rewards."""
+        if self.ended:
+            raise gym.error.ResetNeeded("The episodes have ended; call reset() first.")
+        rules, users = self.problem.rules, self.problem.scenario.n_users
+        scratch = np.empty(users, dtype=np.bool_), np.empty(users)
+        menu, draws = menu or self.problem.menu, self.draws
+        _play(rules, menu, choices, draws, self._slot, self.states.rows, self._tallies, *scratch)
+        self._slot += 1
+        rewards: Floats = reward(rules.price, self._tallies[0], self._tallies[1])
+        return rewards
+
+    def observations(self) -> Array:
+        return self.problem.observation_codec.encode(self.states.rows)
+
+    def info(self) -> dict[str, Floats]:
+        return dict(zip(INFO_KEYS, self._tallies.copy(), strict=True))
+
+
+@kernel
+def _pick_levels(rows: Floats, edges: Floats, values: Floats) -> None:
+    for row in range(len(rows)):
+        for column in range(len(edges)):
+            uniform, level = rows[row, column], 0
+            for edge in range(edges.shape[1]):
+                level += uniform >= edges[column, edge]
+            rows[row, column] = values[column, level]
+
+
+@kernel
+def _play(
+    rules: Rules,
+    menu: Menu,
+    choices: Ints,
+    draws: Floats,
+    slot: int,
+    states: Floats,
+    tallies: Floats,
+    part: Bools,
+    sent: Floats,
+) -> None:
+    users, shown = len(part), min(slot + 1, draws.shape[1] - 1)
+    for env in range(len(states)):
+        state = states[env]
+        throughput, cost, _ = play_slot(
+            rules, menu, choices[env], draws[env, slot], state[1 + 2 * users :], part, sent
+        )
+        tallies[0, env], tallies[1, env] = throughput, cost
+        tallies[2, env] += throughput
+        tallies[3, env] += cost
+        state[0] -= 1
+        for gain in range(2 * users):
+            state[1 + gain] = draws[env, shown, gain]

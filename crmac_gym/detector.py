@@ -1,0 +1,60 @@
+"""The energy detector, with exact chi-square probabilities.
+
+It averages the energy of S complex samples and fires above `threshold` times the noise power.
+All functions take numbers or arrays.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import gammaincc, gammainccinv, ndtri
+
+from crmac_gym.inputs import check_number
+
+
+def sample_count(sensing_time_ms: ArrayLike, sample_rate_hz: float) -> Any:
+    """S: the sensing time in samples, to the nearest whole one and at least 1."""
+    samples = np.asarray(sensing_time_ms, dtype=np.float64) * sample_rate_hz / 1000
+    return np.maximum(1, np.floor(samples + 0.5 + 1e-9))
+
+
+def false_alarm(sensing_time_ms: ArrayLike, threshold: ArrayLike, sample_rate_hz: float) -> Any:
+    """The chance that one detector fires while the primary user is silent."""
+    samples = sample_count(sensing_time_ms, sample_rate_hz)
+    return gammaincc(samples, samples * np.asarray(threshold))
+
+
+def detection(
+    sensing_time_ms: ArrayLike, threshold: float, sample_rate_hz: float, snr_db: ArrayLike
+) -> Any:
+    """The chance that one detector fires while the primary user is on air."""
+    snr = 10 ** (np.asarray(snr_db, dtype=np.float64) / 10)
+    return false_alarm(sensing_time_ms, threshold / (1 + snr), sample_rate_hz)
+
+
+def or_fusion(chances: ArrayLike) -> Any:
+    """The chance that any of several independent detectors fires, along the last axis."""
+    return 1 - np.prod(1 - np.asarray(chances, dtype=np.float64), axis=-1)
+
+
+def threshold_for_false_alarm(rate: float, sensing_time_ms: float, sample_rate_hz: float) -> float:
+    """The threshold at which one detector's false-alarm rate is exactly `rate`."""
+    if not 0 < check_number("rate", rate) < 1:
+        raise ValueError(f"rate = {rate}: it must lie strictly between 0 and 1")
+    samples = sample_count(
+        check_number("sensing_time_ms", sensing_time_ms),
+        check_number("sample_rate_hz", sample_rate_hz),
+    )
+    return float(gammainccinv(samples, rate) / samples)
+
+
+def minimum_sensing_time(rate: float, threshold: float, sample_rate_hz: float) -> float:
+    """The paper's τ_l in ms: (Q⁻¹(rate) / (threshold − 1))² / f_s, a Gaussian approximation."""
+    if not 0 < check_number("rate", rate) < 0.5:
+        raise ValueError(f"rate = {rate}: the formula needs a rate strictly between 0 and 0.5")
+    if check_number("threshold", threshold) <= 1:
+        raise ValueError(f"threshold = {threshold}: it must exceed 1, the noise power")
+    if check_number("sample_rate_hz", sample_rate_hz) == 0:
+        raise ValueError("sample_rate_hz = 0: it must be positive")
+    return float(1000 * (ndtri(rate) / (threshold - 1)) ** 2 / sample_rate_hz)

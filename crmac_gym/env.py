@@ -1,0 +1,176 @@
+"""The Gymnasium environment."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+import numpy as np
+
+from crmac_gym.arrays import Floats
+from crmac_gym.episode import Episode
+from crmac_gym.inputs import choose
+from crmac_gym.problem import Problem, episode_option
+from crmac_gym.rules import play_slot, reward
+from crmac_gym.scenario import Scenario, ScenarioLike
+from crmac_gym.snapshot import Snapshot
+
+if TYPE_CHECKING:
+    from crmac_gym.drawing import Window
+
+RENDER_MODES = ["human", "ansi", "rgb_array"]
+
+
+class CrmacEnv(gym.Env[Any, Any]):
+    """Energy-harvesting radios share a fading channel with a licensed primary user (PU).
+
+    Each slot the controller picks a sensing time τ and, for each of the N users, u_i: 0 sits the
+    slot out, and u_i ≥ 1 senses and then, if no detector fires, sends at `powers_mw[u_i − 1]`.
+    A battery that cannot pay in full sends with what it has, so every action is legal.
+
+    ## Actions
+    - `"multidiscrete"` (default): [τ index, u_1 … u_N]
+    - `"discrete"`: the same, flattened in C order
+    - `"box"`: [−1, 1]^(1+N), each axis cut into equal bins; values outside are clipped
+
+    ## Observations
+    - `"box"` (default): float32 in [0, 1], [slots left / M, g_1 … g_N, h_1 … h_N, b_1 … b_N],
+      with gains over their largest level and batteries over their capacity
+    - `"multidiscrete"`: [slots played, g levels, h levels, batteries in quanta]
+    - `"discrete"`: the same, flattened in C order
+
+    ## Reward
+    Throughput − price × cost: `"sampled"` (default), or `"expected"` over the PU and detectors.
+
+    ## Episode end
+    Terminated after `horizon` slots, never truncated. There is no discount.
+
+    ## Info
+    The floats `throughput` and `cost` of the last slot, and their running sums
+    `episode_throughput` and `episode_cost`.
+
+    ## Arguments
+    `scenario` is a `Scenario`, preset name, mapping or path. The keywords are `actions`,
+    `observations`, `rewards`, `quantised`, `render_mode`, and any scenario field as an override.
+    `reset(options={"episode": episode})` replays an `Episode`.
+    """
+
+    metadata = {"render_modes": RENDER_MODES, "render_fps": 2}  # noqa: RUF012 (as in gym.Env)
+
+    def __init__(
+        self, scenario: ScenarioLike = "default", render_mode: str | None = None, **keywords: Any
+    ) -> None:
+        if isinstance(scenario, Mapping):  # RLlib passes every argument in one mapping
+            scenario = dict(scenario)
+            render_mode = scenario.pop("render_mode", render_mode)
+        self.problem = problem = Problem.from_keywords(scenario, keywords)
+        self.render_mode = render_mode and choose("render_mode", render_mode, RENDER_MODES)
+        self.action_space = problem.action_codec.space()
+        self.observation_space = problem.observation_codec.space()
+        self._menu = problem.menu.as_lists()
+        self._horizon, self._users = problem.scenario.horizon, problem.scenario.n_users
+        self._draws: Floats | None = None
+        self._slot = self._horizon
+        self._window: Window | None = None
+
+    @property
+    def scenario(self) -> Scenario:
+        return self.problem.scenario
+
+    @property
+    def episode(self) -> Episode:
+        """The randomness of the episode in play, its future included."""
+        if self._draws is None:
+            raise gym.error.ResetNeeded("There is no episode yet; call reset() first.")
+        return Episode.from_draws(self._draws)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        episode = episode_option(options)
+        replay = None if episode is None else self.problem.draws_to_replay(episode)
+        super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
+        self._draws = self.problem.sampler.draw(self.np_random, 1)[0] if replay is None else replay
+        self._rows: list[list[float]] = self._draws.tolist()
+        self._battery = list(map(float, self.scenario.initial_quanta))
+        self._part, self._sent = [False] * self._users, [0.0] * self._users
+        self._slot, self._airtime_ms, self._busy = 0, self.scenario.slot_ms, False
+        self._episode_throughput = self._episode_cost = 0.0
+        return self._report(0.0, 0.0)
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        if self._slot == self._horizon:
+            when = "before the first reset" if self._draws is None else "after the episode's end"
+            raise gym.error.ResetNeeded(f"step() was called {when}; call reset() first.")
+        problem = self.problem
+        if problem.quantised:
+            menu, choices = self._menu, problem.action_codec.decode_one(action)
+        else:
+            offer, batch = problem.action_codec.decode_unquantised(action, ())
+            menu, choices = offer.as_lists(), batch[0].tolist()
+        rules, draws = problem.rules, self._rows[self._slot]
+        throughput, cost, self._busy = play_slot(
+            rules, menu, choices, draws, self._battery, self._part, self._sent
+        )
+        self._airtime_ms = menu.airtime_ms[choices[0]]
+        self._slot += 1
+        self._episode_throughput += throughput
+        self._episode_cost += cost
+        observation, info = self._report(throughput, cost)
+        ended = self._slot == self._horizon
+        return observation, reward(rules.price, throughput, cost), ended, False, info
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            gym.logger.warn("render() does nothing unless the env is made with a render_mode.")
+            return None
+        snapshot = self._snapshot()
+        if self.render_mode == "ansi":
+            return snapshot.as_text()
+        from crmac_gym.drawing import Window, as_image
+
+        if self.render_mode == "rgb_array":
+            return as_image(snapshot)
+        self._window = self._window or Window(1 / self.metadata["render_fps"])
+        self._window.show(snapshot)
+        return None
+
+    def close(self) -> None:
+        if self._window is not None:
+            self._window.close()
+            self._window = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_window": None}
+
+    def _report(self, throughput: float, cost: float) -> tuple[Any, dict[str, Any]]:
+        if self.render_mode == "human":
+            self.render()
+        slots_left = self._horizon - self._slot
+        draws = self._rows[self._slot if slots_left else -1]  # the end shows the last gains again
+        state = np.array([float(slots_left), *draws[: 2 * self._users], *self._battery])
+        return self.problem.observation_codec.encode(state), {
+            "throughput": throughput,
+            "cost": cost,
+            "episode_throughput": self._episode_throughput,
+            "episode_cost": self._episode_cost,
+        }
+
+    def _snapshot(self) -> Snapshot:
+        episode, scenario = self.episode, self.scenario
+        shown = max(self._slot - 1, 0)
+        return Snapshot(
+            scenario=scenario,
+            slots_played=self._slot,
+            g=episode.g[shown],
+            h=episode.h[shown],
+            battery_uj=np.array(self._battery) * scenario.quantum_uj,
+            sensing_time_ms=scenario.slot_ms - self._airtime_ms,
+            took_part=np.array(self._part),
+            power_mw=np.array(self._sent) * scenario.quantum_uj / self._airtime_ms,
+            pu_active=bool(episode.pu_active[shown]),
+            found_busy=self._busy,
+            episode_throughput=self._episode_throughput,
+            episode_cost=self._episode_cost,
+        )

@@ -1,0 +1,60 @@
+"""Compiling with Numba. The scalar env never imports this module, so it starts quickly."""
+
+import inspect
+import sys
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+from numba.extending import register_jitable
+
+from crmac_gym import rules
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels write into arrays that they are given and allocate nothing. That lets reference
+# counting go (`_nrt`), which would otherwise cost more than the slot's arithmetic.
+_OPTIONS = {"_nrt": False, "error_model": "numpy"}
+_HELPER_FILES: dict[int, str] = {}
+
+
+def helper(function: Function) -> Function:
+    """Let kernels call this function. It stays plain Python for other callers."""
+    _HELPER_FILES[id(function)] = inspect.getfile(function)
+    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first call, release the GIL, and cache on disk where a folder is writable."""
+    # Numba watches only the kernel's own file, so a change to a helper must rename the cache.
+    files = {_HELPER_FILES.get(id(name), __file__) for name in function.__globals__.values()}
+    sources = b"".join(Path(file).read_bytes() for file in sorted({*files, rules.__file__}))
+    function.__qualname__ += f"_{zlib.crc32(sources):08x}"
+    try:
+        compiled = numba.njit(function, cache=True, nogil=True, **_OPTIONS)
+    except RuntimeError:
+        compiled = numba.njit(function, nogil=True, **_OPTIONS)
+    return cast(Function, compiled)
+
+
+class _CompileNotice(event.Listener):  # type: ignore[misc]
+    """Explains the pause, once. Numba sends this event only when its cache has no kernel."""
+
+    shown = False
+
+    def on_start(self, compilation: Any) -> None:
+        module = compilation.data["dispatcher"].py_func.__module__ or ""
+        if module.startswith("crmac_") and not self.shown:
+            self.shown = True
+            print("crmac: compiling kernels for first use; a few seconds.", file=sys.stderr)
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())
+for _rule in rules.COMPILED:
+    helper(_rule)

@@ -1,0 +1,44 @@
+"""The named scenarios, as their differences from the default."""
+
+from typing import Any, NamedTuple
+
+
+class Preset(NamedTuple):
+    purpose: str
+    overrides: dict[str, Any]
+
+
+PRESETS = {
+    "default": Preset("The benchmark", {}),
+    "small": Preset(
+        "Tabular methods and quick tests",
+        {
+            "sensing_times_ms": [0.2, 0.6],
+            "powers_mw": [0.0, 0.25, 0.5, 1.0],
+            "battery_uj": 1.0,
+            "h": {"mean": 1.0, "levels": 2},
+            "g": {"mean": 1.0, "levels": 2},
+            "harvest_uj": {"mean": 0.4, "levels": 3},
+        },
+    ),
+    "paper": Preset(
+        "The paper's simulations",
+        {
+            "horizon": 3,
+            "sensing_times_ms": [0.1, 0.2, 0.4],
+            "powers_mw": [tenths / 10 for tenths in range(11)],
+            "quantum_uj": 0.05,
+            "battery_uj": 1.0,
+            "harvest_uj": {"mean": 1.0, "levels": 5},
+            "pu_activity": 0.8,
+            "sensing_snr_db": -15.0,
+            # A false-alarm rate of 0.03 at 0.1 ms. Written out so that no SciPy release moves it.
+            "threshold": 1.1963509548629225,
+            "interference_counts": "always",
+            "interference_limit": 1.0,
+            "price": 0.0,
+        },
+    ),
+    "large": Preset("Three users, still exact", {"n_users": 3, "battery_uj": 1.0, "price": 4.0}),
+    "dense": Preset("Eight users, beyond exact solution", {"n_users": 8, "price": 4.4}),
+}

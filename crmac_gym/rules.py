@@ -1,0 +1,210 @@
+"""The rules of one slot. They stand here and nowhere else.
+
+The scalar env runs these functions as Python, on lists. The vector env and the solvers compile
+the very same functions (see `kernels`), so they keep to what Numba accepts. Energy is in quanta.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from crmac_gym import detector
+from crmac_gym.arrays import Floats
+
+if TYPE_CHECKING:
+    from crmac_gym.scenario import Scenario
+
+EPSILON = 1e-9  # guards each rounding
+
+Numbers: TypeAlias = Any  # a list when interpreted, an array when compiled
+
+
+class Rules(NamedTuple):
+    """The constants of a slot."""
+
+    slot_ms: float
+    quantum_uj: float
+    capacity: float
+    quantised: bool
+    pu_activity: float
+    active_noise: float  # at the base station, while the PU is on air
+    idle_charge: float  # what a unit of interference counts for while the PU is silent
+    active_charge: float  # and while it is on air
+    price: float
+    expected: bool  # report throughput and cost as means over the PU and the detectors
+
+    @classmethod
+    def of(cls, scenario: Scenario, quantised: bool = True, expected: bool = False) -> Rules:
+        always, activity = scenario.interference_counts == "always", scenario.pu_activity
+        return cls(
+            slot_ms=scenario.slot_ms,
+            quantum_uj=scenario.quantum_uj,
+            capacity=float(scenario.capacity),
+            quantised=quantised,
+            pu_activity=activity,
+            active_noise=1 + scenario.pu_inr,
+            idle_charge=float(always),
+            active_charge=1.0 if always else 1 / activity if activity else 0.0,
+            price=scenario.price,
+            expected=expected,
+        )
+
+
+class Menu(NamedTuple):
+    """What an action [τ index, u_1 … u_N] asks for. Each field has one row per sensing time."""
+
+    airtime_ms: Numbers
+    sensing: Numbers  # the energy that sensing takes
+    request: Numbers  # [τ][u]: the energy that sending at that power takes
+    false_alarm: Numbers
+    detection: Numbers  # [τ][user]
+
+    @classmethod
+    def of(cls, scenario: Scenario, quantised: bool = True) -> Menu:
+        """The scenario's own sensing times and powers."""
+        times, powers = np.array(scenario.sensing_times_ms), np.array(scenario.powers_mw)
+        return cls.offering(scenario, times, powers, quantised)
+
+    @classmethod
+    def offering(cls, scenario: Scenario, times: Floats, powers: Floats, quantised: bool) -> Menu:
+        """Any sensing times, with one row of powers for all of them or one row for each."""
+        airtime = scenario.slot_ms - times
+        sensing = scenario.sensing_power_mw * times / scenario.quantum_uj
+        request = np.zeros((len(times), 1 + powers.shape[-1]))
+        request[:, 1:] = powers * airtime[:, None] / scenario.quantum_uj
+        if quantised:
+            sensing, request = np.abs(np.ceil(sensing - EPSILON)), np.floor(request + EPSILON)
+        listening = float(scenario.access == "sensed")
+        setting = scenario.threshold, scenario.sample_rate_hz
+        snr_db = scenario.per_user("sensing_snr_db")
+        return cls(
+            airtime_ms=airtime,
+            sensing=sensing,
+            request=request,
+            false_alarm=listening * detector.false_alarm(times, *setting),
+            detection=listening * detector.detection(times[:, None], *setting, snr_db),
+        )
+
+    def as_lists(self) -> Menu:
+        """The same menu, in the form that Python indexes fastest."""
+        return Menu(*(column.tolist() for column in self))
+
+
+def takes_part(choice: int, battery: float, sensing: float) -> bool:
+    return choice >= 1 and battery >= sensing
+
+
+def sendable(request: float, battery: float, sensing: float) -> float:
+    """The energy that a user who takes part sends if the channel is found free."""
+    spare = battery - sensing
+    return request if request < spare else spare
+
+
+def found_busy(menu: Menu, tau: int, part: Numbers, draws: Numbers) -> bool:
+    """θ: whether the detector of any user who takes part fires, given the slot's draws."""
+    users = len(part)
+    pu_active = draws[3 * users] > 0
+    busy = False
+    for user in range(users):
+        chance = menu.detection[tau][user] if pu_active else menu.false_alarm[tau]
+        busy |= part[user] & (draws[3 * users + 1 + user] < chance)
+    return busy
+
+
+def free_chances(rules: Rules, menu: Menu, tau: int, part: Numbers) -> tuple[float, float]:
+    """The chances that θ = 0 with the PU silent, and that θ = 0 with the PU on air."""
+    idle, active = 1 - rules.pu_activity, rules.pu_activity
+    for user in range(len(part)):
+        if part[user]:
+            idle *= 1 - menu.false_alarm[tau]
+            active *= 1 - menu.detection[tau][user]
+    return idle, active
+
+
+def throughput(rules: Rules, airtime_ms: float, signal: float, idle: float, active: float) -> float:
+    """In bit/s/Hz, for `signal` = Σ e·h. `idle` and `active` are chances, or 0 and 1 once known."""
+    snr = signal * rules.quantum_uj / airtime_ms
+    if rules.active_noise == 1:
+        bits = (idle + active) * math.log2(1 + snr)
+    else:
+        bits = idle * math.log2(1 + snr) + active * math.log2(1 + snr / rules.active_noise)
+    return bits * airtime_ms / rules.slot_ms
+
+
+def cost(rules: Rules, leak: float, idle: float, active: float) -> float:
+    """The interference charged, for `leak` = Σ e·g."""
+    charge = idle * rules.idle_charge + active * rules.active_charge
+    return charge * leak * rules.quantum_uj / rules.slot_ms
+
+
+def reward(price: float, throughput: Numbers, cost: Numbers) -> Numbers:
+    return throughput - price * cost
+
+
+def harvest_quanta(rules: Rules, harvest_uj: float) -> float:
+    quanta = harvest_uj / rules.quantum_uj
+    if quanta > 2.0**52:  # already whole, and too large for an integer
+        return quanta
+    return float(math.floor(quanta + 0.5 + EPSILON)) if rules.quantised else quanta
+
+
+def recharge(rules: Rules, left: float, harvest_uj: float) -> float:
+    """The battery at the next slot."""
+    battery = left + harvest_quanta(rules, harvest_uj)
+    return battery if battery < rules.capacity else rules.capacity
+
+
+def play_slot(
+    rules: Rules,
+    menu: Menu,
+    action: Numbers,
+    draws: Numbers,
+    battery: Numbers,
+    part: Numbers,
+    sent: Numbers,
+) -> tuple[float, float, bool]:
+    """Play one slot and return its throughput, its cost and θ.
+
+    `draws` is one row of an episode: [g…, h…, harvest…, PU, detector draws…]. `battery` moves on
+    in place; `part` and `sent` are filled with who took part and the energy each one sent.
+    """
+    users, tau = len(battery), action[0]
+    sensing, request = menu.sensing[tau], menu.request[tau]
+    signal = leak = 0.0
+    for user in range(users):
+        choice, charge = action[1 + user], battery[user]
+        part[user] = joins = takes_part(choice, charge, sensing)
+        sent[user] = energy = sendable(request[choice], charge, sensing) if joins else 0.0
+        leak += energy * draws[user]
+        signal += energy * draws[users + user]
+
+    busy = found_busy(menu, tau, part, draws)
+    free = 0.0 if busy else 1.0
+    for user in range(users):
+        sent[user] *= free
+        left = battery[user] - sensing * part[user] - sent[user]
+        battery[user] = recharge(rules, left, draws[2 * users + user])
+
+    if rules.expected:
+        idle, active = free_chances(rules, menu, tau, part)
+    else:
+        idle, active = free * (1 - draws[3 * users]), free * draws[3 * users]
+    gained = throughput(rules, menu.airtime_ms[tau], signal, idle, active)
+    return gained, cost(rules, leak, idle, active), busy
+
+
+COMPILED = (
+    takes_part,
+    sendable,
+    found_busy,
+    free_chances,
+    throughput,
+    cost,
+    reward,
+    harvest_quanta,
+    recharge,
+    play_slot,
+)

@@ -1,0 +1,110 @@
+"""A Stable-Baselines3 `VecEnv` on the batched core. It needs the `train` extra."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
+
+from crmac_gym.arrays import Array
+from crmac_gym.batch import INFO_KEYS, Batch
+from crmac_gym.episode import Episode
+from crmac_gym.problem import Problem, episode_option
+from crmac_gym.scenario import Scenario, ScenarioLike
+from crmac_gym.viewers import Viewers
+
+__all__ = ["CrmacVecEnv"]
+
+
+class CrmacVecEnv(VecEnv):
+    """`num_envs` copies of `CrmacEnv` for Stable-Baselines3, with that env's arguments.
+
+    It resets in the step that ends an episode, and puts `terminal_observation` in each info.
+    Wrap it in `VecMonitor` to see episode returns in the training log.
+    """
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        scenario: ScenarioLike = "default",
+        render_mode: str | None = None,
+        **keywords: Any,
+    ) -> None:
+        self.problem = problem = Problem.from_keywords(scenario, keywords)
+        self._batch = Batch(problem, num_envs)
+        self._viewers = Viewers(self._batch, render_mode)
+        self._rng = np.random.default_rng()
+        self.render_mode = self._viewers.render_mode
+        spaces = problem.observation_codec.space(), problem.action_codec.space()
+        super().__init__(self._batch.size, *spaces)
+
+    @property
+    def scenario(self) -> Scenario:
+        return self.problem.scenario
+
+    @property
+    def episodes(self) -> list[Episode]:
+        """The randomness of each episode in play."""
+        return self._batch.episodes
+
+    def reset(self) -> Array:
+        episodes = [episode_option(options) for options in self._options]
+        replay = self._batch.draws_to_replay(episodes) if any(episodes) else None
+        if self._seeds[0] is not None:
+            self._rng = np.random.default_rng(self._seeds[0])
+        self._reset_seeds()
+        self._reset_options()
+        return self._start(replay)
+
+    def step_async(self, actions: Array) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        rewards = self._batch.step(self._actions).astype(np.float32)
+        self._viewers.follow_step(self._actions)
+        observations, infos, ended = self._batch.observations(), self._infos(), self._batch.ended
+        if ended:
+            for info, observation in zip(infos, observations, strict=True):
+                info["terminal_observation"] = observation
+                info["TimeLimit.truncated"] = False
+            observations = self._start()
+        return observations, rewards, np.full(self.num_envs, ended), infos
+
+    def get_images(self) -> Sequence[Array | None]:
+        return self._viewers.render()
+
+    def close(self) -> None:
+        self._viewers.close()
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        raise AttributeError(f"Cannot set {attr_name}: scenarios are frozen, so make a new env.")
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **keywords: Any
+    ) -> list[Any]:
+        if method_name != "render":
+            raise AttributeError(
+                f"Cannot call {method_name}: there are no separate envs inside. "
+                "Use make_vec_env('CRMAC-v0') if you need them."
+            )
+        frames = self._viewers.render()
+        return [frames[index] for index in self._get_indices(indices)] if frames else []
+
+    def env_is_wrapped(
+        self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
+    ) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
+
+    def _start(self, replay: Array | None = None) -> Array:
+        self._batch.start(self._batch.draw(self._rng) if replay is None else replay)
+        self._viewers.follow_start()
+        self.reset_infos = self._infos()
+        return self._batch.observations()
+
+    def _infos(self) -> list[dict[str, Any]]:
+        rows = np.column_stack(list(self._batch.info().values())).tolist()
+        return [dict(zip(INFO_KEYS, row)) for row in rows]  # noqa: B905 (strict is slow)
