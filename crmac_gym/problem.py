@@ -24,6 +24,7 @@ FORMS = {
     "observations": OBSERVATION_FORMS,
     "rewards": ("sampled", "expected"),
 }
+_OPTIONS = (*FORMS, "quantised")
 
 
 @dataclass(frozen=True)
@@ -50,14 +51,18 @@ class Problem:
     @classmethod
     def from_keywords(cls, scenario: ScenarioLike, keywords: Mapping[str, Any]) -> Problem:
         """From an env's arguments. A mapping in place of the scenario may hold them all."""
-        options = (*FORMS, "quantised")
-        known = ("scenario", *options, *Scenario.model_fields)
+        known = ("scenario", *_OPTIONS, *Scenario.model_fields)
         given = known_keys("keyword", keywords, known)
         if isinstance(scenario, Mapping):
             given = known_keys("keyword", scenario, known) | given
             scenario = given.pop("scenario", "default")
-        forms = {name: given.pop(name) for name in options if name in given}
+        forms = {name: given.pop(name) for name in _OPTIONS if name in given}
         return cls(as_scenario(scenario).replace(**given), **forms)
+
+    @property
+    def forms(self) -> dict[str, Any]:
+        """The keywords that, with the scenario, make an env of this problem."""
+        return {name: getattr(self, name) for name in _OPTIONS}
 
     @cached_property
     def rules(self) -> Rules:

@@ -1,0 +1,123 @@
+"""Carrying a Markov policy's state distribution forward, exactly."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from crmac_baselines.policy import Policy
+from crmac_baselines.progress import ProgressBar
+from crmac_baselines.tables import Gains, Moves, Tables
+from crmac_gym.arrays import Array, Floats, Ints
+from crmac_gym.kernels import kernel
+from crmac_gym.states import States
+
+_MOST_STATES = 8192  # in one question to the policy
+_MOST_CHANCES = 1 << 20
+
+
+class Visits(NamedTuple):
+    """A batch of reachable states of one slot, and what the policy does in each."""
+
+    slot: int
+    states: Floats  # rows of `States`
+    battery: Ints
+    g: Ints
+    h: Ints
+    mass: Floats  # the chance of being there
+    actions: Ints  # [state, k], flat; one row may stand for all
+    chances: Floats  # [state, k]
+
+
+def carry_forward(
+    policy: Policy, tables: Tables, inspect: Callable[[Visits], None] | None = None
+) -> tuple[float, float]:
+    """The expected sums of throughput and of cost over an episode. `inspect` sees every batch."""
+    moves, g, h, horizon = tables.moves, tables.g, tables.h, tables.scenario.horizon
+    if policy.ignores_channel and inspect is None:
+        moves = moves._replace(
+            throughput=h.probabilities[None] @ moves.throughput,
+            cost=g.probabilities[None] @ moves.cost,
+        )
+        g, h = Gains(g.values[:1], np.ones(1)), Gains(h.values[:1], np.ones(1))
+    mass, totals = np.zeros(len(tables.batteries)), np.zeros(2)
+    mass[tables.start] = 1
+    with ProgressBar("Evaluating", horizon) as progress:
+        for slot in range(horizon):
+            left, states = np.zeros_like(mass), np.count_nonzero(mass) * len(g.values) * len(h.values)
+            for visits in _visits(policy, tables, g, h, slot, mass):
+                totals += _account(moves, tables.move_of, visits, left)
+                if inspect is not None:
+                    inspect(visits)
+                progress.advance(len(visits.mass) / states)
+            mass = tables.after_harvest(left)
+    return float(totals[0]), float(totals[1])
+
+
+def _visits(
+    policy: Policy, tables: Tables, g: Gains, h: Gains, slot: int, mass: Floats
+) -> Iterator[Visits]:
+    reachable, sizes = np.flatnonzero(mass), tuple(tables.actions[-1] + 1)
+    total, size = len(reachable) * len(g.values) * len(h.values), _MOST_STATES
+    if policy.randomised:
+        size = int(np.clip(_MOST_CHANCES // len(tables.actions), 1, size))
+    for first in range(0, total, size):
+        count = min(size, total - first)
+        states = States(np.empty((count, 1 + 3 * tables.scenario.n_users)))
+        indices, weights = np.empty((3, count), dtype=np.int64), np.empty(count)
+        slots_left = tables.scenario.horizon - slot
+        _list_states(slots_left, tables.batteries, reachable, mass, g, h, first, states.rows, indices, weights)
+        if policy.randomised:
+            actions = np.arange(len(tables.actions))[None]
+            chances = np.ascontiguousarray(policy.action_chances(states))
+        else:
+            actions = np.asarray(np.ravel_multi_index(tuple(policy.act(states).T), sizes))[:, None]
+            chances = np.ones((count, 1))
+        yield Visits(slot, states.rows, indices[0], indices[1], indices[2], weights, actions, chances)
+
+
+@kernel
+def _list_states(
+    slots_left: int,
+    batteries: Ints,
+    reachable: Ints,
+    mass: Floats,
+    g: Gains,
+    h: Gains,
+    first: int,
+    rows: Floats,
+    indices: Ints,
+    weights: Floats,
+) -> None:
+    users = batteries.shape[1]
+    at_battery, channel = divmod(first, len(g.values) * len(h.values))
+    at_g, at_h = divmod(channel, len(h.values))
+    for state in range(len(rows)):
+        battery = reachable[at_battery]
+        indices[0, state], indices[1, state], indices[2, state] = battery, at_g, at_h
+        weights[state] = mass[battery] * g.probabilities[at_g] * h.probabilities[at_h]
+        rows[state, 0] = slots_left
+        for user in range(users):
+            rows[state, 1 + user] = g.values[at_g, user]
+            rows[state, 1 + users + user] = h.values[at_h, user]
+            rows[state, 1 + 2 * users + user] = batteries[battery, user]
+        at_h += 1
+        if at_h == len(h.values):
+            at_h, at_g = 0, at_g + 1
+        if at_g == len(g.values):
+            at_g, at_battery = 0, at_battery + 1
+
+
+@kernel
+def _account(moves: Moves, move_of: Array, visits: Visits, left: Floats) -> tuple[float, float]:
+    """The batch's throughput and cost. Its mass goes into `left`, by post-decision battery."""
+    throughput = cost = 0.0
+    for state in range(len(visits.mass)):
+        battery, actions = visits.battery[state], visits.actions[min(state, len(visits.actions) - 1)]
+        for k in range(len(actions)):
+            move, mass = move_of[battery, actions[k]], visits.mass[state] * visits.chances[state, k]
+            throughput += mass * moves.throughput[visits.h[state], move]
+            cost += mass * moves.cost[visits.g[state], move]
+            left[battery - moves.drop_if_free[move]] += mass * moves.free[move]
+            left[battery - moves.drop_if_busy[move]] += mass * (1 - moves.free[move])
+    return throughput, cost

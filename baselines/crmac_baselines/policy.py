@@ -1,0 +1,79 @@
+"""The base of every reference policy."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from crmac_gym.arrays import Array, Floats, Ints
+from crmac_gym.problem import Problem
+from crmac_gym.states import States
+
+# States and choices mean the same in two scenarios that agree on these.
+_SHARED_FIELDS = "n_users", "horizon", "sensing_times_ms", "powers_mw", "quantum_uj", "battery_uj"
+
+
+class Policy(ABC):
+    """Maps states to choices, and speaks its problem's spaces through `predict`."""
+
+    ignores_channel = False  # lets exact evaluation average the gains out
+    randomised = False  # such a policy gives `action_chances`
+    bytes_per_episode = 0  # what `begin` keeps for each
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._rng = np.random.default_rng()
+
+    @abstractmethod
+    def act(self, states: States) -> Ints:
+        """The choices [τ index, u_1 … u_N] for each state."""
+
+    def action_chances(self, states: States) -> Floats:
+        """The chance of each flat action in each state."""
+        raise NotImplementedError("Only a randomised policy has action chances.")
+
+    def obstacle(self) -> str | None:
+        """Why this policy has no exact score, if it has none."""
+        return None
+
+    def begin(self, draws: Floats) -> None:  # noqa: B027 (optional hook)
+        """Told the episodes that are about to be simulated. Only a non-causal policy looks."""
+
+    def components(self) -> list[tuple[float, Policy]]:
+        """The Markov policies that this one picks between at an episode's start, with chances."""
+        return [(1.0, self)]
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, None]:
+        """Actions for one observation or a batch, with Stable-Baselines3's signature.
+
+        A randomised policy stays random whatever `deterministic` says.
+        """
+        codec, batch = self.problem.observation_codec, np.asarray(observation)
+        single = batch.ndim <= len(codec.grid.shape)
+        batch = batch[None] if single else batch
+        actions = self.problem.action_codec.encode(self.act(codec.decode(batch, len(batch))))
+        return (actions[0, ...] if single else actions), None
+
+    def seeded(self, rng: np.random.Generator) -> Policy:
+        """A copy that takes its random numbers from `rng`."""
+        twin = copy.copy(self)
+        twin._rng = rng
+        return twin
+
+    def check_fits(self, problem: Problem) -> None:
+        for name in _SHARED_FIELDS:
+            own, other = getattr(self.problem.scenario, name), getattr(problem.scenario, name)
+            if own != other:
+                raise ValueError(
+                    f"The policy was made for {name} = {own}, and this problem has {other}; "
+                    "make the policy for this problem."
+                )

@@ -1,0 +1,58 @@
+"""A progress bar on standard error that appears only once work proves slow."""
+
+from __future__ import annotations
+
+import os
+import time
+from typing import TYPE_CHECKING, ClassVar
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+QUIET_VARIABLE = "CRMAC_NO_PROGRESS"
+
+
+class ProgressBar:
+    """A context manager. Of nested bars, only the outermost shows."""
+
+    _open: ClassVar[list[ProgressBar]] = []
+
+    def __init__(self, title: str, total: float, delay_seconds: float = 2.0) -> None:
+        self._title, self._total, self._done = title, total, 0.0
+        self._show_at = time.monotonic() + delay_seconds
+        self._display: Progress | None = None
+
+    def __enter__(self) -> ProgressBar:
+        self._silent = bool(self._open or os.environ.get(QUIET_VARIABLE))
+        self._open.append(self)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._open.remove(self)
+        if self._display is not None:
+            self._display.stop()
+
+    def advance(self, amount: float = 1) -> None:
+        self._done += amount
+        if self._display is None and not self._silent and time.monotonic() >= self._show_at:
+            self._display = self._start()
+        if self._display is not None:
+            self._display.update(self._display.task_ids[0], completed=self._done)
+
+    def _start(self) -> Progress:
+        from rich.console import Console
+        from rich.markup import escape
+        from rich.progress import Progress
+
+        console = Console(stderr=True)
+        if not console.is_terminal:  # a log gets this line now and the finished bar later
+            console.print(f"{self._title} ...", markup=False, highlight=False)
+        display = Progress(
+            console=console,
+            transient=console.is_terminal,
+            refresh_per_second=2,
+            redirect_stdout=False,
+        )
+        display.add_task(escape(self._title), total=self._total)
+        display.start()
+        return display

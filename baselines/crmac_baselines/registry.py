@@ -1,0 +1,69 @@
+"""The reference policies by name."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from crmac_baselines.additive import AdditivePolicy
+from crmac_baselines.constrained import solve_constrained
+from crmac_baselines.decomposed import decomposed_policy
+from crmac_baselines.heuristics import FixedFractionPolicy, FullPowerPolicy, RandomPolicy
+from crmac_baselines.limits import DEFAULT_LIMITS, Limits, Size
+from crmac_baselines.lookahead import LookaheadPolicy
+from crmac_baselines.noncausal import NoncausalPolicy
+from crmac_baselines.policy import Policy
+from crmac_baselines.problems import ProblemLike, as_problem, is_env
+from crmac_baselines.solver import solve, solve_at, tables_to_solve
+from crmac_baselines.tables import Tables
+from crmac_gym.inputs import check_count, choose
+from crmac_gym.problem import Problem
+
+
+def _noncausal(problem: Problem, limits: Limits) -> Policy:
+    limits.require("The non-causal policy", Size(problem.scenario).foreseeing(episodes=1000))
+    return NoncausalPolicy(problem, Tables(problem.scenario))
+
+
+def _paper_heuristic(problem: Problem, limits: Limits) -> Policy:
+    tables = tables_to_solve(problem.scenario, limits, all_sense=True)
+    return solve_at(problem, tables, problem.scenario.price).policy
+
+
+def _myopic(problem: Problem, limits: Limits) -> Policy:
+    if not limits.allow(Size(problem.scenario).tables()):
+        return AdditivePolicy(problem)  # too many actions to list, so search them
+    tables = Tables(problem.scenario)
+    worthless = np.zeros((1, len(tables.batteries)))
+    return LookaheadPolicy(problem, tables, problem.scenario.price, worthless)
+
+
+POLICIES: dict[str, Callable[[Problem, Limits], Policy]] = {
+    "dp": lambda problem, limits: solve(problem, limits=limits).policy,
+    "constrained-dp": lambda problem, limits: solve_constrained(problem, limits=limits).policy,
+    "noncausal": _noncausal,
+    "paper-heuristic": _paper_heuristic,
+    "decomposed": decomposed_policy,
+    "myopic": _myopic,
+    "fixed-fraction": lambda problem, _: FixedFractionPolicy(problem),
+    "full-power": lambda problem, _: FullPowerPolicy(problem),
+    "random": lambda problem, _: RandomPolicy(problem),
+}
+
+
+def make_policy(
+    name: str,
+    problem: ProblemLike = "default",
+    *,
+    seed: int | None = None,
+    limits: Limits = DEFAULT_LIMITS,
+) -> Policy:
+    """A reference policy that speaks the problem's spaces. `seed` fixes its own coin tosses.
+
+    The names are `dp`, `constrained-dp`, `noncausal`, `paper-heuristic`, `decomposed`, `myopic`,
+    `fixed-fraction`, `full-power` and `random`.
+    """
+    rng = np.random.default_rng(None if seed is None else check_count("seed", seed, low=0))
+    policy = POLICIES[choose("policy", name, POLICIES)](as_problem(problem), limits)
+    if isinstance(policy, NoncausalPolicy) and is_env(problem):
+        policy.env = problem
+    return policy.seeded(rng)
