@@ -28,7 +28,7 @@ class ActionCodec:
 
     def encode(self, choices: Ints) -> Array:
         if self._box:
-            return ((2 * choices + 1) / self._sizes - 1).astype(np.float32)
+            return np.asarray((2 * choices + 1) / self._sizes - 1, dtype=np.float32)
         return self.grid.pack(choices)
 
     def decode(self, actions: Any, leading: tuple[int, ...]) -> Ints:
@@ -36,20 +36,18 @@ class ActionCodec:
         if not self._box:
             return self.grid.unpack(actions, leading)
         bins = self._positions(actions, leading).astype(np.int64, order="C")
-        return np.minimum(bins, self._sizes - 1)
+        return np.asarray(np.minimum(bins, self._sizes - 1))
 
     def decode_one(self, action: Any) -> list[int]:
         """`decode` for a single action, with a short cut for the usual, valid one."""
-        choices: list[int]
         if type(action) is np.ndarray and action.shape == self._quick_shape:
-            choices = action.tolist()
+            choices: list[int] = action.tolist()
             for choice, size in zip(choices, self.grid.sizes):  # noqa: B905 (strict is slow)
                 if type(choice) is not int or not 0 <= choice < size:
                     break
             else:
                 return choices
-        choices = self.decode(action, ()).tolist()
-        return choices
+        return list(self.decode(action, ()).tolist())
 
     def box_edges(self) -> list[Floats]:
         """For each axis of a box action, the values at which one bin gives way to the next."""
@@ -64,7 +62,7 @@ class ActionCodec:
         if self._box:
             positions = self._positions(actions, leading)
         else:
-            positions = self.decode(actions, leading) + 0.5
+            positions = self.decode(actions, leading).astype(np.float64) + 0.5
         positions, scenario = np.atleast_2d(positions), self._scenario
         times = _interpolate(positions[:, 0], scenario.sensing_times_ms)
         powers = _interpolate(positions[:, 1:] - 1, scenario.powers_mw)

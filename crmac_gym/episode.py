@@ -11,7 +11,7 @@ import numpy as np
 from crmac_gym.arrays import Bools, Floats, read_only
 from crmac_gym.inputs import known_keys, measurements
 from crmac_gym.sampling import Sampler, split_draws
-from crmac_gym.scenario import ScenarioLike, as_scenario
+from crmac_gym.scenario import Scenario, ScenarioLike, as_scenario
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +55,13 @@ class Episode:
     def replace(self, **changes: Any) -> Episode:
         """A copy with some fields changed, such as `harvest_uj` for a measured trace."""
         return dataclasses.replace(self, **known_keys("episode field", changes, vars(self)))
+
+    def check_fits(self, scenario: Scenario) -> None:
+        if self.g.shape != (scenario.horizon, scenario.n_users):
+            raise ValueError(
+                f"episode has {self.g.shape[0]} slots and {self.g.shape[1]} users; the scenario "
+                f"needs horizon = {scenario.horizon} and n_users = {scenario.n_users}"
+            )
 
     @classmethod
     def from_draws(cls, draws: Floats) -> Episode:

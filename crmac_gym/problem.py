@@ -89,11 +89,7 @@ class Problem:
         scenario = self.scenario
         if not isinstance(episode, Episode):
             raise ValueError(f"episode = {brief(episode)}: give a crmac_gym.Episode")
-        if episode.g.shape != (scenario.horizon, scenario.n_users):
-            raise ValueError(
-                f"episode has {episode.g.shape[0]} slots and {episode.g.shape[1]} users; the env "
-                f"needs horizon = {scenario.horizon} and n_users = {scenario.n_users}"
-            )
+        episode.check_fits(scenario)
         draws = episode.to_draws()
         gains, laws = draws[:, : 2 * scenario.n_users], scenario.per_user("g")
         laws += scenario.per_user("h")

@@ -15,7 +15,9 @@ class Viewers:
     def __init__(self, batch: Batch, render_mode: str | None) -> None:
         problem, self._batch = batch.problem, batch
         count = 0 if render_mode is None else batch.size
-        self._envs = [CrmacEnv(problem.scenario, render_mode, **problem.forms) for _ in range(count)]
+        self._envs = [
+            CrmacEnv(problem.scenario, render_mode, **problem.forms) for _ in range(count)
+        ]
         self.render_mode = self._envs[0].render_mode if self._envs else None
 
     def follow_start(self) -> None:

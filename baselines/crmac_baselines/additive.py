@@ -9,7 +9,16 @@ from crmac_baselines.threads import in_threads
 from crmac_gym.arrays import Bools, Floats, Ints
 from crmac_gym.kernels import helper, kernel
 from crmac_gym.problem import Problem
-from crmac_gym.rules import Menu, Rules, cost, free_chances, reward, sendable, takes_part, throughput
+from crmac_gym.rules import (
+    Menu,
+    Rules,
+    cost,
+    free_chances,
+    reward,
+    sendable,
+    takes_part,
+    throughput,
+)
 from crmac_gym.states import States
 
 _MOST_SWEEPS = 8
@@ -45,7 +54,15 @@ class AdditivePolicy(Policy):
             # The spare columns keep two threads' plans off each other's cache lines.
             choice, battery = np.empty((2, users + 16), dtype=np.int64)[:, :users]
             plan = _Plan(choice, battery, np.empty(users + 128, dtype=np.bool_)[:users])
-            _search(self._rules, self._menu, self.values, rows[share], plan, choices[share], scores[share])
+            _search(
+                self._rules,
+                self._menu,
+                self.values,
+                rows[share],
+                plan,
+                choices[share],
+                scores[share],
+            )
 
         in_threads(job, len(rows), least_each=256)
         return choices, scores

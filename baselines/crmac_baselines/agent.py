@@ -19,7 +19,11 @@ from crmac_gym.inputs import brief
 from crmac_gym.problem import Problem
 from crmac_gym.states import States
 
-_FORM_OF_SPACE = {spaces.Box: "box", spaces.Discrete: "discrete", spaces.MultiDiscrete: "multidiscrete"}
+_FORM_OF_SPACE = {
+    spaces.Box: "box",
+    spaces.Discrete: "discrete",
+    spaces.MultiDiscrete: "multidiscrete",
+}
 _PROBE_STATES = 64
 
 
@@ -39,8 +43,9 @@ def connect(policy: Any, problem: ProblemLike, deterministic: bool) -> tuple[Pol
     if trained_on is not None:
         wrapping = _with_training_wrappers(wrapping, Wrapping.of(trained_on))
     if not is_env(problem) and not isinstance(problem, Problem):
-        forms = _forms_spoken(policy) if trained_on is None else as_problem(trained_on).forms
-        resolved = dataclasses.replace(resolved, **(forms | {"rewards": "sampled", "quantised": True}))
+        forms = forms_spoken(policy) if trained_on is None else as_problem(trained_on).forms
+        spoken = {name: forms[name] for name in ("actions", "observations") if name in forms}
+        resolved = dataclasses.replace(resolved, **spoken)
     agent = Agent(policy, resolved, wrapping, deterministic)
     if trained_on is None and not wrapping:
         _check_unwrapped_in_training(policy, resolved)
@@ -50,7 +55,9 @@ def connect(policy: Any, problem: ProblemLike, deterministic: bool) -> tuple[Pol
 class Agent(Policy):
     """Something with `predict`, or a function from a batch of observations to one of actions."""
 
-    def __init__(self, model: Any, problem: Problem, wrapping: Wrapping, deterministic: bool) -> None:
+    def __init__(
+        self, model: Any, problem: Problem, wrapping: Wrapping, deterministic: bool
+    ) -> None:
         super().__init__(problem)
         self.model, self.wrapping, self.deterministic = model, wrapping, deterministic
         self.randomised = not deterministic or hasattr(model, "action_probabilities")
@@ -101,7 +108,9 @@ class Agent(Policy):
         if wrapper := self.wrapping.history_dependence(self.problem):
             return f"the wrapper {wrapper} is not a fixed function of one observation or action"
         scenario, codec = self.problem.scenario, self.problem.observation_codec
-        points = np.random.default_rng(0).integers(codec.grid.sizes, size=(_PROBE_STATES, 1 + 3 * scenario.n_users))
+        points = np.random.default_rng(0).integers(
+            codec.grid.sizes, size=(_PROBE_STATES, 1 + 3 * scenario.n_users)
+        )
         points[:, 0], points[:, -scenario.n_users :] = 0, scenario.initial_quanta
         probe = codec.states_at(points)  # first slots only: other states may be unreachable
         first = self.act(probe)
@@ -126,7 +135,7 @@ class Agent(Policy):
     def _check_spaces(self) -> None:
         outer = self.wrapping.layers[-1] if self.wrapping.layers else None
         for kind in ("observation", "action"):
-            own = getattr(self.model, f"{kind}_space", None)
+            own: Any = getattr(self.model, f"{kind}_space", None)
             codec = getattr(self.problem, f"{kind}_codec")
             offered = getattr(outer, f"{kind}_space") if outer else codec.space()
             boxes = isinstance(own, spaces.Box) and isinstance(offered, spaces.Box)
@@ -149,8 +158,11 @@ def _blaming_policy() -> Iterator[None]:
         raise ValueError(f"The policy gave a bad batch of actions: {error}") from None
 
 
-def _forms_spoken(policy: Any) -> dict[str, Any]:
-    kinds = {f"{kind}s": type(getattr(policy, f"{kind}_space", None)) for kind in ("observation", "action")}
+def forms_spoken(policy: Any) -> dict[str, Any]:
+    kinds = {
+        f"{kind}s": type(getattr(policy, f"{kind}_space", None))
+        for kind in ("observation", "action")
+    }
     return {name: _FORM_OF_SPACE[kind] for name, kind in kinds.items() if kind in _FORM_OF_SPACE}
 
 

@@ -148,7 +148,11 @@ def _load_block(
             scratch.lane_g[lane + i] = g
             scratch.lane_chance[lane + i] = g_chances[g] * h_chances[h + i] * real
         for move in range(len(cost)):
-            source, target, charged = throughput[move, h:], scratch.rewards[move, lane:], cost[move, g]
+            source, target, charged = (
+                throughput[move, h:],
+                scratch.rewards[move, lane:],
+                cost[move, g],
+            )
             for i in range(run):
                 target[i] = reward(price, source[i], charged)
         lane += run

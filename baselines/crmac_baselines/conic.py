@@ -4,6 +4,7 @@ A *term* is (coefficients, variables), two arrays that broadcast together. Its l
 constraint's rows, and any further axes are summed over.
 """
 
+import copy
 from typing import NamedTuple, TypeAlias
 
 import clarabel
@@ -24,7 +25,7 @@ class ConicSolution(NamedTuple):
 
 
 class ConicProgram:
-    """Add all linear constraints first, then call `maximise` with the logarithms."""
+    """Linear constraints on non-negative variables, with a sum of logarithms to maximise."""
 
     def __init__(self) -> None:
         self._columns = self._rows = 0
@@ -38,7 +39,7 @@ class ConicProgram:
         self.at_most(np.zeros(shape), (-1, numbers))
         return numbers
 
-    def at_most(self, bound: Floats, *terms: Term) -> Ints:
+    def at_most(self, bound: Array, *terms: Term) -> Ints:
         """Σ terms ≤ bound, for each entry of `bound`."""
         rows = self._new_rows(bound)
         for term in terms:
@@ -49,7 +50,15 @@ class ConicProgram:
         self, linear: Term, weights: Floats, scale: Ints | None, inside: Term, tolerance: float
     ) -> ConicSolution:
         """Maximise Σ linear + Σ weights · scale · ln(1 + inside / scale); no `scale` means 1."""
-        inequalities, logs = self._rows, self._columns + np.arange(weights.size).reshape(weights.shape)
+        return copy.deepcopy(self)._solve(linear, weights, scale, inside, tolerance)
+
+    def _solve(
+        self, linear: Term, weights: Floats, scale: Ints | None, inside: Term, tolerance: float
+    ) -> ConicSolution:
+        inequalities, logs = (
+            self._rows,
+            self._columns + np.arange(weights.size).reshape(weights.shape),
+        )
         constant = [0.0, 1.0, 1.0] if scale is None else [0.0, 0.0, 0.0]
         cones = self._new_rows(np.broadcast_to(constant, (*weights.shape, 3)))
         self._enter(cones[..., 0], (1, logs), -1)
@@ -88,6 +97,8 @@ class ConicProgram:
     def _enter(self, rows: Ints, term: Term, sign: int) -> None:
         coefficients, variables = np.asarray(term[0], dtype=np.float64), term[1]
         summed = max(coefficients.ndim, variables.ndim, rows.ndim) - rows.ndim
-        spread = np.broadcast_arrays(sign * coefficients, rows.reshape(rows.shape + (1,) * summed), variables)
+        spread = np.broadcast_arrays(
+            sign * coefficients, rows.reshape(rows.shape + (1,) * summed), variables
+        )
         used = spread[0] != 0
         self._entries.append((spread[0][used], spread[1][used], spread[2][used]))

@@ -5,10 +5,10 @@ from functools import lru_cache
 import numpy as np
 
 from crmac_baselines.additive import AdditivePolicy
-from crmac_baselines.simulation import visited_states
-from crmac_baselines.tables import levels_reached
 from crmac_baselines.limits import Estimate, Limits, interchangeable_users
 from crmac_baselines.progress import ProgressBar
+from crmac_baselines.simulation import visited_states
+from crmac_baselines.tables import levels_reached
 from crmac_gym import Scenario
 from crmac_gym.arrays import Floats, read_only
 from crmac_gym.batch import Batch

@@ -98,19 +98,25 @@ class _Ledger:
         self.by_battery = np.zeros((scenario.n_users, scenario.capacity + 1))
         self.costliest: list[CostlyState] = []
         teams = np.unique(np.column_stack([tables.tau, tables.part]), axis=0, return_inverse=True)
-        self._kinship = _Kinship(tables.tau, teams[1].ravel(), ~tables.part.any(axis=1))
+        self._kinship = _Kinship(tables.tau, teams[1].ravel(), tables.part.sum(axis=1) == 0)
 
     def enter(self, visits: Visits) -> None:
         optimal, tables, kinship = self._optimal, self._optimal.tables, self._kinship
         losses = np.zeros((len(visits.mass), len(DECISIONS)))
-        scratch = np.empty(len(kinship.tau)), np.empty(kinship.tau.max() + 1), np.empty(kinship.team.max() + 1)
+        scratch = (
+            np.empty(len(kinship.tau)),
+            np.empty(kinship.tau.max() + 1),
+            np.empty(kinship.team.max() + 1),
+        )
         model = tables.moves, tables.options, tables.move_of, kinship, optimal.price
         _losses(*model, optimal.values[visits.slot], visits, *scratch, losses)
         mass, loss = self.weight * visits.mass, losses.sum(axis=1)
         regrets = mass * loss
         self.by_decision += mass @ losses
         self.by_slot[visits.slot] += regrets.sum()
-        for by_level, levels in zip(self.by_battery, tables.batteries[visits.battery].T, strict=True):
+        for by_level, levels in zip(
+            self.by_battery, tables.batteries[visits.battery].T, strict=True
+        ):
             by_level += np.bincount(levels, regrets, len(by_level))
         floor = self.costliest[-1].regret if 0 < self._top == len(self.costliest) else 0.0
         costly = np.flatnonzero(regrets > floor)

@@ -44,7 +44,10 @@ def carry_forward(
     mass[tables.start] = 1
     with ProgressBar("Evaluating", horizon) as progress:
         for slot in range(horizon):
-            left, states = np.zeros_like(mass), np.count_nonzero(mass) * len(g.values) * len(h.values)
+            left, states = (
+                np.zeros_like(mass),
+                np.count_nonzero(mass) * len(g.values) * len(h.values),
+            )
             for visits in _visits(policy, tables, g, h, slot, mass):
                 totals += _account(moves, tables.move_of, visits, left)
                 if inspect is not None:
@@ -66,14 +69,27 @@ def _visits(
         states = States(np.empty((count, 1 + 3 * tables.scenario.n_users)))
         indices, weights = np.empty((3, count), dtype=np.int64), np.empty(count)
         slots_left = tables.scenario.horizon - slot
-        _list_states(slots_left, tables.batteries, reachable, mass, g, h, first, states.rows, indices, weights)
+        _list_states(
+            slots_left,
+            tables.batteries,
+            reachable,
+            mass,
+            g,
+            h,
+            first,
+            states.rows,
+            indices,
+            weights,
+        )
         if policy.randomised:
             actions = np.arange(len(tables.actions))[None]
             chances = np.ascontiguousarray(policy.action_chances(states))
         else:
             actions = np.asarray(np.ravel_multi_index(tuple(policy.act(states).T), sizes))[:, None]
             chances = np.ones((count, 1))
-        yield Visits(slot, states.rows, indices[0], indices[1], indices[2], weights, actions, chances)
+        yield Visits(
+            slot, states.rows, indices[0], indices[1], indices[2], weights, actions, chances
+        )
 
 
 @kernel
@@ -113,7 +129,10 @@ def _account(moves: Moves, move_of: Array, visits: Visits, left: Floats) -> tupl
     """The batch's throughput and cost. Its mass goes into `left`, by post-decision battery."""
     throughput = cost = 0.0
     for state in range(len(visits.mass)):
-        battery, actions = visits.battery[state], visits.actions[min(state, len(visits.actions) - 1)]
+        battery, actions = (
+            visits.battery[state],
+            visits.actions[min(state, len(visits.actions) - 1)],
+        )
         for k in range(len(actions)):
             move, mass = move_of[battery, actions[k]], visits.mass[state] * visits.chances[state, k]
             throughput += mass * moves.throughput[visits.h[state], move]

@@ -54,7 +54,9 @@ class FixedFractionPolicy(Policy):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         full, laws = problem.scenario.battery_uj, problem.scenario.per_user("harvest_uj")
-        self.fractions = np.array([law.probabilities @ law.values.clip(0, full) / full for law in laws])
+        self.fractions = np.array(
+            [law.probabilities @ law.values.clip(0, full) / full for law in laws]
+        )
         request = problem.menu.request[0]
         self._spend = np.where(request > 0, problem.menu.sensing[0] + request, np.inf)
         self._spend[0] = 0

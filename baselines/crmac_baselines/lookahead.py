@@ -25,7 +25,9 @@ class LookaheadPolicy(Policy):
     def act(self, states: States) -> Ints:
         points = self.problem.observation_codec.grid_points(states.rows)
         slots = np.minimum(points[:, 0], len(self.values) - 1)
-        return best_choices(self.tables, self.price, self.values, slots, points, self.tables.symmetric)
+        return best_choices(
+            self.tables, self.price, self.values, slots, points, self.tables.symmetric
+        )
 
 
 def best_choices(

@@ -75,7 +75,9 @@ class NoncausalPolicy(Policy):
 
     def _episodes_in_play(self) -> list[Any]:
         if self.env is None:
-            raise ValueError("This policy reads its env's episode: use make_policy('noncausal', env).")
+            raise ValueError(
+                "This policy reads its env's episode: use make_policy('noncausal', env)."
+            )
         for layer in layers_of(self.env):
             if "envs" in vars(layer):
                 return [env.unwrapped.episode for env in layer.envs]

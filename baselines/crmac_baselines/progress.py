@@ -12,6 +12,11 @@ if TYPE_CHECKING:
 QUIET_VARIABLE = "CRMAC_NO_PROGRESS"
 
 
+def no_progress() -> ProgressBar:
+    """A bar that never shows, and so keeps those inside it from showing."""
+    return ProgressBar("", 1)
+
+
 class ProgressBar:
     """A context manager. Of nested bars, only the outermost shows."""
 

@@ -78,9 +78,13 @@ class Relaxation:
 
         # By Jensen's inequality, one logarithm bounds the two with the PU silent and on air.
         heard = modes.idle_high + modes.active_high
-        clear = (modes.idle_high + modes.active_high / rules.active_noise) / np.maximum(heard, 1e-300)
+        clear = (modes.idle_high + modes.active_high / rules.active_noise) / np.maximum(
+            heard, 1e-300
+        )
         snr = (clear * rules.quantum_uj / modes.airtime_ms)[:, None] * known.h[:, None] * largest
-        charge = [cost(rules, 1, *low) for low in zip(modes.idle_low, modes.active_low, strict=True)]
+        charge = [
+            cost(rules, 1, *low) for low in zip(modes.idle_low, modes.active_low, strict=True)
+        ]
         solution = program.maximise(
             linear=(-rules.price * np.array(charge)[:, None] * known.g[:, None] * largest, sent),
             weights=np.tile(heard * modes.airtime_ms / rules.slot_ms / np.log(2), (slots, 1)),
@@ -89,14 +93,21 @@ class Relaxation:
             tolerance=_TOLERANCE,
         )
         if not solution.solved:
-            raise ValueError("The convex relaxation did not converge; rescale the scenario's units.")
+            raise ValueError(
+                "The convex relaxation did not converge; rescale the scenario's units."
+            )
         return solution.dual_objective + _TOLERANCE * max(1, solution.dual_objective)
 
     def _fullest(self, harvests_uj: Floats) -> Floats:
         """Each slot's batteries if nothing were ever spent."""
-        rules, levels = self._problem.rules, [list(map(float, self._problem.scenario.initial_quanta))]
+        rules, levels = (
+            self._problem.rules,
+            [list(map(float, self._problem.scenario.initial_quanta))],
+        )
         for harvest in harvests_uj[:-1]:
-            levels.append([recharge(rules, *pair) for pair in zip(levels[-1], harvest, strict=True)])
+            levels.append(
+                [recharge(rules, *pair) for pair in zip(levels[-1], harvest, strict=True)]
+            )
         return np.array(levels)
 
 

@@ -34,12 +34,16 @@ def simulate(policy: Policy, problem: Problem, episodes: int, seed: int) -> Floa
                 policy.begin(batch.draws)
                 while not batch.ended:
                     _play_slot(policy, batch)
-                totals.append(np.array([batch.info()[f"episode_{key}"] for key in ("throughput", "cost")]))
+                totals.append(
+                    np.array([batch.info()[f"episode_{key}"] for key in ("throughput", "cost")])
+                )
             progress.advance(batch.size)
     return np.hstack(totals)
 
 
-def episode_batches(problem: Problem, episodes: int, seed: int, extra_bytes: int) -> Iterator[Batch]:
+def episode_batches(
+    problem: Problem, episodes: int, seed: int, extra_bytes: int
+) -> Iterator[Batch]:
     """Started batches of bounded memory, counting `extra_bytes` for each episode."""
     rng, (slots, columns) = np.random.default_rng(seed), problem.sampler.shape
     size = int(np.clip(_BATCH_BYTES // (8 * slots * columns + extra_bytes), 1, _MOST_EPISODES))
@@ -76,7 +80,7 @@ def _through_wrappers(agent: Agent, batch: Batch) -> Floats:
         agent.begin(draws[None])
         observation, ended = env.reset(options={"episode": Episode.from_draws(draws)})[0], False
         while not ended:
-            one = (
+            one: Any = (
                 {key: np.asarray(part)[None] for key, part in observation.items()}
                 if isinstance(observation, dict)
                 else np.asarray(observation)[None]
@@ -84,7 +88,9 @@ def _through_wrappers(agent: Agent, batch: Batch) -> Floats:
             action = agent.ask(agent.wrapping.normalise(one))[0]
             observation, _, ended, truncated, info = env.step(action)
             if truncated and not ended:
-                raise ValueError("A wrapper cuts episodes short; set the scenario's horizon instead.")
+                raise ValueError(
+                    "A wrapper cuts episodes short; set the scenario's horizon instead."
+                )
         totals.append((info["episode_throughput"], info["episode_cost"]))
     return np.array(totals).T
 

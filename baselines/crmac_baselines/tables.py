@@ -113,7 +113,7 @@ class Tables:
             before = mass.reshape(-1, len(reached), stride)
             after = np.zeros_like(before)
             for level, chance in zip(reached.T, chances, strict=True):
-                np.add.at(after, (slice(None), level), chance * before)
+                np.add.at(after.swapaxes(0, 1), level, chance * before.swapaxes(0, 1))
             mass = after.ravel()
         return mass
 
@@ -178,8 +178,9 @@ def _clip_requests(menu: Menu, sent: Ints) -> None:
 
 @kernel
 def _recharge_levels(rules: Rules, harvests_uj: Floats, reached: Ints) -> None:
-    for left, harvest in np.ndindex(reached.shape):
-        reached[left, harvest] = recharge(rules, left, harvests_uj[harvest])
+    for left in range(len(reached)):
+        for harvest, harvest_uj in enumerate(harvests_uj):
+            reached[left, harvest] = recharge(rules, left, harvest_uj)
 
 
 @helper

@@ -46,7 +46,9 @@ class Wrapping:
         for layer in reversed(outer):
             name = type(layer).__name__
             if name == "TimeLimit" and layer._max_episode_steps < as_problem(env).scenario.horizon:
-                raise ValueError("TimeLimit cuts episodes short; set the scenario's horizon instead.")
+                raise ValueError(
+                    "TimeLimit cuts episodes short; set the scenario's horizon instead."
+                )
             if name == "VecNormalize":
                 wrapping.normalisers += [layer.normalize_obs] if layer.norm_obs else []
             elif _is_transparent(layer):

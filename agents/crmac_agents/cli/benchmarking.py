@@ -1,0 +1,174 @@
+"""`crmac bench` and `crmac evaluate`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from crmac_agents.cli import options
+from crmac_agents.cli.printing import print_figures, print_json, print_table, tell
+
+if TYPE_CHECKING:
+    from crmac_agents.bench import Benchmark
+    from crmac_agents.results import Results
+
+_BENCH_PPO_STEPS = 2_000_000  # about a minute
+_SOURCES = "A policy's name, a run folder, a Stable-Baselines3 .zip, a solution or module:callable."
+
+Actions = Annotated[str, Option(help="The form of action that a module:callable gives.")]
+Observations = Annotated[str, Option(help="The form of observation that a module:callable takes.")]
+Statistics = Annotated[
+    Path | None, Option(help="The VecNormalize .pkl that a .zip was trained behind.")
+]
+
+
+def bench(
+    agents: Annotated[list[str] | None, Argument(help=_SOURCES, show_default=False)] = None,
+    scenario: options.ScenarioName = None,
+    settings: options.Settings = None,
+    train: Annotated[
+        bool | None,
+        Option("--train/--no-train", help="Train an agent.", show_default="if none is given"),
+    ] = None,
+    learner: Annotated[str, Option(help="What to train.")] = "ppo",
+    steps: options.Steps = None,
+    params: options.Params = None,
+    seed: options.Seed = 0,
+    seeds: options.Seeds = 1,
+    episodes: options.Episodes = None,
+    actions: Actions = "multidiscrete",
+    observations: Observations = "box",
+    vec_normalize: Statistics = None,
+    out: Annotated[
+        Path | None, Option(help="Write results.json, report.html and the runs here.")
+    ] = None,
+    stored: Annotated[
+        Path | None, Option("--results", help="Show this results.json instead.")
+    ] = None,
+    max_memory_gb: options.MaxMemory = None,
+    max_work: options.MaxWork = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Train PPO for about a minute, and rank it with the exact optimum and the other policies."""
+    from crmac_agents.bench import Benchmark
+    from crmac_agents.results import load_results
+    from crmac_agents.scoring import Scorer
+    from crmac_agents.sources import load_contender, shared_scenario
+    from crmac_gym.problem import Problem
+
+    if stored:
+        _present(load_results(stored), out, as_json)
+        return
+    if out:
+        out.mkdir(parents=True, exist_ok=True)  # find out now, not after training
+    limits, agents = options.read_limits(max_memory_gb, max_work), agents or []
+    chosen = options.read_scenario(scenario or shared_scenario(agents), settings, limits)
+    benchmark, problem = (
+        Benchmark(chosen, Scorer(episodes, seed, limits)),
+        Problem(chosen, actions, observations),
+    )
+    benchmark.add_agents(
+        [load_contender(one, problem, limits, vec_normalize) for one in agents], "yours"
+    )
+    if train or (train is None and not agents):
+        _train_for(
+            benchmark, learner, options.read_params(params, steps), range(seed, seed + seeds), out
+        )
+    benchmark.add_references()
+    benchmark.add_shipped()
+    if out:
+        from crmac_agents.report.analysis import analyse
+
+        analyse(benchmark)
+    _present(benchmark.results, out, as_json)
+
+
+def evaluate(
+    policy: Annotated[str, Argument(help=_SOURCES)],
+    scenario: options.ScenarioName = None,
+    settings: options.Settings = None,
+    episodes: options.Episodes = None,
+    seed: options.Seed = 0,
+    diagnose: Annotated[
+        bool, Option("--diagnose", help="Show where the regret comes from.")
+    ] = False,
+    sample: Annotated[
+        bool, Option("--sample", help="Score a .zip as it samples its actions.")
+    ] = False,
+    unquantised: Annotated[bool, Option("--unquantised", help="Play the continuous env.")] = False,
+    actions: Actions = "multidiscrete",
+    observations: Observations = "box",
+    vec_normalize: Statistics = None,
+    max_memory_gb: options.MaxMemory = None,
+    max_work: options.MaxWork = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Score one policy: exactly where that is possible, and else by simulation."""
+    import crmac_baselines
+    from crmac_agents.leaderboard import costliest_states
+    from crmac_agents.results import RegretSplits
+    from crmac_agents.scoring import Score, Scorer
+    from crmac_agents.sources import load_contender, shared_scenario
+    from crmac_gym.problem import Problem
+
+    if sample and Path(policy).suffix.lower() != ".zip":
+        raise ValueError("--sample needs a Stable-Baselines3 .zip, such as a run's model.zip.")
+    limits = options.read_limits(max_memory_gb, max_work)
+    chosen = options.read_scenario(scenario or shared_scenario([policy]), settings, limits)
+    problem = Problem(chosen, actions, observations, quantised=not unquantised)
+    _, agent, spoken, _ = load_contender(policy, problem, limits, vec_normalize)
+    evaluation = Scorer(episodes, seed, limits, deterministic=not sample)(agent, spoken)
+    figures = {"policy": policy, **Score.of(evaluation).model_dump(), "note": evaluation.note}
+    if evaluation.regret is None:
+        figures |= {"bound": evaluation.bound, "share_of_bound": evaluation.share_of_bound}
+    if not diagnose:
+        print_figures(figures, as_json)
+        return
+    splits = RegretSplits.of(
+        crmac_baselines.diagnose(agent, spoken, deterministic=not sample, limits=limits)
+    )
+    if as_json:
+        print_json(figures | {"diagnosis": splits.model_dump()})
+        return
+    print_figures(figures | {f"regret_from_{k}": x for k, x in splits.by_decision.items()}, False)
+    print("\nThe costliest states:")
+    print_table(*costliest_states(splits))
+
+
+def _train_for(
+    benchmark: Benchmark, learner: str, changes: dict[str, Any], seeds: range, out: Path | None
+) -> None:
+    from crmac_agents import runs
+    from crmac_agents.learners import LEARNERS, TRAIN_EXTRA_ADVICE, can_train
+    from crmac_agents.sources import trained_contender
+    from crmac_gym.inputs import choose
+
+    learner, contenders = choose("learner", learner, LEARNERS), []
+    if learner != "post-decision" and not can_train():
+        benchmark.results.notes.append(f"No agent was trained. {TRAIN_EXTRA_ADVICE}")
+        return
+    changes = ({"steps": _BENCH_PPO_STEPS} if learner == "ppo" else {}) | changes
+    for seed in seeds:
+        folder = out and runs.unused_folder(out / "runs", learner)
+        run = runs.train(learner, benchmark.problem, seed=seed, hyperparameters=changes, out=folder)
+        contenders.append(trained_contender(learner, run.policy, benchmark.problem, run.record))
+    benchmark.add_agents(contenders, "trained")
+
+
+def _present(results: Results, out: Path | None, as_json: bool) -> None:
+    from crmac_agents.leaderboard import footnotes, leaderboard
+    from crmac_agents.results import RESULTS_FORMAT
+
+    if as_json:
+        print_json(RESULTS_FORMAT.stamped(results.model_dump()))
+    else:
+        print_table(*leaderboard(results), footnotes(results))
+    if out:
+        from crmac_agents.report.page import render_page
+        from crmac_baselines.storage import write_text
+
+        results.save(out / "results.json")
+        write_text(out / "report.html", render_page(results))
+        tell(f"Wrote {out / 'results.json'} and {out / 'report.html'}")

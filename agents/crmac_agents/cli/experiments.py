@@ -1,0 +1,112 @@
+"""`crmac sweep` and `crmac paper`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Exit, Option
+
+from crmac_agents.cli import options
+from crmac_agents.cli.printing import cell_text, print_json, print_table, tell
+
+_SWEEP_COLUMNS = (
+    "policy",
+    "seed",
+    "episode_return",
+    "share_of_optimum",
+    "throughput",
+    "interference",
+)
+
+
+def sweep(
+    out: Annotated[Path, Option(help="The sweep's folder. Finished cells in it are kept.")],
+    vary: Annotated[
+        list[str] | None, Option(metavar="FIELD=A,B,C", help="A scenario field and its values.")
+    ] = None,
+    policies: Annotated[
+        list[str] | None,
+        Option(
+            "--policy",
+            metavar="A,B",
+            help="Reference policies and learners.",
+            show_default="dp,myopic",
+        ),
+    ] = None,
+    scenario: options.ScenarioName = None,
+    settings: options.Settings = None,
+    seed: options.Seed = 0,
+    seeds: options.Seeds = 1,
+    steps: options.Steps = None,
+    params: options.Params = None,
+    episodes: options.Episodes = None,
+    backend: Annotated[str, Option(help="joblib or ray.")] = "joblib",
+    jobs: Annotated[
+        int | None, Option(min=1, help="Cells at a time.", show_default="all cores")
+    ] = None,
+    address: Annotated[
+        str | None, Option(help="A Ray cluster.", show_default="a local instance")
+    ] = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Score scenario values × policies × seeds in parallel, into a CSV and a plot."""
+    from crmac_agents.overrides import parse_values, split_settings
+    from crmac_agents.sweep import plan_cells, run_sweep
+    from crmac_agents.sweep.backends import make_backend
+
+    varied = {key: parse_values(text) for key, text in split_settings(vary or []).items()}
+    cells = plan_cells(
+        options.read_scenario(scenario, settings),
+        varied,
+        ",".join(policies or ["dp,myopic"]).split(","),
+        range(seed, seed + seeds),
+        options.read_params(params, steps),
+        episodes,
+        shadow_price=split_settings(settings or []).get("price", "").lower() == "shadow",
+    )
+    rows = run_sweep(cells, out, make_backend(backend, jobs, address))
+    if as_json:
+        print_json(rows)
+    else:
+        columns = [*varied, *_SWEEP_COLUMNS]
+        print_table(columns, [[cell_text(row[name]) for name in columns] for row in rows])
+    tell(f"Wrote {out / 'sweep.csv'} and {out / 'sweep.png'}")
+    failed = [row for row in rows if row["error"]]
+    for row in failed:
+        cell = ", ".join(f"{name}={row[name]}" for name in (*varied, "policy", "seed"))
+        tell(f"Failed ({cell}): {row['error']}")
+    if failed:
+        raise Exit(1)
+
+
+def paper(
+    out: Annotated[Path, Option(help="Write the images and CSV files here.")],
+    paths: Annotated[
+        int, Option(min=2, help="Sample paths for each point; the paper has 50.")
+    ] = 100,
+    seed: options.Seed = 0,
+    as_json: options.AsJson = False,
+) -> None:
+    """Regenerate the paper's four figures, and print its two losses beside ours."""
+    from crmac_agents.outputs import write_csv
+    from crmac_agents.paper.experiments import figure_points, losses
+    from crmac_agents.paper.figures import write_figures
+
+    out.mkdir(parents=True, exist_ok=True)
+    write_figures(figure_points(paths, seed), out)
+    compared = list(losses(paths, seed))
+    write_csv(out / "losses.csv", compared)
+    tell(f"Wrote fig1 to fig4, as .png and .csv, and losses.csv to {out}")
+    if as_json:
+        print_json(compared)
+        return
+    rows = [
+        [
+            row["method"],
+            f"{row['throughput']:.4f}" + (f" ± {row['stderr']:.4f}" if row["stderr"] else ""),
+            "" if row["loss"] is None else f"{row['loss']:.1%} ± {row['loss_stderr']:.1%}",
+            "" if row["loss"] is None else f"{row['loss_in_paper']:.1%}",
+        ]
+        for row in compared
+    ]
+    note = "At M = 3 and B_max = 1 µJ. The paper leaves constants out, so this match is a fit."
+    print_table(["method", "throughput", "loss", "loss in the paper"], rows, [note])

@@ -1,0 +1,68 @@
+"""Options that several commands share."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+if TYPE_CHECKING:
+    from crmac_baselines import Limits
+    from crmac_gym import Scenario
+
+ScenarioName = Annotated[
+    str | None,
+    Option(
+        "--scenario",
+        metavar="NAME|FILE",
+        help="A preset, or a TOML or JSON file.",
+        show_default="default",
+    ),
+]
+Settings = Annotated[
+    list[str] | None,
+    Option(
+        "--set", metavar="FIELD=VALUE", help="Change a field: horizon=10, h.mean=2, price=shadow."
+    ),
+]
+Params = Annotated[
+    list[str] | None, Option("--param", metavar="NAME=VALUE", help="Change a hyperparameter.")
+]
+Steps = Annotated[str | None, Option(metavar="COUNT", help="Training steps, such as 2e6.")]
+Seed = Annotated[int, Option(min=0, help="The random seed.")]
+Seeds = Annotated[int, Option(min=1, help="How many seeds, counting up from --seed.")]
+Episodes = Annotated[
+    int | None, Option(min=1, help="Simulate this many instead of scoring exactly.")
+]
+AsJson = Annotated[bool, Option("--json", help="Print JSON alone on standard output.")]
+MaxMemory = Annotated[
+    float | None, Option("--max-memory-gb", help="Raise exact methods' memory limit.")
+]
+MaxWork = Annotated[
+    float | None, Option("--max-work", help="Raise exact methods' limit on operations.")
+]
+
+
+def read_limits(memory_gb: float | None, work: float | None) -> Limits:
+    from crmac_baselines import Limits
+
+    given = {"memory_gb": memory_gb, "work": work}
+    return Limits(**{name: value for name, value in given.items() if value is not None})
+
+
+def read_scenario(
+    given: Scenario | str | None, settings: list[str] | None, limits: Limits | None = None
+) -> Scenario:
+    from crmac_agents.overrides import apply_settings, parse_settings
+    from crmac_gym.scenario import as_scenario
+
+    scenario = as_scenario("default" if given is None else given)
+    return apply_settings(
+        scenario, parse_settings(settings or []), limits or read_limits(None, None)
+    )
+
+
+def read_params(params: list[str] | None, steps: str | None) -> dict[str, Any]:
+    from crmac_agents.overrides import parse_settings
+
+    return parse_settings([*(params or []), *([] if steps is None else [f"steps={steps}"])])

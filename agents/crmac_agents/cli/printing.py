@@ -1,0 +1,55 @@
+"""Results go to standard output, and everything else to standard error."""
+
+import json
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+_UNLIMITED_WIDTH = 1000
+
+
+def print_json(content: Any) -> None:
+    print(json.dumps(content, indent=1, allow_nan=False, default=str))
+
+
+def print_table(
+    header: Sequence[str], rows: Iterable[Sequence[str]], notes: Iterable[str] = ()
+) -> None:
+    """Cells are `Text`, so that brackets in a user's name are not taken for markup."""
+    table, rows = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=0), list(rows)
+    for column, title in enumerate(header):
+        wordy = any(row[column][:1].isalpha() for row in rows)
+        table.add_column(
+            Text(f" {title}" if column else title),
+            justify="left" if wordy else "right",
+            overflow="fold",
+        )
+    for first, *rest in rows:
+        table.add_row(Text(first), *(Text(f" {cell}") for cell in rest))
+    console = Console(width=None if sys.stdout.isatty() else _UNLIMITED_WIDTH)
+    console.print(table)
+    for order, note in enumerate(notes):
+        console.print(Text(note if order else f"\n{note}"))
+
+
+def print_figures(figures: Mapping[str, Any], as_json: bool) -> None:
+    """Named figures, as a JSON object or a table of two columns. A `note` goes underneath."""
+    if as_json:
+        print_json(figures)
+        return
+    shown = {name: value for name, value in figures.items() if value is not None and name != "note"}
+    rows = [[name.replace("_", " "), cell_text(value)] for name, value in shown.items()]
+    print_table(["figure", "value"], rows, filter(None, [figures.get("note")]))
+
+
+def cell_text(value: Any) -> str:
+    return "" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def tell(message: str) -> None:
+    print(message, file=sys.stderr)

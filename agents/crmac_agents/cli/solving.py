@@ -1,0 +1,82 @@
+"""`crmac solve` and `crmac scenarios`."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from crmac_agents.cli import options
+from crmac_agents.cli.printing import print_figures, print_json, print_table, tell
+
+
+def solve(
+    scenario: options.ScenarioName = None,
+    settings: options.Settings = None,
+    constrained: Annotated[
+        bool, Option("--constrained", help="Meet the limit exactly, and give its shadow price.")
+    ] = False,
+    out: Annotated[Path | None, Option(help="Save the solution to this .npz file.")] = None,
+    table: Annotated[Path | None, Option(help="Export the lookup table to this .npy file.")] = None,
+    max_memory_gb: options.MaxMemory = None,
+    max_work: options.MaxWork = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Find the exact optimum."""
+    import numpy as np
+
+    import crmac_baselines
+    from crmac_baselines.storage import atomic_write
+
+    limits = options.read_limits(max_memory_gb, max_work)
+    chosen = options.read_scenario(scenario, settings, limits)
+    if constrained:
+        if out or table:
+            raise ValueError("--out and --table save one policy; use them with --set price=shadow.")
+        best = crmac_baselines.solve_constrained(chosen, limits=limits)
+        figures = {
+            "throughput": best.throughput,
+            "interference": best.interference,
+            "shadow_price": best.price,
+        }
+    else:
+        solution = crmac_baselines.solve(chosen, limits=limits)
+        figures = {name: value for name, value in vars(solution).items() if name != "policy"}
+        if out:
+            solution.save(out)
+            tell(f"Saved the solution to {out}")
+        if table:
+            with atomic_write(table) as file:
+                np.save(file, solution.lookup_table(limits))
+            tell(f"Saved the lookup table to {table}")
+    print_figures(figures | {"interference_limit": chosen.interference_limit}, as_json)
+
+
+def scenarios(
+    scenario: options.ScenarioName = None,
+    settings: options.Settings = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """List the presets, or show one scenario in full. Its JSON is a scenario file."""
+    from crmac_baselines.limits import DEFAULT_LIMITS, Size
+    from crmac_gym import Scenario
+    from crmac_gym.presets import PRESETS
+
+    if scenario or settings:
+        fields = options.read_scenario(scenario, settings).to_dict()
+        if as_json:
+            print_json(fields)
+        else:
+            print_table(["field", "value"], [[name, json.dumps(x)] for name, x in fields.items()])
+        return
+    presets = {name: Scenario.preset(name) for name in PRESETS}
+    if as_json:
+        print_json({name: preset.to_dict() for name, preset in presets.items()})
+        return
+    rows = []
+    for name, preset in presets.items():
+        size = Size(preset)
+        counts = preset.n_users, preset.horizon, f"{size.states:.2g}", f"{size.actions:,}"
+        exact = "yes" if DEFAULT_LIMITS.allow(size.solving()) else "no"
+        rows.append([name, *map(str, counts), exact, PRESETS[name].purpose])
+    print_table(["preset", "users", "slots", "states", "actions", "exact", "purpose"], rows)

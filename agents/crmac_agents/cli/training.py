@@ -1,0 +1,68 @@
+"""`crmac train`."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from crmac_agents.cli import options
+from crmac_agents.cli.printing import print_figures, tell
+
+
+def train(
+    learner: Annotated[
+        str, Argument(help="ppo, dqn, sac, ppo-lagrangian or post-decision.")
+    ] = "ppo",
+    scenario: options.ScenarioName = None,
+    settings: options.Settings = None,
+    steps: options.Steps = None,
+    params: options.Params = None,
+    config: Annotated[Path | None, Option(help="A TOML or JSON file of hyperparameters.")] = None,
+    seed: options.Seed = 0,
+    out: Annotated[
+        Path | None, Option(help="The run's folder.", show_default="runs/LEARNER-N")
+    ] = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace the run in --out.")] = False,
+    resume: Annotated[
+        Path | None, Option(help="Go on with the run in this folder; only --steps may change.")
+    ] = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Train an agent, save the run, and score its final policy."""
+    from crmac_agents import runs
+    from crmac_agents.learners import LEARNERS
+    from crmac_agents.scoring import Score, Scorer
+    from crmac_gym.inputs import choose
+    from crmac_gym.settings_file import read_settings
+
+    learner = choose("learner", learner, LEARNERS)
+    if resume and (scenario or settings or params or config or seed or out or overwrite):
+        raise ValueError(
+            "A resumed run keeps its scenario, settings, seed and folder; give only --steps."
+        )
+    changes = (read_settings(config) if config else {}) | options.read_params(params, steps)
+    folder = resume or out or runs.unused_folder(Path("runs"), learner)
+    try:
+        if resume:
+            run = runs.resume(resume, changes.get("steps"))
+        else:
+            chosen = options.read_scenario(scenario, settings)
+            run = runs.train(
+                learner, chosen, seed=seed, hyperparameters=changes, out=folder, overwrite=overwrite
+            )
+    except KeyboardInterrupt:
+        if (folder / runs.RECORD_FILE).exists():
+            tell(f"Stopped and saved. To go on: crmac train --resume {shlex.quote(str(folder))}")
+        raise
+    record, evaluation = run.record, Scorer()(run.policy, run.scenario)
+    figures = {
+        "run": str(folder),
+        "learner": record.learner,
+        "label": LEARNERS[record.learner].label,
+        "rewards": record.hyperparameters["rewards"],
+        "steps": record.steps,
+        "seconds": record.seconds,
+        "multiplier": record.curve[-1].multiplier,
+    }
+    print_figures(figures | Score.of(evaluation).model_dump() | {"note": evaluation.note}, as_json)

@@ -1,0 +1,65 @@
+"""The learners by name, and their hyperparameters."""
+
+import importlib
+import importlib.util
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from crmac_agents.learners.base import Learner
+from crmac_gym.inputs import brief, check_count, check_number, choose, known_keys, plain
+from crmac_gym.problem import FORMS
+from crmac_gym.settings_file import read_settings
+
+TRAIN_EXTRA_ADVICE = 'Training needs the train extra: run pip install ".[train]" in a clone.'
+
+
+class LearnerKind(NamedTuple):
+    module: str
+    class_name: str
+    label: str
+
+
+LEARNERS = {
+    "ppo": LearnerKind("deep", "PpoLearner", "model-free"),
+    "dqn": LearnerKind("deep", "DqnLearner", "model-free"),
+    "sac": LearnerKind("deep", "SacLearner", "model-free"),
+    "ppo-lagrangian": LearnerKind("lagrangian", "LagrangianLearner", "model-free"),
+    "post-decision": LearnerKind("post_decision", "PostDecisionLearner", "model-aided"),
+}
+
+
+def can_train() -> bool:
+    return importlib.util.find_spec("stable_baselines3") is not None
+
+
+def learner_class(name: str) -> type[Learner]:
+    kind = LEARNERS[choose("learner", name, LEARNERS)]
+    try:
+        module = importlib.import_module(f"{__name__}.{kind.module}")
+    except ModuleNotFoundError as error:
+        raise ValueError(f"{error}. {TRAIN_EXTRA_ADVICE}") from None
+    found: type[Learner] = getattr(module, kind.class_name)
+    return found
+
+
+def hyperparameters(name: str, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """The packaged settings of a learner, with some changed."""
+    path = Path(__file__).parent / "settings" / f"{choose('learner', name, LEARNERS)}.toml"
+    settings = read_settings(path)
+    known = dict.fromkeys([*settings, *learner_class(name).further_settings()])
+    for key, value in known_keys("hyperparameter", overrides or {}, known).items():
+        settings[key] = _like(key, plain(value), settings.get(key))
+    settings["rewards"] = choose("form of rewards", settings["rewards"], FORMS["rewards"])
+    return settings
+
+
+def _like(key: str, value: Any, packaged: Any) -> Any:
+    """`value` as the same kind of thing as the packaged one."""
+    if isinstance(packaged, list) and not isinstance(value, list | tuple):
+        raise ValueError(f"{key} = {brief(value)}: give a list, such as {packaged}")
+    if isinstance(packaged, int):
+        return check_count(key, value, low=0 if key == "learning_starts" else 1)
+    if isinstance(packaged, float) and not str(value).startswith("auto"):  # SAC's ent_coef
+        return check_number(key, value)
+    return value

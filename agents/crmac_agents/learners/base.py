@@ -1,0 +1,39 @@
+"""What every learner offers to a run."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from crmac_agents.policy_file import TrainedPolicy
+from crmac_gym import Scenario
+
+
+class Learner(ABC):
+    """Learns one policy. The same scenario, settings and seed give the same policy."""
+
+    multiplier: float | None = None  # the price on interference, if it learns one
+
+    def __init__(self, scenario: Scenario, settings: dict[str, Any], seed: int) -> None:
+        self.scenario, self.settings, self.seed = scenario, settings, seed
+        self.steps = 0
+
+    @abstractmethod
+    def learn(self, report: Callable[[], None]) -> None:
+        """Go on until `steps` reaches `settings["steps"]`, calling `report` between updates."""
+
+    @abstractmethod
+    def policy(self) -> TrainedPolicy:
+        """A copy of the policy as it is now."""
+
+    def save(self, folder: Path) -> None:  # noqa: B027 (optional hook)
+        """Write whatever `restore` needs beyond the policy."""
+
+    @abstractmethod
+    def restore(self, folder: Path, policy: TrainedPolicy) -> None:
+        """Take up a stopped run, whose `steps` and `multiplier` have been set."""
+
+    @classmethod
+    def further_settings(cls) -> list[str]:
+        """Hyperparameters that a user may set although the packaged file does not."""
+        return []

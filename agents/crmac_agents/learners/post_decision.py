@@ -1,0 +1,60 @@
+"""Post-decision value learning with virtual experience. It is model-aided.
+
+It knows the slot's rules, so it can pick the best action for given battery values. It learns those
+values, one function per battery, from the gains and harvests that it has met. It reads neither
+their laws nor the exact solution.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from crmac_agents.learners.base import Learner
+from crmac_agents.policy_file import TrainedPolicy
+from crmac_baselines.additive import AdditivePolicy
+from crmac_baselines.simulation import visited_states
+from crmac_baselines.tables import levels_reached
+from crmac_gym import Scenario
+from crmac_gym.arrays import Floats
+from crmac_gym.batch import Batch
+from crmac_gym.problem import Problem
+from crmac_gym.sampling import split_draws
+from crmac_gym.states import States
+
+
+class PostDecisionLearner(Learner):
+    def __init__(self, scenario: Scenario, settings: dict[str, Any], seed: int) -> None:
+        super().__init__(scenario, settings, seed)
+        self._policy = AdditivePolicy(Problem(scenario))
+        self._envs = Batch(Problem(scenario, rewards=settings["rewards"]), settings["n_envs"])
+
+    def learn(self, report: Callable[[], None]) -> None:
+        steps_per_update = self._envs.size * self.scenario.horizon
+        while self.steps < self.settings["steps"]:
+            report()
+            updates = self.steps // steps_per_update
+            self._envs.start(self._envs.draw(np.random.default_rng([self.seed, 2, updates])))
+            visited = visited_states(self._policy, self._envs)
+            harvested = split_draws(self._envs.draws).harvest_uj  # all in the past by now
+            self._update(visited, harvested, (1 + updates) ** -self.settings["step_size_decay"])
+            self.steps += steps_per_update
+
+    def policy(self) -> AdditivePolicy:
+        return AdditivePolicy(self._policy.problem, self._policy.values.copy())
+
+    def restore(self, folder: Path, policy: TrainedPolicy) -> None:
+        if not isinstance(policy, AdditivePolicy):
+            raise ValueError(f"Cannot resume: the policy in {folder} is another learner's.")
+        self._policy = policy
+
+    def _update(self, visited: list[States], harvested: Floats, step_size: float) -> None:
+        """Gains and harvests do not depend on the battery, so each one teaches every level."""
+        policy = self._policy
+        for slot in reversed(range(self.scenario.horizon - 1)):
+            following = visited[slot + 1]
+            for user, values in enumerate(policy.values[slot]):
+                worth = policy.worth_of_charge(following, np.full(len(following), user))
+                reached = levels_reached(policy.problem.rules, harvested[:, slot, user])
+                values += step_size * (worth[reached].mean(axis=1) - values)

@@ -1,0 +1,53 @@
+"""`field=value` settings, as typed on the command line."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from crmac_baselines import Limits, with_shadow_price
+from crmac_baselines.limits import DEFAULT_LIMITS
+from crmac_gym import Scenario
+from crmac_gym.inputs import choose
+from crmac_gym.settings_file import parse_value
+
+
+def split_settings(settings: Iterable[str]) -> dict[str, str]:
+    texts: dict[str, str] = {}
+    for setting in settings:
+        key, equals, text = setting.partition("=")
+        if not equals:
+            raise ValueError(f"{setting!r} has no '='; write name=value, as in horizon=10.")
+        if (key := key.strip().lower()) in texts:
+            raise ValueError(f"{key} is given twice; keep one.")
+        texts[key] = text.strip()
+    return texts
+
+
+def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
+    return {key: parse_value(text) for key, text in split_settings(settings).items()}
+
+
+def parse_values(text: str) -> list[Any]:
+    """Values with commas between them. Each may itself be a list or a law."""
+    listed = parse_value(f"[{text}]")
+    return listed if isinstance(listed, list) else [parse_value(x.strip()) for x in text.split(",")]
+
+
+def field_of(key: str) -> str:
+    """The scenario field that a key such as `horizon` or `h.mean` changes."""
+    return choose("scenario field", key.partition(".")[0], Scenario.model_fields)
+
+
+def apply_settings(
+    scenario: Scenario, settings: Mapping[str, Any], limits: Limits = DEFAULT_LIMITS
+) -> Scenario:
+    """`h.mean=2` changes one key of a law, and `price=shadow` solves for the shadow price."""
+    changes: dict[str, Any] = {}
+    for key, value in settings.items():
+        field, part = field_of(key), key.partition(".")[2]
+        law = changes.get(field, scenario.to_dict()[field])
+        if part and not isinstance(law, dict):
+            raise ValueError(f"{key}: {field} is not one law for all users; set {field} whole.")
+        changes[field] = law | {part: value} if part else value
+    if str(changes.get("price")).lower() != "shadow":
+        return scenario.replace(**changes)
+    return with_shadow_price(scenario.replace(**changes | {"price": 0}), limits=limits)

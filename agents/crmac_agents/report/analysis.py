@@ -1,0 +1,86 @@
+"""What the report shows beyond the leaderboard: the frontier, policy maps and regret splits."""
+
+import numpy as np
+
+from crmac_agents.bench import Benchmark
+from crmac_agents.results import ConstrainedOptimum, PolicyMap, RegretSplits
+from crmac_baselines import diagnose, solve
+from crmac_baselines.agent import connect
+from crmac_baselines.policy import Policy
+from crmac_baselines.progress import ProgressBar
+from crmac_baselines.solver import solve_at
+from crmac_gym import Scenario
+from crmac_gym.rules import sendable, takes_part
+from crmac_gym.states import States
+
+_FRONTIER_PRICES = 24
+_MOST_MAP_COLUMNS = 101
+
+
+def analyse(benchmark: Benchmark) -> None:
+    """Add to the benchmark's results whatever can be worked out for its scenario."""
+    results, scenario, limits = (
+        benchmark.results,
+        benchmark.problem.scenario,
+        benchmark.scorer.limits,
+    )
+    states, results.policy_map_state = _map_states(scenario)
+    with ProgressBar("Analysing", 1 + len(benchmark.agents)) as progress:
+        if results.constrained is not None:
+            optimal = solve(scenario, limits=limits).policy
+            centre = results.constrained.price or scenario.price or 1.0
+            for price in [0.0, *np.geomspace(centre / 30, centre * 30, _FRONTIER_PRICES)]:
+                best = solve_at(optimal.problem, optimal.tables, price)
+                point = {"throughput": best.throughput, "interference": best.interference}
+                results.frontier.append(ConstrainedOptimum(price=price, **point))
+            dp = next(entry for entry in results.entries if entry.name == "dp")
+            dp.policy_map = _policy_map(optimal, states)
+        progress.advance()
+        for entry, contender in benchmark.agents:
+            policy = connect(contender.policy, contender.problem, deterministic=True)[0]
+            if policy.obstacle() is None:
+                entry.policy_map = _policy_map(policy, states)
+            if entry.score.episodes is None:
+                entry.splits = RegretSplits.of(
+                    diagnose(contender.policy, contender.problem, top=5, limits=limits)
+                )
+            progress.advance()
+
+
+def _map_states(scenario: Scenario) -> tuple[States, str]:
+    """User 1 at every h and battery, on a quiet channel to the PU; the others middling."""
+    g, h = ([law.values[len(law) // 2] for law in scenario.per_user(name)] for name in "gh")
+    own_g, own_h = scenario.per_user("g")[0], scenario.per_user("h")[0]
+    g[0], charge = own_g.values[len(own_g) // 4], scenario.capacity // 2
+    charges = np.unique(np.linspace(0, scenario.capacity, _MOST_MAP_COLUMNS).round())
+    slot, count = scenario.horizon // 2, len(own_h) * len(charges)
+    states = States.of(
+        scenario.horizon - slot, np.tile(g, (count, 1)), np.tile(h, (count, 1)), charge
+    )
+    states.h[:, 0], states.battery[:, 0] = (
+        own_h.values.repeat(len(charges)),
+        np.resize(charges, count),
+    )
+    return states, (
+        f"User 1 in slot {slot + 1} with g = {g[0]:.2g}. Any other user has its middle gains "
+        f"and {charge * scenario.quantum_uj:g} µJ."
+    )
+
+
+def _policy_map(policy: Policy, states: States) -> PolicyMap:
+    """What happens, not what is asked for: a request is clipped to the battery."""
+    problem = policy.problem
+    scenario, menu, powers, times = problem.scenario, problem.menu, [], []
+    for (tau, *choices), batteries in zip(policy.act(states), states.battery, strict=True):
+        sensing = menu.sensing[tau]
+        part = [takes_part(*user, sensing) for user in zip(choices, batteries, strict=True)]
+        energy = (
+            sendable(menu.request[tau, choices[0]], batteries[0], sensing) * scenario.quantum_uj
+        )
+        powers.append(energy / menu.airtime_ms[tau] if part[0] else None)
+        times.append(scenario.sensing_times_ms[tau] if any(part) else None)
+    rows = len(scenario.per_user("h")[0])
+    return PolicyMap(
+        power_mw=np.array(powers, object).reshape(rows, -1).tolist(),
+        sensing_time_ms=np.array(times, object).reshape(rows, -1).tolist(),
+    )

@@ -1,0 +1,97 @@
+"""The report as one self-contained HTML page. All text passes through `_tag`, which escapes it."""
+
+import base64
+import html
+import json
+from collections.abc import Iterable, Sequence
+
+from matplotlib.figure import Figure
+
+from crmac_agents.leaderboard import costliest_states, footnotes, leaderboard, title_of
+from crmac_agents.outputs import as_png
+from crmac_agents.report import plots
+from crmac_agents.results import Entry, Results
+
+_HEAD = """<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>crmac benchmark</title>
+<style>
+body { font: 16px/1.45 system-ui, sans-serif; color: #1b1b1b; background: white;
+       max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+h2 { margin-top: 2.2rem; border-bottom: 1px solid #ccc }
+table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
+th, td { padding: .25rem .6rem; text-align: right; border-bottom: 1px solid #e4e4e4 }
+th:first-child, td:first-child { text-align: left }
+ul { color: #555; font-size: .9rem; padding-left: 1.2rem }
+img { max-width: 100% }
+</style>
+"""
+
+
+def render_page(results: Results) -> str:
+    parts = [
+        _tag("h1", "crmac benchmark"),
+        _tag("h2", "Leaderboard"),
+        _table(*leaderboard(results, intervals=True)),
+        _list([*footnotes(results), "Intervals are bootstraps of the median over seeds."]),
+        *_section(
+            "Learning curves",
+            "One line for each seed, scored on the same simulated episodes throughout.",
+            plots.learning_curves(results),
+        ),
+        *_section(
+            "The multiplier and the shadow price",
+            "PPO-Lagrangian learns its price on interference from the costs that it meets.",
+            plots.multipliers(results),
+        ),
+        *_section(
+            "Throughput against interference",
+            "No causal policy lies above the frontier, which is drawn where it is known exactly.",
+            plots.frontier(results),
+        ),
+    ]
+    for entry in sorted(results.entries, key=lambda entry: entry.kind == "shipped"):
+        if entry.kind != "reference":
+            parts += _agent(results, entry)
+    fields = [[name, json.dumps(value)] for name, value in results.scenario.items()]
+    parts += [_tag("h2", "Scenario"), _table(["field", "value"], fields)]
+    return _HEAD + "\n".join(parts) + "\n</html>\n"
+
+
+def _agent(results: Results, entry: Entry) -> list[str]:
+    caption = f"{results.policy_map_state} Grey: it sits out (top), or nobody senses (bottom)."
+    parts = _section("Policy map", caption, plots.policy_maps(results, entry), "h3")
+    if (splits := entry.splits) is not None:
+        caption = f"Each split adds up to the regret, {splits.regret:.4f}."
+        parts += _section("Regret", caption, plots.regret_splits(results, entry), "h3")
+        caption = "The costliest states. An action is [sensing time index, each user's choice]."
+        parts += [_tag("p", caption), _table(*costliest_states(splits))]
+    none = _tag("p", "Its actions are not a function of the state, so it has no map or splits.")
+    return [_tag("h2", title_of(entry)), *(parts or [none])]
+
+
+def _section(title: str, caption: str, figure: Figure | None, heading: str = "h2") -> list[str]:
+    if figure is None:
+        return []
+    source = f"data:image/png;base64,{base64.b64encode(as_png(figure)).decode()}"
+    return [
+        _tag(heading, title),
+        _tag("p", caption),
+        f'<img alt="{html.escape(title)}" src="{source}">',
+    ]
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = ["".join(_tag("th", cell) for cell in header)]
+    lines += ["".join(_tag("td", cell) for cell in row) for row in rows]
+    return "<table>\n" + "".join(f"<tr>{line}</tr>\n" for line in lines) + "</table>"
+
+
+def _list(items: Iterable[str]) -> str:
+    return f"<ul>{''.join(_tag('li', item) for item in items)}</ul>"
+
+
+def _tag(name: str, text: str) -> str:
+    return f"<{name}>{html.escape(text)}</{name}>"

@@ -1,0 +1,146 @@
+"""The report's figures. Each returns None when the results hold nothing for it to show."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from crmac_agents.leaderboard import title_of
+from crmac_agents.outputs import as_label, colour, new_figure
+from crmac_agents.results import Entry, Results
+from crmac_gym import Scenario
+
+_MARKERS = "osD^vP*Xph<>"
+
+
+def learning_curves(results: Results) -> Figure | None:
+    if not any(entry.seeds for entry in results.entries):
+        return None
+    figure = new_figure(9, 4.2)
+    axes, ends = figure.subplots(), []
+    for shade, label, entry in _agents(results):
+        for order, run in enumerate(entry.seeds):
+            points = np.array([(point.steps, point.episode_return) for point in run.curve[1:]])
+            axes.plot(
+                *points.reshape(-1, 2).T,
+                ".-",
+                color=shade,
+                lw=1,
+                ms=3,
+                alpha=0.8,
+                label=None if order else label,
+            )
+            ends.append(run.curve[-1].episode_return)
+    if results.bound is not None:
+        axes.axhline(results.bound.episode_return, color="grey", ls=":", label="upper bound")
+    if results.optimal_return is not None:
+        axes.axhline(results.optimal_return, color="black", ls="--", label="exact optimum")
+    if min(ends) > 0:  # early returns can be far below, and would flatten the rest
+        axes.set_ylim(bottom=max(axes.get_ylim()[0], 0.6 * min(ends)))
+    axes.set(xscale="log", xlabel="training steps", ylabel="episode return (simulated)")
+    figure.legend(loc="outside right center", frameon=False)
+    return figure
+
+
+def multipliers(results: Results) -> Figure | None:
+    runs = [
+        run
+        for entry in results.entries
+        for run in entry.seeds
+        if run.curve[-1].multiplier is not None
+    ]
+    if not runs:
+        return None
+    figure = new_figure(9, 3.2)
+    axes = figure.subplots()
+    for order, run in enumerate(runs):
+        points = np.array([(point.steps / 1e6, point.multiplier) for point in run.curve])
+        axes.plot(*points.T, color=colour(0), lw=1, label=None if order else "learned multiplier")
+    if results.constrained is not None:
+        axes.axhline(results.constrained.price, color="black", ls="--", label="exact shadow price")
+    axes.set(xlabel="training steps (millions)", ylabel="price on interference")
+    figure.legend(loc="outside right center", frameon=False)
+    return figure
+
+
+def frontier(results: Results) -> Figure:
+    figure, limit = new_figure(10, 4.4), results.scenario["interference_limit"]
+    whole, near = figure.subplots(1, 2)
+    curve = np.array(
+        [(point.interference, point.throughput) for point in results.frontier]
+    ).reshape(-1, 2)
+    shades = {id(entry): shade for shade, _, entry in _agents(results)}
+    for axes in (whole, near):
+        axes.plot(*curve.T, color="black", lw=1, label="optimal frontier" if len(curve) else None)
+        axes.axvline(limit, color="grey", ls="--", lw=1, label="limit")
+        for order, entry in enumerate(results.entries):
+            shade = shades.get(id(entry))
+            style: dict[str, Any] = {"mfc": shade or "none", "mec": shade or "#444444", "ms": 7}
+            point, marker = (
+                (entry.score.interference, entry.score.throughput),
+                _MARKERS[order % len(_MARKERS)],
+            )
+            axes.plot(*point, marker, label=as_label(title_of(entry)), **style)
+        axes.set(xlabel="interference per slot")
+    whole.set(ylabel="throughput per slot (bit/s/Hz)", title="All policies")
+    leader = results.entries[min(1, len(results.entries) - 1)].score
+    if leader.interference > 0 and leader.throughput > 0:
+        near.set_xlim(0.7 * leader.interference, 1.3 * leader.interference)
+        near.set_ylim(0.76 * leader.throughput, 1.12 * leader.throughput)
+    near.set_title("Close to the best")
+    near.locator_params(axis="x", nbins=4)
+    figure.legend(
+        *whole.get_legend_handles_labels(), loc="outside right center", frameon=False, fontsize=9
+    )
+    return figure
+
+
+def policy_maps(results: Results, entry: Entry) -> Figure | None:
+    if entry.policy_map is None:
+        return None
+    shown = [row for row in results.entries if row.policy_map and row.kind == "reference"] + [entry]
+    scenario, figure = Scenario.from_dict(results.scenario), new_figure(9, 4.4)
+    grid = figure.subplots(2, len(shown), sharex=True, sharey=True, squeeze=False)
+    gains, half = scenario.per_user("h")[0].values, scenario.quantum_uj / 2
+    ticks = range(0, len(gains), -(-len(gains) // 8))
+    layers = (
+        ("power_mw", "power (mW)", "viridis", scenario.powers_mw[-1]),
+        ("sensing_time_ms", "sensing time (ms)", "plasma", scenario.sensing_times_ms[-1]),
+    )
+    for row, (field, label, palette, top) in zip(grid, layers, strict=True):
+        for axes, one in zip(row, shown, strict=True):
+            extent = (-half, scenario.battery_uj + half, -0.5, len(gains) - 0.5)
+            cells = np.array(getattr(one.policy_map, field), dtype=np.float64)
+            image = axes.imshow(
+                cells, palette, origin="lower", aspect="auto", extent=extent, vmin=0, vmax=top
+            )
+            axes.set_facecolor("#dddddd")
+        row[0].set_yticks(ticks, [f"{gains[tick]:.2g}" for tick in ticks])
+        row[0].set_ylabel("gain h")
+        figure.colorbar(image, ax=row, label=label)
+    for upper, lower, one in zip(*grid, shown, strict=True):
+        upper.set_title(as_label(title_of(one)))
+        lower.set_xlabel("battery (µJ)")
+    return figure
+
+
+def regret_splits(results: Results, entry: Entry) -> Figure | None:
+    if (splits := entry.splits) is None:
+        return None
+    figure, quantum = new_figure(9, 2.6), results.scenario["quantum_uj"]
+    by_slot, by_battery, by_decision = figure.subplots(1, 3)
+    by_slot.bar(np.arange(1, len(splits.by_slot) + 1), splits.by_slot, color=colour(0))
+    by_slot.set(xlabel="slot", ylabel="regret")
+    by_slot.locator_params(axis="x", integer=True)
+    levels = np.mean(splits.by_battery, axis=0)
+    by_battery.bar(np.arange(len(levels)) * quantum, levels, 0.8 * quantum, color=colour(2))
+    by_battery.set(xlabel="battery (µJ), mean over users")
+    names = [name.replace("_", "\n") for name in splits.by_decision]
+    by_decision.bar(names, list(splits.by_decision.values()), color=colour(1))
+    return figure
+
+
+def _agents(results: Results) -> list[tuple[str, str, Entry]]:
+    """Each agent with the colour and label that it has in every figure."""
+    agents = [entry for entry in results.entries if entry.kind != "reference"]
+    return [(colour(i), as_label(title_of(entry)), entry) for i, entry in enumerate(agents)]

@@ -1,0 +1,132 @@
+"""A benchmark's results, as `results.json` holds them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
+
+from crmac_agents.learners import LEARNERS
+from crmac_agents.runs import CurvePoint, RunRecord
+from crmac_agents.scoring import Score
+from crmac_baselines import Bound, Diagnosis
+from crmac_baselines.diagnosis import CostlyState
+from crmac_baselines.storage import FileFormat, PathLike
+from crmac_gym import Scenario
+
+__all__ = ["Results", "load_results"]
+
+RESULTS_FORMAT = FileFormat("results", 1)
+_RESAMPLES = 10_000
+
+
+class SeedResult(BaseModel):
+    seed: int
+    steps: int
+    seconds: float
+    score: Score
+    curve: list[CurvePoint]
+
+    @classmethod
+    def of(cls, record: RunRecord, score: Score) -> "SeedResult":
+        return cls(score=score, **dict(record))
+
+
+class PolicyMap(BaseModel):
+    """User 1's choices by [its h level, its battery], with the rest of the state held fixed."""
+
+    power_mw: list[list[float | None]]  # None: it sits out
+    sensing_time_ms: list[list[float | None]]  # None: nobody senses
+
+
+class RegretSplits(BaseModel):
+    regret: float
+    by_slot: list[float]
+    by_battery: list[list[float]]
+    by_decision: dict[str, float]
+    costliest: list[CostlyState]
+
+    @classmethod
+    def of(cls, found: Diagnosis) -> "RegretSplits":
+        arrays = {"by_slot": found.by_slot.tolist(), "by_battery": found.by_battery.tolist()}
+        return cls(**vars(found) | arrays)
+
+
+class Entry(BaseModel):
+    """One row of the leaderboard. With several seeds, `score` is the median run's."""
+
+    name: str
+    kind: str  # reference, shipped, trained or yours
+    score: Score
+    learner: str | None = None
+    hyperparameters: dict[str, Any] = {}
+    seeds: list[SeedResult] = []
+    return_interval: tuple[float, float] | None = None  # 95%, bootstrap of the median over seeds
+    policy_map: PolicyMap | None = None
+    splits: RegretSplits | None = None
+
+    @classmethod
+    def of_runs(cls, name: str, kind: str, record: RunRecord, seeds: list[SeedResult]) -> "Entry":
+        returns = [result.score.episode_return for result in seeds]
+        return cls(
+            name=name,
+            kind=kind,
+            score=seeds[median_index(returns)].score,
+            learner=record.learner,
+            hyperparameters=record.hyperparameters,
+            seeds=seeds,
+            return_interval=bootstrap_median(returns) if len(seeds) > 1 else None,
+        )
+
+    @property
+    def training(self) -> str:
+        """How it was trained: the label, reward form, steps and time."""
+        if self.learner is None:
+            return ""
+        steps, seconds = np.median(
+            [(result.steps, result.seconds) for result in self.seeds], axis=0
+        )
+        seeds = f", median of {len(self.seeds)} seeds" if len(self.seeds) > 1 else ""
+        return (
+            f"{LEARNERS[self.learner].label}, {self.hyperparameters['rewards']} rewards, "
+            f"{steps / 1e6:.2g}M steps, {seconds:.0f} s{seeds}"
+        )
+
+
+class ConstrainedOptimum(BaseModel):
+    throughput: float
+    interference: float
+    price: float
+
+
+class Results(BaseModel):
+    scenario: dict[str, Any]
+    optimal_return: float | None = None
+    constrained: ConstrainedOptimum | None = None
+    bound: Bound | None = None
+    entries: list[Entry] = []
+    frontier: list[ConstrainedOptimum] = []
+    policy_map_state: str = ""
+    notes: list[str] = []
+
+    def save(self, path: PathLike) -> None:
+        RESULTS_FORMAT.write_json(path, self.model_dump())
+
+
+def load_results(path: PathLike) -> Results:
+    with RESULTS_FORMAT.read_json(path) as content:
+        results = Results(**content)
+        Scenario.from_dict(results.scenario)
+        return results
+
+
+def median_index(returns: Sequence[float]) -> int:
+    """Which run is the median one; of two in the middle, the worse."""
+    return int(np.argsort(returns)[(len(returns) - 1) // 2])
+
+
+def bootstrap_median(returns: Sequence[float]) -> tuple[float, float]:
+    resampled = np.random.default_rng(0).choice(returns, (_RESAMPLES, len(returns)))
+    medians = np.quantile(resampled, 0.5, axis=1, method="lower")
+    low, high = np.quantile(medians, [0.025, 0.975])
+    return float(low), float(high)

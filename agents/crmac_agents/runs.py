@@ -1,0 +1,195 @@
+"""Training runs, and the folders that keep them."""
+
+import contextlib
+import importlib.metadata
+import platform
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel
+
+from crmac_agents import learners
+from crmac_agents.learners.base import Learner
+from crmac_agents.policy_file import TrainedPolicy, load_policy, save_policy
+from crmac_baselines.agent import connect
+from crmac_baselines.problems import ProblemLike, as_problem
+from crmac_baselines.progress import ProgressBar
+from crmac_baselines.simulation import simulate, standard_error
+from crmac_baselines.storage import FileFormat, PathLike
+from crmac_gym import Scenario
+from crmac_gym.inputs import check_count, choose
+from crmac_gym.problem import Problem
+from crmac_gym.rules import reward
+
+__all__ = ["Run", "load_run", "resume", "train"]
+
+RUN_FORMAT = FileFormat("run", 1)
+RECORD_FILE, POLICY_FILE = "run.json", "policy.npz"
+_PACKAGES = ("crmac-gym", "gymnasium", "numpy", "numba", "stable-baselines3", "torch")
+_CURVE_POINTS = 20
+_CURVE_USER_SLOTS = 400_000  # simulated for each point
+
+
+class CurvePoint(BaseModel):
+    """The policy at one moment of training, scored by simulation on fixed episodes."""
+
+    steps: int
+    episode_return: float
+    stderr: float
+    interference: float
+    multiplier: float | None
+
+
+class RunRecord(BaseModel):
+    learner: str
+    scenario: dict[str, Any]
+    hyperparameters: dict[str, Any]
+    seed: int
+    versions: dict[str, str]
+    steps: int = 0
+    seconds: float = 0.0
+    curve: list[CurvePoint] = []
+
+    @property
+    def finished(self) -> bool:
+        return bool(self.steps >= self.hyperparameters["steps"])
+
+
+@dataclass(frozen=True)
+class Run:
+    record: RunRecord
+    policy: TrainedPolicy
+
+    @property
+    def scenario(self) -> Scenario:
+        return self.policy.problem.scenario
+
+
+def train(
+    learner: str,
+    problem: ProblemLike = "default",
+    *,
+    seed: int = 0,
+    hyperparameters: Mapping[str, Any] | None = None,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+) -> Run:
+    """Train on the problem's scenario, and return the final policy.
+
+    With `out`, the run is saved there as it goes and on Ctrl-C. A folder that is not empty is
+    refused unless `overwrite` is set.
+    """
+    folder, resolved = None if out is None else Path(out), as_problem(problem)
+    if not resolved.quantised:
+        raise ValueError("The packaged learners train on quantised scenarios only.")
+    if folder is not None and folder.exists() and any(folder.iterdir()) and not overwrite:
+        raise ValueError(f"{folder} is not empty; pick another, or pass --resume or --overwrite.")
+    record = RunRecord(
+        learner=choose("learner", learner, learners.LEARNERS),
+        scenario=resolved.scenario.to_dict(),
+        hyperparameters=learners.hyperparameters(learner, hyperparameters),
+        seed=check_count("seed", seed, low=0, high=2**32 - 1),
+        versions=_versions(),
+    )
+    return _Training(record, folder).run()
+
+
+def resume(folder: PathLike, steps: int | None = None) -> Run:
+    """Go on with a stopped run, up to its planned number of steps or a new total."""
+    stopped = load_run(folder)
+    record = stopped.record
+    if steps is not None:
+        record.hyperparameters["steps"] = check_count("steps", steps)
+    if record.finished:
+        return stopped
+    training = _Training(record, Path(folder))
+    training.learner.steps = record.steps
+    training.learner.multiplier = record.curve[-1].multiplier
+    training.learner.restore(Path(folder), stopped.policy)
+    return training.run()
+
+
+def load_run(folder: PathLike) -> Run:
+    """Read a run. This needs no torch and opens no pickle."""
+    path = Path(folder) / RECORD_FILE
+    if not path.is_file():
+        raise ValueError(f"{folder} is not a run folder: it has no {RECORD_FILE}.")
+    with RUN_FORMAT.read_json(path) as content:
+        record = RunRecord(**content)
+        choose("learner", record.learner, learners.LEARNERS)
+    return Run(record, load_policy(path.with_name(POLICY_FILE)))
+
+
+def unused_folder(parent: Path, name: str) -> Path:
+    number = 1
+    while (parent / f"{name}-{number}").exists():
+        number += 1
+    return parent / f"{name}-{number}"
+
+
+class _Training:
+    def __init__(self, record: RunRecord, folder: Path | None) -> None:
+        self._record, self._folder = record, folder
+        self._scenario = Scenario.from_dict(record.scenario)
+        kind = learners.learner_class(record.learner)
+        self.learner: Learner = kind(self._scenario, record.hyperparameters, record.seed)
+
+    def run(self) -> Run:
+        record, total = self._record, self._record.hyperparameters["steps"]
+        self._started = time.perf_counter() - record.seconds
+        with ProgressBar(f"Training {record.learner}", total, delay_seconds=0) as progress:
+            progress.advance(record.steps)
+
+            def report() -> None:
+                progress.advance(self.learner.steps - record.steps)
+                record.steps, interval = self.learner.steps, total / _CURVE_POINTS
+                if (
+                    not record.curve
+                    or record.steps // interval > record.curve[-1].steps // interval
+                ):
+                    self._checkpoint()
+
+            try:
+                self.learner.learn(report)
+            except KeyboardInterrupt:
+                self._checkpoint()
+                raise
+            progress.advance(total - record.steps)
+        return self._checkpoint()
+
+    def _checkpoint(self) -> Run:
+        record, policy = self._record, self.learner.policy()
+        record.steps = self.learner.steps
+        earlier = [point for point in record.curve if point.steps < record.steps]
+        record.curve = [*earlier, self._measure(policy)]
+        record.seconds = round(time.perf_counter() - self._started, 1)
+        if self._folder is not None:
+            self.learner.save(self._folder)
+            save_policy(policy, self._folder / POLICY_FILE)
+            RUN_FORMAT.write_json(self._folder / RECORD_FILE, record.model_dump())
+        return Run(record, policy)
+
+    def _measure(self, policy: TrainedPolicy) -> CurvePoint:
+        scenario = self._scenario
+        problem = Problem(scenario, policy.problem.actions, rewards="expected")
+        episodes = max(2, _CURVE_USER_SLOTS // (scenario.horizon * scenario.n_users))
+        totals = simulate(*connect(policy, problem, deterministic=True), episodes, seed=0)
+        returns = reward(scenario.price, *totals)
+        return CurvePoint(
+            steps=self.learner.steps,
+            episode_return=round(returns.mean(), 6),
+            stderr=round(standard_error(returns), 6),
+            interference=round(totals[1].mean() / scenario.horizon, 8),
+            multiplier=self.learner.multiplier,
+        )
+
+
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            versions[package] = importlib.metadata.version(package)
+    return versions

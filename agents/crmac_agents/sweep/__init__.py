@@ -1,0 +1,70 @@
+"""Sweeps: scenario values × policies × seeds, in parallel, resumable."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from crmac_agents import learners
+from crmac_agents.overrides import field_of
+from crmac_agents.sweep.backends import Backend
+from crmac_agents.sweep.cells import Cell, load_outcome, save_outcome
+from crmac_agents.sweep.summary import row_of, write_summary
+from crmac_baselines.progress import ProgressBar
+from crmac_baselines.registry import POLICIES
+from crmac_gym import Scenario
+from crmac_gym.inputs import check_count, choose
+
+
+def plan_cells(
+    scenario: Scenario,
+    varied: Mapping[str, Sequence[Any]],
+    policies: Sequence[str],
+    seeds: Sequence[int],
+    hyperparameters: Mapping[str, Any],
+    episodes: int | None,
+    shadow_price: bool = False,
+) -> list[Cell]:
+    """Every combination. A mistake that would fail all cells is refused here instead."""
+    for key, values in varied.items():
+        if field_of(key) and not values:
+            raise ValueError(f"{key} has no values to take; write {key}=1,2,3.")
+    names = [choose("policy", name, [*POLICIES, *learners.LEARNERS]) for name in policies]
+    settings = {
+        name: learners.hyperparameters(name, hyperparameters) if name in learners.LEARNERS else {}
+        for name in names
+    }
+    episodes = None if episodes is None else check_count("episodes", episodes)
+    grid = itertools.product(itertools.product(*varied.values()), settings, seeds)
+    return [
+        Cell(
+            scenario=scenario.to_dict(),
+            values=dict(zip(varied, values, strict=True)),
+            shadow_price=shadow_price,
+            policy=name,
+            seed=seed,
+            hyperparameters=settings[name],
+            episodes=episodes,
+        )
+        for values, name, seed in grid
+    ]
+
+
+def run_sweep(cells: Sequence[Cell], out: Path, backend: Backend) -> list[dict[str, Any]]:
+    """Run the cells that `out` does not hold yet, write the CSV and plot, and return the rows.
+
+    Only this process touches the disk. A failed cell is not stored, so the next run retries it.
+    """
+    (out / "cells").mkdir(parents=True, exist_ok=True)
+    paths = {cell.key: out / "cells" / f"{cell.key}.json" for cell in cells}
+    outcomes = {key: load_outcome(path) for key, path in paths.items() if path.exists()}
+    waiting = list({cell.key: cell for cell in cells if cell.key not in outcomes}.values())
+    with ProgressBar("Sweeping", len(waiting)) as progress:
+        for cell, outcome in backend(waiting) if waiting else ():
+            outcomes[cell.key] = outcome
+            if outcome.error is None:
+                save_outcome(paths[cell.key], cell, outcome)
+            progress.advance()
+    rows = [row_of(cell, outcomes[cell.key]) for cell in cells]
+    write_summary(out, list(cells[0].values), rows)
+    return rows

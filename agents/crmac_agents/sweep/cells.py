@@ -1,0 +1,78 @@
+"""One cell of a sweep: what it is, how it runs, and its file."""
+
+import hashlib
+import json
+import time
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel
+
+from crmac_agents.learners import LEARNERS
+from crmac_agents.overrides import apply_settings
+from crmac_agents.runs import train
+from crmac_agents.scoring import Score, Scorer
+from crmac_baselines import make_policy
+from crmac_baselines.progress import no_progress
+from crmac_baselines.storage import FileFormat
+from crmac_gym import Scenario
+
+CELL_FORMAT = FileFormat("sweep-cell", 1)
+
+
+class Cell(BaseModel):
+    """All that a worker needs, so that workers need no shared disk."""
+
+    scenario: dict[str, Any]
+    values: dict[str, Any]
+    shadow_price: bool
+    policy: str
+    seed: int
+    hyperparameters: dict[str, Any]
+    episodes: int | None
+
+    @property
+    def key(self) -> str:
+        """Names the cell's file. Cells that differ in anything never share a result."""
+        text = json.dumps(self.model_dump(), sort_keys=True, default=str)
+        return hashlib.sha256(text.encode()).hexdigest()[:20]
+
+
+class Outcome(BaseModel):
+    score: Score | None = None
+    steps: int | None = None
+    seconds: float | None = None
+    error: str | None = None
+
+
+def run_cell(cell: Cell) -> tuple[Cell, Outcome]:
+    started, steps = time.perf_counter(), None
+    try:
+        with no_progress():
+            settings = cell.values | ({"price": "shadow"} if cell.shadow_price else {})
+            scenario = apply_settings(Scenario.from_dict(cell.scenario), settings)
+            policy: Any
+            if cell.policy in LEARNERS:
+                run = train(
+                    cell.policy, scenario, seed=cell.seed, hyperparameters=cell.hyperparameters
+                )
+                policy, steps = run.policy, run.record.steps
+            else:
+                policy = make_policy(cell.policy, scenario)
+            score = Score.of(Scorer(cell.episodes, cell.seed)(policy, scenario))
+    except Exception as error:  # whatever went wrong, the other cells go on
+        return cell, failure(error)
+    return cell, Outcome(score=score, steps=steps, seconds=round(time.perf_counter() - started, 2))
+
+
+def failure(error: BaseException) -> Outcome:
+    return Outcome(error=f"{type(error).__name__}: {error}")
+
+
+def save_outcome(path: Path, cell: Cell, outcome: Outcome) -> None:
+    CELL_FORMAT.write_json(path, {"cell": cell.model_dump(), "outcome": outcome.model_dump()})
+
+
+def load_outcome(path: Path) -> Outcome:
+    with CELL_FORMAT.read_json(path) as content:
+        return Outcome(**content["outcome"])

@@ -1,0 +1,64 @@
+"""The best powers for fixed sensing times, and the global optimum, each in one convex solve."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crmac_baselines.conic import ConicProgram
+from crmac_baselines.offline.closed_form import Multipliers
+from crmac_baselines.offline.path import Allocation, KnownPath, Schedule
+
+MAX_DUALITY_GAP = 1e-6
+_TOLERANCES = (1e-9, 1e-11, 1e-8)  # tried in turn until the gap is certified
+
+
+@dataclass(frozen=True, eq=False)
+class CertifiedAllocation(Allocation):
+    """No powers beat `throughput` by more than `duality_gap`, by the closed-form dual function."""
+
+    duality_gap: float
+    multipliers: Multipliers = field(repr=False)
+
+
+def global_optimum(path: KnownPath, schedule: Schedule) -> CertifiedAllocation:
+    """The best τ and p together.
+
+    In the energies p (T − τ), a shorter τ costs less, allows more and raises the rate, at the same
+    interference. So τ = τ_l is optimal, and only the powers remain.
+    """
+    return best_powers(path, schedule, path.shortest_times)
+
+
+def best_powers(
+    path: KnownPath, schedule: Schedule, sensing_times_ms: ArrayLike
+) -> CertifiedAllocation:
+    times = path.checked_times(schedule, sensing_times_ms)
+    scenario, episode = path.scenario, path.episode
+    weights, airtime = path.weights(times), scenario.slot_ms - times[:, None]
+    sensing, limit = path.sensing_uj(schedule.senses, times), scenario.interference_limit
+
+    program = ConicProgram()
+    power, battery = program.variables(*episode.g.shape), program.variables(*episode.g.shape)
+    program.at_most(scenario.powers_mw[-1] * schedule.sends, (1, power))
+    program.at_most(path.batteries(np.zeros_like(sensing)), (1, battery))
+    interference = program.at_most(np.array(limit), (weights[:, None] * episode.g, power))
+    spending = program.at_most(-sensing, (airtime, power), (-1, battery))
+    carrying = program.at_most(
+        (episode.harvest_uj - sensing)[:-1],
+        (1, battery[1:]),
+        (-1, battery[:-1]),
+        (airtime[:-1], power[:-1]),
+    )
+    for tolerance in _TOLERANCES:
+        solution = program.maximise(
+            (0, power), weights / np.log(2), None, (episode.h, power), tolerance
+        )
+        duals = np.maximum(solution.multipliers, 0)
+        carried = np.vstack([duals[carrying], np.zeros(scenario.n_users)])
+        multipliers = Multipliers(float(duals[interference]), duals[spending], carried)
+        plan = path.allocation(schedule, times, solution.values[power])
+        gap = float(multipliers.dual_value(path, schedule, times)) - plan.throughput
+        if gap < MAX_DUALITY_GAP:
+            return CertifiedAllocation(**vars(plan), duality_gap=gap, multipliers=multipliers)
+    raise ValueError(f"The convex solve left a duality gap of {gap:.2g}; rescale the path's units.")

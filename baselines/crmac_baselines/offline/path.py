@@ -1,0 +1,126 @@
+"""One known path, and what can be done on it. Arrays are [slot] or [slot, user]."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crmac_gym import Episode, Scenario
+from crmac_gym.arrays import Bools, Floats
+from crmac_gym.inputs import brief, measurements
+from crmac_gym.rules import EPSILON
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """The paper's integer variables: a, who senses, and θ, which slots are found busy."""
+
+    senses: Bools
+    busy: Bools
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            object.__setattr__(self, name, np.asarray(value, dtype=np.bool_))
+
+    @property
+    def sends(self) -> Bools:
+        return self.senses & ~self.busy[..., None]
+
+
+@dataclass(frozen=True, eq=False)
+class Allocation:
+    """A feasible plan, with its mean throughput and interference per slot."""
+
+    schedule: Schedule
+    sensing_times_ms: Floats
+    powers_mw: Floats
+    throughput: float
+    interference: float
+
+
+@dataclass(frozen=True)
+class KnownPath:
+    """An episode's gains and harvests under a scenario's constants.
+
+    τ_l is the scenario's first sensing time, and P_max its last power.
+    """
+
+    scenario: Scenario
+    episode: Episode
+    finite_battery: bool = True
+
+    def __post_init__(self) -> None:
+        self.episode.check_fits(self.scenario)
+
+    @property
+    def shortest_times(self) -> Floats:
+        return np.full(self.scenario.horizon, self.scenario.sensing_times_ms[0])
+
+    @property
+    def initial_uj(self) -> Floats:
+        return np.array(self.scenario.per_user("initial_battery_uj"))
+
+    def recharged(self, left: Floats, slot: int) -> Floats:
+        capacity = self.scenario.battery_uj if self.finite_battery else np.inf
+        return np.asarray(np.minimum(left + self.episode.harvest_uj[slot], capacity))
+
+    def batteries(self, spent: Floats) -> Floats:
+        """The charge at the start of each slot. `spent` may have further leading axes."""
+        charges = np.empty(spent.shape)
+        charges[..., 0, :] = self.initial_uj
+        for slot in range(self.scenario.horizon - 1):
+            left = charges[..., slot, :] - spent[..., slot, :]
+            charges[..., slot + 1, :] = self.recharged(left, slot)
+        return charges
+
+    def sensing_uj(self, senses: Bools, times: Floats) -> Floats:
+        return np.asarray(self.scenario.sensing_power_mw * times[:, None] * senses)
+
+    def affords(self, senses: Bools, times: Floats) -> Any:
+        spent = self.sensing_uj(senses, times)
+        return (spent <= self.batteries(spent) + EPSILON).all(axis=(-2, -1))
+
+    def weights(self, times: Floats) -> Floats:
+        """(T − τ) / (M T): each slot's part in the means."""
+        return (1 - times / self.scenario.slot_ms) / self.scenario.horizon
+
+    def bits(self, powers: Floats) -> Floats:
+        return np.asarray(np.log2(1 + (powers * self.episode.h).sum(axis=-1)))
+
+    def leaks(self, powers: Floats) -> Floats:
+        return np.asarray((powers * self.episode.g).sum(axis=-1))
+
+    def checked_times(self, schedule: Schedule, sensing_times_ms: ArrayLike) -> Floats:
+        """One τ for each slot, once the schedule is known to be payable with them."""
+        shape, scenario = self.episode.g.shape, self.scenario
+        if schedule.senses.shape != shape or schedule.busy.shape != shape[:1]:
+            raise ValueError(f"The schedule needs senses of shape {shape} and busy of {shape[:1]}.")
+        times = np.broadcast_to(measurements("sensing_times_ms", sensing_times_ms), shape[:1])
+        if times.min() < scenario.sensing_times_ms[0] or times.max() >= scenario.slot_ms:
+            raise ValueError(f"sensing_times_ms = {brief(times)}: keep each from τ_l to below T")
+        if not self.affords(schedule.senses, times):
+            raise ValueError("A battery cannot pay for the schedule's sensing; let fewer sense.")
+        return times.copy()
+
+    def allocation(self, schedule: Schedule, times: Floats, powers: Floats) -> Allocation:
+        """Score a plan, first trimming what a numerical solver let slip past a constraint."""
+        scenario, airtime = self.scenario, self.scenario.slot_ms - times[:, None]
+        sensing, weights = self.sensing_uj(schedule.senses, times), self.weights(times)
+        reserve = sensing.copy()  # what must be in the battery for this and all later sensing
+        for slot in reversed(range(scenario.horizon - 1)):
+            reserve[slot] += np.maximum(0, reserve[slot + 1] - self.episode.harvest_uj[slot])
+        sent, charge = (
+            np.clip(powers, 0, scenario.powers_mw[-1]) * schedule.sends * airtime,
+            self.initial_uj,
+        )
+        for slot in range(scenario.horizon):
+            sent[slot] = np.minimum(sent[slot], np.maximum(0, charge - reserve[slot]))
+            charge = self.recharged(charge - sensing[slot] - sent[slot], slot)
+        powers = sent / airtime
+        if (interference := weights @ self.leaks(powers)) > scenario.interference_limit:
+            powers *= np.where(self.episode.g > 0, scenario.interference_limit / interference, 1)
+        totals = float(weights @ self.bits(powers)), float(weights @ self.leaks(powers))
+        return Allocation(schedule, times, powers, *totals)

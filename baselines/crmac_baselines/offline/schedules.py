@@ -1,0 +1,54 @@
+"""Choosing the integer variables a and θ."""
+
+import numpy as np
+
+from crmac_baselines.limits import TooLargeError
+from crmac_baselines.offline.convex import CertifiedAllocation, global_optimum
+from crmac_baselines.offline.path import KnownPath, Schedule
+from crmac_gym.rules import Menu, found_busy
+
+MAX_USER_SLOTS = 16
+
+
+def exhaustive_search(path: KnownPath) -> CertifiedAllocation:
+    """The best schedule, each with its globally optimal τ and p.
+
+    θ = 1 is never better than nobody sensing, which leaves 2^(M N) schedules. Each solve's
+    multipliers bound all of them at once, so most are ruled out without a solve of their own.
+    """
+    slots, users = path.episode.g.shape
+    if slots * users > MAX_USER_SLOTS:
+        raise TooLargeError(
+            f"An exhaustive search would have 2^{slots * users} schedules, and the limit is "
+            f"2^{MAX_USER_SLOTS}; shorten the horizon or use heuristic_schedule."
+        )
+    codes = np.arange(2 ** (slots * users))[::-1]
+    senses = (codes[:, None] >> np.arange(slots * users) & 1 > 0).reshape(-1, slots, users)
+    times, never = path.shortest_times, np.zeros(slots, dtype=np.bool_)
+    senses = senses[path.affords(senses, times)]
+    ceilings, plans = np.full(len(senses), np.inf), []
+    while len(senses):
+        pick = ceilings.argmax()
+        plans.append(global_optimum(path, Schedule(senses[pick], never)))
+        bounds = plans[-1].multipliers.dual_value(path, Schedule(senses, never), times)
+        ceilings = np.minimum(ceilings, bounds)
+        ceilings[pick] = -np.inf
+        open_still = ceilings > max(plan.throughput for plan in plans)
+        senses, ceilings = senses[open_still], ceilings[open_still]
+    return max(plans, key=lambda plan: plan.throughput)
+
+
+def heuristic_schedule(path: KnownPath) -> Schedule:
+    """The paper's heuristic: a user senses if its battery holds more than p_s τ_l; θ is sensed.
+
+    The battery in question is what earlier sensing leaves, since powers are planned afterwards.
+    The detectors run for τ_l, the optimal sensing time, on the episode's own draws.
+    """
+    scenario, charge, senses, busy = path.scenario, path.initial_uj, [], []
+    menu = Menu.of(scenario.replace(access="sensed"), quantised=False)
+    price = scenario.sensing_power_mw * scenario.sensing_times_ms[0]
+    for slot, draws in enumerate(path.episode.to_draws()):
+        senses.append(charge > price)
+        busy.append(found_busy(menu, 0, senses[-1], draws))
+        charge = path.recharged(charge - price * senses[-1], slot)
+    return Schedule(np.array(senses), np.array(busy))
