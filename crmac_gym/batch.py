@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from crmac_gym.arrays import Array, Bools, Floats, Ints
+from crmac_gym.arrays import Array, Bools, Floats, Ints, aligned_empty
 from crmac_gym.episode import Episode
 from crmac_gym.inputs import check_count
 from crmac_gym.kernels import kernel
@@ -16,6 +16,8 @@ from crmac_gym.sampling import split_draws
 from crmac_gym.states import States
 
 MAX_BATCH_BYTES = 4e9
+_MOST_UNROLLED_LEVELS = 16
+_SLOTS_SIDE_BY_SIDE = 32
 INFO_KEYS = ("throughput", "cost", "episode_throughput", "episode_cost")
 
 
@@ -50,10 +52,11 @@ class Batch:
     def draw(self, rng: np.random.Generator) -> Floats:
         """New episodes: the same as the sampler's own, several times faster."""
         sampler = self.problem.sampler
-        if not self.problem.quantised:
+        if not self.problem.quantised or len(sampler.edges) > _MOST_UNROLLED_LEVELS:
             return sampler.draw(rng, self.size)
-        draws = rng.random((self.size, *sampler.shape))
-        _pick_levels(draws.reshape(-1, sampler.shape[1]), sampler.edges, sampler.values)
+        edges, values = (_side_by_side(table) for table in (sampler.edges, sampler.values))
+        draws = rng.random(out=aligned_empty(self.size, *sampler.shape))
+        _pick_levels(draws.ravel(), edges, values, (0,) * len(edges))
         return draws
 
     def draws_to_replay(self, episodes: Episode | Sequence[Episode]) -> Floats:
@@ -84,7 +87,17 @@ class Batch:
         rules, users = self.problem.rules, self.problem.scenario.n_users
         scratch = np.empty(users, dtype=np.bool_), np.empty(users)
         menu, draws = menu or self.problem.menu, self.draws
-        _play(rules, menu, choices, draws, self._slot, self.states.rows, self._tallies, *scratch)
+        _play(
+            rules,
+            menu,
+            choices,
+            draws,
+            self._slot,
+            self.states.rows,
+            self._tallies,
+            *scratch,
+            (0,) * users,
+        )
         self._slot += 1
         rewards: Floats = reward(rules.price, self._tallies[0], self._tallies[1])
         return rewards
@@ -96,14 +109,30 @@ class Batch:
         return dict(zip(INFO_KEYS, self._tallies.copy(), strict=True))
 
 
+def _side_by_side(table: Floats) -> Floats:
+    """A table's columns repeated for several slots, which makes loops long enough to vectorise."""
+    wide = aligned_empty(len(table), _SLOTS_SIDE_BY_SIDE, table.shape[1])
+    wide[:] = table[:, None]
+    return wide.reshape(len(table), -1)
+
+
+# A tuple's length is part of its type, so kernels that are given `one_per_...` are compiled with
+# that loop unrolled.
+
+
 @kernel
-def _pick_levels(rows: Floats, edges: Floats, values: Floats) -> None:
-    for row in range(len(rows)):
-        for column in range(len(edges)):
-            uniform, level = rows[row, column], 0
-            for edge in range(edges.shape[1]):
-                level += uniform >= edges[column, edge]
-            rows[row, column] = values[column, level]
+def _pick_levels(
+    numbers: Floats, edges: Floats, values: Floats, one_per_level: tuple[int, ...]
+) -> None:
+    """Each number becomes the value of the last edge that it reaches, if there is one."""
+    for start in range(0, len(numbers), edges.shape[1]):
+        stretch = numbers[start : start + edges.shape[1]]
+        for i in range(len(stretch)):
+            uniform = picked = stretch[i]
+            for level in range(len(one_per_level)):
+                value = values[level, i]
+                picked = value if uniform >= edges[level, i] else picked
+            stretch[i] = picked
 
 
 @kernel
@@ -117,12 +146,13 @@ def _play(
     tallies: Floats,
     part: Bools,
     sent: Floats,
+    one_per_user: tuple[int, ...],
 ) -> None:
-    users, shown = len(part), min(slot + 1, draws.shape[1] - 1)
+    users, shown = len(one_per_user), min(slot + 1, draws.shape[1] - 1)
     for env in range(len(states)):
         state = states[env]
         throughput, cost, _ = play_slot(
-            rules, menu, choices[env], draws[env, slot], state[1 + 2 * users :], part, sent
+            rules, menu, users, choices[env], draws[env, slot], state[1 + 2 * users :], part, sent
         )
         tallies[0, env], tallies[1, env] = throughput, cost
         tallies[2, env] += throughput

@@ -70,6 +70,7 @@ class CrmacEnv(gym.Env[Any, Any]):
         self.observation_space = problem.observation_codec.space()
         self._menu = problem.menu.as_lists()
         self._horizon, self._users = problem.scenario.horizon, problem.scenario.n_users
+        self._initial_battery = list(map(float, problem.scenario.initial_quanta))
         self._draws: Floats | None = None
         self._slot = self._horizon
         self._window: Window | None = None
@@ -93,7 +94,7 @@ class CrmacEnv(gym.Env[Any, Any]):
         super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
         self._draws = self.problem.sampler.draw(self.np_random, 1)[0] if replay is None else replay
         self._rows: list[list[float]] = self._draws.tolist()
-        self._battery = list(map(float, self.scenario.initial_quanta))
+        self._battery = self._initial_battery.copy()
         self._part, self._sent = [False] * self._users, [0.0] * self._users
         self._slot, self._airtime_ms, self._busy = 0, self.scenario.slot_ms, False
         self._episode_throughput = self._episode_cost = 0.0
@@ -111,7 +112,7 @@ class CrmacEnv(gym.Env[Any, Any]):
             menu, choices = offer.as_lists(), batch[0].tolist()
         rules, draws = problem.rules, self._rows[self._slot]
         throughput, cost, self._busy = play_slot(
-            rules, menu, choices, draws, self._battery, self._part, self._sent
+            rules, menu, self._users, choices, draws, self._battery, self._part, self._sent
         )
         self._airtime_ms = menu.airtime_ms[choices[0]]
         self._slot += 1
@@ -149,8 +150,8 @@ class CrmacEnv(gym.Env[Any, Any]):
             self.render()
         slots_left = self._horizon - self._slot
         draws = self._rows[self._slot if slots_left else -1]  # the end shows the last gains again
-        state = np.array([float(slots_left), *draws[: 2 * self._users], *self._battery])
-        return self.problem.observation_codec.encode(state), {
+        state = [slots_left, *draws[: 2 * self._users], *self._battery]
+        return self.problem.observation_codec.encode_one(state), {
             "throughput": throughput,
             "cost": cost,
             "episode_throughput": self._episode_throughput,

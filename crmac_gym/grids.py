@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from crmac_gym.arrays import Array, Ints
+from crmac_gym.arrays import Array, Ints, RepeatedRow
 from crmac_gym.inputs import brief
 
 
@@ -39,6 +39,7 @@ class Grid:
             )
         self.shape = () if flat else (len(sizes),)
         self._bounds = np.array(self.count if flat else sizes)
+        self._batch_bounds = RepeatedRow(self._bounds)
         self._strides = np.array([math.prod(sizes[i + 1 :]) for i in range(len(sizes) * flat)])
 
     def space(self) -> spaces.Space[Any]:
@@ -52,7 +53,7 @@ class Grid:
         if self.flat and getattr(given, "shape", None) == (*leading, 1):
             given = given[..., 0]
         array = as_batch(self.name, given, leading + self.shape)
-        wrong = (array < 0) | (array >= self._bounds)
+        wrong = (array < 0) | (array >= self._batch_bounds.like(array))
         if array.dtype.kind == "f":
             wrong |= array != np.floor(array)
         if wrong.any():

@@ -1,11 +1,12 @@
 """The three forms of an observation."""
 
+from operator import truediv
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
-from crmac_gym.arrays import Array, Floats, Ints
+from crmac_gym.arrays import Array, Floats, Ints, RepeatedRow
 from crmac_gym.grids import Grid, as_batch
 from crmac_gym.scenario import Scenario
 from crmac_gym.states import States, level_values, nearest_levels
@@ -26,6 +27,7 @@ class ObservationCodec:
         top_g, top_h = (max(law.values[-1] for law in laws) or 1.0 for laws in (g, h))
         tops = [scenario.horizon, top_g, top_h, scenario.capacity]
         self._scale = np.repeat(np.array(tops, dtype=np.float64), [1, users, users, users])
+        self._batch_scale, self._list_scale = RepeatedRow(self._scale), self._scale.tolist()
         self._high = np.ones(len(sizes), dtype=np.float32)
         if not quantised:
             self._high[self._gains] = _UNQUANTISED_CEILING
@@ -41,10 +43,15 @@ class ObservationCodec:
         return (self._scale * self._high)[self._gains]
 
     def encode(self, rows: Floats) -> Array:
-        """Observations for the rows of `States`, or for one such row."""
+        """Observations for the rows of `States`."""
         if self._box:
-            return (rows / self._scale).astype(np.float32)
+            return (rows / self._batch_scale.like(rows)).astype(np.float32)
         return self.grid.pack(self.grid_points(rows))
+
+    def encode_one(self, row: list[float]) -> Array:
+        if self._box:
+            return np.fromiter(map(truediv, row, self._list_scale), np.float32, len(row))
+        return self.encode(np.array(row))
 
     def decode(self, observations: Any, count: int) -> States:
         if self._box:

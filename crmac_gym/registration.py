@@ -25,4 +25,5 @@ def register_envs() -> None:
             entry_point="crmac_gym.env:CrmacEnv",
             vector_entry_point="crmac_gym.vector:CrmacVectorEnv",
             kwargs=keywords,
+            order_enforce=False,  # the env refuses a step before reset by itself
         )

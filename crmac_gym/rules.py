@@ -2,6 +2,7 @@
 
 The scalar env runs these functions as Python, on lists. The vector env and the solvers compile
 the very same functions (see `kernels`), so they keep to what Numba accepts. Energy is in quanta.
+Where chance decides, they multiply by 0 or 1: the processor could not predict a branch.
 """
 
 from __future__ import annotations
@@ -94,7 +95,7 @@ class Menu(NamedTuple):
 
 
 def takes_part(choice: int, battery: float, sensing: float) -> bool:
-    return choice >= 1 and battery >= sensing
+    return (choice >= 1) & (battery >= sensing)
 
 
 def sendable(request: float, battery: float, sensing: float) -> float:
@@ -103,13 +104,11 @@ def sendable(request: float, battery: float, sensing: float) -> float:
     return request if request < spare else spare
 
 
-def found_busy(menu: Menu, tau: int, part: Numbers, draws: Numbers) -> bool:
+def found_busy(menu: Menu, users: int, tau: int, part: Numbers, draws: Numbers) -> bool:
     """θ: whether the detector of any user who takes part fires, given the slot's draws."""
-    users = len(part)
-    pu_active = draws[3 * users] > 0
-    busy = False
+    pu, busy = draws[3 * users], False
     for user in range(users):
-        chance = menu.detection[tau][user] if pu_active else menu.false_alarm[tau]
+        chance = pu * menu.detection[tau][user] + (1 - pu) * menu.false_alarm[tau]
         busy |= part[user] & (draws[3 * users + 1 + user] < chance)
     return busy
 
@@ -124,13 +123,18 @@ def free_chances(rules: Rules, menu: Menu, tau: int, part: Numbers) -> tuple[flo
     return idle, active
 
 
+def shannon(snr: float) -> float:
+    """log2(1 + snr), kept away from log2(1), where the C library takes a slow branch."""
+    return math.log2(2 + 2 * snr) - 1
+
+
 def throughput(rules: Rules, airtime_ms: float, signal: float, idle: float, active: float) -> float:
     """In bit/s/Hz, for `signal` = Σ e·h. `idle` and `active` are chances, or 0 and 1 once known."""
     snr = signal * rules.quantum_uj / airtime_ms
     if rules.active_noise == 1:
-        bits = (idle + active) * math.log2(1 + snr)
+        bits = (idle + active) * shannon(snr)
     else:
-        bits = idle * math.log2(1 + snr) + active * math.log2(1 + snr / rules.active_noise)
+        bits = idle * shannon(snr) + active * shannon(snr / rules.active_noise)
     return bits * airtime_ms / rules.slot_ms
 
 
@@ -160,6 +164,7 @@ def recharge(rules: Rules, left: float, harvest_uj: float) -> float:
 def play_slot(
     rules: Rules,
     menu: Menu,
+    users: int,
     action: Numbers,
     draws: Numbers,
     battery: Numbers,
@@ -171,17 +176,17 @@ def play_slot(
     `draws` is one row of an episode: [g…, h…, harvest…, PU, detector draws…]. `battery` moves on
     in place; `part` and `sent` are filled with who took part and the energy each one sent.
     """
-    users, tau = len(battery), action[0]
+    tau = action[0]
     sensing, request = menu.sensing[tau], menu.request[tau]
     signal = leak = 0.0
     for user in range(users):
         choice, charge = action[1 + user], battery[user]
         part[user] = joins = takes_part(choice, charge, sensing)
-        sent[user] = energy = sendable(request[choice], charge, sensing) if joins else 0.0
+        sent[user] = energy = sendable(request[choice], charge, sensing) * joins
         leak += energy * draws[user]
         signal += energy * draws[users + user]
 
-    busy = found_busy(menu, tau, part, draws)
+    busy = found_busy(menu, users, tau, part, draws)
     free = 0.0 if busy else 1.0
     for user in range(users):
         sent[user] *= free
@@ -201,6 +206,7 @@ COMPILED = (
     sendable,
     found_busy,
     free_chances,
+    shannon,
     throughput,
     cost,
     reward,

@@ -37,16 +37,17 @@ class Sampler:
         self._means = None if quantised else np.array([law.mean for law in laws])
         laws.append(Levels([0, 1], [1 - activity, activity]))
         self.shape = (scenario.horizon, 1 + 4 * scenario.n_users)
-        # A column's level is the number of its edges that the uniform number reaches.
-        self.values = np.zeros((len(laws), max(map(len, laws))))
-        self.edges = np.full((len(laws), self.values.shape[1] - 1), np.inf)
+        # By [level, column]. A uniform number takes the value of the last edge that it reaches.
+        self.values = np.zeros((max(map(len, laws)), self.shape[1]))
+        self.edges = np.full(self.values.shape, np.inf)
         for column, law in enumerate(laws):
-            self.values[column, : len(law)] = law.values
-            self.edges[column, : len(law) - 1] = np.cumsum(law.probabilities[:-1])
+            self.values[: len(law), column] = law.values
+            self.edges[: len(law), column] = np.append(0, np.cumsum(law.probabilities[:-1]))
         columns = range(0 if quantised else len(laws) - 1, len(laws))
         runs = [list(run) for _, run in groupby(columns, key=laws.__getitem__)]
         self._runs = [
-            (slice(run[0], run[-1] + 1), self.edges[run[0]], self.values[run[0]]) for run in runs
+            (slice(run[0], run[-1] + 1), self.edges[1:, run[0]].copy(), laws[run[0]].values)
+            for run in runs
         ]
 
     def draw(self, rng: np.random.Generator, episodes: int) -> Floats:

@@ -76,6 +76,11 @@ class Agent(Policy):
         """The model's actions, carrying a recurrent model's memory from the last call."""
         if not hasattr(self.model, "predict"):
             return self.model(observations)
+        if self.deterministic and "stable_baselines3" in sys.modules:
+            from crmac_baselines.sb3_greedy import greedy_actions, has_short_cut
+
+            if has_short_cut(self.model):
+                return greedy_actions(self.model, observations)
         memory = {}
         if self._memory is not None:
             memory = {"state": self._memory, "episode_start": np.zeros(len(observations), bool)}

@@ -19,7 +19,7 @@ from crmac_baselines.limits import CHANNEL_BLOCK
 from crmac_baselines.progress import ProgressBar
 from crmac_baselines.tables import Moves, Options, Tables, continuation
 from crmac_baselines.threads import in_threads, thread_count
-from crmac_gym.arrays import Floats, Ints
+from crmac_gym.arrays import Floats, Ints, aligned_empty
 from crmac_gym.kernels import helper, kernel
 from crmac_gym.rules import reward
 
@@ -68,9 +68,9 @@ class _BellmanStep:
         self._cost = np.ascontiguousarray(tables.moves.cost.T)
         self._scratch = [
             _Scratch(
-                _aligned(len(tables.moves.free) * CHANNEL_BLOCK).reshape(-1, CHANNEL_BLOCK),
-                _aligned(CHANNEL_BLOCK),
-                _aligned(CHANNEL_BLOCK).view(np.int64),
+                aligned_empty(len(tables.moves.free), CHANNEL_BLOCK),
+                aligned_empty(CHANNEL_BLOCK),
+                aligned_empty(CHANNEL_BLOCK).view(np.int64),
                 np.empty(CHANNEL_BLOCK, dtype=np.int64),
                 np.empty(CHANNEL_BLOCK),
             )
@@ -109,13 +109,6 @@ class _BellmanStep:
 
         in_threads(job, len(blocks))
         return sums
-
-
-def _aligned(size: int) -> Floats:
-    """An array that starts on a cache line, so that no vector load straddles two."""
-    padded = np.empty(size + 8)
-    start = -padded.ctypes.data % 64 // 8
-    return padded[start : start + size]
 
 
 @kernel

@@ -49,6 +49,6 @@ def heuristic_schedule(path: KnownPath) -> Schedule:
     price = scenario.sensing_power_mw * scenario.sensing_times_ms[0]
     for slot, draws in enumerate(path.episode.to_draws()):
         senses.append(charge > price)
-        busy.append(found_busy(menu, 0, senses[-1], draws))
+        busy.append(found_busy(menu, scenario.n_users, 0, senses[-1], draws))
         charge = path.recharged(charge - price * senses[-1], slot)
     return Schedule(np.array(senses), np.array(busy))
