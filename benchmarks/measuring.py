@@ -1,4 +1,4 @@
-"""Timing and memory for the speed benchmark."""
+"""Timing, memory and Markdown tables for the benchmarks."""
 
 import os
 import statistics
@@ -41,3 +41,13 @@ def python(*arguments, **environment):
 def resident_gb(code):
     """The peak resident memory of a fresh process that runs `code` (Linux)."""
     return int(python("-c", f"{code}\n{_REPORT_PEAK}").split()[-1]) * 1024 / 1e9
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*cells):
+    print()
+    row(*cells)
+    row(*["---"] * len(cells))

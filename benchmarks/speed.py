@@ -17,8 +17,6 @@ from functools import partial
 import gymnasium as gym
 import numpy as np
 import torch
-from measuring import allocated_mb, median_seconds, python, resident_gb
-from peers import explicit_mdp, numpy_induction
 from quantecon.markov import backward_induction
 from stable_baselines3 import PPO
 
@@ -27,18 +25,10 @@ from crmac_baselines import evaluate, make_policy, solve
 from crmac_baselines.limits import Size
 from crmac_baselines.solver import optimal_return
 from crmac_gym import Scenario
+from measuring import allocated_mb, header, median_seconds, python, resident_gb, row
+from peers import explicit_mdp, numpy_induction
 
 TARGET_HEADER = ("work", "ours", "peer", "ratio", "target", "met")
-
-
-def row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-def header(*cells):
-    print()
-    row(*cells)
-    row(*["---"] * len(cells))
 
 
 def target(work, ours, peer, ratio, least=None, most=None):

@@ -16,7 +16,7 @@ COMMA_ADVICE = "write decimals with a point and no thousands separator, as in 0.
 
 
 def plain(value: Any) -> Any:
-    """NumPy and pandas objects, and ranges, as Python numbers and lists."""
+    """NumPy and pandas objects as Python numbers and lists."""
     if isinstance(value, np.float32 | np.float16):
         # By way of its decimal form, so that float32(0.1) stays on a grid of tenths.
         return float(str(value))
@@ -25,7 +25,7 @@ def plain(value: Any) -> Any:
     if hasattr(value, "__array__"):
         array = np.asarray(value)
         return plain(array[()]) if array.ndim == 0 else list(array)
-    return list(value) if isinstance(value, range) else value
+    return value
 
 
 def brief(value: Any) -> str:

@@ -40,5 +40,5 @@ PRESETS = {
         },
     ),
     "large": Preset("Three users, still exact", {"n_users": 3, "battery_uj": 1.0, "price": 4.0}),
-    "dense": Preset("Eight users, beyond exact solution", {"n_users": 8, "price": 4.4}),
+    "dense": Preset("Eight users, beyond exact solution", {"n_users": 8, "price": 4.5}),
 }

@@ -14,7 +14,7 @@ from pydantic import BaseModel
 from crmac_agents import learners
 from crmac_agents.learners.base import Learner
 from crmac_agents.policy_file import TrainedPolicy, load_policy, save_policy
-from crmac_baselines.agent import connect
+from crmac_baselines.connecting import connect
 from crmac_baselines.problems import ProblemLike, as_problem
 from crmac_baselines.progress import ProgressBar
 from crmac_baselines.simulation import simulate, standard_error

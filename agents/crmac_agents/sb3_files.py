@@ -10,7 +10,7 @@ from typing import Any
 
 from stable_baselines3.common.vec_env import VecNormalize
 
-from crmac_baselines.agent import forms_spoken
+from crmac_baselines.connecting import forms_spoken
 from crmac_baselines.problems import ProblemLike
 from crmac_gym.problem import Problem
 from crmac_gym.sb3 import CrmacVecEnv

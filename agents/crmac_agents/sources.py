@@ -5,6 +5,7 @@ import functools
 import importlib
 import re
 import sys
+import traceback
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -80,6 +81,22 @@ def _import_policy(source: str) -> Any:
     module, attribute = source.split(":")
     sys.path.insert(0, str(Path.cwd()))  # an installed command does not look here by itself
     try:
-        return functools.reduce(getattr, attribute.split("."), importlib.import_module(module))
+        found: Any = functools.reduce(
+            getattr, attribute.split("."), importlib.import_module(module)
+        )
     except (ImportError, AttributeError, SyntaxError) as error:
         raise ValueError(f"Cannot import {source}: {error}") from None
+    if hasattr(found, "predict") or not callable(found):
+        return found
+
+    def policy(observations: Any) -> Any:
+        try:
+            return found(observations)
+        except Exception as error:
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            raise ValueError(
+                f"{source} raised {type(error).__name__}: {error} ({place.filename}, line "
+                f"{place.lineno}). It must map a batch of observations to a batch of actions."
+            ) from error
+
+    return found if hasattr(found, "action_probabilities") else policy

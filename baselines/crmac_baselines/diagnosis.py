@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from crmac_baselines.agent import connect
+from crmac_baselines.connecting import connect
 from crmac_baselines.evaluation import require_exact
 from crmac_baselines.forward import Visits, carry_forward
 from crmac_baselines.limits import DEFAULT_LIMITS, Limits, Size

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from crmac_baselines.agent import connect
 from crmac_baselines.bounds import reference_bound
+from crmac_baselines.connecting import connect
 from crmac_baselines.forward import carry_forward
 from crmac_baselines.limits import DEFAULT_LIMITS, Limits, Size
 from crmac_baselines.policy import Policy
@@ -41,7 +41,7 @@ class Evaluation:
     stderr: float
     episodes: int | None
     note: str
-    problem: Problem = field(repr=False)
+    problem: Problem = field(repr=False, compare=False)
 
     @property
     def bound(self) -> float:

@@ -12,7 +12,7 @@ from crmac_gym.arrays import Array, Floats, Ints
 from crmac_gym.kernels import kernel
 from crmac_gym.states import States
 
-_MOST_STATES = 8192  # in one question to the policy
+_MOST_STATES = 16_384  # in one question to the policy
 _MOST_CHANCES = 1 << 20
 
 

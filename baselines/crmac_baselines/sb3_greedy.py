@@ -32,7 +32,8 @@ def greedy_actions(model: Any, observations: Array) -> Ints:
     policy, space = model.policy, model.action_space
     sizes = np.atleast_1d(space.n if isinstance(space, spaces.Discrete) else space.nvec)
     actions = np.empty((len(observations), len(sizes)), dtype=np.int64)
-    policy.set_training_mode(False)
+    if policy.training:
+        policy.set_training_mode(False)
     with torch.inference_mode():
         batch = policy.obs_to_tensor(observations)[0]
         for first in range(0, len(batch), _ROWS_IN_CACHE):

@@ -93,7 +93,7 @@ def _through_wrappers(agent: Agent, batch: Batch) -> Floats:
                     "A wrapper cuts episodes short; set the scenario's horizon instead."
                 )
         totals.append((info["episode_throughput"], info["episode_cost"]))
-    return np.array(totals).T
+    return np.array(list(zip(*totals, strict=True)))
 
 
 @contextlib.contextmanager

@@ -34,15 +34,16 @@ class Wrapping:
 
     layers: list[Any] = field(default_factory=list)  # Gymnasium wrappers, innermost first
     normalisers: list[Callable[[Array], Array]] = field(default_factory=list)  # on top of those
+    hidden: str | None = None  # something else that may matter, and cannot be followed
 
     def __bool__(self) -> bool:
-        return bool(self.layers or self.normalisers)
+        return bool(self.layers or self.normalisers or self.hidden)
 
     @classmethod
     def of(cls, env: Any) -> Wrapping:
         wrapping, (*outer, core) = cls(), layers_of(env)
-        if not hasattr(core, "problem"):
-            _check_workers(core)
+        if not hasattr(core, "problem") and not _workers_are_bare(core):
+            wrapping.hidden = "wrappers in other processes"
         for layer in reversed(outer):
             name = type(layer).__name__
             if name == "TimeLimit" and layer._max_episode_steps < as_problem(env).scenario.horizon:
@@ -56,8 +57,17 @@ class Wrapping:
             elif isinstance(layer, gym.Wrapper):
                 wrapping.layers.append(layer)
             else:
-                raise _unsupported(f"the vector wrapper {name}")
+                wrapping.hidden = f"the vector wrapper {name}"
         return wrapping
+
+    def filled_from(self, trained: Wrapping) -> Wrapping:
+        """With the wrappers of a model's training env wherever these name none of their own."""
+        source = self if self.layers or self.hidden else trained
+        return Wrapping(source.layers, self.normalisers or trained.normalisers, source.hidden)
+
+    def check_visible(self) -> None:
+        if self.hidden:
+            raise _unsupported(self.hidden)
 
     def rebuilt(self, problem: Problem) -> gym.Env[Any, Any]:
         """Copies of the wrappers around a new env, so that the caller's own stays untouched."""
@@ -101,10 +111,9 @@ def _unsupported(what: str) -> ValueError:
     )
 
 
-def _check_workers(vector_env: Any) -> None:
+def _workers_are_bare(vector_env: Any) -> bool:
     spec = vector_env.get_attr("spec")[0]
-    if spec is None or any(layer.name not in _TRANSPARENT for layer in spec.additional_wrappers):
-        raise _unsupported("wrappers in other processes")
+    return spec is not None and all(one.name in _TRANSPARENT for one in spec.additional_wrappers)
 
 
 def _steps_like(layer: Any, *bases: type[gym.Wrapper[Any, Any, Any, Any]]) -> bool:

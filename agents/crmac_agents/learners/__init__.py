@@ -47,9 +47,9 @@ def hyperparameters(name: str, overrides: Mapping[str, Any] | None = None) -> di
     """The packaged settings of a learner, with some changed."""
     path = Path(__file__).parent / "settings" / f"{choose('learner', name, LEARNERS)}.toml"
     settings = read_settings(path)
-    known = dict.fromkeys([*settings, *learner_class(name).further_settings()])
+    known = learner_class(name).further_settings() | settings
     for key, value in known_keys("hyperparameter", overrides or {}, known).items():
-        settings[key] = _like(key, plain(value), settings.get(key))
+        settings[key] = _like(key, plain(value), known[key])
     settings["rewards"] = choose("form of rewards", settings["rewards"], FORMS["rewards"])
     return settings
 
@@ -58,8 +58,10 @@ def _like(key: str, value: Any, packaged: Any) -> Any:
     """`value` as the same kind of thing as the packaged one."""
     if isinstance(packaged, list) and not isinstance(value, list | tuple):
         raise ValueError(f"{key} = {brief(value)}: give a list, such as {packaged}")
+    if isinstance(packaged, bool):
+        return choose(f"value of {key}", value, ("true", "false")) == "true"
     if isinstance(packaged, int):
-        return check_count(key, value, low=0 if key == "learning_starts" else 1)
+        return check_count(key, value, low=0 if key in ("learning_starts", "verbose") else 1)
     if isinstance(packaged, float) and not str(value).startswith("auto"):  # SAC's ent_coef
         return check_number(key, value)
     return value

@@ -8,6 +8,8 @@ from typing import Any
 from crmac_agents.policy_file import TrainedPolicy
 from crmac_gym import Scenario
 
+MODEL_FILE = "model.zip"
+
 
 class Learner(ABC):
     """Learns one policy. The same scenario, settings and seed give the same policy."""
@@ -26,14 +28,15 @@ class Learner(ABC):
     def policy(self) -> TrainedPolicy:
         """A copy of the policy as it is now."""
 
-    def save(self, folder: Path) -> None:  # noqa: B027 (optional hook)
+    def save(self, folder: Path) -> None:
         """Write whatever `restore` needs beyond the policy."""
+        (folder / MODEL_FILE).unlink(missing_ok=True)  # left by a run that this one overwrites
 
     @abstractmethod
     def restore(self, folder: Path, policy: TrainedPolicy) -> None:
         """Take up a stopped run, whose `steps` and `multiplier` have been set."""
 
     @classmethod
-    def further_settings(cls) -> list[str]:
-        """Hyperparameters that a user may set although the packaged file does not."""
-        return []
+    def further_settings(cls) -> dict[str, Any]:
+        """Hyperparameters that a user may set beyond the packaged ones, with their defaults."""
+        return {}

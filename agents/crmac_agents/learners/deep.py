@@ -18,7 +18,7 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv
 
-from crmac_agents.learners.base import Learner
+from crmac_agents.learners.base import MODEL_FILE, Learner
 from crmac_agents.network import NetworkPolicy, spread
 from crmac_agents.policy_file import TrainedPolicy
 from crmac_baselines.storage import atomic_write
@@ -27,7 +27,6 @@ from crmac_gym.inputs import check_count, choose
 from crmac_gym.problem import Problem
 from crmac_gym.sb3 import CrmacVecEnv
 
-MODEL_FILE = "model.zip"
 _MOST_FLAT_ACTIONS = 100_000
 _ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}
 _SET_HERE = ("policy", "env", "seed", "device", "policy_kwargs", "use_sde", "_init_setup_model")
@@ -79,8 +78,9 @@ class DeepLearner(Learner):
         self.model.set_logger(Logger(None, []))
 
     @classmethod
-    def further_settings(cls) -> list[str]:
-        return [key for key in inspect.signature(cls.algorithm).parameters if key not in _SET_HERE]
+    def further_settings(cls) -> dict[str, Any]:
+        arguments = inspect.signature(cls.algorithm).parameters
+        return {key: own.default for key, own in arguments.items() if key not in _SET_HERE}
 
     def make_env(self) -> VecEnv:
         count, rewards = self.settings["n_envs"], self.settings["rewards"]

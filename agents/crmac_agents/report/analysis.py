@@ -5,7 +5,7 @@ import numpy as np
 from crmac_agents.bench import Benchmark
 from crmac_agents.results import ConstrainedOptimum, PolicyMap, RegretSplits
 from crmac_baselines import diagnose, solve
-from crmac_baselines.agent import connect
+from crmac_baselines.connecting import connect
 from crmac_baselines.policy import Policy
 from crmac_baselines.progress import ProgressBar
 from crmac_baselines.solver import solve_at

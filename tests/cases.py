@@ -1,0 +1,115 @@
+"""Scenarios with values from a separate implementation of the model, and random ones."""
+
+import warnings
+
+from hypothesis import strategies as st
+
+from crmac_gym import Scenario, ScenarioWarning
+
+TINY = Scenario(
+    horizon=3,
+    sensing_times_ms=[0.2, 0.6],
+    powers_mw=[0.0, 0.25, 1.0],
+    quantum_uj=0.2,
+    battery_uj=0.8,
+    h={"mean": 1.0, "levels": 2},
+    g={"mean": 1.0, "levels": 2},
+    harvest_uj={"mean": 0.4, "levels": 2},
+)
+UNEQUAL = TINY.replace(
+    h=[{"mean": 4.0, "levels": 2}, {"values": [0.1, 0.5, 2.0], "probabilities": [0.2, 0.5, 0.3]}],
+    harvest_uj=[{"values": [0.0, 0.8], "probabilities": [0.7, 0.3]}, {"mean": 0.3, "levels": 2}],
+    sensing_snr_db=[-12.0, -7.0],
+    initial_battery_uj=[0.2, 0.8],
+    pu_inr=3.0,
+)
+SCENARIOS = {
+    **{name: Scenario.preset(name) for name in ("default", "small", "paper", "large")},
+    "paper, access chosen": Scenario.preset("paper").replace(access="chosen"),
+    "tiny": TINY,
+    "tiny, unequal users": UNEQUAL,
+}
+OPTIMAL_RETURNS = {
+    "default": 3.9813099634132043,
+    "small": 2.858624431275047,
+    "paper": 1.5545164915467915,
+    "paper, access chosen": 1.671121562726941,
+    "tiny": 0.25943523251616807,
+    "tiny, unequal users": 0.38652326393153336,
+    "large": 4.32121543662033,
+}
+CONSTRAINED_THROUGHPUTS = {
+    "default": 0.2430621197765005,
+    "small": 0.18688444566082024,
+    "paper": 0.5181721638489305,
+    "paper, access chosen": 0.5570405209089803,
+    "tiny": 0.12811999008729544,
+    "tiny, unequal users": 0.16351968633963104,
+}
+SHADOW_PRICES = {
+    "default": 4.360702268373761,
+    "small": 4.35616919042519,
+    "paper": 0.0,
+    "paper, access chosen": 0.0,
+    "tiny": 2.5672000645806383,
+    "tiny, unequal users": 1.403169201712112,
+}
+PAPER_HEURISTIC_RETURNS = {
+    "default": 3.5225314590141874,
+    "small": 2.6890457975456283,
+    "paper": 1.5285275893051997,
+    "paper, access chosen": 1.661704882747021,
+    "tiny": 0.2162779086796707,
+    "tiny, unequal users": 0.3580196551089132,
+}
+
+
+def quietly(scenario, **changes):
+    """`replace`, for scenarios that are odd on purpose."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ScenarioWarning)
+        return scenario.replace(**changes)
+
+
+def _ascending(choices, most):
+    return st.lists(st.sampled_from(choices), min_size=1, max_size=most, unique=True).map(sorted)
+
+
+@st.composite
+def _laws(draw, choices):
+    values = draw(_ascending(choices, 2))
+    weights = [draw(st.integers(1, 4)) for _ in values]
+    return {"values": values, "probabilities": [weight / sum(weights) for weight in weights]}
+
+
+@st.composite
+def scenarios(draw, most_users=2):
+    users, quantum = draw(st.integers(1, most_users)), draw(st.sampled_from([0.1, 0.25, 0.3]))
+    capacity = draw(st.integers(1, 4))
+
+    def per_user(values):
+        return draw(values | st.lists(values, min_size=users, max_size=users))
+
+    return quietly(
+        Scenario(),
+        n_users=users,
+        horizon=draw(st.integers(1, 4)),
+        sensing_times_ms=draw(_ascending([0.1, 0.2, 0.5, 1.3], 2)),
+        powers_mw=draw(_ascending([0.0, 0.15, 0.3, 1.0], 3)),
+        sensing_power_mw=draw(st.sampled_from([0.5, 0.0, 1.1])),
+        quantum_uj=quantum,
+        battery_uj=capacity * quantum,
+        initial_battery_uj=per_user(
+            st.integers(0, capacity).map(lambda n: (capacity - n) * quantum)
+        ),
+        h=per_user(_laws([1.0, 0.0, 0.3, 6.0])),
+        g=per_user(_laws([0.2, 0.0, 1.0, 3.0])),
+        harvest_uj=per_user(_laws([0.3, 0.0, 0.15, 2.0])),
+        pu_activity=draw(st.sampled_from([0.4, 0.0, 1.0])),
+        sensing_snr_db=per_user(st.sampled_from([-10.0, -15.0, -4.0])),
+        access=draw(st.sampled_from(["sensed", "chosen"])),
+        interference_counts=draw(st.sampled_from(["pu_active", "always"])),
+        pu_inr=draw(st.sampled_from([0.0, 2.0])),
+        interference_limit=draw(st.sampled_from([0.01, 0.0, 1.0])),
+        price=draw(st.sampled_from([1.0, 0.0, 4.0])),
+    )

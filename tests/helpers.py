@@ -1,0 +1,46 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).resolve().parent.parent
+DATA = ROOT / "tests" / "data"
+HAS_NATIVE_VECTOR = hasattr(gym.vector, "AutoresetMode")
+needs_native_vector = pytest.mark.skipif(not HAS_NATIVE_VECTOR, reason="needs Gymnasium 1.1")
+
+
+def run_python(*arguments, cwd=None, **environment):
+    """A fresh interpreter's standard output. It must succeed."""
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=280,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def random_actions(env, seed=0):
+    env.action_space.seed(seed)
+    return [env.action_space.sample() for _ in range(env.unwrapped.scenario.horizon)]
+
+
+def play(env, actions):
+    """Each step as plain data, which compares with ==."""
+    steps = [env.step(action) for action in actions]
+    return [(np.asarray(observation).tolist(), *rest) for observation, *rest in steps]
+
+
+def scrambled_policy(scenario, seed):
+    """A fixed but arbitrary function from box observations to multidiscrete actions."""
+    users = scenario.n_users
+    weights = np.random.default_rng(seed).normal(0, 3, (1 + 3 * users, 1 + users))
+    sizes = [len(scenario.sensing_times_ms), *[1 + len(scenario.powers_mw)] * users]
+    return lambda observations: np.floor(observations @ weights).astype(int) % sizes

@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+
+from cases import CONSTRAINED_THROUGHPUTS
+from crmac_agents import pretrained
+from crmac_agents.learners import LEARNERS, hyperparameters
+from crmac_baselines import evaluate
+
+ENTRIES = {entry.name: entry for entry in pretrained.shipped_results().entries}
+
+
+@pytest.mark.parametrize("name", LEARNERS)
+def test_the_stored_scores_are_the_policies_own(name):
+    score, stored = evaluate(pretrained.load_pretrained(name)), ENTRIES[name].score
+    # float32 networks may break a few near-ties differently on another processor.
+    for figure in ("episode_return", "throughput", "interference"):
+        assert getattr(score, figure) == pytest.approx(getattr(stored, figure), rel=1e-6)
+    assert ENTRIES[name].hyperparameters == hyperparameters(name)
+
+
+@pytest.mark.parametrize(
+    ("name", "target"), [("ppo", 0.96), ("dqn", 0.85), ("sac", 0.85), ("post-decision", 0.995)]
+)
+def test_the_median_of_five_seeds_meets_its_target(name, target):
+    shares = [run.score.share_of_optimum for run in ENTRIES[name].seeds]
+    assert len(shares) == 5
+    assert ENTRIES[name].score.share_of_optimum == np.median(shares) >= target
+
+
+def test_ppo_lagrangian_meets_its_target():
+    scores = [run.score for run in ENTRIES["ppo-lagrangian"].seeds]
+    assert (
+        np.median([score.throughput for score in scores])
+        >= 0.93 * CONSTRAINED_THROUGHPUTS["default"]
+    )
+    assert np.median([score.interference for score in scores]) <= 1.05 * 0.01
+
+
+def test_they_take_under_a_megabyte():
+    assert sum(path.stat().st_size for path in pretrained.FOLDER.glob("*.*")) < 1e6

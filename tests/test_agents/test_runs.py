@@ -1,0 +1,186 @@
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from stable_baselines3 import DQN, PPO, SAC
+from stable_baselines3.common.logger import configure
+
+from cases import TINY
+from crmac_agents import runs
+from crmac_agents.callbacks import RegretCallback
+from crmac_agents.learners import LEARNERS, hyperparameters
+from crmac_agents.runs import load_run, resume, train
+from crmac_baselines import evaluate, make_policy
+from helpers import DATA
+
+SMALL_NET = {"n_envs": 8, "net_arch": [16], "batch_size": 32, "steps": 640}
+QUICK = {
+    "ppo": SMALL_NET,
+    "ppo-lagrangian": SMALL_NET,
+    "dqn": SMALL_NET | {"learning_starts": 100, "buffer_size": 1000},
+    "sac": SMALL_NET | {"learning_starts": 400, "buffer_size": 1000, "ent_coef": "auto"},
+    "post-decision": {"n_envs": 8, "steps": 648},
+}
+
+
+@pytest.fixture(autouse=True)
+def short_curves(monkeypatch):
+    monkeypatch.setattr(runs, "_CURVE_USER_SLOTS", 1200)
+
+
+def weights(run):
+    layers = getattr(run.policy, "layers", None) or [[run.policy.values]]
+    return np.concatenate([part.ravel() for layer in layers for part in layer])
+
+
+@pytest.mark.parametrize("name", LEARNERS)
+def test_a_run_repeats_opens_and_resumes(tmp_path, name):
+    first = train(name, TINY, seed=3, hyperparameters=QUICK[name], out=tmp_path)
+    again, other = (train(name, TINY, seed=seed, hyperparameters=QUICK[name]) for seed in (3, 4))
+    assert first.record.curve == again.record.curve
+    assert weights(first).tolist() == weights(again).tolist() != weights(other).tolist()
+
+    loaded = load_run(tmp_path)
+    assert (loaded.record, loaded.scenario) == (first.record, TINY)
+    assert weights(loaded).tolist() == weights(first).tolist()
+    assert {"crmac-gym", "torch"} <= loaded.record.versions.keys()
+
+    longer = resume(tmp_path, steps=first.record.steps + 320)
+    assert longer.record.finished
+    assert longer.record.curve[: len(first.record.curve)] == first.record.curve
+    assert 0 < np.abs(weights(longer) - weights(first)).max() < 0.1
+
+
+@pytest.mark.parametrize(("name", "algorithm"), [("ppo", PPO), ("dqn", DQN), ("sac", SAC)])
+def test_the_plain_weights_act_like_the_saved_model(tmp_path, name, algorithm):
+    run = train(name, TINY, hyperparameters=QUICK[name], out=tmp_path)
+    model, seen = algorithm.load(tmp_path / "model.zip"), np.random.default_rng(0).random((200, 7))
+    assert run.policy.predict(seen)[0] == pytest.approx(
+        model.predict(seen, deterministic=True)[0], abs=1e-5
+    )
+    assert run.policy.predict(seen[0])[0].shape == model.action_space.shape
+    assert evaluate(run.policy, TINY) == evaluate(model, TINY)
+
+
+def test_ppo_learns_to_beat_myopic():
+    run = train(
+        "ppo",
+        "small",
+        hyperparameters={"steps": 150_000, "n_envs": 64, "n_steps": 20, "batch_size": 320},
+    )
+    assert (
+        evaluate(run.policy, "small").regret
+        < evaluate(make_policy("myopic", "small"), "small").regret
+    )
+
+
+def test_the_post_decision_learner_finds_the_battery_values():
+    run = train("post-decision", "small", hyperparameters={"steps": 20_000})
+    assert evaluate(run.policy, "small").share_of_optimum > 0.99
+
+
+def test_the_multiplier_follows_the_cost_and_ignores_the_price():
+    tight, priced, slack = (
+        train(
+            "ppo-lagrangian", TINY.replace(**changes), hyperparameters=SMALL_NET | {"steps": 1600}
+        )
+        for changes in (
+            {"interference_limit": 0},
+            {"interference_limit": 0, "price": 50},
+            {"interference_limit": 1},
+        )
+    )
+    assert tight.record.curve[-1].multiplier == pytest.approx(0.4)  # four updates of 0.1
+    assert slack.record.curve[-1].multiplier == 0
+    assert weights(tight).tolist() == weights(priced).tolist()
+
+
+def test_a_run_is_not_overwritten_unasked(tmp_path):
+    options = {"hyperparameters": QUICK["post-decision"], "out": tmp_path}
+    train("post-decision", TINY, seed=1, **options)
+    with pytest.raises(ValueError, match="--overwrite"):
+        train("post-decision", TINY, seed=2, **options)
+    assert load_run(tmp_path).record.seed == 1
+    train("post-decision", TINY, seed=2, overwrite=True, **options)
+    assert load_run(tmp_path).record.seed == 2
+
+
+def test_ctrl_c_keeps_what_was_learned(tmp_path):
+    command = f"-m crmac_agents train post-decision --scenario small --steps 1e9 --out {tmp_path}"
+    with subprocess.Popen(
+        [sys.executable, *command.split()], stderr=subprocess.PIPE, text=True
+    ) as process:
+        while not (tmp_path / "run.json").exists() and process.poll() is None:
+            time.sleep(0.05)
+        time.sleep(2)
+        process.send_signal(signal.SIGINT)
+        assert process.wait(timeout=60) == 130
+        assert "--resume" in process.stderr.read()
+    run = load_run(tmp_path)
+    assert run.record.steps > 0
+    assert not run.record.finished
+    assert run.policy.values.any()
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"learning_rat": 1}, "Did you mean 'learning_rate'"),
+        ({"steps": -5}, "steps = -5"),
+        ({"gamma": "high"}, "gamma = 'high'"),
+        ({"net_arch": 64}, "give a list"),
+        ({"clip_range": "wide"}, "clip_range = 'wide'"),
+        ({"rewards": "mean"}, "form of rewards"),
+    ],
+)
+def test_bad_hyperparameters_are_refused(changes, cause):
+    with pytest.raises(ValueError, match=cause):
+        hyperparameters("ppo", changes)
+
+
+@pytest.mark.parametrize("name", ["ppo", "post-decision"])
+def test_format_1_still_opens_and_resumes(tmp_path, name):
+    folder = shutil.copytree(DATA / f"run-v1-{name}", tmp_path / "run")
+    run = load_run(folder)
+    last = run.record.curve[-1]
+    assert (run.scenario, run.record.learner) == (TINY, name)
+    assert abs(evaluate(run.policy, TINY).episode_return - last.episode_return) < 4 * last.stderr
+    assert resume(folder, steps=last.steps + 1).record.steps > last.steps
+
+
+@pytest.mark.parametrize("file", ["run.json", "policy.npz", "model.zip"])
+def test_a_truncated_run_is_refused_by_name(tmp_path, file):
+    folder = shutil.copytree(DATA / "run-v1-ppo", tmp_path / "run")
+    (folder / file).write_bytes((folder / file).read_bytes()[:200])
+    with pytest.raises(ValueError, match=file):
+        resume(folder, steps=10**6)
+
+
+def test_a_newer_run_is_refused_by_name(tmp_path):
+    record = json.loads((DATA / "run-v1-ppo" / "run.json").read_text())
+    (tmp_path / "run.json").write_text(json.dumps(record | {"format_version": 2}))
+    with pytest.raises(ValueError, match=r"run\.json.*upgrade"):
+        load_run(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "env_id"), [(DQN, "CRMAC-Discrete-v0"), (SAC, "CRMAC-Box-v0")]
+)
+def test_the_callback_logs_regret_without_changing_the_training(tmp_path, algorithm, env_id):
+    callback, scores = RegretCallback(every=60), []
+    for listener in (None, callback):
+        model = algorithm(
+            "MlpPolicy", gym.make(env_id, scenario=TINY), seed=0, buffer_size=200, batch_size=16
+        )
+        model.set_logger(configure(str(tmp_path), ["csv"]))
+        scores.append(evaluate(model.learn(130, listener), TINY))
+        model.logger.close()
+    assert [steps for steps, _ in callback.history][:2] == [60, 120]
+    assert scores[0] == scores[1] == callback.history[-1][1] != callback.history[0][1]
+    assert "crmac/regret" in (tmp_path / "progress.csv").read_text()

@@ -1,0 +1,67 @@
+import copy
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from crmac_gym import Episode
+from crmac_gym.registration import ENV_IDS
+from helpers import needs_native_vector, play, random_actions
+
+
+def test_text_shows_the_whole_slot():
+    env = gym.make("CRMAC-v0", render_mode="ansi", horizon=1)
+    env.reset(options={"episode": Episode([[0.1, 3]], [[3, 0.7]], [[0.5, 0]], [True], [[0.99, 0]])})
+    env.step([0, 6, 0])
+    assert env.render().splitlines() == [
+        "slot 1/1 | sensed 0.2 ms | PU on air | found free",
+        "user 1  battery [#####...............] 0.50 uJ  g 0.11  h 2.61  power 0.17 mW",
+        "user 2  battery [####................] 0.40 uJ  g 2.61  h 0.70  sat out",
+        "throughput so far 0.47 | mean interference 0.0322, over the limit 0.01",
+    ]
+
+
+@pytest.mark.parametrize("env_id", ENV_IDS)
+def test_each_mode_works_with_no_screen(env_id, capsys):
+    frames = {}
+    for mode in ("ansi", "rgb_array", "human"):
+        env = gym.make(env_id, render_mode=mode)
+        env.reset(seed=0)
+        before = env.render()
+        play(env, random_actions(env)[:1])
+        frames[mode] = before, copy.deepcopy(env).render()
+        env.close()
+    assert frames["rgb_array"][0].shape == (320, 800, 3)
+    assert not np.array_equal(*frames["rgb_array"])
+    assert frames["human"] == (None, None)
+    assert frames["ansi"][1] in capsys.readouterr().out
+
+
+def test_record_video(tmp_path):
+    pytest.importorskip("moviepy")
+    env = gym.wrappers.RecordVideo(
+        gym.make("CRMAC-Paper-v0", render_mode="rgb_array"), str(tmp_path / "v")
+    )
+    env.reset(seed=0)
+    play(env, random_actions(env))
+    env.close()
+    assert next(tmp_path.glob("v/*.mp4")).stat().st_size > 1000
+
+
+@pytest.mark.parametrize("env_id", ENV_IDS)
+def test_stable_baselines_make_vec_env(env_id):
+    envs = pytest.importorskip("stable_baselines3.common.env_util").make_vec_env(env_id, 2, seed=0)
+    envs.reset()
+    assert envs.get_images()[1].dtype == np.uint8
+
+
+@needs_native_vector
+def test_the_vector_env_renders_each_episode():
+    envs, env = (
+        gym.make_vec("CRMAC-v0", 2, render_mode="ansi"),
+        gym.make("CRMAC-v0", render_mode="ansi"),
+    )
+    envs.reset(seed=0)
+    env.reset(options={"episode": envs.episodes[1]})
+    envs.step([[0, 0, 0], [1, 6, 2]]), env.step([1, 6, 2])
+    assert envs.render()[1] == env.render() != envs.render()[0]
