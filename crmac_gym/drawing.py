@@ -64,12 +64,14 @@ def _draw(figure: Figure, snapshot: Snapshot) -> None:
     gains.legend(ncols=2, fontsize=7, loc="upper center", frameon=False, columnspacing=0.8)
     _per_user_axes(gains, "Gains", 1.2 * max(top_gain, *snapshot.g, *snapshot.h), len(users))
 
-    bars = powers.bar(users, snapshot.power_mw, color=_RED if collided else _BLUE)
+    powers.bar(users, snapshot.power_mw, color=_RED if collided else _BLUE)
+    bars = powers.bar(users, snapshot.asked_mw, fill=False, edgecolor="grey", linestyle=":")
     if snapshot.slots_played and len(users) <= _MOST_LABELLED_USERS:
         roles = np.where(snapshot.power_mw > 0, "sent", "sensed")
         labels = np.where(snapshot.took_part, roles, "out").tolist()
         powers.bar_label(bars, labels, padding=2, fontsize=8, rotation=90 * (len(users) > 3))
-    _per_user_axes(powers, "Power (mW)", 1.2 * scenario.powers_mw[-1], len(users))
+    _per_user_axes(powers, "Power (mW)", 1.3 * scenario.powers_mw[-1], len(users))
+    powers.set_xlabel("user (dotted: asked for)")
 
     batteries.bar(users, snapshot.battery_uj, color=_GREEN)
     _per_user_axes(batteries, "Battery after (µJ)", scenario.battery_uj, len(users))

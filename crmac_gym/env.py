@@ -96,7 +96,7 @@ class CrmacEnv(gym.Env[Any, Any]):
         self._rows: list[list[float]] = self._draws.tolist()
         self._battery = self._initial_battery.copy()
         self._part, self._sent = [False] * self._users, [0.0] * self._users
-        self._slot, self._airtime_ms, self._busy = 0, self.scenario.slot_ms, False
+        self._slot, self._busy, self._last_action = 0, False, (self._menu, [0] * (1 + self._users))
         self._episode_throughput = self._episode_cost = 0.0
         return self._report(0.0, 0.0)
 
@@ -114,7 +114,7 @@ class CrmacEnv(gym.Env[Any, Any]):
         throughput, cost, self._busy = play_slot(
             rules, menu, self._users, choices, draws, self._battery, self._part, self._sent
         )
-        self._airtime_ms = menu.airtime_ms[choices[0]]
+        self._last_action = menu, choices
         self._slot += 1
         self._episode_throughput += throughput
         self._episode_cost += cost
@@ -160,16 +160,20 @@ class CrmacEnv(gym.Env[Any, Any]):
 
     def _snapshot(self) -> Snapshot:
         episode, scenario = self.episode, self.scenario
-        shown = max(self._slot - 1, 0)
+        shown, (menu, (tau, *choices)) = max(self._slot - 1, 0), self._last_action
+        mw_per_quantum = scenario.quantum_uj / menu.airtime_ms[tau]
+        unrounded = np.array(menu.request[tau]) * mw_per_quantum
+        offered_mw = np.append(0, scenario.powers_mw) if self.problem.quantised else unrounded
         return Snapshot(
             scenario=scenario,
             slots_played=self._slot,
             g=episode.g[shown],
             h=episode.h[shown],
             battery_uj=np.array(self._battery) * scenario.quantum_uj,
-            sensing_time_ms=scenario.slot_ms - self._airtime_ms,
+            sensing_time_ms=scenario.slot_ms - menu.airtime_ms[tau],
             took_part=np.array(self._part),
-            power_mw=np.array(self._sent) * scenario.quantum_uj / self._airtime_ms,
+            asked_mw=offered_mw[choices],
+            power_mw=np.array(self._sent) * mw_per_quantum,
             pu_active=bool(episode.pu_active[shown]),
             found_busy=self._busy,
             episode_throughput=self._episode_throughput,

@@ -19,7 +19,8 @@ class Snapshot:
     battery_uj: Floats
     sensing_time_ms: float
     took_part: Bools
-    power_mw: Floats
+    asked_mw: Floats
+    power_mw: Floats  # what was sent, after the verdict and the battery
     pu_active: bool
     found_busy: bool
     episode_throughput: float
@@ -54,7 +55,8 @@ class Snapshot:
         lines = [self.headline]
         for user, charge in enumerate(self.battery_uj):
             bar = "#" * round(_BAR_WIDTH * charge / self.scenario.battery_uj)
-            role = f"power {self.power_mw[user]:.2f} mW" if self.took_part[user] else "sat out"
+            sent = f"sent {self.power_mw[user]:.2f} of {self.asked_mw[user]:.2f} mW"
+            role = sent if self.took_part[user] else "sat out"
             lines.append(
                 f"user {user + 1}  battery [{bar:.<{_BAR_WIDTH}}] {charge:.2f} uJ  "
                 f"g {self.g[user]:.2f}  h {self.h[user]:.2f}  {role if self.slots_played else ''}"

@@ -47,8 +47,8 @@ class CrmacVectorEnv(VectorEnv[Any, Any, Any]):
         self._batch = Batch(self.problem, num_envs)
         self._viewers = Viewers(self._batch, render_mode)
         self.num_envs, self.render_mode = self._batch.size, self._viewers.render_mode
-        self.metadata = {**CrmacEnv.metadata, "autoreset_mode": _MODES[mode]}
-        self._same_step = _MODES[mode] is AutoresetMode.SAME_STEP
+        self.autoreset_mode = _MODES[mode]  # TorchRL looks here, and Gymnasium in the metadata
+        self.metadata = {**CrmacEnv.metadata, "autoreset_mode": self.autoreset_mode}
         self.single_action_space = self.problem.action_codec.space()
         self.single_observation_space = self.problem.observation_codec.space()
         self.action_space = batch_space(self.single_action_space, self.num_envs)
@@ -84,7 +84,7 @@ class CrmacVectorEnv(VectorEnv[Any, Any, Any]):
         rewards = batch.step(actions)
         self._viewers.follow_step(actions)
         observations, info, ended = batch.observations(), self._info(), batch.ended
-        if ended and self._same_step:
+        if ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
             final = {"final_obs": np.fromiter(observations, object, batch.size), "final_info": info}
             observations, info = self.reset()
             info |= self._with_masks(final)

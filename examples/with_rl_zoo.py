@@ -24,7 +24,7 @@ SETTINGS = {
 with tempfile.TemporaryDirectory() as folder:
     Path(folder, "ppo.yml").write_text(json.dumps({"CRMAC-v0": SETTINGS}))  # JSON is YAML
     command = "--algo ppo --env CRMAC-v0 --gym-packages crmac_gym --conf-file ppo.yml --seed 0"
-    command += " --verbose 0 --log-interval 0"
+    command += " --verbose 0"
     subprocess.run(
         [sys.executable, "-m", "rl_zoo3.train", *command.split()], cwd=folder, check=True
     )

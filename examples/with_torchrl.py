@@ -31,10 +31,11 @@ actor = ProbabilisticActor(
     return_log_prob=True,
 )
 critic = ValueOperator(MLP(inputs, 1, num_cells=[64, 64]), in_keys=["observation"])
-advantage, loss = GAE(gamma=1.0, lmbda=0.5, value_network=critic), ClipPPOLoss(actor, critic)
+advantage = GAE(gamma=1.0, lmbda=0.5, value_network=critic)
+loss = ClipPPOLoss(actor, critic, normalize_advantage=True)
 optimiser = torch.optim.Adam(loss.parameters(), lr=5e-3)
 
-for _ in range(40):
+for _ in range(60):
     with torch.no_grad():
         batch = advantage(env.rollout(40, actor, break_when_any_done=False)).reshape(-1)
     for _ in range(4):

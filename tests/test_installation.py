@@ -46,7 +46,8 @@ if os.geteuid() == 0:
     libc.prctl(8, 1, 0, 0, 0)  # PR_SET_KEEPCAPS
     os.setgid(65534), os.setuid(65534)
     read_anything = 1 << 2  # CAP_DAC_READ_SEARCH
-    header, rights = (ctypes.c_uint32 * 2)(0x20080522, 0), (ctypes.c_uint32 * 6)(*[read_anything] * 2)
+    header = (ctypes.c_uint32 * 2)(0x20080522, 0)
+    rights = (ctypes.c_uint32 * 6)(*[read_anything] * 2)
     assert libc.capset(header, rights) == 0
 assert os.geteuid() != 0 and not os.access(site / "crmac_gym", os.W_OK)
 sys.stderr = sys.stdout

@@ -4,6 +4,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from crmac_baselines import Evaluation, evaluate
 from crmac_baselines.problems import ProblemLike
+from crmac_baselines.progress import no_progress
 from crmac_gym.inputs import check_count
 
 __all__ = ["RegretCallback"]
@@ -38,7 +39,8 @@ class RegretCallback(BaseCallback):
 
     def _log(self) -> None:
         problem = self.training_env if self.problem is None else self.problem
-        evaluation = evaluate(self.model, problem, episodes=self.episodes)
+        with no_progress():
+            evaluation = evaluate(self.model, problem, episodes=self.episodes)
         self.history.append((self.num_timesteps, evaluation))
         for name in _LOGGED:
             if (value := getattr(evaluation, name)) is not None:

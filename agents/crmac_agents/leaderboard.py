@@ -23,7 +23,7 @@ def leaderboard(results: Results, intervals: bool = False) -> tuple[list[str], l
             [
                 title_of(entry),
                 return_text(score),
-                _percent(share(score.episode_return, best)),
+                _percent(share(score.episode_return, best), exact=score.episodes is None),
                 *[spread] * intervals,
                 f"{score.throughput:.4f}",
                 f"{score.interference:.4f}",
@@ -72,5 +72,5 @@ def return_text(score: Score) -> str:
     return f"{score.episode_return:.2f} ± {score.stderr:.2f}"
 
 
-def _percent(fraction: float) -> str:
-    return f"{fraction:.1%}".replace("nan%", "n/a")
+def _percent(fraction: float, exact: bool = True) -> str:
+    return f"{fraction:.{2 if exact else 1}%}".replace("nan%", "n/a")

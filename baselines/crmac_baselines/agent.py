@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -30,6 +29,9 @@ class Agent(Policy):
         self.model, self.wrapping, self.deterministic = model, wrapping, deterministic
         self.randomised = not deterministic or hasattr(model, "action_probabilities")
         self._memory: Any = None
+        self._from_sb3 = any(
+            c.__module__.startswith("stable_baselines3") for c in type(model).__mro__
+        )
         self._check_spaces()
 
     def act(self, states: States) -> Ints:
@@ -44,7 +46,7 @@ class Agent(Policy):
         """The model's actions, carrying a recurrent model's memory from the last call."""
         if not hasattr(self.model, "predict"):
             return self.model(observations)
-        if self.deterministic and "stable_baselines3" in sys.modules:
+        if self.deterministic and self._from_sb3:
             from crmac_baselines.sb3_greedy import greedy_actions, has_short_cut
 
             if has_short_cut(self.model):
@@ -96,7 +98,7 @@ class Agent(Policy):
             return "a wrapper changes the actions that the policy samples"
         if hasattr(self.model, "action_probabilities"):
             return None
-        if "stable_baselines3" not in sys.modules:
+        if not self._from_sb3:
             return _UNDECLARED_CHANCE
         from crmac_baselines.sb3_sampling import has_known_chances
 

@@ -19,7 +19,7 @@ main()
 
 def test_bench_trains_ranks_and_reports(crmac):
     finished = crmac(
-        "bench --scenario tiny.json --steps 300 --param n_envs=32 --seeds 2 --out report --json"
+        "bench --scenario tiny.json --steps 300 --param n_envs=128 --seeds 2 --out report --json"
     )
     entries = {entry["name"]: entry for entry in finished.json["entries"]}
     assert entries.keys() == {*POLICIES, "ppo"}
@@ -59,8 +59,8 @@ def test_dense_is_set_against_the_bound(crmac):
 
 
 def test_an_optimum_and_a_limit_of_zero(crmac):
-    line = "bench --scenario tiny.json --set price=1e6 --set interference_limit=0 --no-train --out report"
-    assert "n/a" in crmac(line).out
+    line = "bench --scenario tiny.json --set price=1e6 --set interference_limit=0 --no-train"
+    assert "n/a" in crmac(line, "--out", "report").out
     assert load_results("report/results.json").optimal_return == 0
 
 

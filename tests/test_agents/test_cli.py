@@ -29,7 +29,8 @@ def test_solve_saves_what_evaluate_opens(crmac):
 def test_scenarios_lists_presets_and_writes_scenario_files(crmac):
     assert "dense" in crmac("scenarios").out
     assert Scenario.from_dict(crmac("scenarios --json").json["small"]) == Scenario.preset("small")
-    line = "scenarios --json --scenario tiny.json --set h.mean=2 --set ACCESS=Chosen --set powers_mw=[0,1]"
+    line = "scenarios --json --scenario tiny.json --set h.mean=2 --set ACCESS=Chosen"
+    line += " --set powers_mw=[0,1]"
     expected = TINY.replace(h={"mean": 2, "levels": 2}, access="chosen", powers_mw=[0, 1])
     assert Scenario.from_dict(crmac(line).json) == expected
     shadow = crmac("scenarios --json --scenario tiny.json --set price=shadow").json

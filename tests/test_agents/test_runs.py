@@ -51,10 +51,12 @@ def test_a_run_repeats_opens_and_resumes(tmp_path, name):
     assert weights(loaded).tolist() == weights(first).tolist()
     assert {"crmac-gym", "torch"} <= loaded.record.versions.keys()
 
-    longer = resume(tmp_path, steps=first.record.steps + 320)
+    if name != "post-decision":  # the learning rate ends at 0, so one more step changes nothing
+        assert weights(resume(tmp_path, first.record.steps + 1)).tolist() == weights(first).tolist()
+    longer = resume(tmp_path, steps=first.record.steps + 960)
     assert longer.record.finished
     assert longer.record.curve[: len(first.record.curve)] == first.record.curve
-    assert 0 < np.abs(weights(longer) - weights(first)).max() < 0.1
+    assert weights(longer).tolist() != weights(first).tolist()
 
 
 @pytest.mark.parametrize(("name", "algorithm"), [("ppo", PPO), ("dqn", DQN), ("sac", SAC)])

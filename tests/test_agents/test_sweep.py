@@ -15,7 +15,8 @@ from crmac_agents.sweep.cells import run_cell
 from crmac_baselines import solve
 from helpers import DATA
 
-GRID = "sweep --scenario tiny.json --vary price=1,3 --policy dp,random,ppo --steps 80 --param n_envs=2 --param batch_size=40"
+GRID = "sweep --scenario tiny.json --vary price=1,3 --policy dp,random,ppo --steps 80"
+GRID += " --param n_envs=2 --param batch_size=40"
 
 
 def figures(rows):

@@ -15,7 +15,7 @@ def test_text_shows_the_whole_slot():
     env.step([0, 6, 0])
     assert env.render().splitlines() == [
         "slot 1/1 | sensed 0.2 ms | PU on air | found free",
-        "user 1  battery [#####...............] 0.50 uJ  g 0.11  h 2.61  power 0.17 mW",
+        "user 1  battery [#####...............] 0.50 uJ  g 0.11  h 2.61  sent 0.17 of 1.00 mW",
         "user 2  battery [####................] 0.40 uJ  g 2.61  h 0.70  sat out",
         "throughput so far 0.47 | mean interference 0.0322, over the limit 0.01",
     ]

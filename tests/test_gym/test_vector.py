@@ -38,7 +38,7 @@ def test_autoreset_is_laid_out_as_gymnasiums_own(mode):
     synced = gym.make_vec("CRMAC-v0", 2, "sync", {"autoreset_mode": mode}, horizon=2)
     options = {"episode": Episode.sample({"horizon": 2}, 0)}
     native.reset(seed=0, options=options), synced.reset(seed=0, options=options)
-    assert native.metadata["autoreset_mode"] is mode
+    assert native.metadata["autoreset_mode"] is native.autoreset_mode is mode
     for step in range(5):
         ours, theirs = (envs.step(np.full((2, 3), 3)) for envs in (native, synced))
         np.testing.assert_array_equal(ours[0][:, 0], theirs[0][:, 0])

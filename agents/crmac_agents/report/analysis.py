@@ -13,7 +13,7 @@ from crmac_gym import Scenario
 from crmac_gym.rules import sendable, takes_part
 from crmac_gym.states import States
 
-_FRONTIER_PRICES = 24
+_FRONTIER_PRICES = 25  # odd, so that the shadow price is among them
 _MOST_MAP_COLUMNS = 101
 
 

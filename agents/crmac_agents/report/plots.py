@@ -1,5 +1,6 @@
 """The report's figures. Each returns None when the results hold nothing for it to show."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from crmac_agents.outputs import as_label, colour, new_figure
 from crmac_agents.results import Entry, Results
 from crmac_gym import Scenario
 
-_MARKERS = "osD^vP*Xph<>"
+_REFERENCE_MARKERS = "*sD^v<>pX"
 
 
 def learning_curves(results: Results) -> Figure | None:
@@ -73,13 +74,12 @@ def frontier(results: Results) -> Figure:
     for axes in (whole, near):
         axes.plot(*curve.T, color="black", lw=1, label="optimal frontier" if len(curve) else None)
         axes.axvline(limit, color="grey", ls="--", lw=1, label="limit")
-        for order, entry in enumerate(results.entries):
+        markers = itertools.cycle(_REFERENCE_MARKERS)
+        for entry in results.entries:
             shade = shades.get(id(entry))
             style: dict[str, Any] = {"mfc": shade or "none", "mec": shade or "#444444", "ms": 7}
-            point, marker = (
-                (entry.score.interference, entry.score.throughput),
-                _MARKERS[order % len(_MARKERS)],
-            )
+            point = entry.score.interference, entry.score.throughput
+            marker = "o" if shade else next(markers)
             axes.plot(*point, marker, label=as_label(title_of(entry)), **style)
         axes.set(xlabel="interference per slot")
     whole.set(ylabel="throughput per slot (bit/s/Hz)", title="All policies")
