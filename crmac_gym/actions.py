@@ -20,6 +20,7 @@ class ActionCodec:
         self._scenario, self._box = scenario, form == "box"
         per_user = (1 + len(scenario.powers_mw),) * scenario.n_users
         self.grid = Grid("action", (len(scenario.sensing_times_ms), *per_user), form == "discrete")
+        self.choices = Grid("action", self.grid.sizes, flat=False)
         self._sizes = np.array(self.grid.sizes)
         self._quick_shape = self.grid.shape if form == "multidiscrete" else None
 

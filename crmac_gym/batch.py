@@ -76,17 +76,20 @@ class Batch:
         """Play actions in the problem's form, and return the rewards."""
         codec = self.problem.action_codec
         if self.problem.quantised:
-            return self.play(codec.decode(actions, (self.size,)))
-        menu, choices = codec.decode_unquantised(actions, (self.size,))
-        return self.play(choices, menu)
+            return self._advance(self.problem.menu, codec.decode(actions, (self.size,)))
+        return self._advance(*codec.decode_unquantised(actions, (self.size,)))
 
-    def play(self, choices: Ints, menu: Menu | None = None) -> Floats:
-        """Play choices that are known to be in range, and return the rewards."""
+    def play(self, choices: Ints) -> Floats:
+        """`step` for choices [τ index, u_1 … u_N], whatever the problem's form."""
+        checked = self.problem.action_codec.choices.unpack(choices, (self.size,))
+        return self._advance(self.problem.menu, checked)
+
+    def _advance(self, menu: Menu, choices: Ints) -> Floats:
         if self.ended:
             raise gym.error.ResetNeeded("The episodes have ended; call reset() first.")
         rules, users = self.problem.rules, self.problem.scenario.n_users
         scratch = np.empty(users, dtype=np.bool_), np.empty(users)
-        menu, draws = menu or self.problem.menu, self.draws
+        draws = self.draws  # before any reset, this raises
         _play(
             rules,
             menu,

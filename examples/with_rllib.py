@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from ray.rllib.algorithms.ppo import PPOConfig
 
-from crmac_agents.sweep.backends import ray_session
+from crmac_agents.ray_session import ray_session
 from crmac_baselines import evaluate
 from crmac_gym import CrmacEnv
 

@@ -41,7 +41,7 @@ def footnotes(results: Results) -> list[str]:
     if counts := sorted({entry.score.episodes or 0 for entry in results.entries} - {0}):
         episodes = " or ".join(f"{count:,}" for count in counts)
         lines.append(
-            f"± is a standard error, on {episodes} simulated episodes. Other rows are exact."
+            f"± is a standard error, on {episodes} simulated episodes. A row without is exact."
         )
     if bound := results.bound:
         kind = "non-causal optimum" if bound.method == "exact" else "convex relaxation"

@@ -116,7 +116,7 @@ class Results(BaseModel):
 def load_results(path: PathLike) -> Results:
     with RESULTS_FORMAT.read_json(path) as content:
         results = Results(**content)
-        Scenario.from_dict(results.scenario)
+        results.scenario = Scenario.from_dict(results.scenario).to_dict()
         return results
 
 

@@ -120,6 +120,8 @@ def load_run(folder: PathLike) -> Run:
     with RUN_FORMAT.read_json(path) as content:
         record = RunRecord(**content)
         choose("learner", record.learner, learners.LEARNERS)
+        if not (record.curve and {"steps", "rewards"} <= record.hyperparameters.keys()):
+            raise ValueError("its learning curve or hyperparameters are incomplete")
     return Run(record, load_policy(path.with_name(POLICY_FILE)))
 
 

@@ -65,6 +65,8 @@ def load_contender(
     if path.suffix.lower() == ".npz":
         return Contender(source, Solution.load(path, problem, limits=limits).policy, problem)
     if re.fullmatch(r"[\w.]+:[\w.]+", source):
+        if vec_normalize is not None:
+            raise ValueError(f"--vec-normalize is for .zip files; normalise inside {source}.")
         return Contender(source, _import_policy(source), problem)
     error = unknown("policy", source, [*POLICIES, *LEARNERS])
     raise ValueError(f"{error} Or give a run folder, a .zip, a solution .npz or module:callable.")

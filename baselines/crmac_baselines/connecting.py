@@ -41,8 +41,8 @@ def connect(policy: Any, problem: ProblemLike, deterministic: bool) -> tuple[Pol
         spoken = {name: forms[name] for name in ("actions", "observations") if name in forms}
         resolved = dataclasses.replace(resolved, **spoken)
     agent = Agent(policy, resolved, wrapping, deterministic)
-    if trained_on is None and not wrapping:
-        _check_unwrapped_in_training(policy, resolved)
+    if trained_on is None:
+        _check_saved_observations(policy, resolved, wrapping)
     return agent, resolved
 
 
@@ -54,14 +54,17 @@ def forms_spoken(policy: Any) -> dict[str, Any]:
     return {name: _FORM_OF_SPACE[kind] for name, kind in kinds.items() if kind in _FORM_OF_SPACE}
 
 
-def _check_unwrapped_in_training(policy: Any, problem: Problem) -> None:
+def _check_saved_observations(policy: Any, problem: Problem, wrapping: Wrapping) -> None:
     """A saved Stable-Baselines3 model keeps its last observations, which betray any wrapper."""
     last = getattr(policy, "_last_obs", None)
-    if last is None or problem.observations != "box" or not problem.quantised:
+    if last is None or wrapping.layers or problem.observations != "box" or not problem.quantised:
         return
     codec = problem.observation_codec
     nearest = codec.states_at(codec.grid_points(codec.decode(last, len(last)).rows))
-    if not np.allclose(codec.encode(nearest.rows), last, atol=1e-5):
+    unwrapped = np.allclose(codec.encode(nearest.rows), last, atol=1e-5)
+    if unwrapped and wrapping.normalisers:
+        raise ValueError("The model was trained without VecNormalize; score it without, too.")
+    if not unwrapped and not wrapping.normalisers:
         raise ValueError(
             "The model was trained on observations that this problem never gives: behind "
             "VecNormalize or an observation wrapper, or on another scenario. Pass the env with the "

@@ -15,8 +15,8 @@ from crmac_gym.batch import Batch
 from crmac_gym.problem import Problem
 
 _ROUNDS = 3
-_USER_SAMPLES = 2048  # sampled states per slot, times users
-_LEAST_SAMPLES = 16
+_EFFORT = 2048  # states sampled per slot, times users, times distinct value functions
+_FEWEST_SAMPLES = 16
 
 
 def decomposed_policy(problem: Problem, limits: Limits) -> AdditivePolicy:
@@ -37,7 +37,7 @@ def _plan_values(scenario: Scenario) -> Floats:
     alike = interchangeable_users(scenario)
     groups = [np.arange(users)] if alike else list(np.arange(users)[:, None])
     policy = AdditivePolicy(problem)
-    batch = Batch(problem, max(_LEAST_SAMPLES, _USER_SAMPLES // (users * len(groups))))
+    batch = Batch(problem, max(_FEWEST_SAMPLES, _EFFORT // (users * len(groups))))
     laws = [scenario.per_user("harvest_uj")[group[0]] for group in groups]
     reached = [levels_reached(problem.rules, law.values) for law in laws]
     with ProgressBar("Planning battery values", _ROUNDS * (scenario.horizon - 1)) as progress:

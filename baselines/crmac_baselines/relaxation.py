@@ -17,8 +17,8 @@ from crmac_gym.rules import Menu, cost, harvest_quanta, recharge
 from crmac_gym.sampling import split_draws
 
 _TIME_SPANS = 12  # that a continuous τ is cut into
-_COUNT_GROWTH = 1.34  # larger numbers of participants share a mode
 _TOLERANCE = 1e-6
+_ROUNDING = 1e-12
 
 
 class _Modes(NamedTuple):
@@ -52,10 +52,11 @@ class Relaxation:
         largest = np.clip(np.minimum(spare, modes.request[:, None]), 0, None)
 
         program = ConicProgram()
-        used = program.variables(*shape[:2])  # the chance of each mode
-        part = program.variables(*shape)  # the chance of the mode with this user taking part
-        sent = program.variables(*shape)  # the mean energy planned there, in units of `largest`
-        battery = program.variables(slots, users)
+        # The chance of each mode; of the mode with a user taking part; and the mean energy that
+        # the user plans to send there, as a share of `largest`.
+        used = program.variables(np.ones(shape[:2]), implied=True)
+        part, sent = (program.variables(np.ones(shape), implied=True) for _ in range(2))
+        battery = program.variables(fullest)
         program.at_most(np.ones(slots), (1, used))
         program.at_most(np.zeros(shape), (1, part), (-1.0 * (spare >= 0), used[..., None]))
         program.at_most(np.zeros(shape), (1, sent), (-1, part))
@@ -66,7 +67,6 @@ class Relaxation:
         sensing, by_user = (modes.sensing, part.swapaxes(1, 2)), sent.swapaxes(1, 2)
         planned, free = largest.swapaxes(1, 2), modes.idle_low + modes.active_low
         harvests = np.vectorize(lambda uj: harvest_quanta(rules, uj))(known.harvest_uj)
-        program.at_most(fullest, (1, battery))
         program.at_most(np.zeros((slots, users)), sensing, (planned, by_user), (-1, battery))
         program.at_most(
             np.minimum(harvests, rules.capacity)[:-1],
@@ -85,18 +85,10 @@ class Relaxation:
         charge = [
             cost(rules, 1, *low) for low in zip(modes.idle_low, modes.active_low, strict=True)
         ]
-        solution = program.maximise(
-            linear=(-rules.price * np.array(charge)[:, None] * known.g[:, None] * largest, sent),
-            weights=np.tile(heard * modes.airtime_ms / rules.slot_ms / np.log(2), (slots, 1)),
-            scale=used,
-            inside=(snr, sent),
-            tolerance=_TOLERANCE,
-        )
-        if not solution.solved:
-            raise ValueError(
-                "The convex relaxation did not converge; rescale the scenario's units."
-            )
-        return solution.dual_objective + _TOLERANCE * max(1, solution.dual_objective)
+        program.gain(-rules.price * np.array(charge)[:, None] * known.g[:, None] * largest, sent)
+        weights = heard * modes.airtime_ms / rules.slot_ms / np.log(2)
+        program.gain_logarithms(np.tile(weights, (slots, 1)), (snr, sent), scale=used)
+        return program.maximise(_TOLERANCE).ceiling + _ROUNDING
 
     def _fullest(self, harvests_uj: Floats) -> Floats:
         """Each slot's batteries if nothing were ever spent."""
@@ -126,11 +118,9 @@ def _time_spans(problem: Problem) -> list[Menu]:
 
 
 def _count_spans(users: int) -> list[tuple[int, int]]:
-    spans, fewest = [], 1
-    while fewest <= users:
-        spans.append((fewest, min(users, max(fewest, int(fewest * _COUNT_GROWTH) - 1))))
-        fewest = spans[-1][1] + 1
-    return spans
+    """Many participants are seldom best, as each adds false alarms, so large counts share modes."""
+    starts = [1, 2, 3, 4, 5, 6, *(2**power for power in range(3, users.bit_length() + 2))]
+    return [(low, min(high - 1, users)) for low, high in pairwise(starts) if low <= users]
 
 
 def _mode(problem: Problem, menu: Menu, fewest: int, most: int) -> tuple[float, ...]:

@@ -71,7 +71,7 @@ def _play_slot(policy: Policy, batch: Batch) -> None:
     if isinstance(policy, Agent) and not batch.problem.quantised:
         batch.step(policy.env_actions(batch.states))
     else:
-        batch.play(np.ascontiguousarray(policy.act(batch.states)))
+        batch.play(policy.act(batch.states))
 
 
 def _through_wrappers(agent: Agent, batch: Batch) -> Floats:

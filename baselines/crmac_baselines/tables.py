@@ -118,7 +118,7 @@ class Tables:
         return mass
 
     def _tabulate(self, menu: Menu, tau: Ints, part: Bools, energy: Ints) -> Moves:
-        drop_if_busy = (part * menu.sensing[tau, None].astype(np.int64)) @ self.strides
+        drop_if_busy = (part * menu.sensing[tau, None]).astype(np.int64) @ self.strides
         moves = Moves(
             free=np.empty(len(tau)),
             drop_if_busy=drop_if_busy,

@@ -36,9 +36,6 @@ class Wrapping:
     normalisers: list[Callable[[Array], Array]] = field(default_factory=list)  # on top of those
     hidden: str | None = None  # something else that may matter, and cannot be followed
 
-    def __bool__(self) -> bool:
-        return bool(self.layers or self.normalisers or self.hidden)
-
     @classmethod
     def of(cls, env: Any) -> Wrapping:
         wrapping, (*outer, core) = cls(), layers_of(env)

@@ -76,6 +76,14 @@ def test_a_normalised_zip_needs_its_statistics(crmac):
     assert crmac(line, "--vec-normalize", "stats.pkl").json["regret"] == evaluate(model, env).regret
 
 
+def test_statistics_are_not_applied_to_a_model_trained_without(crmac):
+    A2C("MlpPolicy", CrmacVecEnv(4, TINY), seed=0).learn(20).save("plain.zip")
+    VecNormalize(CrmacVecEnv(4, TINY)).save("stats.pkl")
+    options = "--scenario tiny.json --vec-normalize stats.pkl"
+    assert "trained without VecNormalize" in crmac(f"evaluate plain.zip {options}").status
+    assert "for .zip files" in crmac(f"evaluate json:dumps {options}").status
+
+
 def test_a_callable_and_its_diagnosis(crmac):
     Path("loud_policy.py").write_text("def act(seen):\n    return [15] * len(seen)\n")
     result = crmac(

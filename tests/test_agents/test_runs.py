@@ -138,6 +138,8 @@ def test_ctrl_c_keeps_what_was_learned(tmp_path):
         ({"gamma": "high"}, "gamma = 'high'"),
         ({"net_arch": 64}, "give a list"),
         ({"clip_range": "wide"}, "clip_range = 'wide'"),
+        ({"target_kl": "low"}, "target_kl = 'low'"),
+        ({"ent_coef": "auto"}, "ent_coef = 'auto'"),
         ({"rewards": "mean"}, "form of rewards"),
     ],
 )

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from cases import TINY
+from crmac_agents.ray_session import ray_session
 from crmac_agents.sweep import backends, plan_cells, run_sweep
 from crmac_agents.sweep.cells import run_cell
 from crmac_baselines import solve
@@ -32,6 +33,16 @@ def test_both_back_ends_give_the_same_numbers(crmac):
         (p, n) for p in "13" for n in ("dp", "random", "ppo")
     ]
     assert Path("local/sweep.png").stat().st_size > 5000
+
+
+def test_a_local_ray_is_private_and_can_be_started_again():
+    for _ in range(2):
+        with ray_session(1) as ray:
+            variables = ray.get(ray.remote(lambda: dict(os.environ)).remote())
+            assert [node["NodeManagerAddress"] for node in ray.nodes()] == ["127.0.0.1"]
+            assert Path(variables["HOME"], "ray_bootstrap_config.yaml").exists()
+        assert (variables["RAY_USAGE_STATS_ENABLED"], variables["NUMBA_NUM_THREADS"]) == ("0", "1")
+        assert variables["HOME"] != os.environ.get("HOME")
 
 
 def test_a_failed_cell_is_reported_and_the_rest_go_on(crmac):

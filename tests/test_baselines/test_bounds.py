@@ -80,6 +80,20 @@ def test_the_relaxation_is_above_the_causal_optimum(scenario):
     assert bound.episode_return + 4 * bound.stderr >= solve(scenario).episode_return
 
 
+def test_the_relaxation_serves_many_users():
+    many = {"n_users": 64, "horizon": 3}
+    played = evaluate(
+        make_policy("myopic", many), gym.make("CRMAC-v0", **many, rewards="expected"), episodes=4
+    )
+    assert 1 < noncausal_bound(many, episodes=4).episode_return / played.episode_return < 1.5
+
+
+def test_the_relaxation_stays_a_bound_when_its_solver_stops_early(monkeypatch):
+    tight = noncausal_bound("small", episodes=5, method="relaxed").episode_return
+    monkeypatch.setattr("crmac_baselines.relaxation._TOLERANCE", 0.1)
+    assert noncausal_bound("small", episodes=5, method="relaxed").episode_return > tight
+
+
 @pytest.mark.parametrize("users", [2, 12])
 def test_the_relaxation_is_above_every_action_tried_in_a_continuous_slot(users):
     """With twelve users, several numbers of participants share a mode."""

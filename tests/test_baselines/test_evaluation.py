@@ -190,6 +190,13 @@ def test_bad_policies_are_refused(policy, cause, episodes):
         evaluate(policy, TINY, episodes=episodes)
 
 
+def test_a_new_reference_policy_cannot_reach_past_the_menu():
+    policy = make_policy("full-power", TINY)
+    policy.act = lambda states: np.full((len(states), 3), 99)
+    with pytest.raises(ValueError, match="out of range"):
+        evaluate(policy, TINY, episodes=2)
+
+
 class Alternating:
     """Recurrent: sends in every other slot, which it counts in its state."""
 

@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -47,9 +48,11 @@ def hyperparameters(name: str, overrides: Mapping[str, Any] | None = None) -> di
     """The packaged settings of a learner, with some changed."""
     path = Path(__file__).parent / "settings" / f"{choose('learner', name, LEARNERS)}.toml"
     settings = read_settings(path)
-    known = learner_class(name).further_settings() | settings
+    defaults = learner_class(name).further_settings()
+    known = defaults | settings
     for key, value in known_keys("hyperparameter", overrides or {}, known).items():
-        settings[key] = _like(key, plain(value), known[key])
+        tunes_itself = defaults.get(key) == value == "auto"  # as SAC's ent_coef can
+        settings[key] = value if tunes_itself else _like(key, plain(value), known[key])
     settings["rewards"] = choose("form of rewards", settings["rewards"], FORMS["rewards"])
     return settings
 
@@ -62,6 +65,8 @@ def _like(key: str, value: Any, packaged: Any) -> Any:
         return choose(f"value of {key}", value, ("true", "false")) == "true"
     if isinstance(packaged, int):
         return check_count(key, value, low=0 if key in ("learning_starts", "verbose") else 1)
-    if isinstance(packaged, float) and not str(value).startswith("auto"):  # SAC's ent_coef
+    if isinstance(packaged, float):
         return check_number(key, value)
+    if packaged in (None, "auto") and value is not None:
+        return check_number(key, value, low=-math.inf)
     return value

@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 import io
+import re
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -29,7 +30,10 @@ from crmac_gym.sb3 import CrmacVecEnv
 
 _MOST_FLAT_ACTIONS = 100_000
 _ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}
-_SET_HERE = ("policy", "env", "seed", "device", "policy_kwargs", "use_sde", "_init_setup_model")
+# Arguments that are set here, or that take objects and so cannot be stored with a run.
+_NOT_SETTINGS = re.compile(
+    r"policy|env|seed|device|use_sde|action_noise|tensorboard_log|_.*|.*_kwargs|.*_class"
+)
 
 
 class SpreadFeatures(BaseFeaturesExtractor):
@@ -80,7 +84,9 @@ class DeepLearner(Learner):
     @classmethod
     def further_settings(cls) -> dict[str, Any]:
         arguments = inspect.signature(cls.algorithm).parameters
-        return {key: own.default for key, own in arguments.items() if key not in _SET_HERE}
+        return {
+            key: own.default for key, own in arguments.items() if not _NOT_SETTINGS.fullmatch(key)
+        }
 
     def make_env(self) -> VecEnv:
         count, rewards = self.settings["n_envs"], self.settings["rewards"]

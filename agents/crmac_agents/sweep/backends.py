@@ -1,23 +1,17 @@
 """Where cells run. Each back end gives every cell one thread, and yields cells as they finish."""
 
-import contextlib
 import functools
-import os
-import site
-import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures.process import BrokenProcessPool
-from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import joblib
 
+from crmac_agents.ray_session import ray_session
 from crmac_agents.sweep.cells import Cell, Outcome, failure, run_cell
 from crmac_gym.inputs import check_count, choose
 
 Backend: TypeAlias = Callable[[Sequence[Cell]], Iterator[tuple[Cell, Outcome]]]
-
-_ONE_THREAD = {f"{pool}_NUM_THREADS": "1" for pool in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
 
 
 def make_backend(name: str, jobs: int | None = None, address: str | None = None) -> Backend:
@@ -56,45 +50,3 @@ def _on_ray(
                 yield ray.get(finished)
             except ray.exceptions.RayError as error:
                 yield cell, failure(error)
-
-
-@contextlib.contextmanager
-def ray_session(jobs: int, address: str | None = None) -> Iterator[Any]:
-    """Ray at `address`, or else a private instance on loopback that reports to nobody."""
-    with tempfile.TemporaryDirectory() as home:
-        # Even with usage statistics off, Ray asks cloud metadata servers where it is running,
-        # unless it finds this file in its home folder.
-        Path(home, "ray_bootstrap_config.yaml").write_text("{}\n")
-        private = {
-            "HOME": home,
-            "PYTHONUSERBASE": site.getuserbase(),
-            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on any system: listen on loopback only
-            **_ONE_THREAD,
-        }
-        with _environment({"RAY_USAGE_STATS_ENABLED": "0", **({} if address else private)}):
-            try:
-                import ray
-            except ImportError:
-                raise ValueError(
-                    'Ray is not installed: run pip install ".[ray]" in a clone.'
-                ) from None
-            if address:
-                ray.init(address, runtime_env={"env_vars": _ONE_THREAD}, log_to_driver=False)
-            else:
-                ray.init("local", num_cpus=jobs, include_dashboard=False, log_to_driver=False)
-        try:
-            yield ray
-        finally:
-            ray.shutdown()
-
-
-@contextlib.contextmanager
-def _environment(variables: dict[str, str]) -> Iterator[None]:
-    before = {name: os.environ[name] for name in variables if name in os.environ}
-    os.environ.update(variables)
-    try:
-        yield
-    finally:
-        for name in variables:
-            os.environ.pop(name, None)
-        os.environ.update(before)

@@ -39,9 +39,8 @@ def best_powers(
     sensing, limit = path.sensing_uj(schedule.senses, times), scenario.interference_limit
 
     program = ConicProgram()
-    power, battery = program.variables(*episode.g.shape), program.variables(*episode.g.shape)
-    program.at_most(scenario.powers_mw[-1] * schedule.sends, (1, power))
-    program.at_most(path.batteries(np.zeros_like(sensing)), (1, battery))
+    power = program.variables(scenario.powers_mw[-1] * schedule.sends)
+    battery = program.variables(path.batteries(np.zeros_like(sensing)))
     interference = program.at_most(np.array(limit), (weights[:, None] * episode.g, power))
     spending = program.at_most(-sensing, (airtime, power), (-1, battery))
     carrying = program.at_most(
@@ -50,10 +49,9 @@ def best_powers(
         (-1, battery[:-1]),
         (airtime[:-1], power[:-1]),
     )
+    program.gain_logarithms(weights / np.log(2), (episode.h, power))
     for tolerance in _TOLERANCES:
-        solution = program.maximise(
-            (0, power), weights / np.log(2), None, (episode.h, power), tolerance
-        )
+        solution = program.maximise(tolerance)
         duals = np.maximum(solution.multipliers, 0)
         carried = np.vstack([duals[carrying], np.zeros(scenario.n_users)])
         multipliers = Multipliers(float(duals[interference]), duals[spending], carried)

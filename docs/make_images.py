@@ -1,0 +1,30 @@
+"""Redraw docs/images: the DP playing one episode, and how the shipped agents learned."""
+
+from pathlib import Path
+
+import gymnasium as gym
+from PIL import Image
+
+from crmac_agents.bench import Benchmark
+from crmac_agents.outputs import write_png
+from crmac_agents.report import plots
+from crmac_agents.scoring import Scorer
+from crmac_baselines import solve
+from crmac_gym import Scenario
+
+IMAGES = Path(__file__).parent / "images"
+
+env = gym.make("CRMAC-v0", render_mode="rgb_array")
+policy, (observation, _), frames = solve(env).policy, env.reset(seed=5), []
+for _ in range(env.unwrapped.scenario.horizon):
+    observation, *_ = env.step(policy.predict(observation)[0])
+    frames.append(Image.fromarray(env.render()).quantize(32))
+frames[0].save(
+    IMAGES / "episode.gif", save_all=True, append_images=frames[1:], duration=1100, loop=0
+)
+
+benchmark = Benchmark(Scenario(), Scorer())
+benchmark.add_references()
+benchmark.add_shipped()
+write_png(IMAGES / "learning-curves.png", plots.learning_curves(benchmark.results))
+write_png(IMAGES / "multiplier.png", plots.multipliers(benchmark.results))
