@@ -117,7 +117,7 @@ def evaluation():
         optimal_return.cache_clear()
         evaluate(model, env)
 
-    peers = [partial(forward, batch) for batch in (2048, 8192, 32768)]
+    peers = [partial(forward, batch) for batch in (2048, 4096, 8192, 32768)]
     ours, *peer = median_seconds(from_nothing, *peers, repeats=5)
     times = f"{ours:.2f} s", f"bare forward passes {min(peer):.2f} s"
     target("exact `evaluate`, 64×64 network", *times, ours / min(peer), most=1.2)

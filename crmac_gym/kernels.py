@@ -29,9 +29,12 @@ def helper(function: Function) -> Function:
 
 def kernel(function: Function) -> Function:
     """Compile on first call, release the GIL, and cache on disk where a folder is writable."""
-    # Numba watches only the kernel's own file, so a change to a helper must rename the cache.
-    files = {_HELPER_FILES.get(id(name), __file__) for name in function.__globals__.values()}
+    # Numba watches only the kernel's own file, so a change to a helper or to an imported
+    # constant must rename the cache.
+    used = function.__globals__.values()
+    files = {_HELPER_FILES.get(id(value), __file__) for value in used}
     sources = b"".join(Path(file).read_bytes() for file in sorted({*files, rules.__file__}))
+    sources += repr([value for value in used if isinstance(value, int | float)]).encode()
     function.__qualname__ += f"_{zlib.crc32(sources):08x}"
     try:
         compiled = numba.njit(function, cache=True, nogil=True, **_OPTIONS)

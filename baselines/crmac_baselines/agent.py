@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
 from crmac_baselines.policy import Policy
+from crmac_baselines.torch_state import one_torch_thread
 from crmac_baselines.wrappers import Wrapping
 from crmac_gym.arrays import Array, Floats, Ints
 from crmac_gym.problem import Problem
@@ -32,6 +33,12 @@ class Agent(Policy):
         self._from_sb3 = any(
             c.__module__.startswith("stable_baselines3") for c in type(model).__mro__
         )
+        self._short_cut: Callable[[Any, Array], Ints] | None = None
+        if deterministic and self._from_sb3:
+            from crmac_baselines.sb3_greedy import greedy_actions, has_short_cut
+
+            if has_short_cut(model):  # it cuts batches down to the cache's size by itself
+                self._short_cut, self.states_at_a_time = greedy_actions, 65_536
         self._check_spaces()
 
     def act(self, states: States) -> Ints:
@@ -46,11 +53,8 @@ class Agent(Policy):
         """The model's actions, carrying a recurrent model's memory from the last call."""
         if not hasattr(self.model, "predict"):
             return self.model(observations)
-        if self.deterministic and self._from_sb3:
-            from crmac_baselines.sb3_greedy import greedy_actions, has_short_cut
-
-            if has_short_cut(self.model):
-                return greedy_actions(self.model, observations)
+        if self._short_cut is not None:
+            return self._short_cut(self.model, observations)
         memory = {}
         if self._memory is not None:
             memory = {"state": self._memory, "episode_start": np.zeros(len(observations), bool)}
@@ -59,6 +63,11 @@ class Agent(Policy):
             raise ValueError("The policy's predict() must return a pair: (actions, state).")
         actions, self._memory = answer
         return actions
+
+    def asked_at_once(self) -> contextlib.AbstractContextManager[int]:
+        """A batch to each core is faster than torch's sharing out of every small operation."""
+        known_safe = self._short_cut is not None and not self.wrapping.layers
+        return one_torch_thread() if known_safe else super().asked_at_once()
 
     def begin(self, draws: Floats) -> None:
         self._memory = None

@@ -18,12 +18,13 @@ import numpy as np
 from crmac_baselines.limits import CHANNEL_BLOCK
 from crmac_baselines.progress import ProgressBar
 from crmac_baselines.tables import Moves, Options, Tables, continuation
-from crmac_baselines.threads import in_threads, thread_count
+from crmac_baselines.threads import Threads, thread_count
 from crmac_gym.arrays import Floats, Ints, aligned_empty
 from crmac_gym.kernels import helper, kernel
 from crmac_gym.rules import reward
 
 _BLOCKS_PER_ROUND = 64
+_KEPT_BYTES = 8_000_000
 _WORK_PER_ROUND = 4e9  # Ctrl-C is heard between rounds
 
 
@@ -33,20 +34,31 @@ class Induction(NamedTuple):
     episode_cost: float
 
 
-class _Scratch(NamedTuple):
-    rewards: Floats  # [move, lane]; a lane is one channel of the block
-    best: Floats
-    winner: Ints
+class _Blocks(NamedTuple):
+    """Reward tables by [place, move, lane], where a lane is one channel of a block."""
+
+    held: Ints  # which block each place holds
+    rewards: Floats
     lane_g: Ints
     lane_chance: Floats
+
+    @classmethod
+    def empty(cls, places: int, moves: int) -> "_Blocks":
+        return cls(
+            held=np.full(places, -1),
+            rewards=aligned_empty(places, moves, CHANNEL_BLOCK),
+            lane_g=np.empty((places, CHANNEL_BLOCK), dtype=np.int64),
+            lane_chance=np.empty((places, CHANNEL_BLOCK)),
+        )
 
 
 def induct(tables: Tables, price: float) -> Induction:
     """The optimal values at this price, and the optimal policy's expected cost."""
-    horizon, step = tables.scenario.horizon, _BellmanStep(tables, price)
+    horizon, threads = tables.scenario.horizon, Threads()
+    step = _BellmanStep(tables, price, threads)
     values = np.empty((horizon, len(tables.batteries)))
     ahead = np.zeros((2, len(tables.batteries)))  # W, and the cost still to come
-    with ProgressBar("Solving", horizon * step.blocks) as progress:
+    with threads, ProgressBar("Solving", horizon * step.blocks) as progress:
         for slot in reversed(range(horizon)):
             values[slot] = ahead[0]
             now = step(ahead, progress)
@@ -55,8 +67,8 @@ def induct(tables: Tables, price: float) -> Induction:
 
 
 class _BellmanStep:
-    def __init__(self, tables: Tables, price: float) -> None:
-        self._tables, self._price = tables, float(price)
+    def __init__(self, tables: Tables, price: float, threads: Threads) -> None:
+        self._tables, self._price, self._threads = tables, float(price), threads
         # Interchangeable users need only the batteries that are in ascending order.
         ordered = np.sort(tables.batteries, axis=1) if tables.symmetric else tables.batteries
         self._batteries, self._twin = np.unique(ordered @ tables.strides, return_inverse=True)
@@ -66,16 +78,11 @@ class _BellmanStep:
         self._later = np.empty((2, len(tables.options.move)))
         self._throughput = np.ascontiguousarray(tables.moves.throughput.T)
         self._cost = np.ascontiguousarray(tables.moves.cost.T)
-        self._scratch = [
-            _Scratch(
-                aligned_empty(len(tables.moves.free), CHANNEL_BLOCK),
-                aligned_empty(CHANNEL_BLOCK),
-                aligned_empty(CHANNEL_BLOCK).view(np.int64),
-                np.empty(CHANNEL_BLOCK, dtype=np.int64),
-                np.empty(CHANNEL_BLOCK),
-            )
-            for _ in range(min(thread_count(), self.blocks, self._round))
-        ]
+        # Rewards are the same in every slot, so a thread keeps its blocks if they are few.
+        moves, helpers = len(tables.moves.free), min(thread_count(), self.blocks, self._round)
+        places = -(-self.blocks // helpers)
+        places = places if 8 * places * moves * CHANNEL_BLOCK <= _KEPT_BYTES else 1
+        self._kept = [_Blocks.empty(places, moves) for _ in range(helpers)]
 
     def __call__(self, ahead: Floats, progress: ProgressBar) -> Floats:
         """[V, cost to come] for every battery, from [W, cost to come]."""
@@ -103,11 +110,13 @@ class _BellmanStep:
                 self._batteries,
                 self._later,
                 blocks[share],
-                self._scratch[thread],
+                self._kept[thread],
+                aligned_empty(CHANNEL_BLOCK),
+                aligned_empty(CHANNEL_BLOCK).view(np.int64),
                 sums[share],
             )
 
-        in_threads(job, len(blocks))
+        self._threads.share(job, len(blocks))
         return sums
 
 
@@ -129,21 +138,22 @@ def _load_block(
     h_chances: Floats,
     price: float,
     block: int,
-    scratch: _Scratch,
+    kept: _Blocks,
+    place: int,
 ) -> None:
     """Fill the reward table. Lanes past the last channel repeat earlier ones, with no weight."""
-    lane = 0
+    kept.held[place], lane = block, 0
     while lane < CHANNEL_BLOCK:
         g, h = divmod(block * CHANNEL_BLOCK + lane, len(h_chances))
         real, g = g < len(g_chances), g % len(g_chances)
         run = min(CHANNEL_BLOCK - lane, len(h_chances) - h)
         for i in range(run):
-            scratch.lane_g[lane + i] = g
-            scratch.lane_chance[lane + i] = g_chances[g] * h_chances[h + i] * real
+            kept.lane_g[place, lane + i] = g
+            kept.lane_chance[place, lane + i] = g_chances[g] * h_chances[h + i] * real
         for move in range(len(cost)):
             source, target, charged = (
                 throughput[move, h:],
-                scratch.rewards[move, lane:],
+                kept.rewards[place, move, lane:],
                 cost[move, g],
             )
             for i in range(run):
@@ -152,9 +162,10 @@ def _load_block(
 
 
 @helper
-def _max_plus(options: Options, battery: int, later: Floats, scratch: _Scratch) -> None:
+def _max_plus(
+    options: Options, battery: int, later: Floats, rewards: Floats, best: Floats, winner: Ints
+) -> None:
     """Each lane's best score and the first option to reach it, taking four options a pass."""
-    rewards, best, winner = scratch.rewards, scratch.best, scratch.winner
     last = options.starts[battery + 1] - 1
     for lane in range(CHANNEL_BLOCK):
         best[lane] = -np.inf
@@ -187,17 +198,21 @@ def _back_up(
     batteries: Ints,
     later: Floats,
     blocks: Ints,
-    scratch: _Scratch,
+    kept: _Blocks,
+    best: Floats,
+    winner: Ints,
     sums: Floats,
 ) -> None:
     for row in range(len(blocks)):
-        _load_block(throughput, cost, g_chances, h_chances, price, blocks[row], scratch)
+        place = blocks[row] % len(kept.held)
+        if kept.held[place] != blocks[row]:
+            _load_block(throughput, cost, g_chances, h_chances, price, blocks[row], kept, place)
         for column in range(len(batteries)):
-            _max_plus(options, batteries[column], later[0], scratch)
+            _max_plus(options, batteries[column], later[0], kept.rewards[place], best, winner)
             value = charged = 0.0
             for lane in range(CHANNEL_BLOCK):
-                option, chance = scratch.winner[lane], scratch.lane_chance[lane]
-                value += chance * scratch.best[lane]
-                now = cost[options.move[option], scratch.lane_g[lane]]
+                option, chance = winner[lane], kept.lane_chance[place, lane]
+                value += chance * best[lane]
+                now = cost[options.move[option], kept.lane_g[place, lane]]
                 charged += chance * (now + later[1, option])
             sums[row, 0, column], sums[row, 1, column] = value, charged

@@ -8,12 +8,12 @@ import numpy as np
 from crmac_baselines.policy import Policy
 from crmac_baselines.progress import ProgressBar
 from crmac_baselines.tables import Gains, Moves, Tables
+from crmac_baselines.threads import in_order
 from crmac_gym.arrays import Array, Floats, Ints
 from crmac_gym.kernels import kernel
 from crmac_gym.states import States
 
-_MOST_STATES = 16_384  # in one question to the policy
-_MOST_CHANCES = 1 << 20
+_MOST_CHANCES = 1 << 20  # in one answer from a randomised policy
 
 
 class Visits(NamedTuple):
@@ -60,15 +60,15 @@ def carry_forward(
 def _visits(
     policy: Policy, tables: Tables, g: Gains, h: Gains, slot: int, mass: Floats
 ) -> Iterator[Visits]:
-    reachable, sizes = np.flatnonzero(mass), tuple(tables.actions[-1] + 1)
-    total, size = len(reachable) * len(g.values) * len(h.values), _MOST_STATES
+    reachable = np.flatnonzero(mass)
+    total, size = len(reachable) * len(g.values) * len(h.values), policy.states_at_a_time
     if policy.randomised:
         size = int(np.clip(_MOST_CHANCES // len(tables.actions), 1, size))
-    for first in range(0, total, size):
-        count = min(size, total - first)
+
+    def visit(first: int) -> Visits:
+        count, slots_left = min(size, total - first), tables.scenario.horizon - slot
         states = States(np.empty((count, 1 + 3 * tables.scenario.n_users)))
         indices, weights = np.empty((3, count), dtype=np.int64), np.empty(count)
-        slots_left = tables.scenario.horizon - slot
         _list_states(
             slots_left,
             tables.batteries,
@@ -81,15 +81,21 @@ def _visits(
             indices,
             weights,
         )
-        if policy.randomised:
-            actions = np.arange(len(tables.actions))[None]
-            chances = np.ascontiguousarray(policy.action_chances(states))
-        else:
-            actions = np.asarray(np.ravel_multi_index(tuple(policy.act(states).T), sizes))[:, None]
-            chances = np.ones((count, 1))
-        yield Visits(
-            slot, states.rows, indices[0], indices[1], indices[2], weights, actions, chances
+        battery, at_g, at_h = indices
+        return Visits(
+            slot, states.rows, battery, at_g, at_h, weights, *_ask(policy, tables, states)
         )
+
+    with policy.asked_at_once() as threads:
+        yield from in_order(visit, range(0, total, size), threads)
+
+
+def _ask(policy: Policy, tables: Tables, states: States) -> tuple[Ints, Floats]:
+    if policy.randomised:
+        chances = np.ascontiguousarray(policy.action_chances(states))
+        return np.arange(len(tables.actions))[None], chances
+    flat = np.ravel_multi_index(tuple(policy.act(states).T), tuple(tables.actions[-1] + 1))
+    return np.asarray(flat)[:, None], np.ones((len(states), 1))
 
 
 @kernel

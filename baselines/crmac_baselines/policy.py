@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ class Policy(ABC):
 
     ignores_channel = False  # lets exact evaluation average the gains out
     randomised = False  # such a policy gives `action_chances`
+    states_at_a_time = 16_384  # the most that exact evaluation asks about
     bytes_per_episode = 0  # what `begin` keeps for each
 
     def __init__(self, problem: Problem) -> None:
@@ -41,6 +43,10 @@ class Policy(ABC):
 
     def begin(self, draws: Floats) -> None:  # noqa: B027 (optional hook)
         """Told the episodes that are about to be simulated. Only a non-causal policy looks."""
+
+    def asked_at_once(self) -> AbstractContextManager[int]:
+        """A context that gives the number of threads that may call `act` together."""
+        return nullcontext(1)
 
     def components(self) -> list[tuple[float, Policy]]:
         """The Markov policies that this one picks between at an episode's start, with chances."""

@@ -1,7 +1,5 @@
 """Playing episodes on common random numbers: one seed, the same episodes for every policy."""
 
-import contextlib
-import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +8,7 @@ import numpy as np
 from crmac_baselines.agent import Agent
 from crmac_baselines.policy import Policy
 from crmac_baselines.progress import ProgressBar
+from crmac_baselines.torch_state import torch_seeded
 from crmac_gym import Episode
 from crmac_gym.arrays import Floats
 from crmac_gym.batch import Batch
@@ -27,7 +26,7 @@ def simulate(policy: Policy, problem: Problem, episodes: int, seed: int) -> Floa
     """
     policy, totals = policy.seeded(np.random.default_rng([seed, 1])), []
     by_hand = isinstance(policy, Agent) and policy.wrapping.history_dependence(problem)
-    with _torch_seeded(seed), ProgressBar("Simulating", episodes) as progress:
+    with torch_seeded(seed), ProgressBar("Simulating", episodes) as progress:
         for batch in episode_batches(problem, episodes, seed, policy.bytes_per_episode):
             if isinstance(policy, Agent) and by_hand:
                 totals.append(_through_wrappers(policy, batch))
@@ -94,20 +93,3 @@ def _through_wrappers(agent: Agent, batch: Batch) -> Floats:
                 )
         totals.append((info["episode_throughput"], info["episode_cost"]))
     return np.array(list(zip(*totals, strict=True)))
-
-
-@contextlib.contextmanager
-def _torch_seeded(seed: int) -> Iterator[None]:
-    """Make a sampling model repeatable, without disturbing the training that it may be in."""
-    torch = sys.modules.get("torch")
-    if torch is None:
-        yield
-        return
-    legacy = np.random.get_state()  # noqa: NPY002 (DQN explores with NumPy's global generator)
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        np.random.seed(seed % 2**32)  # noqa: NPY002
-        try:
-            yield
-        finally:
-            np.random.set_state(legacy)  # noqa: NPY002

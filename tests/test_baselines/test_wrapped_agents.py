@@ -73,6 +73,20 @@ def test_a_sampling_model_is_scored_exactly(algorithm, actions):
     assert runs[0] == evaluate(model, env, deterministic=False, episodes=150).episode_return
 
 
+def test_many_batches_on_threads_leave_torch_as_it_was():
+    env, threads = gym.make("CRMAC-v0", horizon=3), torch.get_num_threads()
+    model = opinionated(PPO, env)
+    assert evaluate(model, env).regret == pytest.approx(evaluate(through(model), env).regret)
+    assert torch.get_num_threads() == threads
+
+
+def test_a_diverged_network_is_refused():
+    model = opinionated(PPO, tiny_env())
+    model.policy.action_net.bias.data[3] = np.nan
+    with pytest.raises(ValueError, match="diverged"):
+        evaluate(model, TINY)
+
+
 def test_harmless_wrappers_are_seen_through():
     wrapped = [
         Monitor(gym.wrappers.RecordEpisodeStatistics(gym.Wrapper(tiny_env()))),

@@ -1,11 +1,10 @@
 """Stable-Baselines3's PPO, DQN and SAC on the batched env."""
 
-import contextlib
 import inspect
 import io
 import re
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -23,6 +22,7 @@ from crmac_agents.learners.base import MODEL_FILE, Learner
 from crmac_agents.network import NetworkPolicy, spread
 from crmac_agents.policy_file import TrainedPolicy
 from crmac_baselines.storage import atomic_write
+from crmac_baselines.torch_state import one_torch_thread
 from crmac_gym import Scenario
 from crmac_gym.inputs import check_count, choose
 from crmac_gym.problem import Problem
@@ -73,7 +73,7 @@ class DeepLearner(Learner):
         if getattr(env.action_space, "n", 0) > _MOST_FLAT_ACTIONS:
             raise ValueError(f"{env.action_space} needs too many outputs; train ppo or sac here.")
         try:
-            with _one_thread():
+            with one_torch_thread():
                 self.model = self.algorithm(
                     "MlpPolicy", env, seed=seed, device="cpu", policy_kwargs=network, **arguments
                 )
@@ -101,7 +101,7 @@ class DeepLearner(Learner):
 
     def learn(self, report: Callable[[], None]) -> None:
         callback = _BeforeRollout(self.before_rollout, report)
-        with _one_thread():
+        with one_torch_thread():  # so that a seed repeats whatever the number of cores
             self.model.learn(
                 self.settings["steps"] - self.steps, callback, reset_num_timesteps=False
             )
@@ -163,14 +163,3 @@ class _BeforeRollout(BaseCallback):
 
     def _on_step(self) -> bool:
         return True
-
-
-@contextlib.contextmanager
-def _one_thread() -> Iterator[None]:
-    """So that a seed repeats whatever the number of cores."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
