@@ -218,8 +218,10 @@ def kernel():
         f"\nPacked float64 adds and compares: {len(packed)}, on {', '.join(sorted(set(packed)))}."
     )
     timing = (
-        "import time, crmac_baselines as b; b.solve('small'); t = time.perf_counter()\n"
-        "print(repr(b.solve('large').episode_return), f'in {time.perf_counter() - t:.2f} s')"
+        "import statistics, timeit, crmac_baselines as b\n"
+        "value = b.solve('large').episode_return\n"
+        "times = timeit.repeat(lambda: b.solve('large'), number=1, repeat=7)\n"
+        "print(repr(value), f'in {statistics.median(times):.2f} s')"
     )
     for threads in "12":
         print(
