@@ -28,10 +28,8 @@ def heuristics():
     optimum, best = solve(large).episode_return, returns("dp", large, 100_000)
     header("policy", "`default` (exact)", "`large`", "return on `dense`")
     for name in HEURISTICS:
-        shortfall, played = (
-            (best - returns(name, large, 100_000)) / optimum,
-            returns(name, dense, 20_000),
-        )
+        shortfall = (best - returns(name, large, 100_000)) / optimum
+        played = returns(name, dense, 20_000)
         row(
             f"`{name}`",
             f"{evaluate(make_policy(name)).share_of_optimum:.2%}",

@@ -32,10 +32,8 @@ for _ in range(UPDATES):
         advantages = rewards - values
         for slot in reversed(range(horizon - 1)):  # no discount
             advantages[slot] += values[slot + 1] + GAE_LAMBDA * advantages[slot + 1]
-        returns, advantages = (
-            values + advantages,
-            (advantages - advantages.mean()) / advantages.std(),
-        )
+        returns = values + advantages
+        advantages = (advantages - advantages.mean()) / advantages.std()
     for _ in range(EPOCHS):
         ratio = (Categorical(logits=actor(seen)).log_prob(actions) - old_log_chances).exp()
         gain = torch.minimum(ratio * advantages, ratio.clamp(1 - CLIP, 1 + CLIP) * advantages)

@@ -63,10 +63,8 @@ class Oracle:
         pairs = list(itertools.product(joint(s.per_user("g")), joint(s.per_user("h"))))
         channel_law = np.array([g[1] * h[1] for g, h in pairs])
         self.states = [(g[0], h[0], b) for g, h in pairs for b in self.batteries]
-        shape, number = (
-            (len(self.states), len(self.actions)),
-            {b: i for i, b in enumerate(self.batteries)},
-        )
+        shape = (len(self.states), len(self.actions))
+        number = {b: i for i, b in enumerate(self.batteries)}
         self.throughput, self.cost = np.zeros(shape), np.zeros(shape)
         reached, harvests = np.zeros((*shape, len(number))), list(joint(s.per_user("harvest_uj")))
         for x, a in np.ndindex(shape):

@@ -7,16 +7,18 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
+from gymnasium import ActionWrapper, spaces
 
 from crmac_baselines.policy import Policy
 from crmac_baselines.torch_state import one_torch_thread
 from crmac_baselines.wrappers import Wrapping
 from crmac_gym.arrays import Array, Floats, Ints
+from crmac_gym.batch import Batch
 from crmac_gym.problem import Problem
 from crmac_gym.states import States
 
-_PROBE_STATES = 64
+_PROBE_EPISODES, _PROBE_SLOTS = 32, 200
+_UNREPEATABLE = "the policy is random or has a memory: it answered one state in two ways"
 _UNDECLARED_CHANCE = "the policy is random, and has no action_probabilities() to give its chances"
 
 
@@ -27,14 +29,14 @@ class Agent(Policy):
         self, model: Any, problem: Problem, wrapping: Wrapping, deterministic: bool
     ) -> None:
         super().__init__(problem)
-        self.model, self.wrapping, self.deterministic = model, wrapping, deterministic
+        self.model, self.wrapping = model, wrapping
         self.randomised = not deterministic or hasattr(model, "action_probabilities")
         self._memory: Any = None
         self._from_sb3 = any(
             c.__module__.startswith("stable_baselines3") for c in type(model).__mro__
         )
         self._short_cut: Callable[[Any, Array], Ints] | None = None
-        if deterministic and self._from_sb3:
+        if self._from_sb3 and not self.randomised:
             from crmac_baselines.sb3_greedy import greedy_actions, has_short_cut
 
             if has_short_cut(model):  # it cuts batches down to the cache's size by itself
@@ -58,7 +60,7 @@ class Agent(Policy):
         memory = {}
         if self._memory is not None:
             memory = {"state": self._memory, "episode_start": np.zeros(len(observations), bool)}
-        answer = self.model.predict(observations, deterministic=self.deterministic, **memory)
+        answer = self.model.predict(observations, deterministic=not self.randomised, **memory)
         if not (isinstance(answer, tuple) and len(answer) == 2):
             raise ValueError("The policy's predict() must return a pair: (actions, state).")
         actions, self._memory = answer
@@ -91,19 +93,14 @@ class Agent(Policy):
     def obstacle(self) -> str | None:
         if wrapper := self.wrapping.history_dependence(self.problem):
             return f"the wrapper {wrapper} is not a fixed function of one observation or action"
-        scenario, codec = self.problem.scenario, self.problem.observation_codec
-        points = np.random.default_rng(0).integers(
-            codec.grid.sizes, size=(_PROBE_STATES, 1 + 3 * scenario.n_users)
-        )
-        points[:, 0], points[:, -scenario.n_users :] = 0, scenario.initial_quanta
-        probe = codec.states_at(points)  # first slots only: other states may be unreachable
-        first = self.act(probe)
+        answers = self._probe()
         recurrent, self._memory = self._memory is not None, None
         if recurrent:
             return "the policy is recurrent"
         if not self.randomised:
-            return None if np.array_equal(first, self.act(probe)) else _UNDECLARED_CHANCE
-        if any(layer.action_space != layer.env.action_space for layer in self.wrapping.layers):
+            repeats = all(np.array_equal(self.act(asked), said) for asked, said in answers[::-1])
+            return None if repeats else _UNREPEATABLE
+        if any(isinstance(layer, ActionWrapper) for layer in self.wrapping.layers):
             return "a wrapper changes the actions that the policy samples"
         if hasattr(self.model, "action_probabilities"):
             return None
@@ -112,6 +109,17 @@ class Agent(Policy):
         from crmac_baselines.sb3_sampling import has_known_chances
 
         return None if has_known_chances(self.model) else _UNDECLARED_CHANCE
+
+    def _probe(self) -> list[tuple[States, Ints]]:
+        """The states of a few episodes, which are reachable, and the policy's choices in them."""
+        batch = Batch(self.problem, _PROBE_EPISODES)
+        answers: list[tuple[States, Ints]] = []
+        batch.start(batch.draw(np.random.default_rng(0)))
+        while not batch.ended and len(answers) < _PROBE_SLOTS:
+            states = States(batch.states.rows.copy())
+            answers.append((states, self.act(states).copy()))
+            batch.play(answers[-1][1])
+        return answers
 
     def _observe(self, states: States) -> Array:
         return self.wrapping.observe(self.problem.observation_codec.encode(states.rows))

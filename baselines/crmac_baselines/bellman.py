@@ -151,11 +151,9 @@ def _load_block(
             kept.lane_g[place, lane + i] = g
             kept.lane_chance[place, lane + i] = g_chances[g] * h_chances[h + i] * real
         for move in range(len(cost)):
-            source, target, charged = (
-                throughput[move, h:],
-                kept.rewards[place, move, lane:],
-                cost[move, g],
-            )
+            source = throughput[move, h:]
+            target = kept.rewards[place, move, lane:]
+            charged = cost[move, g]
             for i in range(run):
                 target[i] = reward(price, source[i], charged)
         lane += run

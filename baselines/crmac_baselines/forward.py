@@ -44,10 +44,8 @@ def carry_forward(
     mass[tables.start] = 1
     with ProgressBar("Evaluating", horizon) as progress:
         for slot in range(horizon):
-            left, states = (
-                np.zeros_like(mass),
-                np.count_nonzero(mass) * len(g.values) * len(h.values),
-            )
+            left = np.zeros_like(mass)
+            states = np.count_nonzero(mass) * len(g.values) * len(h.values)
             for visits in _visits(policy, tables, g, h, slot, mass):
                 totals += _account(moves, tables.move_of, visits, left)
                 if inspect is not None:
@@ -135,10 +133,8 @@ def _account(moves: Moves, move_of: Array, visits: Visits, left: Floats) -> tupl
     """The batch's throughput and cost. Its mass goes into `left`, by post-decision battery."""
     throughput = cost = 0.0
     for state in range(len(visits.mass)):
-        battery, actions = (
-            visits.battery[state],
-            visits.actions[min(state, len(visits.actions) - 1)],
-        )
+        battery = visits.battery[state]
+        actions = visits.actions[min(state, len(visits.actions) - 1)]
         for k in range(len(actions)):
             move, mass = move_of[battery, actions[k]], visits.mass[state] * visits.chances[state, k]
             throughput += mass * moves.throughput[visits.h[state], move]

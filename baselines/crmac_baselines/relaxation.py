@@ -92,10 +92,8 @@ class Relaxation:
 
     def _fullest(self, harvests_uj: Floats) -> Floats:
         """Each slot's batteries if nothing were ever spent."""
-        rules, levels = (
-            self._problem.rules,
-            [list(map(float, self._problem.scenario.initial_quanta))],
-        )
+        rules = self._problem.rules
+        levels = [list(map(float, self._problem.scenario.initial_quanta))]
         for harvest in harvests_uj[:-1]:
             levels.append(
                 [recharge(rules, *pair) for pair in zip(levels[-1], harvest, strict=True)]

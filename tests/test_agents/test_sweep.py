@@ -35,6 +35,7 @@ def test_both_back_ends_give_the_same_numbers(crmac):
     assert Path("local/sweep.png").stat().st_size > 5000
 
 
+@pytest.mark.slow
 def test_a_local_ray_is_private_and_can_be_started_again():
     for _ in range(2):
         with ray_session(1) as ray:

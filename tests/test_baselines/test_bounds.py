@@ -44,10 +44,8 @@ def test_the_bounds_on_default():
 
 def test_the_noncausal_policy_earns_the_bound():
     policy = make_policy("noncausal", UNEQUAL)
-    played, bound = (
-        evaluate(policy, UNEQUAL, episodes=50_000),
-        noncausal_bound(UNEQUAL, episodes=50_000),
-    )
+    played = evaluate(policy, UNEQUAL, episodes=50_000)
+    bound = noncausal_bound(UNEQUAL, episodes=50_000)
     assert abs(played.episode_return - bound.episode_return) < 4 * played.stderr
     with pytest.raises(NotExactError, match="future"):
         evaluate(policy, UNEQUAL)

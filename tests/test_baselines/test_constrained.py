@@ -73,11 +73,9 @@ def test_the_coin_is_tossed_once_an_episode():
     scenario = TINY.replace(interference_limit=1e-4, h=Levels([1], [1]), g=Levels([1], [1]))
     env = gym.make("CRMAC-v0", scenario=scenario)
     policy = make_policy("constrained-dp", env, seed=0)
-    policy.first, policy.second, policy.weight = (
-        make_policy("full-power", env),
-        make_policy("dp", scenario.replace(price=1e6)),
-        0.3,
-    )
+    policy.first = make_policy("full-power", env)
+    policy.second = make_policy("dp", scenario.replace(price=1e6))
+    policy.weight = 0.3
     observations = np.tile(env.reset(seed=0)[0], (4000, 1))
     start = policy.predict(observations)[0]
     assert start[:, 1].astype(bool).mean() == pytest.approx(0.3, abs=0.03)

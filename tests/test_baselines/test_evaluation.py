@@ -221,6 +221,21 @@ def test_undeclared_randomness_is_not_passed_off_as_exact():
         evaluate(lambda seen: rng.integers(2, size=(len(seen), 3)), TINY)
 
 
+def test_hidden_memory_or_late_randomness_is_not_passed_off_as_exact():
+    rng, previous = np.random.default_rng(0), [0.0]
+
+    def random_at_the_end(seen):
+        return rng.integers(2, size=(len(seen), 3)) * (seen[:, :1] < 0.5)
+
+    def remembers(seen):
+        previous.append(seen[0, 0])
+        return np.full((len(seen), 3), int(previous[-2] > seen[0, 0]))
+
+    for policy in (random_at_the_end, remembers):
+        with pytest.raises(NotExactError, match="two ways"):
+            evaluate(policy, TINY)
+
+
 def test_another_env_is_refused():
     with pytest.raises(ValueError, match="CRMAC env"):
         solve(gym.make("CartPole-v1"))

@@ -154,10 +154,8 @@ def test_the_exhaustive_search_matches_trying_every_a_and_theta(seed):
 
 
 def test_the_heuristic_senses_when_it_can_and_obeys_the_detectors():
-    scenario, alarm = (
-        PAPER.replace(n_users=1, initial_battery_uj=0.1),
-        false_alarm(0.1, PAPER.threshold, 1e6),
-    )
+    scenario = PAPER.replace(n_users=1, initial_battery_uj=0.1)
+    alarm = false_alarm(0.1, PAPER.threshold, 1e6)
     episode = Episode([1] * 3, [1] * 3, [0, 1, 0], [0] * 3, [alarm * 1.01, 0, alarm * 0.99])
     schedule = heuristic_schedule(KnownPath(scenario, episode))
     assert (schedule.senses.ravel().tolist(), schedule.busy.tolist()) == ([1, 0, 1], [0, 0, 1])

@@ -46,6 +46,7 @@ def test_shares_of_the_optimum_on_default():
     assert 0.99 < evaluate(make_policy("decomposed")).share_of_optimum <= 1
 
 
+@pytest.mark.slow
 def test_decomposed_is_close_to_the_optimum_on_large():
     env = gym.make("CRMAC-Large-v0", rewards="expected")
     ours, best = (

@@ -138,6 +138,12 @@ def test_wrappers_with_memory_are_simulated_as_they_are():
     assert evaluate(POLICY, Sticky(tiny_env()), episodes=5).throughput == 0
 
 
+def test_sampled_actions_behind_an_action_wrapper_have_no_exact_score():
+    env = gym.wrappers.TransformAction(tiny_env(), lambda action: action[[0, 2, 1]], None)
+    with pytest.raises(NotExactError, match="changes the actions"):
+        evaluate(opinionated(PPO, env), env, deterministic=False)
+
+
 def test_what_cannot_be_followed_is_refused():
     with pytest.raises(ValueError, match="VecFrameStack"):
         evaluate(POLICY, VecFrameStack(CrmacVecEnv(1, TINY), 2), episodes=5)

@@ -57,10 +57,8 @@ def test_stable_baselines_make_vec_env(env_id):
 
 @needs_native_vector
 def test_the_vector_env_renders_each_episode():
-    envs, env = (
-        gym.make_vec("CRMAC-v0", 2, render_mode="ansi"),
-        gym.make("CRMAC-v0", render_mode="ansi"),
-    )
+    envs = gym.make_vec("CRMAC-v0", 2, render_mode="ansi")
+    env = gym.make("CRMAC-v0", render_mode="ansi")
     envs.reset(seed=0)
     env.reset(options={"episode": envs.episodes[1]})
     envs.step([[0, 0, 0], [1, 6, 2]]), env.step([1, 6, 2])

@@ -92,10 +92,8 @@ def test_the_stable_baselines_env_matches_its_dummy_vec_env():
     sb3 = pytest.importorskip("crmac_gym.sb3")
     from stable_baselines3.common.vec_env import DummyVecEnv
 
-    ours, theirs = (
-        sb3.CrmacVecEnv(2, UNEQUAL),
-        DummyVecEnv([lambda: gym.make("CRMAC-v0", scenario=UNEQUAL)] * 2),
-    )
+    ours = sb3.CrmacVecEnv(2, UNEQUAL)
+    theirs = DummyVecEnv([lambda: gym.make("CRMAC-v0", scenario=UNEQUAL)] * 2)
     for envs in (ours, theirs):
         envs.seed(0)
         envs.set_options([{"episode": Episode.sample(UNEQUAL, seed)} for seed in (1, 2)])

@@ -65,10 +65,8 @@ def bench(
         out.mkdir(parents=True, exist_ok=True)  # find out now, not after training
     limits, agents = options.read_limits(max_memory_gb, max_work), agents or []
     chosen = options.read_scenario(scenario or shared_scenario(agents), settings, limits)
-    benchmark, problem = (
-        Benchmark(chosen, Scorer(episodes, seed, limits)),
-        Problem(chosen, actions, observations),
-    )
+    benchmark = Benchmark(chosen, Scorer(episodes, seed, limits))
+    problem = Problem(chosen, actions, observations)
     benchmark.add_agents(
         [load_contender(one, problem, limits, vec_normalize) for one in agents], "yours"
     )

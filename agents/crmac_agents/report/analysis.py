@@ -19,11 +19,9 @@ _MOST_MAP_COLUMNS = 101
 
 def analyse(benchmark: Benchmark) -> None:
     """Add to the benchmark's results whatever can be worked out for its scenario."""
-    results, scenario, limits = (
-        benchmark.results,
-        benchmark.problem.scenario,
-        benchmark.scorer.limits,
-    )
+    results = benchmark.results
+    scenario = benchmark.problem.scenario
+    limits = benchmark.scorer.limits
     states, results.policy_map_state = _map_states(scenario)
     with ProgressBar("Analysing", 1 + len(benchmark.agents)) as progress:
         if results.constrained is not None:
@@ -57,10 +55,8 @@ def _map_states(scenario: Scenario) -> tuple[States, str]:
     states = States.of(
         scenario.horizon - slot, np.tile(g, (count, 1)), np.tile(h, (count, 1)), charge
     )
-    states.h[:, 0], states.battery[:, 0] = (
-        own_h.values.repeat(len(charges)),
-        np.resize(charges, count),
-    )
+    states.h[:, 0] = own_h.values.repeat(len(charges))
+    states.battery[:, 0] = np.resize(charges, count)
     return states, (
         f"User 1 in slot {slot + 1} with g = {g[0]:.2g}. Any other user has its middle gains "
         f"and {charge * scenario.quantum_uj:g} µJ."

@@ -82,13 +82,13 @@ def frontier(results: Results) -> Figure:
             marker = "o" if shade else next(markers)
             axes.plot(*point, marker, label=as_label(title_of(entry)), **style)
         axes.set(xlabel="interference per slot")
+        axes.locator_params(axis="x", nbins=5)
     whole.set(ylabel="throughput per slot (bit/s/Hz)", title="All policies")
-    leader = results.entries[min(1, len(results.entries) - 1)].score
+    leader = next(entry.score for entry in results.entries if entry.name != "noncausal")
     if leader.interference > 0 and leader.throughput > 0:
         near.set_xlim(0.7 * leader.interference, 1.3 * leader.interference)
         near.set_ylim(0.76 * leader.throughput, 1.12 * leader.throughput)
     near.set_title("Close to the best")
-    near.locator_params(axis="x", nbins=4)
     figure.legend(
         *whole.get_legend_handles_labels(), loc="outside right center", frameon=False, fontsize=9
     )

@@ -11,6 +11,7 @@ from crmac_agents.outputs import as_label, colour, new_figure, write_csv, write_
 from crmac_agents.scoring import Score
 from crmac_agents.sweep.cells import Cell, Outcome
 
+_MARKERS = "os^Dv<>"
 _LINE_STYLES = ("-", "--", ":", "-.")
 
 
@@ -52,7 +53,9 @@ def write_summary(out: Path, varied: list[str], rows: list[dict[str, Any]]) -> N
             places,
             median,
             [median - low, high - median],
-            marker="o",
+            marker=_MARKERS[policies.index(policy) % len(_MARKERS)],
+            markersize=8,
+            fillstyle="none",  # so that policies with equal scores all show
             capsize=3,
             color=colour(policies.index(policy)),
             linestyle=_LINE_STYLES[rests.index(rest) % len(_LINE_STYLES)],

@@ -112,10 +112,8 @@ class KnownPath:
         reserve = sensing.copy()  # what must be in the battery for this and all later sensing
         for slot in reversed(range(scenario.horizon - 1)):
             reserve[slot] += np.maximum(0, reserve[slot + 1] - self.episode.harvest_uj[slot])
-        sent, charge = (
-            np.clip(powers, 0, scenario.powers_mw[-1]) * schedule.sends * airtime,
-            self.initial_uj,
-        )
+        sent = np.clip(powers, 0, scenario.powers_mw[-1]) * schedule.sends * airtime
+        charge = self.initial_uj
         for slot in range(scenario.horizon):
             sent[slot] = np.minimum(sent[slot], np.maximum(0, charge - reserve[slot]))
             charge = self.recharged(charge - sensing[slot] - sent[slot], slot)
