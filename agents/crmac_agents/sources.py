@@ -15,6 +15,7 @@ from crmac_agents.runs import RunRecord, load_run
 from crmac_baselines import Limits, Solution, make_policy
 from crmac_baselines.problems import ProblemLike
 from crmac_baselines.registry import POLICIES
+from crmac_baselines.solver import saved_scenario
 from crmac_gym import Scenario
 from crmac_gym.inputs import unknown
 from crmac_gym.problem import Problem
@@ -41,7 +42,7 @@ def _own_scenario(source: str) -> Scenario | None:
         return None
     if path.is_dir():
         return load_run(path).scenario
-    return Solution.load(path).scenario if path.suffix.lower() == ".npz" else None
+    return saved_scenario(path) if path.suffix.lower() == ".npz" else None
 
 
 def load_contender(

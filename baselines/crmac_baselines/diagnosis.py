@@ -69,12 +69,10 @@ def diagnose(
     require_exact(agent, resolved, limits)
     limits.require("A diagnosis", Size(resolved.scenario).evaluating(randomised=True))
     optimum = solve(resolved, limits=limits)
-    ledger, earned = _Ledger(optimum.policy, check_count("top", top, low=0)), 0.0
-    for ledger.weight, component in agent.components():
-        totals = carry_forward(component, optimum.policy.tables, ledger.enter)
-        earned += ledger.weight * reward(resolved.scenario.price, *totals)
+    ledger = _Ledger(optimum.policy, check_count("top", top, low=0))
+    totals = carry_forward(agent, optimum.policy.tables, ledger.enter)
     return Diagnosis(
-        regret=optimum.episode_return - earned,
+        regret=optimum.episode_return - reward(resolved.scenario.price, *totals),
         by_slot=ledger.by_slot,
         by_battery=ledger.by_battery,
         by_decision=dict(zip(DECISIONS, ledger.by_decision.tolist(), strict=True)),
@@ -93,7 +91,7 @@ class _Kinship(NamedTuple):
 class _Ledger:
     def __init__(self, optimal: LookaheadPolicy, top: int) -> None:
         tables, scenario = optimal.tables, optimal.problem.scenario
-        self._optimal, self._top, self.weight = optimal, top, 1.0
+        self._optimal, self._top = optimal, top
         self.by_slot, self.by_decision = np.zeros(scenario.horizon), np.zeros(len(DECISIONS))
         self.by_battery = np.zeros((scenario.n_users, scenario.capacity + 1))
         self.costliest: list[CostlyState] = []
@@ -110,7 +108,7 @@ class _Ledger:
         )
         model = tables.moves, tables.options, tables.move_of, kinship, optimal.price
         _losses(*model, optimal.values[visits.slot], visits, *scratch, losses)
-        mass, loss = self.weight * visits.mass, losses.sum(axis=1)
+        mass, loss = visits.mass, losses.sum(axis=1)
         regrets = mass * loss
         self.by_decision += mass @ losses
         self.by_slot[visits.slot] += regrets.sum()

@@ -70,10 +70,8 @@ def evaluate(
     scenario = resolved.scenario
     if episodes is None:
         require_exact(agent, resolved, limits)
-        tables, throughput, cost, stderr = Tables(scenario), 0.0, 0.0, 0.0
-        for weight, component in agent.components():
-            gained, charged = carry_forward(component, tables)
-            throughput, cost = throughput + weight * gained, cost + weight * charged
+        throughput, cost = carry_forward(agent, Tables(scenario))
+        stderr = 0.0
     else:
         episodes = check_count("episodes", episodes)
         totals = simulate(agent, resolved, episodes, check_count("seed", seed, low=0))

@@ -33,6 +33,17 @@ def carry_forward(
     policy: Policy, tables: Tables, inspect: Callable[[Visits], None] | None = None
 ) -> tuple[float, float]:
     """The expected sums of throughput and of cost over an episode. `inspect` sees every batch."""
+    parts = [
+        _carry(component, weight, tables, inspect) for weight, component in policy.components()
+    ]
+    throughput, cost = np.sum(parts, axis=0).tolist()
+    return throughput, cost
+
+
+def _carry(
+    policy: Policy, weight: float, tables: Tables, inspect: Callable[[Visits], None] | None
+) -> Floats:
+    """The same for one Markov policy, which plays an episode with chance `weight`."""
     moves, g, h, horizon = tables.moves, tables.g, tables.h, tables.scenario.horizon
     if policy.ignores_channel and inspect is None:
         moves = moves._replace(
@@ -41,7 +52,7 @@ def carry_forward(
         )
         g, h = Gains(g.values[:1], np.ones(1)), Gains(h.values[:1], np.ones(1))
     mass, totals = np.zeros(len(tables.batteries)), np.zeros(2)
-    mass[tables.start] = 1
+    mass[tables.start] = weight
     with ProgressBar("Evaluating", horizon) as progress:
         for slot in range(horizon):
             left = np.zeros_like(mass)
@@ -52,7 +63,7 @@ def carry_forward(
                     inspect(visits)
                 progress.advance(len(visits.mass) / states)
             mass = tables.after_harvest(left)
-    return float(totals[0]), float(totals[1])
+    return totals
 
 
 def _visits(

@@ -13,7 +13,7 @@ from crmac_baselines.lookahead import LookaheadPolicy
 from crmac_baselines.noncausal import NoncausalPolicy
 from crmac_baselines.policy import Policy
 from crmac_baselines.problems import ProblemLike, as_problem, is_env
-from crmac_baselines.solver import solve, solve_at, tables_to_solve
+from crmac_baselines.solver import solve, solve_all_sensing
 from crmac_baselines.tables import Tables
 from crmac_gym.inputs import check_count, choose
 from crmac_gym.problem import Problem
@@ -22,11 +22,6 @@ from crmac_gym.problem import Problem
 def _noncausal(problem: Problem, limits: Limits) -> Policy:
     limits.require("The non-causal policy", Size(problem.scenario).foreseeing(episodes=1000))
     return NoncausalPolicy(problem, Tables(problem.scenario))
-
-
-def _paper_heuristic(problem: Problem, limits: Limits) -> Policy:
-    tables = tables_to_solve(problem.scenario, limits, all_sense=True)
-    return solve_at(problem, tables, problem.scenario.price).policy
 
 
 def _myopic(problem: Problem, limits: Limits) -> Policy:
@@ -41,7 +36,7 @@ POLICIES: dict[str, Callable[[Problem, Limits], Policy]] = {
     "dp": lambda problem, limits: solve(problem, limits=limits).policy,
     "constrained-dp": lambda problem, limits: solve_constrained(problem, limits=limits).policy,
     "noncausal": _noncausal,
-    "paper-heuristic": _paper_heuristic,
+    "paper-heuristic": lambda problem, limits: solve_all_sensing(problem, limits).policy,
     "decomposed": decomposed_policy,
     "myopic": _myopic,
     "fixed-fraction": lambda problem, _: FixedFractionPolicy(problem),

@@ -90,6 +90,18 @@ def solve(problem: ProblemLike = "default", *, limits: Limits = DEFAULT_LIMITS) 
     return solve_at(resolved, tables_to_solve(resolved.scenario, limits), resolved.scenario.price)
 
 
+def solve_all_sensing(problem: Problem, limits: Limits = DEFAULT_LIMITS) -> Solution:
+    """The paper's heuristic: the best policy in which everyone who can afford to sense does."""
+    tables = tables_to_solve(problem.scenario, limits, all_sense=True)
+    return solve_at(problem, tables, problem.scenario.price)
+
+
+def saved_scenario(path: PathLike) -> Scenario:
+    """The scenario in a solution file, without building its tables."""
+    with SOLUTION_FORMAT.read_arrays(path) as (header, _):
+        return Scenario.from_dict(header["scenario"])
+
+
 def tables_to_solve(scenario: Scenario, limits: Limits, all_sense: bool = False) -> Tables:
     limits.require("An exact solution", Size(scenario).solving())
     return Tables(scenario, all_sense)

@@ -144,7 +144,7 @@ def _train_for(
     from crmac_gym.inputs import choose
 
     learner, contenders = choose("learner", learner, LEARNERS), []
-    if learner != "post-decision" and not can_train():
+    if LEARNERS[learner].needs_train_extra and not can_train():
         benchmark.results.notes.append(f"No agent was trained. {TRAIN_EXTRA_ADVICE}")
         return
     changes = ({"steps": _BENCH_PPO_STEPS} if learner == "ppo" else {}) | changes

@@ -19,6 +19,7 @@ class LearnerKind(NamedTuple):
     module: str
     class_name: str
     label: str
+    needs_train_extra: bool = True
 
 
 LEARNERS = {
@@ -26,7 +27,9 @@ LEARNERS = {
     "dqn": LearnerKind("deep", "DqnLearner", "model-free"),
     "sac": LearnerKind("deep", "SacLearner", "model-free"),
     "ppo-lagrangian": LearnerKind("lagrangian", "LagrangianLearner", "model-free"),
-    "post-decision": LearnerKind("post_decision", "PostDecisionLearner", "model-aided"),
+    "post-decision": LearnerKind(
+        "post_decision", "PostDecisionLearner", "model-aided", needs_train_extra=False
+    ),
 }
 
 

@@ -7,11 +7,10 @@ import joblib
 import numpy as np
 
 from crmac_baselines import noncausal_bound, solve
-from crmac_baselines.limits import DEFAULT_LIMITS
 from crmac_baselines.offline import KnownPath, alternate, exhaustive_search
 from crmac_baselines.progress import ProgressBar, no_progress
 from crmac_baselines.simulation import standard_error
-from crmac_baselines.solver import solve_at, tables_to_solve
+from crmac_baselines.solver import solve_all_sensing
 from crmac_gym import Episode, Levels, Scenario
 from crmac_gym.problem import Problem
 
@@ -121,5 +120,4 @@ def _long_heuristic(scenario: Scenario) -> list[Point]:
 
 
 def _heuristic(scenario: Scenario) -> float:
-    tables = tables_to_solve(scenario, DEFAULT_LIMITS, all_sense=True)
-    return solve_at(Problem(scenario), tables, scenario.price).throughput
+    return solve_all_sensing(Problem(scenario)).throughput

@@ -31,13 +31,13 @@ _FIGURES = {
 _STYLES = ("o-", "s--", "^:")
 
 
-def write_figures(points: list[Point], out: Path) -> list[Path]:
-    written = []
+def write_figures(points: list[Point], out: Path) -> None:
     for name, labels in _FIGURES.items():
         own = [point for point in points if point.figure == name]
         columns = ("method", "horizon", labels.x_column, labels.y_column, "stderr")
-        written += [out / f"{name}.csv", out / f"{name}.png"]
-        write_csv(written[-2], [dict(zip(columns, point[1:], strict=True)) for point in own])
+        write_csv(
+            out / f"{name}.csv", [dict(zip(columns, point[1:], strict=True)) for point in own]
+        )
 
         figure = new_figure(7.5, 4)
         axes = figure.subplots()
@@ -59,5 +59,4 @@ def write_figures(points: list[Point], out: Path) -> list[Path]:
             f"{labels.title} ({'bars: one standard error' if sampled else 'exact'})", fontsize=10
         )
         figure.legend(loc="outside right center", frameon=False, fontsize=9)
-        write_png(written[-1], figure)
-    return written
+        write_png(out / f"{name}.png", figure)

@@ -27,7 +27,8 @@ def plan_cells(
 ) -> list[Cell]:
     """Every combination. A mistake that would fail all cells is refused here instead."""
     for key, values in varied.items():
-        if field_of(key) and not values:
+        field_of(key)  # refuses a misspelt field
+        if not values:
             raise ValueError(f"{key} has no values to take; write {key}=1,2,3.")
     names = [choose("policy", name, [*POLICIES, *learners.LEARNERS]) for name in policies]
     settings = {

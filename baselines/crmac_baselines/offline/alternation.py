@@ -70,7 +70,7 @@ def _solve_times(
     spending = sparse.hstack([slope, -sparse.eye(slots * users)], format="csr")
     carrying = (spending + sparse.eye(*spending.shape, k=slots + users))[:-users]
     allowance = scenario.slot_ms * (slots * scenario.interference_limit - leaks.sum())
-    fullest, shortest = path.batteries(np.zeros_like(powers)).ravel(), scenario.sensing_times_ms[0]
+    fullest, shortest = path.fullest.ravel(), scenario.sensing_times_ms[0]
     result = linprog(
         np.append(penalty, np.zeros(slots * users)),
         A_ub=sparse.vstack([spending, carrying, np.append(-leaks, np.zeros(slots * users))]),

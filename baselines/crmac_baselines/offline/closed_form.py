@@ -53,6 +53,6 @@ class Multipliers(NamedTuple):
         granted = (
             self.interference * path.scenario.interference_limit
             + (self.carrying * path.episode.harvest_uj).sum()
-            + (np.maximum(holding, 0) * path.batteries(np.zeros_like(prices))).sum()
+            + (np.maximum(holding, 0) * path.fullest).sum()
         )
         return np.asarray(earned - (prices * spent).sum(axis=(-2, -1)) + granted)

@@ -40,7 +40,7 @@ def best_powers(
 
     program = ConicProgram()
     power = program.variables(scenario.powers_mw[-1] * schedule.sends)
-    battery = program.variables(path.batteries(np.zeros_like(sensing)))
+    battery = program.variables(path.fullest)
     interference = program.at_most(np.array(limit), (weights[:, None] * episode.g, power))
     spending = program.at_most(-sensing, (airtime, power), (-1, battery))
     carrying = program.at_most(

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from crmac_gym import Episode, Scenario
-from crmac_gym.arrays import Bools, Floats
+from crmac_gym.arrays import Bools, Floats, read_only
 from crmac_gym.inputs import brief, measurements
 from crmac_gym.rules import EPSILON
 
@@ -62,6 +63,11 @@ class KnownPath:
     @property
     def initial_uj(self) -> Floats:
         return np.array(self.scenario.per_user("initial_battery_uj"))
+
+    @cached_property
+    def fullest(self) -> Floats:
+        """The charge at the start of each slot if nothing were ever spent."""
+        return read_only(self.batteries(np.zeros_like(self.episode.g)))
 
     def recharged(self, left: Floats, slot: int) -> Floats:
         capacity = self.scenario.battery_uj if self.finite_battery else np.inf
