@@ -44,3 +44,17 @@ def scrambled_policy(scenario, seed):
     weights = np.random.default_rng(seed).normal(0, 3, (1 + 3 * users, 1 + users))
     sizes = [len(scenario.sensing_times_ms), *[1 + len(scenario.powers_mw)] * users]
     return lambda observations: np.floor(observations @ weights).astype(int) % sizes
+
+
+def seeded_play(env_id):
+    """Two episodes of seed 0 under fixed actions, by row: draws, observation, reward and cost."""
+    env, rows = gym.make(env_id), []
+    codec = env.unwrapped.problem.action_codec
+    sizes = np.array(codec.grid.sizes)
+    for seed in (0, None):
+        env.reset(seed=seed)
+        for slot, draws in enumerate(env.unwrapped.episode.to_draws()[:20]):
+            choices = (slot + 3 * np.arange(len(sizes))) % sizes
+            observation, reward, *_, info = env.step(codec.encode(choices))
+            rows.append([*draws, *observation, reward, info["cost"]])
+    return np.array(rows)
