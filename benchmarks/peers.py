@@ -4,7 +4,7 @@ import numpy as np
 from quantecon.markov import DiscreteDP
 from scipy import sparse
 
-from crmac_baselines.tables import Tables
+from crmac_baselines.solver.tables import Tables
 
 
 def _parts(scenario):

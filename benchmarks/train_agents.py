@@ -11,13 +11,13 @@ from pathlib import Path
 import joblib
 
 from crmac_agents import pretrained, runs
-from crmac_agents.bench import Benchmark
+from crmac_agents.bench.benchmark import Benchmark
+from crmac_agents.bench.contenders import trained_contender
 from crmac_agents.learners import LEARNERS
-from crmac_agents.policy_file import save_policy
-from crmac_agents.scoring import Scorer
-from crmac_agents.sources import trained_contender
+from crmac_agents.learners.policy_file import save_policy
 from crmac_baselines import solve_constrained
-from crmac_baselines.progress import no_progress
+from crmac_baselines.evaluation.fallback import Scorer
+from crmac_baselines.support.progress import no_progress
 from crmac_gym import Scenario
 
 SEEDS = range(5)

@@ -12,6 +12,7 @@ from crmac_gym.episode import Episode
 from crmac_gym.levels import Levels
 from crmac_gym.registration import register_envs
 from crmac_gym.scenario import Scenario, ScenarioWarning
+from crmac_gym.support.moved import forward_moved
 
 __all__ = [
     "CrmacEnv",
@@ -27,3 +28,13 @@ __all__ = [
 ]
 
 register_envs()
+forward_moved(
+    __name__,
+    {
+        "support": "arrays inputs settings_file",
+        "scenario": "consistency presets",
+        "spaces": "actions grids observations states",
+        "rendering": "drawing snapshot",
+    },
+    fields="scenario.field_types",
+)

@@ -6,14 +6,14 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from crmac_gym.arrays import Array, Bools, Floats, Ints, aligned_empty
 from crmac_gym.episode import Episode
-from crmac_gym.inputs import check_count
 from crmac_gym.kernels import kernel
 from crmac_gym.problem import Problem
 from crmac_gym.rules import Menu, Rules, play_slot, reward
 from crmac_gym.sampling import split_draws
-from crmac_gym.states import States
+from crmac_gym.spaces.states import States
+from crmac_gym.support.arrays import Array, Bools, Floats, Ints, aligned_empty
+from crmac_gym.support.inputs import check_count
 
 MAX_BATCH_BYTES = 4e9
 _MOST_UNROLLED_LEVELS = 16

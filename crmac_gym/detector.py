@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import gammaincc, gammainccinv, ndtri
 
-from crmac_gym.inputs import check_number
+from crmac_gym.support.inputs import check_number
 
 
 def sample_count(sensing_time_ms: ArrayLike, sample_rate_hz: float) -> Any:

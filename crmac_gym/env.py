@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 import numpy as np
 
-from crmac_gym.arrays import Floats
 from crmac_gym.episode import Episode
-from crmac_gym.inputs import choose
 from crmac_gym.problem import Problem, episode_option
+from crmac_gym.rendering.snapshot import Snapshot
 from crmac_gym.rules import play_slot, reward
 from crmac_gym.scenario import Scenario, ScenarioLike
-from crmac_gym.snapshot import Snapshot
+from crmac_gym.support.arrays import Floats
+from crmac_gym.support.inputs import choose
 
 if TYPE_CHECKING:
-    from crmac_gym.drawing import Window
+    from crmac_gym.rendering.drawing import Window
 
 RENDER_MODES = ["human", "ansi", "rgb_array"]
 
@@ -129,7 +129,7 @@ class CrmacEnv(gym.Env[Any, Any]):
         snapshot = self._snapshot()
         if self.render_mode == "ansi":
             return snapshot.as_text()
-        from crmac_gym.drawing import Window, as_image
+        from crmac_gym.rendering.drawing import Window, as_image
 
         if self.render_mode == "rgb_array":
             return as_image(snapshot)

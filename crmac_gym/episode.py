@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from crmac_gym.arrays import Bools, Floats, read_only
-from crmac_gym.inputs import known_keys, measurements
 from crmac_gym.sampling import Sampler, split_draws
 from crmac_gym.scenario import Scenario, ScenarioLike, as_scenario
+from crmac_gym.support.arrays import Bools, Floats, read_only
+from crmac_gym.support.inputs import known_keys, measurements
 
 
 @dataclass(frozen=True, eq=False)

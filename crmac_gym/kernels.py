@@ -33,7 +33,8 @@ def kernel(function: Function) -> Function:
     # constant must rename the cache.
     used = function.__globals__.values()
     files = {_HELPER_FILES.get(id(value), __file__) for value in used}
-    sources = b"".join(Path(file).read_bytes() for file in sorted({*files, rules.__file__}))
+    files |= {_HELPER_FILES[id(rule)] for rule in rules.COMPILED}
+    sources = b"".join(Path(file).read_bytes() for file in sorted(files))
     sources += repr([value for value in used if isinstance(value, int | float)]).encode()
     function.__qualname__ += f"_{zlib.crc32(sources):08x}"
     try:

@@ -11,8 +11,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crmac_gym.arrays import Floats, Ints, read_only
-from crmac_gym.inputs import brief, check_count, check_number, known_keys, measurements, plain
+from crmac_gym.support.arrays import Floats, Ints, read_only
+from crmac_gym.support.inputs import (
+    brief,
+    check_count,
+    check_number,
+    known_keys,
+    measurements,
+    plain,
+)
 
 MAX_LEVELS = 1000
 _MAX_SUPPORT = 10_000_000

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from crmac_gym.actions import ACTION_FORMS, ActionCodec
-from crmac_gym.arrays import Floats
 from crmac_gym.episode import Episode
-from crmac_gym.inputs import brief, choose, known_keys
-from crmac_gym.observations import OBSERVATION_FORMS, ObservationCodec
 from crmac_gym.rules import Menu, Rules
 from crmac_gym.sampling import Sampler
 from crmac_gym.scenario import Scenario, ScenarioLike, as_scenario
-from crmac_gym.states import level_values, nearest_levels
+from crmac_gym.spaces.actions import ACTION_FORMS, ActionCodec
+from crmac_gym.spaces.observations import OBSERVATION_FORMS, ObservationCodec
+from crmac_gym.spaces.states import level_values, nearest_levels
+from crmac_gym.support.arrays import Floats
+from crmac_gym.support.inputs import brief, choose, known_keys
 
 FORMS = {
     "actions": ACTION_FORMS,

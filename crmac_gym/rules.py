@@ -1,4 +1,4 @@
-"""The rules of one slot. They stand here and nowhere else.
+"""The rules of one slot. They stand here and nowhere else, but for rounding (`scenario.quanta`).
 
 The scalar env runs these functions as Python, on lists. The vector env and the solvers compile
 the very same functions (see `kernels`), so they keep to what Numba accepts. Energy is in quanta.
@@ -8,17 +8,14 @@ Where chance decides, they multiply by 0 or 1: the processor could not predict a
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from crmac_gym import detector
-from crmac_gym.arrays import Floats
-
-if TYPE_CHECKING:
-    from crmac_gym.scenario import Scenario
-
-EPSILON = 1e-9  # guards each rounding
+from crmac_gym.scenario import Scenario
+from crmac_gym.scenario.quanta import harvest_quanta, sending_quanta, sensing_quanta
+from crmac_gym.support.arrays import Floats
 
 Numbers: TypeAlias = Any  # a list when interpreted, an array when compiled
 
@@ -73,11 +70,10 @@ class Menu(NamedTuple):
     def offering(cls, scenario: Scenario, times: Floats, powers: Floats, quantised: bool) -> Menu:
         """Any sensing times, with one row of powers for all of them or one row for each."""
         airtime = scenario.slot_ms - times
-        sensing = scenario.sensing_power_mw * times / scenario.quantum_uj
+        grid = scenario.quantum_uj, quantised
+        sensing = sensing_quanta(scenario.sensing_power_mw * times, *grid)
         request = np.zeros((len(times), 1 + powers.shape[-1]))
-        request[:, 1:] = powers * airtime[:, None] / scenario.quantum_uj
-        if quantised:
-            sensing, request = np.abs(np.ceil(sensing - EPSILON)), np.floor(request + EPSILON)
+        request[:, 1:] = sending_quanta(powers * airtime[:, None], *grid)
         listening = float(scenario.access == "sensed")
         setting = scenario.threshold, scenario.sample_rate_hz
         snr_db = scenario.per_user("sensing_snr_db")
@@ -148,16 +144,9 @@ def reward(price: float, throughput: Numbers, cost: Numbers) -> Numbers:
     return throughput - price * cost
 
 
-def harvest_quanta(rules: Rules, harvest_uj: float) -> float:
-    quanta = harvest_uj / rules.quantum_uj
-    if quanta > 2.0**52:  # already whole, and too large for an integer
-        return quanta
-    return float(math.floor(quanta + 0.5 + EPSILON)) if rules.quantised else quanta
-
-
 def recharge(rules: Rules, left: float, harvest_uj: float) -> float:
     """The battery at the next slot."""
-    battery = left + harvest_quanta(rules, harvest_uj)
+    battery = left + harvest_quanta(harvest_uj, rules.quantum_uj, rules.quantised)
     return battery if battery < rules.capacity else rules.capacity
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crmac_gym.arrays import Array, Floats
 from crmac_gym.levels import Levels
 from crmac_gym.scenario import Scenario
+from crmac_gym.support.arrays import Array, Floats
 
 
 class DrawColumns(NamedTuple):

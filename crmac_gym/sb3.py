@@ -7,11 +7,11 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from crmac_gym.arrays import Array
 from crmac_gym.batch import INFO_KEYS, Batch
 from crmac_gym.episode import Episode
 from crmac_gym.problem import Problem, episode_option
 from crmac_gym.scenario import Scenario, ScenarioLike
+from crmac_gym.support.arrays import Array
 from crmac_gym.viewers import Viewers
 
 __all__ = ["CrmacVecEnv"]

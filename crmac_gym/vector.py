@@ -5,13 +5,13 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from crmac_gym.arrays import Array
 from crmac_gym.batch import Batch
 from crmac_gym.env import CrmacEnv
 from crmac_gym.episode import Episode
-from crmac_gym.inputs import choose
 from crmac_gym.problem import Problem, episode_option
 from crmac_gym.scenario import Scenario, ScenarioLike
+from crmac_gym.support.arrays import Array
+from crmac_gym.support.inputs import choose
 from crmac_gym.viewers import Viewers
 
 try:

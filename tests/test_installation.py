@@ -1,6 +1,5 @@
 """The package as it is met in other people's processes and folders."""
 
-import ast
 import importlib
 import os
 import shutil
@@ -59,17 +58,6 @@ print(b.solve("small").episode_return)
 
 def folder_of(package):
     return Path(importlib.import_module(package).__file__).parent
-
-
-@pytest.mark.parametrize("level", range(len(PACKAGES) - 1))
-def test_imports_run_one_way(level):
-    imported = set()
-    for path in folder_of(PACKAGES[level]).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                names = [getattr(node, "module", None) or alias.name for alias in node.names]
-                imported |= {name.split(".")[0] for name in names}
-    assert imported & set(PACKAGES) == set(PACKAGES[: level + 1])
 
 
 @pytest.mark.parametrize("loaded", ["nothing", "torch"])

@@ -3,9 +3,9 @@
 from stable_baselines3.common.callbacks import BaseCallback
 
 from crmac_baselines import Evaluation, evaluate
-from crmac_baselines.problems import ProblemLike
-from crmac_baselines.progress import no_progress
-from crmac_gym.inputs import check_count
+from crmac_baselines.support.progress import no_progress
+from crmac_baselines.unwrapping import ProblemLike
+from crmac_gym.support.inputs import check_count
 
 __all__ = ["RegretCallback"]
 _LOGGED = ("regret", "share_of_optimum", "episode_return", "throughput", "interference")

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from crmac_baselines import Limits, with_shadow_price
-from crmac_baselines.limits import DEFAULT_LIMITS
+from crmac_baselines.solver.limits import DEFAULT_LIMITS
 from crmac_gym import Scenario
-from crmac_gym.inputs import choose
-from crmac_gym.settings_file import parse_value
+from crmac_gym.support.inputs import choose
+from crmac_gym.support.settings_file import parse_value
 
 
 def split_settings(settings: Iterable[str]) -> dict[str, str]:

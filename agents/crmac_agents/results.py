@@ -8,10 +8,10 @@ from pydantic import BaseModel
 
 from crmac_agents.learners import LEARNERS
 from crmac_agents.runs import CurvePoint, RunRecord
-from crmac_agents.scoring import Score
+from crmac_agents.stored_score import Score
 from crmac_baselines import Bound, Diagnosis
-from crmac_baselines.diagnosis import CostlyState
-from crmac_baselines.storage import FileFormat, PathLike
+from crmac_baselines.evaluation.diagnosis import CostlyState
+from crmac_baselines.support.storage import FileFormat, PathLike
 from crmac_gym import Scenario
 
 __all__ = ["Results", "load_results"]

@@ -13,16 +13,16 @@ from pydantic import BaseModel
 
 from crmac_agents import learners
 from crmac_agents.learners.base import Learner
-from crmac_agents.policy_file import TrainedPolicy, load_policy, save_policy
-from crmac_baselines.connecting import connect
-from crmac_baselines.problems import ProblemLike, as_problem
-from crmac_baselines.progress import ProgressBar
-from crmac_baselines.simulation import simulate, standard_error
-from crmac_baselines.storage import FileFormat, PathLike
+from crmac_agents.learners.policy_file import TrainedPolicy, load_policy, save_policy
+from crmac_baselines.adapters.connecting import connect
+from crmac_baselines.playing.simulation import simulate, standard_error
+from crmac_baselines.support.progress import ProgressBar
+from crmac_baselines.support.storage import FileFormat, PathLike
+from crmac_baselines.unwrapping import ProblemLike, as_problem
 from crmac_gym import Scenario
-from crmac_gym.inputs import check_count, choose
 from crmac_gym.problem import Problem
 from crmac_gym.rules import reward
+from crmac_gym.support.inputs import check_count, choose
 
 __all__ = ["Run", "load_run", "resume", "train"]
 

@@ -1,12 +1,17 @@
 """The yardstick: exact optima, exact evaluation, upper bounds and reference policies."""
 
-from crmac_baselines.bounds import Bound, noncausal_bound
-from crmac_baselines.constrained import ConstrainedSolution, solve_constrained, with_shadow_price
-from crmac_baselines.diagnosis import Diagnosis, diagnose
-from crmac_baselines.evaluation import Evaluation, NotExactError, evaluate
-from crmac_baselines.limits import Limits, TooLargeError
-from crmac_baselines.registry import make_policy
-from crmac_baselines.solver import Solution, solve
+from crmac_baselines.bounds.bound import Bound, noncausal_bound
+from crmac_baselines.evaluation.diagnosis import Diagnosis, diagnose
+from crmac_baselines.evaluation.scores import Evaluation, NotExactError, evaluate
+from crmac_baselines.policies.registry import make_policy
+from crmac_baselines.solver.constrained import (
+    ConstrainedSolution,
+    solve_constrained,
+    with_shadow_price,
+)
+from crmac_baselines.solver.limits import Limits, TooLargeError
+from crmac_baselines.solver.priced import Solution, solve
+from crmac_gym.support.moved import forward_moved
 
 __all__ = [
     "Bound",
@@ -25,3 +30,15 @@ __all__ = [
     "solve_constrained",
     "with_shadow_price",
 ]
+
+forward_moved(
+    __name__,
+    {
+        "support": "conic progress storage threads torch_state",
+        "solver": "bellman constrained limits lookahead tables",
+        "playing": "forward simulation",
+        "bounds": "relaxation",
+        "policies": "additive decomposed heuristics noncausal registry",
+        "evaluation": "diagnosis",
+    },
+)

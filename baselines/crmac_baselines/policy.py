@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 
-from crmac_gym.arrays import Array, Floats, Ints
+from crmac_gym.batch import Batch
 from crmac_gym.problem import Problem
-from crmac_gym.states import States
+from crmac_gym.spaces.states import States
+from crmac_gym.support.arrays import Array, Floats, Ints
 
 # States and choices mean the same in two scenarios that agree on these.
 _SHARED_FIELDS = "n_users", "horizon", "sensing_times_ms", "powers_mw", "quantum_uj", "battery_uj"
@@ -36,6 +38,17 @@ class Policy(ABC):
     def action_chances(self, states: States) -> Floats:
         """The chance of each flat action in each state."""
         raise NotImplementedError("Only a randomised policy has action chances.")
+
+    def play(self, batch: Batch) -> Iterator[tuple[States, Any]]:
+        """Play a started batch to its end, giving each slot's states and what was done in them."""
+        while not batch.ended:
+            states = States(batch.states.rows.copy())
+            yield states, self.play_slot(batch)
+
+    def play_slot(self, batch: Batch) -> Any:
+        choices = self.act(batch.states)
+        batch.play(choices)
+        return choices
 
     def obstacle(self) -> str | None:
         """Why this policy has no exact score, if it has none."""

@@ -11,7 +11,7 @@ from crmac_agents.cli import options
 from crmac_agents.cli.printing import print_figures, print_json, print_table, tell
 
 if TYPE_CHECKING:
-    from crmac_agents.bench import Benchmark
+    from crmac_agents.bench.benchmark import Benchmark
     from crmac_agents.results import Results
 
 _BENCH_PPO_STEPS = 2_000_000  # about a minute
@@ -52,10 +52,10 @@ def bench(
     as_json: options.AsJson = False,
 ) -> None:
     """Train PPO for about a minute, and rank it with the exact optimum and the other policies."""
-    from crmac_agents.bench import Benchmark
+    from crmac_agents.bench.benchmark import Benchmark
+    from crmac_agents.bench.contenders import load_contender, shared_scenario
     from crmac_agents.results import load_results
-    from crmac_agents.scoring import Scorer
-    from crmac_agents.sources import load_contender, shared_scenario
+    from crmac_baselines.evaluation.fallback import Scorer
     from crmac_gym.problem import Problem
 
     if stored:
@@ -105,10 +105,11 @@ def evaluate(
 ) -> None:
     """Score one policy: exactly where that is possible, and else by simulation."""
     import crmac_baselines
-    from crmac_agents.leaderboard import costliest_states
+    from crmac_agents.bench.contenders import load_contender, shared_scenario
+    from crmac_agents.bench.leaderboard import costliest_states
     from crmac_agents.results import RegretSplits
-    from crmac_agents.scoring import Score, Scorer
-    from crmac_agents.sources import load_contender, shared_scenario
+    from crmac_agents.stored_score import Score
+    from crmac_baselines.evaluation.fallback import Scorer
     from crmac_gym.problem import Problem
 
     if sample and Path(policy).suffix.lower() != ".zip":
@@ -139,9 +140,9 @@ def _train_for(
     benchmark: Benchmark, learner: str, changes: dict[str, Any], seeds: range, out: Path | None
 ) -> None:
     from crmac_agents import runs
+    from crmac_agents.bench.contenders import trained_contender
     from crmac_agents.learners import LEARNERS, TRAIN_EXTRA_ADVICE, can_train
-    from crmac_agents.sources import trained_contender
-    from crmac_gym.inputs import choose
+    from crmac_gym.support.inputs import choose
 
     learner, contenders = choose("learner", learner, LEARNERS), []
     if LEARNERS[learner].needs_train_extra and not can_train():
@@ -156,7 +157,7 @@ def _train_for(
 
 
 def _present(results: Results, out: Path | None, as_json: bool) -> None:
-    from crmac_agents.leaderboard import footnotes, leaderboard
+    from crmac_agents.bench.leaderboard import footnotes, leaderboard
     from crmac_agents.results import RESULTS_FORMAT
 
     if as_json:
@@ -165,7 +166,7 @@ def _present(results: Results, out: Path | None, as_json: bool) -> None:
         print_table(*leaderboard(results), footnotes(results))
     if out:
         from crmac_agents.report.page import render_page
-        from crmac_baselines.storage import write_text
+        from crmac_baselines.support.storage import write_text
 
         results.save(out / "results.json")
         write_text(out / "report.html", render_page(results))

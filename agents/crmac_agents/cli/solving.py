@@ -26,7 +26,7 @@ def solve(
     import numpy as np
 
     import crmac_baselines
-    from crmac_baselines.storage import atomic_write
+    from crmac_baselines.support.storage import atomic_write
 
     limits = options.read_limits(max_memory_gb, max_work)
     chosen = options.read_scenario(scenario, settings, limits)
@@ -58,9 +58,9 @@ def scenarios(
     as_json: options.AsJson = False,
 ) -> None:
     """List the presets, or show one scenario in full. Its JSON is a scenario file."""
-    from crmac_baselines.limits import DEFAULT_LIMITS, Size
+    from crmac_baselines.solver.limits import DEFAULT_LIMITS, Size
     from crmac_gym import Scenario
-    from crmac_gym.presets import PRESETS
+    from crmac_gym.scenario.presets import PRESETS
 
     if scenario or settings:
         fields = options.read_scenario(scenario, settings).to_dict()

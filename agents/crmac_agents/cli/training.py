@@ -32,9 +32,10 @@ def train(
     """Train an agent, save the run, and score its final policy."""
     from crmac_agents import runs
     from crmac_agents.learners import LEARNERS
-    from crmac_agents.scoring import Score, Scorer
-    from crmac_gym.inputs import choose
-    from crmac_gym.settings_file import read_settings
+    from crmac_agents.stored_score import Score
+    from crmac_baselines.evaluation.fallback import Scorer
+    from crmac_gym.support.inputs import choose
+    from crmac_gym.support.settings_file import read_settings
 
     learner = choose("learner", learner, LEARNERS)
     if resume and (scenario or settings or params or config or seed or out or overwrite):

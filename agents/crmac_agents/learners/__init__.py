@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from crmac_agents.learners.base import Learner
-from crmac_gym.inputs import brief, check_count, check_number, choose, known_keys, plain
 from crmac_gym.problem import FORMS
-from crmac_gym.settings_file import read_settings
+from crmac_gym.support.inputs import brief, check_count, check_number, choose, known_keys, plain
+from crmac_gym.support.settings_file import read_settings
 
 TRAIN_EXTRA_ADVICE = 'Training needs the train extra: run pip install ".[train]" in a clone.'
 

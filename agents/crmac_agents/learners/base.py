@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from crmac_agents.policy_file import TrainedPolicy
+from crmac_agents.learners.policy_file import TrainedPolicy
 from crmac_gym import Scenario
 
 MODEL_FILE = "model.zip"

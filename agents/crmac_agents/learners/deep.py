@@ -19,14 +19,14 @@ from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv
 
 from crmac_agents.learners.base import MODEL_FILE, Learner
-from crmac_agents.network import NetworkPolicy, spread
-from crmac_agents.policy_file import TrainedPolicy
-from crmac_baselines.storage import atomic_write
-from crmac_baselines.torch_state import one_torch_thread
+from crmac_agents.learners.network import NetworkPolicy, spread
+from crmac_agents.learners.policy_file import TrainedPolicy
+from crmac_baselines.support.storage import atomic_write
+from crmac_baselines.support.torch_state import one_torch_thread
 from crmac_gym import Scenario
-from crmac_gym.inputs import check_count, choose
 from crmac_gym.problem import Problem
 from crmac_gym.sb3 import CrmacVecEnv
+from crmac_gym.support.inputs import check_count, choose
 
 _MOST_FLAT_ACTIONS = 100_000
 _ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}

@@ -12,16 +12,15 @@ from typing import Any
 import numpy as np
 
 from crmac_agents.learners.base import Learner
-from crmac_agents.policy_file import TrainedPolicy
-from crmac_baselines.additive import AdditivePolicy
-from crmac_baselines.simulation import visited_states
-from crmac_baselines.tables import levels_reached
+from crmac_agents.learners.policy_file import TrainedPolicy
+from crmac_baselines.policies.additive import AdditivePolicy
+from crmac_baselines.solver.tables import levels_reached
 from crmac_gym import Scenario
-from crmac_gym.arrays import Floats
 from crmac_gym.batch import Batch
 from crmac_gym.problem import Problem
 from crmac_gym.sampling import split_draws
-from crmac_gym.states import States
+from crmac_gym.spaces.states import States
+from crmac_gym.support.arrays import Floats
 
 
 class PostDecisionLearner(Learner):
@@ -36,7 +35,7 @@ class PostDecisionLearner(Learner):
             report()
             updates = self.steps // steps_per_update
             self._envs.start(self._envs.draw(np.random.default_rng([self.seed, 2, updates])))
-            visited = visited_states(self._policy, self._envs)
+            visited = [states for states, _ in self._policy.play(self._envs)]
             harvested = split_draws(self._envs.draws).harvest_uj  # all in the past by now
             self._update(visited, harvested, (1 + updates) ** -self.settings["step_size_decay"])
             self.steps += steps_per_update

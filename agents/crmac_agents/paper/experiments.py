@@ -8,9 +8,9 @@ import numpy as np
 
 from crmac_baselines import noncausal_bound, solve
 from crmac_baselines.offline import KnownPath, alternate, exhaustive_search
-from crmac_baselines.progress import ProgressBar, no_progress
-from crmac_baselines.simulation import standard_error
-from crmac_baselines.solver import solve_all_sensing
+from crmac_baselines.playing.simulation import standard_error
+from crmac_baselines.solver.priced import solve_all_sensing
+from crmac_baselines.support.progress import ProgressBar, no_progress
 from crmac_gym import Episode, Levels, Scenario
 from crmac_gym.problem import Problem
 

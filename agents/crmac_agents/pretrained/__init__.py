@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from crmac_agents.learners import LEARNERS
-from crmac_agents.policy_file import TrainedPolicy, load_policy
+from crmac_agents.learners.policy_file import TrainedPolicy, load_policy
 from crmac_agents.results import Results, load_results
-from crmac_gym.inputs import choose
+from crmac_gym.support.inputs import choose
 
 __all__ = ["load_pretrained"]
 

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from crmac_agents.bench import Benchmark
+from crmac_agents.bench.benchmark import Benchmark
 from crmac_agents.results import ConstrainedOptimum, PolicyMap, RegretSplits
-from crmac_baselines import diagnose, solve
-from crmac_baselines.connecting import connect
+from crmac_baselines import diagnose
+from crmac_baselines.adapters.connecting import connect
 from crmac_baselines.policy import Policy
-from crmac_baselines.progress import ProgressBar
-from crmac_baselines.solver import solve_at
+from crmac_baselines.solver.priced import optimum, solve_at
+from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
 from crmac_gym.rules import sendable, takes_part
-from crmac_gym.states import States
+from crmac_gym.spaces.states import States
 
 _FRONTIER_PRICES = 25  # odd, so that the shadow price is among them
 _MOST_MAP_COLUMNS = 101
@@ -25,7 +25,7 @@ def analyse(benchmark: Benchmark) -> None:
     states, results.policy_map_state = _map_states(scenario)
     with ProgressBar("Analysing", 1 + len(benchmark.agents)) as progress:
         if results.constrained is not None:
-            optimal = solve(scenario, limits=limits).policy
+            optimal = optimum(scenario, limits).policy
             centre = results.constrained.price or scenario.price or 1.0
             for price in [0.0, *np.geomspace(centre / 30, centre * 30, _FRONTIER_PRICES)]:
                 best = solve_at(optimal.problem, optimal.tables, price)

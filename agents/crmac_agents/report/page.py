@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 from matplotlib.figure import Figure
 
-from crmac_agents.leaderboard import costliest_states, footnotes, leaderboard, title_of
+from crmac_agents.bench.leaderboard import costliest_states, footnotes, leaderboard, title_of
 from crmac_agents.outputs import as_png
 from crmac_agents.report import plots
 from crmac_agents.results import Entry, Results

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from crmac_agents.leaderboard import title_of
+from crmac_agents.bench.leaderboard import title_of
 from crmac_agents.outputs import as_label, colour, new_figure
 from crmac_agents.results import Entry, Results
 from crmac_gym import Scenario

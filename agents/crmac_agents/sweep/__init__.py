@@ -10,10 +10,10 @@ from crmac_agents.overrides import field_of
 from crmac_agents.sweep.backends import Backend
 from crmac_agents.sweep.cells import Cell, load_outcome, save_outcome
 from crmac_agents.sweep.summary import row_of, write_summary
-from crmac_baselines.progress import ProgressBar
-from crmac_baselines.registry import POLICIES
+from crmac_baselines.policies.registry import POLICIES
+from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
-from crmac_gym.inputs import check_count, choose
+from crmac_gym.support.inputs import check_count, choose
 
 
 def plan_cells(

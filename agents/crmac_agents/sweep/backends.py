@@ -9,7 +9,7 @@ import joblib
 
 from crmac_agents.ray_session import ray_session
 from crmac_agents.sweep.cells import Cell, Outcome, failure, run_cell
-from crmac_gym.inputs import check_count, choose
+from crmac_gym.support.inputs import check_count, choose
 
 Backend: TypeAlias = Callable[[Sequence[Cell]], Iterator[tuple[Cell, Outcome]]]
 

@@ -11,10 +11,11 @@ from pydantic import BaseModel
 from crmac_agents.learners import LEARNERS
 from crmac_agents.overrides import apply_settings
 from crmac_agents.runs import train
-from crmac_agents.scoring import Score, Scorer
+from crmac_agents.stored_score import Score
 from crmac_baselines import make_policy
-from crmac_baselines.progress import no_progress
-from crmac_baselines.storage import FileFormat
+from crmac_baselines.evaluation.fallback import Scorer
+from crmac_baselines.support.progress import no_progress
+from crmac_baselines.support.storage import FileFormat
 from crmac_gym import Scenario
 
 CELL_FORMAT = FileFormat("sweep-cell", 1)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from crmac_agents.outputs import as_label, colour, new_figure, write_csv, write_png
-from crmac_agents.scoring import Score
+from crmac_agents.stored_score import Score
 from crmac_agents.sweep.cells import Cell, Outcome
 
 _MARKERS = "os^Dv<>"

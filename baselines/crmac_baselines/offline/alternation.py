@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 
 from crmac_baselines.offline.convex import best_powers
 from crmac_baselines.offline.path import Allocation, KnownPath, Schedule
-from crmac_gym.arrays import Floats
+from crmac_gym.support.arrays import Floats
 
 _LONGEST_SHARE = 1 - 1e-6  # of the slot, so that some airtime is left
 _TIE_BREAK = 1e-6  # where τ makes no difference, take the shortest

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crmac_baselines.offline.path import KnownPath, Schedule
-from crmac_gym.arrays import Floats
+from crmac_gym.support.arrays import Floats
 
 
 def closed_form_powers(

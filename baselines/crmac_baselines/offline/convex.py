@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crmac_baselines.conic import ConicProgram
 from crmac_baselines.offline.closed_form import Multipliers
 from crmac_baselines.offline.path import Allocation, KnownPath, Schedule
+from crmac_baselines.support.conic import ConicProgram
 
 MAX_DUALITY_GAP = 1e-6
 _TOLERANCES = (1e-9, 1e-11, 1e-8)  # tried in turn until the gap is certified

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crmac_gym import Episode, Scenario
-from crmac_gym.arrays import Bools, Floats, read_only
-from crmac_gym.inputs import brief, measurements
-from crmac_gym.rules import EPSILON
+from crmac_gym.scenario.quanta import EPSILON
+from crmac_gym.support.arrays import Bools, Floats, read_only
+from crmac_gym.support.inputs import brief, measurements
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from crmac_baselines.limits import TooLargeError
 from crmac_baselines.offline.convex import CertifiedAllocation, global_optimum
 from crmac_baselines.offline.path import KnownPath, Schedule
+from crmac_baselines.solver.limits import TooLargeError
 from crmac_gym.rules import Menu, found_busy
 
 MAX_USER_SLOTS = 16

@@ -1,0 +1,115 @@
+"""The benchmark: reference policies and agents, scored on one scenario."""
+
+import dataclasses
+import json
+import math
+from collections.abc import Sequence
+
+from crmac_agents.bench.contenders import Contender, trained_contender
+from crmac_agents.pretrained import load_pretrained, shipped_results
+from crmac_agents.results import ConstrainedOptimum, Entry, Results, SeedResult, median_index
+from crmac_agents.stored_score import Score
+from crmac_baselines import TooLargeError, make_policy, noncausal_bound, solve_constrained
+from crmac_baselines.evaluation.fallback import Scorer
+from crmac_baselines.evaluation.scores import NO_OPTIMUM, has_optimum, share
+from crmac_baselines.policies.registry import POLICIES
+from crmac_baselines.solver.priced import optimum
+from crmac_baselines.support.progress import ProgressBar
+from crmac_gym import Scenario
+from crmac_gym.problem import Problem
+from crmac_gym.rules import reward
+
+MOST_EXACT_STATES = 50_000_000  # beyond this a whole table of exact scores takes many minutes
+_FAR_APART = 0.25  # of the larger of the price and the shadow price
+
+
+class Benchmark:
+    """Collects `results`. `agents` pairs each entry that is not a reference with its policy."""
+
+    def __init__(self, scenario: Scenario, scorer: Scorer) -> None:
+        self.problem = Problem(scenario)
+        self.scorer = dataclasses.replace(scorer, most_exact_states=MOST_EXACT_STATES)
+        self.results = Results(scenario=scenario.to_dict())
+        self.agents: list[tuple[Entry, Contender]] = []
+
+    def add_references(self) -> None:
+        results, limits, left_out = self.results, self.scorer.limits, []
+        with ProgressBar("Scoring the reference policies", 1 + len(POLICIES)) as progress:
+            results.bound = noncausal_bound(self.problem, seed=self.scorer.seed, limits=limits)
+            progress.advance()
+            for name in POLICIES:
+                try:
+                    self._enter(Entry(name=name, kind="reference", score=self._reference(name)))
+                except TooLargeError:
+                    left_out.append(name)
+                progress.advance()
+        if not has_optimum(self.problem, limits):
+            results.notes.append(NO_OPTIMUM)
+        if left_out:
+            results.notes.append(f"Too large here, and left out: {', '.join(left_out)}.")
+
+    def add_shipped(self) -> None:
+        """The packaged policies, with their stored scores, if this is their scenario."""
+        shipped = shipped_results()
+        if Scenario.from_dict(shipped.scenario) == self.problem.scenario:
+            for entry in shipped.entries:
+                policy = load_pretrained(entry.name)
+                self._enter(entry, trained_contender(entry.name, policy, self.problem))
+
+    def add_agents(self, contenders: Sequence[Contender], kind: str) -> None:
+        """Runs that differ only in their seed share one entry."""
+        groups: dict[str, list[Contender]] = {}
+        for contender in contenders:
+            record, key = contender.record, contender.name
+            if record is not None:
+                key = json.dumps(
+                    [record.learner, record.scenario, record.hyperparameters, record.steps]
+                )
+            groups.setdefault(key, []).append(contender)
+        for group in groups.values():
+            scores = [Score.of(self.scorer(one.policy, one.problem)) for one in group]
+            median = group[median_index([score.episode_return for score in scores])]
+            if median.record is None:
+                self._enter(Entry(name=median.name, kind=kind, score=scores[0]), median)
+                continue
+            pairs = zip(group, scores, strict=True)
+            seeds = [SeedResult.of(one.record, score) for one, score in pairs if one.record]
+            self._enter(Entry.of_runs(median.name, kind, median.record, seeds), median)
+
+    def _enter(self, entry: Entry, contender: Contender | None = None) -> None:
+        self.results.entries.append(entry)
+        self.results.entries.sort(key=lambda row: -row.score.episode_return)
+        if contender is not None:
+            self.agents.append((entry, contender))
+
+    def _reference(self, name: str) -> Score:
+        """The two optima come with their exact figures; the other policies are scored."""
+        problem, limits, results = self.problem, self.scorer.limits, self.results
+        if name == "dp":
+            solution = optimum(problem.scenario, limits)
+            results.optimal_return = solution.episode_return
+            return self._exact(solution.episode_return, solution.throughput, solution.interference)
+        if name == "constrained-dp":
+            best, scenario = solve_constrained(problem, limits=limits), problem.scenario
+            results.constrained = ConstrainedOptimum.model_validate(best, from_attributes=True)
+            if not math.isclose(best.price, scenario.price, rel_tol=_FAR_APART, abs_tol=1e-9):
+                results.notes.append(
+                    f"The price, {scenario.price:g}, is far from the limit's shadow price, "
+                    f"{best.price:.4g}, so the best return is not the best throughput within the "
+                    "limit. Use --set price=shadow to make the two agree."
+                )
+            earned = scenario.horizon * reward(scenario.price, best.throughput, best.interference)
+            return self._exact(earned, best.throughput, best.interference)
+        return Score.of(self.scorer(make_policy(name, problem, limits=limits), problem))
+
+    def _exact(self, episode_return: float, throughput: float, interference: float) -> Score:
+        best = self.results.optimal_return or 0.0
+        return Score(
+            episode_return=episode_return,
+            throughput=throughput,
+            interference=interference,
+            regret=best - episode_return,
+            share_of_optimum=share(episode_return, best),
+            stderr=0.0,
+            episodes=None,
+        )

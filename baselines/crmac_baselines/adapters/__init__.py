@@ -1,0 +1,1 @@
+"""Other people's models, envs and wrappers."""

@@ -1,0 +1,138 @@
+"""A convex relaxation of the non-causal problem: an upper bound for any number of users.
+
+Every controller's expected behaviour on an episode is a feasible point of this program, and earns
+no more than the objective there. docs/baselines.md gives the argument.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from crmac_baselines.support.conic import ConicProgram
+from crmac_gym.detector import sample_count
+from crmac_gym.problem import Problem
+from crmac_gym.rules import Menu, cost, recharge
+from crmac_gym.sampling import split_draws
+from crmac_gym.scenario.quanta import harvest_quanta
+from crmac_gym.support.arrays import Floats
+
+_TIME_SPANS = 12  # that a continuous τ is cut into
+_TOLERANCE = 1e-6
+_ROUNDING = 1e-12
+
+
+class _Modes(NamedTuple):
+    """A mode is a span of sensing times and of numbers taking part, at its most favourable."""
+
+    fewest: Floats
+    most: Floats
+    airtime_ms: Floats
+    sensing: Floats
+    request: Floats
+    idle_high: Floats  # the chance of θ = 0 with the PU silent, at its highest
+    active_high: Floats
+    idle_low: Floats
+    active_low: Floats
+
+
+class Relaxation:
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        spans, counts = _time_spans(problem), _count_spans(problem.scenario.n_users)
+        modes = [_mode(problem, menu, *count) for menu in spans for count in counts]
+        self._modes = _Modes(*np.array(modes).T)
+
+    def optimum(self, draws: Floats) -> float:
+        """An upper bound on any controller's expected return, given this episode's path."""
+        rules, modes, known = self._problem.rules, self._modes, split_draws(draws)
+        slots, users = known.g.shape
+        shape = (slots, len(modes.most), users)
+        fullest = self._fullest(known.harvest_uj)
+        spare = fullest[:, None] - modes.sensing[:, None]
+        largest = np.clip(np.minimum(spare, modes.request[:, None]), 0, None)
+
+        program = ConicProgram()
+        # The chance of each mode; of the mode with a user taking part; and the mean energy that
+        # the user plans to send there, as a share of `largest`.
+        used = program.variables(np.ones(shape[:2]), implied=True)
+        part, sent = (program.variables(np.ones(shape), implied=True) for _ in range(2))
+        battery = program.variables(fullest)
+        program.at_most(np.ones(slots), (1, used))
+        program.at_most(np.zeros(shape), (1, part), (-1.0 * (spare >= 0), used[..., None]))
+        program.at_most(np.zeros(shape), (1, sent), (-1, part))
+        program.at_most(np.zeros(shape[:2]), (1, part), (-modes.most, used))
+        program.at_most(np.zeros(shape[:2]), (-1, part), (modes.fewest, used))
+
+        # From here on the mode is the last axis, to be summed over.
+        sensing, by_user = (modes.sensing, part.swapaxes(1, 2)), sent.swapaxes(1, 2)
+        planned, free = largest.swapaxes(1, 2), modes.idle_low + modes.active_low
+        harvests = np.vectorize(harvest_quanta)(known.harvest_uj, rules.quantum_uj, rules.quantised)
+        program.at_most(np.zeros((slots, users)), sensing, (planned, by_user), (-1, battery))
+        program.at_most(
+            np.minimum(harvests, rules.capacity)[:-1],
+            (1, battery[1:]),
+            (-1, battery[:-1]),
+            (modes.sensing, sensing[1][:-1]),
+            ((free * planned)[:-1], by_user[:-1]),
+        )
+
+        # By Jensen's inequality, one logarithm bounds the two with the PU silent and on air.
+        heard = modes.idle_high + modes.active_high
+        clear = (modes.idle_high + modes.active_high / rules.active_noise) / np.maximum(
+            heard, 1e-300
+        )
+        snr = (clear * rules.quantum_uj / modes.airtime_ms)[:, None] * known.h[:, None] * largest
+        charge = [
+            cost(rules, 1, *low) for low in zip(modes.idle_low, modes.active_low, strict=True)
+        ]
+        program.gain(-rules.price * np.array(charge)[:, None] * known.g[:, None] * largest, sent)
+        weights = heard * modes.airtime_ms / rules.slot_ms / np.log(2)
+        program.gain_logarithms(np.tile(weights, (slots, 1)), (snr, sent), scale=used)
+        return program.maximise(_TOLERANCE).ceiling + _ROUNDING
+
+    def _fullest(self, harvests_uj: Floats) -> Floats:
+        """Each slot's batteries if nothing were ever spent."""
+        rules = self._problem.rules
+        levels = [list(map(float, self._problem.scenario.initial_quanta))]
+        for harvest in harvests_uj[:-1]:
+            levels.append(
+                [recharge(rules, *pair) for pair in zip(levels[-1], harvest, strict=True)]
+            )
+        return np.array(levels)
+
+
+def _time_spans(problem: Problem) -> list[Menu]:
+    """For each span of sensing times, a menu that holds every extreme reached in it."""
+    scenario, powers = problem.scenario, np.array(problem.scenario.powers_mw[-1:])
+    times, rate = scenario.sensing_times_ms, scenario.sample_rate_hz
+    if problem.quantised:
+        return [Menu.offering(scenario, np.array([time]), powers, True) for time in times]
+    menus = []
+    for low, high in dict.fromkeys(pairwise(np.geomspace(times[0], times[-1], _TIME_SPANS + 1))):
+        samples = np.arange(sample_count(low, rate), sample_count(high, rate) + 1)
+        inside = np.append(np.clip(samples * 1000 / rate, low, high), [low, high])
+        menus.append(Menu.offering(scenario, inside, powers, False))
+    return menus
+
+
+def _count_spans(users: int) -> list[tuple[int, int]]:
+    """Many participants are seldom best, as each adds false alarms, so large counts share modes."""
+    starts = [1, 2, 3, 4, 5, 6, *(2**power for power in range(3, users.bit_length() + 2))]
+    return [(low, min(high - 1, users)) for low, high in pairwise(starts) if low <= users]
+
+
+def _mode(problem: Problem, menu: Menu, fewest: int, most: int) -> tuple[float, ...]:
+    activity, quiet = problem.scenario.pu_activity, 1 - menu.false_alarm
+    misses = np.sort(1 - menu.detection, axis=1)
+    return (
+        fewest,
+        most,
+        menu.airtime_ms.max(),
+        menu.sensing.min(),
+        menu.request.max(),
+        (1 - activity) * quiet.max() ** fewest,
+        activity * misses[:, -fewest:].prod(axis=1).max(),
+        (1 - activity) * quiet.min() ** most,
+        activity * misses[:, :most].prod(axis=1).min(),
+    )

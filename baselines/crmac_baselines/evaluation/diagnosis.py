@@ -1,0 +1,171 @@
+"""Where a policy's regret comes from.
+
+Regret is exactly Σ over states of (the chance that the policy is there) × (V* − Q* of its action).
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from crmac_baselines.adapters.connecting import connect
+from crmac_baselines.evaluation.scores import require_exact
+from crmac_baselines.playing.forward import Visits, carry_forward
+from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, Size
+from crmac_baselines.solver.lookahead import LookaheadPolicy
+from crmac_baselines.solver.priced import optimum
+from crmac_baselines.solver.tables import Moves, Options, continuation
+from crmac_baselines.unwrapping import ProblemLike
+from crmac_gym.kernels import kernel
+from crmac_gym.rules import reward
+from crmac_gym.spaces.states import States
+from crmac_gym.support.arrays import Array, Floats, Ints
+from crmac_gym.support.inputs import check_count
+
+DECISIONS = ("sensing_time", "participation", "power")
+
+
+@dataclass(frozen=True)
+class CostlyState:
+    """One state's part of the regret: `probability` × `loss`. Actions are [τ index, u_1 … u_N]."""
+
+    slot: int
+    g: list[float]
+    h: list[float]
+    battery_uj: list[float]
+    probability: float
+    loss: float
+    regret: float
+    action: list[int]  # the likeliest, if the policy is randomised
+    optimal_action: list[int]
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """Splits of `regret`, each of which adds up to it.
+
+    `by_battery[user, quanta]` adds up to it for each user. `by_decision` charges each decision
+    with what it loses given the ones before: the sensing time, then who takes part, then power.
+    When nobody takes part the sensing time means nothing, and participation is charged.
+    """
+
+    regret: float
+    by_slot: Floats
+    by_battery: Floats
+    by_decision: dict[str, float]
+    costliest: list[CostlyState]
+
+
+def diagnose(
+    policy: Any,
+    problem: ProblemLike = "default",
+    *,
+    top: int = 10,
+    deterministic: bool = True,
+    limits: Limits = DEFAULT_LIMITS,
+) -> Diagnosis:
+    """Split a Markov policy's exact regret, and list the `top` costliest states."""
+    agent, resolved = connect(policy, problem, deterministic)
+    require_exact(agent, resolved, limits)
+    limits.require("A diagnosis", Size(resolved.scenario).evaluating(randomised=True))
+    best = optimum(resolved.scenario, limits)
+    ledger = _Ledger(best.policy, check_count("top", top, low=0))
+    totals = carry_forward(agent, best.policy.tables, ledger.enter)
+    return Diagnosis(
+        regret=best.episode_return - reward(resolved.scenario.price, *totals),
+        by_slot=ledger.by_slot,
+        by_battery=ledger.by_battery,
+        by_decision=dict(zip(DECISIONS, ledger.by_decision.tolist(), strict=True)),
+        costliest=ledger.costliest,
+    )
+
+
+class _Kinship(NamedTuple):
+    """For each move, its sensing time, and a number shared by moves that differ only in power."""
+
+    tau: Ints
+    team: Ints
+    nobody: Array
+
+
+class _Ledger:
+    def __init__(self, optimal: LookaheadPolicy, top: int) -> None:
+        tables, scenario = optimal.tables, optimal.problem.scenario
+        self._optimal, self._top = optimal, top
+        self.by_slot, self.by_decision = np.zeros(scenario.horizon), np.zeros(len(DECISIONS))
+        self.by_battery = np.zeros((scenario.n_users, scenario.capacity + 1))
+        self.costliest: list[CostlyState] = []
+        teams = np.unique(np.column_stack([tables.tau, tables.part]), axis=0, return_inverse=True)
+        self._kinship = _Kinship(tables.tau, teams[1].ravel(), tables.part.sum(axis=1) == 0)
+
+    def enter(self, visits: Visits) -> None:
+        optimal, tables, kinship = self._optimal, self._optimal.tables, self._kinship
+        losses = np.zeros((len(visits.mass), len(DECISIONS)))
+        scratch = (
+            np.empty(len(kinship.tau)),
+            np.empty(kinship.tau.max() + 1),
+            np.empty(kinship.team.max() + 1),
+        )
+        model = tables.moves, tables.options, tables.move_of, kinship, optimal.price
+        _losses(*model, optimal.values[visits.slot], visits, *scratch, losses)
+        mass, loss = visits.mass, losses.sum(axis=1)
+        regrets = mass * loss
+        self.by_decision += mass @ losses
+        self.by_slot[visits.slot] += regrets.sum()
+        for by_level, levels in zip(
+            self.by_battery, tables.batteries[visits.battery].T, strict=True
+        ):
+            by_level += np.bincount(levels, regrets, len(by_level))
+        floor = self.costliest[-1].regret if 0 < self._top == len(self.costliest) else 0.0
+        costly = np.flatnonzero(regrets > floor)
+        for row in costly[np.argsort(-regrets[costly])[: self._top]]:
+            self.costliest.append(self._describe(visits, row, mass[row], loss[row]))
+        self.costliest = sorted(self.costliest, key=lambda state: -state.regret)[: self._top]
+
+    def _describe(self, visits: Visits, row: int, probability: float, loss: float) -> CostlyState:
+        state, tables = States(visits.states[row : row + 1]), self._optimal.tables
+        action = visits.actions[min(row, len(visits.actions) - 1), visits.chances[row].argmax()]
+        return CostlyState(
+            slot=visits.slot,
+            g=state.g[0].tolist(),
+            h=state.h[0].tolist(),
+            battery_uj=(state.battery[0] * tables.scenario.quantum_uj).round(12).tolist(),
+            probability=float(probability),
+            loss=float(loss),
+            regret=float(probability * loss),
+            action=tables.actions[action].tolist(),
+            optimal_action=self._optimal.act(state)[0].tolist(),
+        )
+
+
+@kernel
+def _losses(
+    moves: Moves,
+    options: Options,
+    move_of: Array,
+    kinship: _Kinship,
+    price: float,
+    values: Floats,
+    visits: Visits,
+    worth: Floats,
+    best_by_tau: Floats,
+    best_by_team: Floats,
+    losses: Floats,
+) -> None:
+    for state in range(len(losses)):
+        battery, g, h = visits.battery[state], visits.g[state], visits.h[state]
+        best_by_tau[:], best_by_team[:], best = -np.inf, -np.inf, -np.inf
+        for move in options.move[options.starts[battery] : options.starts[battery + 1]]:
+            now = reward(price, moves.throughput[h, move], moves.cost[g, move])
+            worth[move] = score = now + continuation(moves, move, battery, values)
+            tau, team = kinship.tau[move], kinship.team[move]
+            best, best_by_tau[tau] = max(best, score), max(best_by_tau[tau], score)
+            best_by_team[team] = max(best_by_team[team], score)
+        actions = visits.actions[min(state, len(visits.actions) - 1)]
+        for k in range(len(actions)):
+            move, chance = move_of[battery, actions[k]], visits.chances[state, k]
+            given_tau = best if kinship.nobody[move] else best_by_tau[kinship.tau[move]]
+            given_team = best_by_team[kinship.team[move]]
+            losses[state, 0] += chance * (best - given_tau)
+            losses[state, 1] += chance * (given_tau - given_team)
+            losses[state, 2] += chance * (given_team - worth[move])

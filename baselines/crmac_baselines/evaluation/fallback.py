@@ -1,0 +1,34 @@
+"""Scoring exactly where that is possible, and else by simulation."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from crmac_baselines.evaluation.scores import Evaluation, NotExactError, evaluate
+from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, Size, TooLargeError
+from crmac_baselines.unwrapping import ProblemLike, as_problem
+
+FALLBACK_EPISODES = 4000
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """Simulates if `episodes` is set, if no exact score exists, or past `most_exact_states`."""
+
+    episodes: int | None = None
+    seed: int = 0
+    limits: Limits = DEFAULT_LIMITS
+    deterministic: bool = True
+    most_exact_states: float = math.inf
+
+    def __call__(self, policy: Any, problem: ProblemLike) -> Evaluation:
+        options: dict[str, Any] = {"deterministic": self.deterministic, "limits": self.limits}
+        quick = getattr(policy, "ignores_channel", False)
+        quick = quick or Size(as_problem(problem).scenario).states <= self.most_exact_states
+        if self.episodes is None and quick:
+            try:
+                return evaluate(policy, problem, **options)
+            except (NotExactError, TooLargeError):
+                pass
+        episodes = FALLBACK_EPISODES if self.episodes is None else self.episodes
+        return evaluate(policy, problem, episodes=episodes, seed=self.seed, **options)

@@ -1,0 +1,1 @@
+"""Playing a policy: carrying its distribution forward, or simulating."""

@@ -1,0 +1,58 @@
+"""Policies that do not look at the channel."""
+
+import numpy as np
+
+from crmac_baselines.policy import Policy
+from crmac_gym.problem import Problem
+from crmac_gym.spaces.states import States
+from crmac_gym.support.arrays import Floats, Ints
+
+
+class FullPowerPolicy(Policy):
+    """Everyone senses for the shortest time and asks for P_max."""
+
+    ignores_channel = True
+
+    def act(self, states: States) -> Ints:
+        choices = [0] + [len(self.problem.scenario.powers_mw)] * states.n_users
+        return np.tile(choices, (len(states), 1))
+
+
+class RandomPolicy(Policy):
+    """Every action is equally likely."""
+
+    ignores_channel = True
+    randomised = True
+
+    def act(self, states: States) -> Ints:
+        sizes = self.problem.action_codec.grid.sizes
+        return self._rng.integers(sizes, size=(len(states), len(sizes)))
+
+    def action_chances(self, states: States) -> Floats:
+        count = self.problem.action_codec.grid.count
+        return np.full((len(states), count), 1 / count)
+
+
+class FixedFractionPolicy(Policy):
+    """Each user spends a fixed share of its battery, after Shaviv and Özgür's online policy.
+
+    The share is E[min(harvest, B_max)] / B_max. A user senses for the shortest time, and takes the
+    power, or the sitting out, whose total energy is nearest to that share.
+    """
+
+    ignores_channel = True
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        full, laws = problem.scenario.battery_uj, problem.scenario.per_user("harvest_uj")
+        self.fractions = np.array(
+            [law.probabilities @ law.values.clip(0, full) / full for law in laws]
+        )
+        request = problem.menu.request[0]
+        self._spend = np.where(request > 0, problem.menu.sensing[0] + request, np.inf)
+        self._spend[0] = 0
+
+    def act(self, states: States) -> Ints:
+        budget = self.fractions * np.rint(states.battery)
+        nearest = np.abs(self._spend - budget[..., None]).argmin(axis=-1)
+        return np.column_stack([np.zeros(len(states), dtype=np.int64), nearest])

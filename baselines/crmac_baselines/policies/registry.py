@@ -1,0 +1,64 @@
+"""The reference policies by name."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from crmac_baselines.policies.additive import AdditivePolicy
+from crmac_baselines.policies.decomposed import decomposed_policy
+from crmac_baselines.policies.heuristics import FixedFractionPolicy, FullPowerPolicy, RandomPolicy
+from crmac_baselines.policies.noncausal import NoncausalPolicy
+from crmac_baselines.policy import Policy
+from crmac_baselines.solver.constrained import solve_constrained
+from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, Size
+from crmac_baselines.solver.lookahead import LookaheadPolicy
+from crmac_baselines.solver.priced import solve, solve_all_sensing
+from crmac_baselines.solver.tables import Tables
+from crmac_baselines.unwrapping import ProblemLike, as_problem, is_env
+from crmac_gym.problem import Problem
+from crmac_gym.support.inputs import check_count, choose
+
+
+def _noncausal(problem: Problem, limits: Limits) -> Policy:
+    limits.require("The non-causal policy", Size(problem.scenario).foreseeing(episodes=1000))
+    return NoncausalPolicy(problem, Tables(problem.scenario))
+
+
+def _myopic(problem: Problem, limits: Limits) -> Policy:
+    if not limits.allow(Size(problem.scenario).tables()):
+        return AdditivePolicy(problem)  # too many actions to list, so search them
+    tables = Tables(problem.scenario)
+    worthless = np.zeros((1, len(tables.batteries)))
+    return LookaheadPolicy(problem, tables, problem.scenario.price, worthless)
+
+
+POLICIES: dict[str, Callable[[Problem, Limits], Policy]] = {
+    "dp": lambda problem, limits: solve(problem, limits=limits).policy,
+    "constrained-dp": lambda problem, limits: solve_constrained(problem, limits=limits).policy,
+    "noncausal": _noncausal,
+    "paper-heuristic": lambda problem, limits: solve_all_sensing(problem, limits).policy,
+    "decomposed": decomposed_policy,
+    "myopic": _myopic,
+    "fixed-fraction": lambda problem, _: FixedFractionPolicy(problem),
+    "full-power": lambda problem, _: FullPowerPolicy(problem),
+    "random": lambda problem, _: RandomPolicy(problem),
+}
+
+
+def make_policy(
+    name: str,
+    problem: ProblemLike = "default",
+    *,
+    seed: int | None = None,
+    limits: Limits = DEFAULT_LIMITS,
+) -> Policy:
+    """A reference policy that speaks the problem's spaces. `seed` fixes its own coin tosses.
+
+    The names are `dp`, `constrained-dp`, `noncausal`, `paper-heuristic`, `decomposed`, `myopic`,
+    `fixed-fraction`, `full-power` and `random`.
+    """
+    rng = np.random.default_rng(None if seed is None else check_count("seed", seed, low=0))
+    policy = POLICIES[choose("policy", name, POLICIES)](as_problem(problem), limits)
+    if isinstance(policy, NoncausalPolicy) and is_env(problem):
+        policy.env = problem
+    return policy.seeded(rng)

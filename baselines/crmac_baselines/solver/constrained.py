@@ -1,0 +1,112 @@
+"""The exact optimum of the constrained problem."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from crmac_baselines.policy import Policy
+from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits
+from crmac_baselines.solver.priced import solve_at, tables_to_solve
+from crmac_baselines.unwrapping import ProblemLike, as_problem
+from crmac_gym import Scenario
+from crmac_gym.rules import reward
+from crmac_gym.spaces.states import States
+from crmac_gym.support.arrays import Ints
+
+_ROUNDING = 1e-13  # a relative gain below this is rounding error, not a better policy
+
+
+class SilentPolicy(Policy):
+    """Everyone sits every slot out."""
+
+    ignores_channel = True
+
+    def act(self, states: States) -> Ints:
+        return np.zeros((len(states), 1 + states.n_users), dtype=np.int64)
+
+
+class MixturePolicy(Policy):
+    """Tosses one coin at the start of each episode, and plays `first` with chance `weight`.
+
+    Each row of a batch is one env: its coin is tossed when it shows an episode's first slot.
+    """
+
+    def __init__(self, first: Policy, second: Policy, weight: float) -> None:
+        super().__init__(first.problem)
+        self.first, self.second, self.weight = first, second, weight
+        self._heads = np.zeros(0, dtype=np.bool_)
+
+    def components(self) -> list[tuple[float, Policy]]:
+        pairs = (self.weight, self.first), (1 - self.weight, self.second)
+        return [(weight, policy) for weight, policy in pairs if weight > 0]
+
+    def act(self, states: States) -> Ints:
+        heads = self._rng.random(len(states)) < self.weight
+        if len(self._heads) == len(states):
+            starting = states.slots_left == self.problem.scenario.horizon
+            heads = np.where(starting, heads, self._heads)
+        self._heads = heads
+        return np.where(heads[:, None], self.first.act(states), self.second.act(states))
+
+
+@dataclass(frozen=True)
+class ConstrainedSolution:
+    """The most throughput per slot within the limit, and the limit's shadow `price`."""
+
+    throughput: float
+    interference: float
+    price: float
+    policy: MixturePolicy = field(repr=False, compare=False)
+
+
+class _Corner(NamedTuple):
+    """A deterministic policy, as a point of the throughput–interference plane."""
+
+    throughput: float
+    interference: float
+    policy: Policy
+
+    def worth(self, price: float) -> float:
+        return float(reward(price, self.throughput, self.interference))
+
+
+def solve_constrained(
+    problem: ProblemLike = "default", *, limits: Limits = DEFAULT_LIMITS
+) -> ConstrainedSolution:
+    """Maximise throughput while the expected cost per slot is at most `interference_limit`.
+
+    Two policies bracket the limit. Solving at the price where they tie either finds a better one,
+    which replaces the one on its side, or proves that their mixture is optimal. Policies are
+    finitely many and none returns, so this ends. The scenario's own `price` plays no part.
+    """
+    resolved = as_problem(problem)
+    tables, limit = tables_to_solve(resolved.scenario, limits), resolved.scenario.interference_limit
+
+    def best_at(price: float) -> _Corner:
+        solution = solve_at(resolved, tables, price)
+        return _Corner(solution.throughput, solution.interference, solution.policy)
+
+    over, within = best_at(0.0), _Corner(0.0, 0.0, SilentPolicy(resolved))
+    if over.interference <= limit:
+        policy = MixturePolicy(over.policy, over.policy, 1.0)
+        return ConstrainedSolution(over.throughput, over.interference, 0.0, policy)
+    while True:
+        span = over.interference - within.interference
+        price = max(0.0, (over.throughput - within.throughput) / span)
+        corner = best_at(price)
+        if corner.worth(price) <= within.worth(price) + _ROUNDING * over.throughput:
+            break
+        over, within = (corner, within) if corner.interference > limit else (over, corner)
+    weight = (limit - within.interference) / span
+    throughput = weight * over.throughput + (1 - weight) * within.throughput
+    policy = MixturePolicy(over.policy, within.policy, weight)
+    return ConstrainedSolution(throughput, limit, price, policy)
+
+
+def with_shadow_price(problem: ProblemLike, *, limits: Limits = DEFAULT_LIMITS) -> Scenario:
+    """The scenario with `price` set so that the priced and constrained problems agree."""
+    price = solve_constrained(problem, limits=limits).price
+    return as_problem(problem).scenario.replace(price=price)

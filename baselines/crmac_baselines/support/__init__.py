@@ -1,0 +1,1 @@
+"""Threads, progress, stored files and conic programs."""

@@ -1,0 +1,64 @@
+"""What a rendered frame shows, and its text form."""
+
+from dataclasses import dataclass
+
+from crmac_gym.scenario import Scenario
+from crmac_gym.support.arrays import Bools, Floats
+
+_BAR_WIDTH = 20
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The slot just played, with the batteries that it left. Before any, the first slot's state."""
+
+    scenario: Scenario
+    slots_played: int
+    g: Floats
+    h: Floats
+    battery_uj: Floats
+    sensing_time_ms: float
+    took_part: Bools
+    asked_mw: Floats
+    power_mw: Floats  # what was sent, after the verdict and the battery
+    pu_active: bool
+    found_busy: bool
+    episode_throughput: float
+    episode_cost: float
+
+    @property
+    def interference(self) -> float:
+        """The mean per slot so far, to compare with the scenario's limit."""
+        return self.episode_cost / max(self.slots_played, 1)
+
+    @property
+    def headline(self) -> str:
+        slot = f"slot {self.slots_played}/{self.scenario.horizon}"
+        if not self.slots_played:
+            return f"{slot} | no slot played yet"
+        pu = "PU on air" if self.pu_active else "PU silent"
+        if not self.took_part.any():
+            return f"{slot} | nobody sensed | {pu}"
+        decision = "found busy" if self.found_busy else "found free"
+        return f"{slot} | sensed {self.sensing_time_ms:.3g} ms | {pu} | {decision}"
+
+    @property
+    def totals(self) -> str:
+        limit = self.scenario.interference_limit
+        verdict = "over" if self.interference > limit else "within"
+        return (
+            f"throughput so far {self.episode_throughput:.2f} | "
+            f"mean interference {self.interference:.4f}, {verdict} the limit {limit:g}"
+        )
+
+    def as_text(self) -> str:
+        lines = [self.headline]
+        for user, charge in enumerate(self.battery_uj):
+            bar = "#" * round(_BAR_WIDTH * charge / self.scenario.battery_uj)
+            sent = f"sent {self.power_mw[user]:.2f} of {self.asked_mw[user]:.2f} mW"
+            role = sent if self.took_part[user] else "sat out"
+            lines.append(
+                f"user {user + 1}  battery [{bar:.<{_BAR_WIDTH}}] {charge:.2f} uJ  "
+                f"g {self.g[user]:.2f}  h {self.h[user]:.2f}  {role if self.slots_played else ''}"
+            )
+        return "\n".join([*lines, self.totals]) + "\n"

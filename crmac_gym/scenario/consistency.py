@@ -1,0 +1,85 @@
+"""Checks that span several fields of a scenario."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from crmac_gym.scenario.fields import ScenarioFields
+from crmac_gym.scenario.quanta import harvest_quanta, sending_quanta, sensing_quanta
+from crmac_gym.support.inputs import brief, check_number
+
+PER_USER_FIELDS = ("initial_battery_uj", "h", "g", "harvest_uj", "sensing_snr_db")
+MAX_QUANTA = 1_000_000
+MAX_USER_SLOTS = 2_000_000
+_MAX_HARVEST_SHIFT = 0.1
+
+
+def check_consistent(scenario: ScenarioFields) -> None:
+    """Raise ValueError if the fields contradict each other."""
+    users, times = scenario.n_users, scenario.sensing_times_ms
+    for name in PER_USER_FIELDS:
+        if len(given := scenario.per_user(name)) != users:
+            raise ValueError(
+                f"{name} = {brief(list(given))}: it has {len(given)} entries and n_users is "
+                f"{users}; give one for each user, or a single value for all"
+            )
+    if users * scenario.horizon > MAX_USER_SLOTS:
+        raise ValueError(
+            f"horizon = {scenario.horizon} with n_users = {users}: "
+            f"their product must be at most {MAX_USER_SLOTS:,}"
+        )
+    if times[0] <= 0 or times[-1] >= scenario.slot_ms:
+        raise ValueError(
+            f"sensing_times_ms = {brief(list(times))}: each must be above 0 and "
+            f"below slot_ms = {scenario.slot_ms:g}"
+        )
+    if not 1 <= scenario.capacity <= MAX_QUANTA:
+        raise ValueError(
+            f"battery_uj = {scenario.battery_uj:g}: it must hold 1 to {MAX_QUANTA:,} quanta; "
+            f"change it or quantum_uj = {scenario.quantum_uj:g}"
+        )
+    _check_on_grid("battery_uj", scenario.battery_uj, scenario.quantum_uj)
+    for charge in scenario.per_user("initial_battery_uj"):
+        if not 0 <= charge <= scenario.battery_uj * (1 + 1e-12):
+            raise ValueError(
+                f"initial_battery_uj = {charge:g}: it must be from 0 to "
+                f"battery_uj = {scenario.battery_uj:g}"
+            )
+        _check_on_grid("initial_battery_uj", charge, scenario.quantum_uj)
+    for snr_db in scenario.per_user("sensing_snr_db"):
+        check_number("sensing_snr_db", snr_db, -300, 300)
+
+
+def _check_on_grid(name: str, energy: float, quantum: float) -> None:
+    quanta = energy / quantum
+    if abs(quanta - round(quanta)) > 1e-6:
+        raise ValueError(
+            f"{name} = {energy:.12g}: it must be a whole number of quanta of quantum_uj = "
+            f"{quantum:g}; use {int(quanta) * quantum:g} or {int(quanta + 1) * quantum:g}"
+        )
+
+
+def surprises(scenario: ScenarioFields) -> Iterator[str]:
+    """Ways in which rounding to quanta silently changes a valid scenario."""
+    quantum = scenario.quantum_uj
+    finer = f"lower quantum_uj = {quantum:g}"
+    for law in dict.fromkeys(scenario.per_user("harvest_uj")):
+        rounded = quantum * law.probabilities @ [harvest_quanta(uj, quantum) for uj in law.values]
+        if abs(rounded - law.mean) > _MAX_HARVEST_SHIFT * law.mean:
+            yield (
+                f"harvest_uj: rounding to quanta moves its mean from {law.mean:.4g} "
+                f"to {rounded:.4g} µJ; {finer}"
+            )
+    powers, times = np.array(scenario.powers_mw), np.array(scenario.sensing_times_ms)
+    sent = sending_quanta(powers * (scenario.slot_ms - times[-1]), quantum)
+    if (silent := (powers > 0) & (sent == 0)).any():
+        yield (
+            f"powers_mw: {brief(powers[silent])} rounds to no energy at all after sensing "
+            f"for {times[-1]:g} ms; raise the power or {finer}"
+        )
+    sensing = sensing_quanta(scenario.sensing_power_mw * times, quantum)
+    if (dear := sensing > scenario.capacity).any():
+        yield (
+            f"sensing_times_ms: not even a full battery can pay for {brief(times[dear])}; "
+            f"raise battery_uj = {scenario.battery_uj:g} or lower sensing_power_mw"
+        )

@@ -1,0 +1,71 @@
+"""The types of a scenario's fields: what each accepts, and how a refusal is worded."""
+
+from collections.abc import Callable, Mapping
+from itertools import pairwise
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BeforeValidator, PlainValidator, ValidationError
+
+from crmac_gym.levels import MAX_LEVELS, Levels
+from crmac_gym.support.inputs import COMMA_ADVICE, as_number, brief, check_number, plain
+
+MAX_USERS = 256
+_MAX_MAGNITUDE = 1e30  # far from where products of fields would overflow
+
+
+def _grid(given: Any) -> tuple[float, ...]:
+    items = plain(given)
+    items = items if isinstance(items, list | tuple) else [items]
+    if not 1 <= len(items) <= MAX_LEVELS:
+        raise ValueError(f"give a list of 1 to {MAX_LEVELS:,} numbers")
+    grid = tuple(check_number(f"entry {i}", x, high=_MAX_MAGNITUDE) for i, x in enumerate(items))
+    if any(low >= high for low, high in pairwise(grid)):
+        commas = f"; if a comma marks decimals, {COMMA_ADVICE}" if grid.count(0) > 1 else ""
+        raise ValueError(f"list the choices in ascending order, each once{commas}")
+    return grid
+
+
+def _law(given: Any) -> Levels:
+    law = Levels.from_dict(given) if isinstance(given, Mapping) else given
+    if not isinstance(law, Levels):
+        raise ValueError(
+            'give a law: {"mean": 1, "levels": 5}, {"values": [...], "probabilities": [...]} '
+            "or a Levels, such as Levels.from_samples(measurements, 5)"
+        )
+    check_number("its top level", law.values[-1], high=_MAX_MAGNITUDE)
+    return law
+
+
+def _shared_or_each(read: Callable[[Any], Any]) -> PlainValidator:
+    def validate(given: Any) -> Any:
+        items = plain(given)
+        if not isinstance(items, list | tuple):
+            return read(items)
+        # A list that is too long is refused for its length, without reading it all.
+        return (*map(read, items[:MAX_USERS]), *items[MAX_USERS:])
+
+    return PlainValidator(validate)
+
+
+def _moderate(number: float) -> float:
+    if number and not 1 / _MAX_MAGNITUDE <= abs(number) <= _MAX_MAGNITUDE:
+        raise ValueError("unless it is 0, its size must lie between 1e-30 and 1e30")
+    return number
+
+
+Count = Annotated[int, BeforeValidator(as_number)]
+Number = Annotated[float, BeforeValidator(as_number), AfterValidator(_moderate)]
+Grid = Annotated[tuple[float, ...], PlainValidator(_grid)]
+NumberPerUser = Annotated[float | tuple[float, ...], _shared_or_each(as_number)]
+LawPerUser = Annotated[Levels | tuple[Levels, ...], _shared_or_each(_law)]
+AnyCase = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
+
+
+def explain(error: ValidationError, given: Mapping[str, Any]) -> ValueError:
+    """Pydantic's findings as one line each: the field, the value given and the mend."""
+    lines = []
+    for finding in error.errors():
+        mend = finding["msg"].removeprefix("Value error, ").replace("Input should", "it must")
+        name = str(finding["loc"][0]) if finding["loc"] else None
+        lines.append(f"{name} = {brief(given.get(name))}: {mend}" if name else mend)
+    return ValueError("\n".join(lines))

@@ -1,0 +1,65 @@
+"""A scenario's fields, and what follows from them directly."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from crmac_gym.levels import Levels
+from crmac_gym.scenario.field_types import (
+    MAX_USERS,
+    AnyCase,
+    Count,
+    Grid,
+    LawPerUser,
+    Number,
+    NumberPerUser,
+)
+
+MAX_HORIZON = 100_000
+
+
+class ScenarioFields(BaseModel):
+    """Each field is checked alone. `Scenario` adds the checks that span several."""
+
+    model_config = ConfigDict(frozen=True, arbitrary_types_allowed=True)
+
+    n_users: Count = Field(default=2, ge=1, le=MAX_USERS)
+    horizon: Count = Field(default=20, ge=1, le=MAX_HORIZON)
+    slot_ms: Number = Field(default=2.0, gt=0)
+    sensing_times_ms: Grid = (0.2, 0.4, 0.6, 0.8)
+    powers_mw: Grid = (0.0, 0.2, 0.4, 0.6, 0.8, 1.0)
+    sensing_power_mw: Number = Field(default=0.5, ge=0)
+    quantum_uj: Number = Field(default=0.1, gt=0)
+    battery_uj: Number = Field(default=2.0, gt=0)
+    initial_battery_uj: NumberPerUser = 0.4
+    h: LawPerUser = Levels.exponential(1.0, 5)
+    g: LawPerUser = Levels.exponential(1.0, 5)
+    harvest_uj: LawPerUser = Levels.exponential(0.4, 5)
+    pu_activity: Number = Field(default=0.5, ge=0, le=1)
+    sensing_snr_db: NumberPerUser = -10.0
+    sample_rate_hz: Number = Field(default=1e6, gt=0)
+    threshold: Number = Field(default=1.05, gt=0)
+    access: Annotated[Literal["sensed", "chosen"], AnyCase] = "sensed"
+    interference_counts: Annotated[Literal["pu_active", "always"], AnyCase] = "pu_active"
+    pu_inr: Number = Field(default=0.0, ge=0)
+    interference_limit: Number = Field(default=0.01, ge=0)
+    price: Number = Field(default=4.4, ge=0)
+
+    def per_user(self, name: str) -> tuple[Any, ...]:
+        """A per-user field with one entry for each user, however it was given."""
+        value = getattr(self, name)
+        return value if isinstance(value, tuple) else (value,) * self.n_users
+
+    @property
+    def capacity(self) -> int:
+        """B_max in quanta."""
+        return round(self.battery_uj / self.quantum_uj)
+
+    @property
+    def initial_quanta(self) -> tuple[int, ...]:
+        return tuple(round(uj / self.quantum_uj) for uj in self.per_user("initial_battery_uj"))
+
+    @property
+    def episode_cost_limit(self) -> float:
+        """The limit on the expected sum of `info["cost"]` over an episode."""
+        return self.interference_limit * self.horizon

@@ -1,0 +1,29 @@
+"""Counting energy in quanta: the model's three roundings."""
+
+import math
+
+import numpy as np
+
+from crmac_gym.support.arrays import Floats
+
+EPSILON = 1e-9  # guards each rounding
+
+
+def sensing_quanta(energy_uj: Floats, quantum_uj: float, quantised: bool = True) -> Floats:
+    """What sensing takes from a battery: rounded up."""
+    quanta = energy_uj / quantum_uj
+    return np.abs(np.ceil(quanta - EPSILON)) if quantised else quanta
+
+
+def sending_quanta(energy_uj: Floats, quantum_uj: float, quantised: bool = True) -> Floats:
+    """What sending asks of a battery: rounded down."""
+    quanta = energy_uj / quantum_uj
+    return np.floor(quanta + EPSILON) if quantised else quanta
+
+
+def harvest_quanta(energy_uj: float, quantum_uj: float, quantised: bool = True) -> float:
+    """What a harvest adds to a battery: rounded to the nearest. Kernels compile this."""
+    quanta = energy_uj / quantum_uj
+    if quanta > 2.0**52:  # already whole, and too large for an integer
+        return quanta
+    return float(math.floor(quanta + 0.5 + EPSILON)) if quantised else quanta

@@ -1,0 +1,1 @@
+"""States and actions, and the forms in which an env shows them."""

@@ -1,0 +1,1 @@
+"""Array types, and reading what users pass in."""

@@ -1,0 +1,91 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from cases import PAPER_HEURISTIC_RETURNS, SCENARIOS, UNEQUAL
+from crmac_baselines import NotExactError, TooLargeError, evaluate, make_policy, solve
+from crmac_baselines.policies.additive import AdditivePolicy
+from crmac_gym.problem import Problem
+from oracle import Oracle
+
+
+@pytest.mark.parametrize("name", PAPER_HEURISTIC_RETURNS)
+def test_the_paper_heuristic_matches_the_reference(name):
+    score = evaluate(make_policy("paper-heuristic", SCENARIOS[name]), SCENARIOS[name])
+    assert score.episode_return == pytest.approx(PAPER_HEURISTIC_RETURNS[name], rel=1e-9)
+
+
+def test_myopic_takes_the_best_expected_reward():
+    mdp, policy = Oracle(UNEQUAL).tabulate(), make_policy("myopic", UNEQUAL)
+    chosen = mdp.one_hot(lambda seen: policy.predict(seen)[0])(mdp.observations(0))
+    assert (chosen * mdp.reward).sum(axis=1) == pytest.approx(mdp.reward.max(axis=1))
+
+
+def test_the_search_scores_its_choices_by_the_model():
+    oracle, problem = Oracle(UNEQUAL).tabulate(), Problem(UNEQUAL)
+    values = np.random.default_rng(0).uniform(0, 0.1, (3, 2, 5)).cumsum(axis=2)
+    states = problem.observation_codec.decode(oracle.observations(1), len(oracle.states))
+    choices, scores = AdditivePolicy(problem, values).search(states)
+    for state, choice, score in zip(oracle.states, choices, scores, strict=True):
+        outcomes = oracle.outcomes(*state, choice)
+        worth = sum(
+            p * (gain - 4.4 * cost + values[1, [0, 1], left].sum())
+            for p, gain, cost, left in outcomes
+        )
+        assert score == pytest.approx(worth, abs=1e-6)  # the gains went through float32
+
+
+def test_fixed_fraction_spends_about_its_share():
+    # A mean harvest of 0.4 in 2 µJ is a fifth: 0.4 µJ of a full battery buys 0.2 mW.
+    policy = make_policy("fixed-fraction")
+    assert policy.predict([1, 1, 1, 1, 1, 1.0, 0.2])[0].tolist() == [0, 2, 0]
+
+
+def test_shares_of_the_optimum_on_default():
+    assert evaluate(make_policy("myopic")).share_of_optimum == pytest.approx(0.77, abs=0.005)
+    assert 0.99 < evaluate(make_policy("decomposed")).share_of_optimum <= 1
+
+
+@pytest.mark.slow
+def test_decomposed_is_close_to_the_optimum_on_large():
+    env = gym.make("CRMAC-Large-v0", rewards="expected")
+    ours, best = (
+        evaluate(make_policy(name, env), env, episodes=10_000) for name in ("decomposed", "dp")
+    )
+    assert ours.episode_return > 0.99 * best.episode_return
+
+
+def test_decomposed_handles_unequal_users():
+    assert evaluate(make_policy("decomposed", UNEQUAL), UNEQUAL).share_of_optimum > 0.98
+
+
+def test_decomposed_leads_on_dense_where_no_optimum_exists():
+    env = gym.make("CRMAC-Dense-v0", rewards="expected")
+    names = "decomposed", "myopic", "fixed-fraction", "full-power", "random"
+    best, *others = (evaluate(make_policy(name, env), env, episodes=1000) for name in names)
+    assert all(best.episode_return > other.episode_return + 0.1 for other in others)
+    assert best.interference == pytest.approx(0.01, rel=0.05)
+    assert (best.regret, best.share_of_optimum) == (None, None)
+    assert "No exact optimum" in best.note
+    with pytest.raises(TooLargeError):
+        make_policy("paper-heuristic", env)
+
+
+def test_the_dp_plays_the_continuous_env_by_its_nearest_grid_point():
+    env = gym.make("CRMAC-Continuous-v0")
+    policy = make_policy("dp", env)
+    direct = evaluate(policy, env, episodes=2000)
+    assert direct.episode_return == pytest.approx(solve().episode_return, rel=0.1)
+    by_spaces = evaluate(lambda seen: policy.predict(seen)[0], env, episodes=2000)
+    assert by_spaces.episode_return == pytest.approx(direct.episode_return, abs=0.01)
+    with pytest.raises(NotExactError, match="not quantised"):
+        evaluate(policy, env)
+
+
+def test_names_and_observations_are_checked():
+    with pytest.raises(ValueError, match="Did you mean 'myopic'"):
+        make_policy("miopic")
+    with pytest.raises(ValueError, match="shape"):
+        make_policy("random").predict(np.zeros(5))
+    with pytest.raises(ValueError, match="NaN"):
+        make_policy("myopic").predict(np.full(7, np.nan))
