@@ -1,5 +1,6 @@
 """Compiling with Numba. The scalar env never imports this module, so it starts quickly."""
 
+import contextlib
 import inspect
 import sys
 import zlib
@@ -8,7 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core import caching, event
 from numba.extending import register_jitable
 
 from crmac_gym import rules
@@ -37,11 +38,22 @@ def kernel(function: Function) -> Function:
     sources = b"".join(Path(file).read_bytes() for file in sorted(files))
     sources += repr([value for value in used if isinstance(value, int | float)]).encode()
     function.__qualname__ += f"_{zlib.crc32(sources):08x}"
-    try:
-        compiled = numba.njit(function, cache=True, nogil=True, **_OPTIONS)
-    except RuntimeError:
-        compiled = numba.njit(function, nogil=True, **_OPTIONS)
+    compiled = numba.njit(function, nogil=True, **_OPTIONS)
+    with contextlib.suppress(RuntimeError):  # no folder is writable
+        compiled._cache = _OptionalCache(function)
     return cast(Function, compiled)
+
+
+class _OptionalCache(caching.FunctionCache):  # type: ignore[misc]
+    """What `cache=True` sets up, except that a full disk costs only a later compilation."""
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        try:
+            super().save_overload(signature, compiled)
+        except OSError:
+            # The index is written first, and may now point at an older kernel's file.
+            with contextlib.suppress(OSError):
+                Path(self._cache_file._index_path).unlink()
 
 
 class _CompileNotice(event.Listener):  # type: ignore[misc]

@@ -14,6 +14,7 @@ else:
     import tomli as tomllib
 
 MAX_FILE_BYTES = 4_000_000
+_STRING_OR_COMMENT = re.compile(r"""("(?:\\.|[^"\\\n])*"?)|(?:#|//).*|/\*[\s\S]*?(?:\*/|\Z)""")
 
 
 def read_settings(path: Path) -> dict[str, Any]:
@@ -52,14 +53,19 @@ def _parse(text: str) -> dict[str, Any]:
     if not text.strip():
         raise ValueError("it is empty")
     try:
-        if text.lstrip().startswith("{"):
-            return dict(json.loads(text, object_pairs_hook=_without_repeats))
+        if (bare := _without_comments(text)).lstrip().startswith("{"):
+            return dict(json.loads(bare, object_pairs_hook=_without_repeats))
         return tomllib.loads(text)
     except (json.JSONDecodeError, tomllib.TOMLDecodeError) as error:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1 if place else -1].strip()
         advice = f"; {COMMA_ADVICE}" if COMMA_IN_NUMBER.search(line) else ""
         raise ValueError(f"{error}, in {line[:80]!r}{advice}") from None
+
+
+def _without_comments(text: str) -> str:
+    """JSON has no comments, yet people add them. Blanks keep each error's line and column."""
+    return _STRING_OR_COMMENT.sub(lambda found: found[1] or re.sub(".", " ", found[0]), text)
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -25,6 +25,7 @@ SAVED_AS = {
     "quoted numbers": lambda text: (
         text.replace("2.5", '"2.5"').replace("6", '" 6"').replace("0.75", '"0.75"').encode()
     ),
+    "a comment first": lambda text: f'# the "roof" {{v2}}\n\n{text}# end'.encode(),
     "exponent": lambda text: text.replace("1000000.0", "1e6").encode(),
 }
 
@@ -45,11 +46,13 @@ def test_files_as_people_save_them(tmp_path, name, save):
         ('{"price": 1, "price": 2}', "twice"),
         ("horizn = 3", "Did you mean"),
         ('{"price": 1', "line 1"),
+        ('// mine\n/* two\nlines */ {"price": 1,\n"horizon" 3}', "Expecting ':'.*line 4"),
+        ('{"access": "a#b//c"} // not the string', "a#b//c"),
         ("", "empty"),
         ("#" * 4_000_001, "size limit"),
         ('{"h": ' + "[" * 100_000, "Cannot read"),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_unclear_files_are_refused_by_name(tmp_path, text, cause):
     (tmp_path / "mine.toml").write_text(text)
