@@ -1,12 +1,17 @@
 """Files that say what they are, hold no pickles, and are written whole or not at all."""
 
+import glob
 import json
 import os
+import shutil
+import stat
+import tempfile
+import time
 import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, TypeAlias
@@ -17,16 +22,50 @@ from crmac_gym.support.arrays import Array
 
 PathLike: TypeAlias = str | os.PathLike[str]
 _DAMAGE = (ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
+_ABANDONED_AFTER_SECONDS = 600  # a younger draft may be another process's, still being written
 
 
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only when it is complete."""
-    target = Path(path)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
+    """A file whose content reaches `path` only when it is complete.
+
+    A file keeps its mode, a link is followed, and a pipe or device is written to.
+    """
+    given = Path(path)
+    given.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        old = None
+        with suppress(FileNotFoundError):
+            old = given.stat()
+        ordinary = old is None or stat.S_ISREG(old.st_mode)
+        with _replacing(given.resolve(), old) if ordinary else _streaming(given) as file:
+            yield file
+    except OSError as error:  # which names the draft, or no file at all
+        raise OSError(error.errno, error.strerror or str(error), str(given)) from error
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with atomic_write(path) as file:
+        file.write(as_utf8(text))
+
+
+def as_utf8(text: str) -> bytes:
+    """Escapes what is not text at all, such as the bytes of a file name in another encoding."""
+    return text.encode(errors="backslashreplace")
+
+
+@contextmanager
+def _replacing(target: Path, old: os.stat_result | None) -> Iterator[IO[bytes]]:
+    stem = f".{target.name[:50]}"  # so that the draft's name is never too long
+    for left in target.parent.glob(f"{glob.escape(stem)}.{'[0-9a-f]' * 8}.tmp"):
+        with suppress(OSError):
+            if time.time() - left.stat().st_mtime > _ABANDONED_AFTER_SECONDS:
+                left.unlink()
+    draft = target.with_name(f"{stem}.{uuid.uuid4().hex[:8]}.tmp")
     try:
         with draft.open("xb") as file:
+            if old is not None:
+                _take_rights(draft, old)
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -35,9 +74,24 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
         draft.unlink(missing_ok=True)
 
 
-def write_text(path: PathLike, text: str) -> None:
-    with atomic_write(path) as file:
-        file.write(text.encode())
+def _take_rights(draft: Path, old: os.stat_result) -> None:
+    """As far as this user and this file system allow."""
+    if hasattr(os, "chown"):
+        for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
+            with suppress(OSError):
+                os.chown(draft, owner, group)
+    with suppress(OSError):
+        draft.chmod(stat.S_IMODE(old.st_mode))
+
+
+@contextmanager
+def _streaming(target: Path) -> Iterator[IO[bytes]]:
+    """By way of a real file, because NumPy's writers seek."""
+    with tempfile.TemporaryFile() as draft:
+        yield draft
+        draft.seek(0)
+        with target.open("wb") as stream:
+            shutil.copyfileobj(draft, stream)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@ import pytest
 
 from cases import OPTIMAL_RETURNS, TINY, UNEQUAL
 from crmac_baselines import Solution, evaluate, solve
-from crmac_baselines.support.storage import atomic_write
 from helpers import DATA
 
 
@@ -55,15 +54,3 @@ def test_damaged_files_are_refused_by_name(tmp_path, damage, cause):
     damage(tmp_path / "mine.npz")
     with pytest.raises(ValueError, match=rf"mine\.npz.*{cause}"):
         Solution.load(tmp_path / "mine.npz")
-
-
-def test_an_interrupted_write_leaves_the_old_file(tmp_path):
-    def interrupted():
-        with atomic_write(tmp_path / "kept") as file:
-            file.write(b"half")
-            raise KeyboardInterrupt
-
-    (tmp_path / "kept").write_text("old")
-    with pytest.raises(KeyboardInterrupt):
-        interrupted()
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

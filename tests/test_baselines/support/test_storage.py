@@ -1,0 +1,75 @@
+import errno
+import io
+import os
+import time
+
+import numpy as np
+import pytest
+
+from crmac_baselines.support.storage import atomic_write, write_text
+
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs modes, links and pipes")
+
+
+def test_an_interrupted_write_leaves_the_old_file(tmp_path):
+    def interrupted():
+        with atomic_write(tmp_path / "kept") as file:
+            file.write(b"half")
+            raise KeyboardInterrupt
+
+    (tmp_path / "kept").write_text("old")
+    with pytest.raises(KeyboardInterrupt):
+        interrupted()
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@posix_only
+def test_a_file_keeps_its_mode_and_a_link_stays_a_link(tmp_path):
+    private, link = tmp_path / "private", tmp_path / "link"
+    link.symlink_to("private")
+    write_text(link, "old")
+    private.chmod(0o600)
+    with atomic_write(link) as file:
+        assert os.fstat(file.fileno()).st_mode & 0o777 == 0o600  # even the draft is private
+        file.write(b"new")
+    assert link.is_symlink()
+    assert (private.read_text(), private.stat().st_mode & 0o777) == ("new", 0o600)
+
+
+@posix_only
+def test_a_pipe_is_written_to(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with os.fdopen(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK), "rb") as reader:
+        with atomic_write(pipe) as file:
+            np.save(file, np.arange(3))
+        assert np.load(io.BytesIO(reader.read())).tolist() == [0, 1, 2]
+    assert pipe.is_fifo()
+
+
+@pytest.mark.parametrize("named", [(), ("a draft",)])
+def test_an_error_names_the_users_file(tmp_path, monkeypatch, named):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left", *named)
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space left") as caught:
+        write_text(tmp_path / "mine", "text")
+    assert (caught.value.errno, caught.value.filename) == (errno.ENOSPC, str(tmp_path / "mine"))
+    assert not list(tmp_path.iterdir())
+
+
+def test_only_abandoned_drafts_go(tmp_path):
+    abandoned, live, foreign = (
+        tmp_path / f".[a].{part}.tmp" for part in ("0123abcd", "4567abcd", "my-notes")
+    )
+    for path in (abandoned, live, foreign):
+        path.touch()
+    for path in (abandoned, foreign):
+        os.utime(path, (time.time() - 3600,) * 2)
+    write_text(tmp_path / "[a]", "text")
+    assert set(tmp_path.iterdir()) == {tmp_path / "[a]", live, foreign}
+
+
+def test_the_longest_name_can_be_written(tmp_path):
+    write_text(tmp_path / ("a" * 255), "text")
+    assert (tmp_path / ("a" * 255)).read_text() == "text"
