@@ -8,7 +8,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from crmac_baselines.support.storage import atomic_write, write_text
+from crmac_baselines.support.storage import as_utf8, atomic_write, write_text
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
@@ -46,6 +46,7 @@ def colour(index: int) -> str:
 
 def as_label(text: str) -> str:
     """Text that Matplotlib neither reads as mathematics nor hides from a legend."""
+    text = as_utf8(text).decode()
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 

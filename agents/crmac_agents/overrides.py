@@ -1,5 +1,6 @@
 """`field=value` settings, as typed on the command line."""
 
+import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -37,10 +38,23 @@ def field_of(key: str) -> str:
     return choose("scenario field", key.partition(".")[0], Scenario.model_fields)
 
 
+def refuse_overridden(keys: Iterable[str]) -> None:
+    """Of keys in the order that they are applied, none may undo an earlier one."""
+    for earlier, later in itertools.combinations(keys, 2):
+        if later in (earlier, field_of(earlier)):
+            ways = "" if later == earlier else f", as {earlier} and then whole"
+            raise ValueError(f"{later} is given two ways{ways}; keep one.")
+
+
+def means_shadow(price: Any) -> bool:
+    return str(price).lower() == "shadow"
+
+
 def apply_settings(
     scenario: Scenario, settings: Mapping[str, Any], limits: Limits = DEFAULT_LIMITS
 ) -> Scenario:
     """`h.mean=2` changes one key of a law, and `price=shadow` solves for the shadow price."""
+    refuse_overridden(settings)
     changes: dict[str, Any] = {}
     for key, value in settings.items():
         field, part = field_of(key), key.partition(".")[2]
@@ -48,6 +62,6 @@ def apply_settings(
         if part and not isinstance(law, dict):
             raise ValueError(f"{key}: {field} is not one law for all users; set {field} whole.")
         changes[field] = law | {part: value} if part else value
-    if str(changes.get("price")).lower() != "shadow":
+    if not means_shadow(changes.get("price")):
         return scenario.replace(**changes)
     return with_shadow_price(scenario.replace(**changes | {"price": 0}), limits=limits)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-_ONE_THREAD = {f"{pool}_NUM_THREADS": "1" for pool in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
+from crmac_agents.workers import ONE_THREAD
 
 
 @contextlib.contextmanager
@@ -21,7 +21,7 @@ def ray_session(jobs: int, address: str | None = None) -> Iterator[Any]:
         except ImportError:
             raise ValueError('Ray is not installed: run pip install ".[ray]" in a clone.') from None
         if address:
-            ray.init(address, runtime_env={"env_vars": _ONE_THREAD}, log_to_driver=False)
+            ray.init(address, runtime_env={"env_vars": ONE_THREAD}, log_to_driver=False)
         else:
             ray.init("local", num_cpus=jobs, include_dashboard=False, log_to_driver=False)
     try:
@@ -33,9 +33,10 @@ def ray_session(jobs: int, address: str | None = None) -> Iterator[Any]:
 def _private() -> dict[str, str]:
     return {
         "HOME": _ray_home().name,
+        "USERPROFILE": _ray_home().name,  # what `~` means on Windows
         "PYTHONUSERBASE": site.getuserbase(),  # keeps `pip install --user` packages in reach
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on any system: listen on loopback only
-        **_ONE_THREAD,
+        **ONE_THREAD,
     }
 
 

@@ -12,6 +12,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from crmac_agents import learners
+from crmac_agents.folders import holds_files, sole_use
 from crmac_agents.learners.base import Learner
 from crmac_agents.learners.policy_file import TrainedPolicy, load_policy, save_policy
 from crmac_baselines.adapters.connecting import connect
@@ -80,13 +81,13 @@ def train(
     """Train on the problem's scenario, and return the final policy.
 
     With `out`, the run is saved there as it goes and on Ctrl-C. A folder that is not empty is
-    refused unless `overwrite` is set.
+    refused unless `overwrite` is set, and one that another run is writing to always is.
     """
     folder, resolved = None if out is None else Path(out), as_problem(problem)
     if not resolved.quantised:
         raise ValueError("The packaged learners train on quantised scenarios only.")
-    if folder is not None and folder.exists() and any(folder.iterdir()) and not overwrite:
-        raise ValueError(f"{folder} is not empty; pick another, or pass --resume or --overwrite.")
+    if folder is not None and not overwrite:
+        _require_empty(folder)
     record = RunRecord(
         learner=choose("learner", learner, learners.LEARNERS),
         scenario=resolved.scenario.to_dict(),
@@ -94,22 +95,28 @@ def train(
         seed=check_count("seed", seed, low=0, high=2**32 - 1),
         versions=_versions(),
     )
-    return _Training(record, folder).run()
+    training = _Training(record, folder)  # refuses bad settings before the folder is touched
+    if folder is None:
+        return training.run()
+    with sole_use(folder):
+        if not overwrite:
+            _require_empty(folder)  # another run may have come and gone since
+        # The record is written last, so a kill never leaves the old one with a new policy.
+        (folder / RECORD_FILE).unlink(missing_ok=True)
+        return training.run()
 
 
 def resume(folder: PathLike, steps: int | None = None) -> Run:
     """Go on with a stopped run, up to its planned number of steps or a new total."""
-    stopped = load_run(folder)
-    record = stopped.record
-    if steps is not None:
-        record.hyperparameters["steps"] = check_count("steps", steps)
-    if record.finished:
+    if (stopped := _replanned(folder, steps)).record.finished:
         return stopped
-    training = _Training(record, Path(folder))
-    training.learner.steps = record.steps
-    training.learner.multiplier = record.curve[-1].multiplier
-    training.learner.restore(Path(folder), stopped.policy)
-    return training.run()
+    with sole_use(Path(folder)):
+        stopped = _replanned(folder, steps)  # again, now that nobody else can change it
+        training = _Training(stopped.record, Path(folder))
+        training.learner.steps = stopped.record.steps
+        training.learner.multiplier = stopped.record.curve[-1].multiplier
+        training.learner.restore(Path(folder), stopped.policy)
+        return training.run()
 
 
 def load_run(folder: PathLike) -> Run:
@@ -125,11 +132,16 @@ def load_run(folder: PathLike) -> Run:
     return Run(record, load_policy(path.with_name(POLICY_FILE)))
 
 
-def unused_folder(parent: Path, name: str) -> Path:
-    number = 1
-    while (parent / f"{name}-{number}").exists():
-        number += 1
-    return parent / f"{name}-{number}"
+def _replanned(folder: PathLike, steps: int | None) -> Run:
+    run = load_run(folder)
+    if steps is not None:
+        run.record.hyperparameters["steps"] = check_count("steps", steps)
+    return run
+
+
+def _require_empty(folder: Path) -> None:
+    if holds_files(folder):
+        raise ValueError(f"{folder} is not empty; pick another, or pass --resume or --overwrite.")
 
 
 class _Training:

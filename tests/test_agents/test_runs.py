@@ -14,7 +14,9 @@ from stable_baselines3.common.logger import configure
 from cases import TINY
 from crmac_agents import runs
 from crmac_agents.callbacks import RegretCallback
+from crmac_agents.folders import sole_use
 from crmac_agents.learners import LEARNERS, hyperparameters
+from crmac_agents.learners.policy_file import save_policy
 from crmac_agents.runs import load_run, resume, train
 from crmac_baselines import evaluate, make_policy
 from helpers import DATA
@@ -111,6 +113,36 @@ def test_a_run_is_not_overwritten_unasked(tmp_path):
     assert load_run(tmp_path).record.seed == 1
     train("post-decision", TINY, seed=2, overwrite=True, **options)
     assert load_run(tmp_path).record.seed == 2
+
+
+def test_a_stopped_overwrite_never_pairs_the_old_record_with_the_new_policy(tmp_path, monkeypatch):
+    def save_and_die(policy, path):
+        save_policy(policy, path)
+        raise SystemExit
+
+    options = {"hyperparameters": QUICK["post-decision"], "out": tmp_path, "overwrite": True}
+    train("post-decision", TINY, seed=1, **options)
+    with pytest.raises(ValueError, match="GB"):
+        train("post-decision", TINY.replace(horizon=1000, battery_uj=50_000), **options)
+    assert load_run(tmp_path).record.seed == 1
+    monkeypatch.setattr(runs, "save_policy", save_and_die)
+    with pytest.raises(SystemExit):
+        train("post-decision", TINY, seed=2, **options)
+    with pytest.raises(ValueError, match="not a run folder"):
+        load_run(tmp_path)
+
+
+def test_a_folder_in_use_is_refused_even_while_it_is_empty(tmp_path):
+    options = {"hyperparameters": QUICK["post-decision"], "out": tmp_path}
+    with sole_use(tmp_path), pytest.raises(ValueError, match="in use"):
+        train("post-decision", TINY, **options)
+    first = train("post-decision", TINY, **options)
+    with sole_use(tmp_path):
+        with pytest.raises(ValueError, match="in use"):
+            train("post-decision", TINY, seed=1, overwrite=True, **options)
+        with pytest.raises(ValueError, match="in use"):
+            resume(tmp_path, steps=5000)
+    assert load_run(tmp_path).record == first.record
 
 
 def test_ctrl_c_keeps_what_was_learned(tmp_path):

@@ -4,6 +4,7 @@ import dataclasses
 import json
 import math
 from collections.abc import Sequence
+from pathlib import Path
 
 from crmac_agents.bench.contenders import Contender, trained_contender
 from crmac_agents.pretrained import load_pretrained, shipped_results
@@ -57,9 +58,12 @@ class Benchmark:
                 self._enter(entry, trained_contender(entry.name, policy, self.problem))
 
     def add_agents(self, contenders: Sequence[Contender], kind: str) -> None:
-        """Runs that differ only in their seed share one entry."""
+        """Runs that differ only in their seed share one entry. A repeat counts once."""
         groups: dict[str, list[Contender]] = {}
-        for contender in contenders:
+        distinct = {
+            (Path(one.name).resolve(), one.record and one.record.seed): one for one in contenders
+        }
+        for contender in distinct.values():
             record, key = contender.record, contender.name
             if record is not None:
                 key = json.dumps(
@@ -77,10 +81,21 @@ class Benchmark:
             self._enter(Entry.of_runs(median.name, kind, median.record, seeds), median)
 
     def _enter(self, entry: Entry, contender: Contender | None = None) -> None:
+        if entry.kind in ("reference", "shipped") and (named := self._named(entry.name)):
+            # One row to a policy. The user's has a section in the report, but a shipped one has
+            # that and its seeds, and every section is drawn beside the reference `dp`.
+            if entry.kind == "reference" and entry.name != "dp":
+                return
+            self.results.entries.remove(named)
+            self.agents = [pair for pair in self.agents if pair[0] is not named]
         self.results.entries.append(entry)
         self.results.entries.sort(key=lambda row: -row.score.episode_return)
         if contender is not None:
             self.agents.append((entry, contender))
+
+    def _named(self, name: str) -> Entry | None:
+        yours = (entry for entry in self.results.entries if entry.kind == "yours")
+        return next((entry for entry in yours if entry.name == name), None)
 
     def _reference(self, name: str) -> Score:
         """The two optima come with their exact figures; the other policies are scored."""

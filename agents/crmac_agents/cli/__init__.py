@@ -7,6 +7,7 @@ from typing import Any
 import typer
 
 from crmac_agents.cli import benchmarking, experiments, solving, training
+from crmac_agents.cli.printing import tolerate_any_encoding
 
 app = typer.Typer(
     help="Train agents on an energy-harvesting cognitive radio, and measure their exact regret.",
@@ -26,6 +27,7 @@ app.command()(solving.scenarios)
 def main() -> None:
     """Mistakes in what the user gave end with one message and a non-zero status."""
     warnings.formatwarning = _brief_warning
+    tolerate_any_encoding()
     try:
         app()
     except OSError as error:

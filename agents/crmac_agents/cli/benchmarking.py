@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -141,6 +142,7 @@ def _train_for(
 ) -> None:
     from crmac_agents import runs
     from crmac_agents.bench.contenders import trained_contender
+    from crmac_agents.folders import numbered_folder
     from crmac_agents.learners import LEARNERS, TRAIN_EXTRA_ADVICE, can_train
     from crmac_gym.support.inputs import choose
 
@@ -150,8 +152,10 @@ def _train_for(
         return
     changes = ({"steps": _BENCH_PPO_STEPS} if learner == "ppo" else {}) | changes
     for seed in seeds:
-        folder = out and runs.unused_folder(out / "runs", learner)
-        run = runs.train(learner, benchmark.problem, seed=seed, hyperparameters=changes, out=folder)
+        with numbered_folder(out / "runs", learner) if out else nullcontext() as folder:
+            run = runs.train(
+                learner, benchmark.problem, seed=seed, hyperparameters=changes, out=folder
+            )
         contenders.append(trained_contender(learner, run.policy, benchmark.problem, run.record))
     benchmark.add_agents(contenders, "trained")
 
@@ -160,14 +164,21 @@ def _present(results: Results, out: Path | None, as_json: bool) -> None:
     from crmac_agents.bench.leaderboard import footnotes, leaderboard
     from crmac_agents.results import RESULTS_FORMAT
 
-    if as_json:
-        print_json(RESULTS_FORMAT.stamped(results.model_dump()))
-    else:
-        print_table(*leaderboard(results), footnotes(results))
+    try:
+        if out:
+            _save(results, out)
+    finally:  # neither a full disk nor a closed pipe may lose the results
+        if as_json:
+            print_json(RESULTS_FORMAT.stamped(results.model_dump()))
+        else:
+            print_table(*leaderboard(results), footnotes(results))
     if out:
-        from crmac_agents.report.page import render_page
-        from crmac_baselines.support.storage import write_text
-
-        results.save(out / "results.json")
-        write_text(out / "report.html", render_page(results))
         tell(f"Wrote {out / 'results.json'} and {out / 'report.html'}")
+
+
+def _save(results: Results, out: Path) -> None:
+    from crmac_agents.report.page import render_page
+    from crmac_baselines.support.storage import write_text
+
+    results.save(out / "results.json")
+    write_text(out / "report.html", render_page(results))

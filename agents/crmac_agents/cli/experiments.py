@@ -49,11 +49,19 @@ def sweep(
     as_json: options.AsJson = False,
 ) -> None:
     """Score scenario values × policies × seeds in parallel, into a CSV and a plot."""
-    from crmac_agents.overrides import parse_values, split_settings
+    from crmac_agents.overrides import (
+        means_shadow,
+        parse_settings,
+        parse_values,
+        refuse_overridden,
+        split_settings,
+    )
     from crmac_agents.sweep import plan_cells, run_sweep
     from crmac_agents.sweep.backends import make_backend
 
     varied = {key: parse_values(text) for key, text in split_settings(vary or []).items()}
+    fixed = parse_settings(settings or [])
+    refuse_overridden([*fixed, *varied])
     cells = plan_cells(
         options.read_scenario(scenario, settings),
         varied,
@@ -61,7 +69,7 @@ def sweep(
         range(seed, seed + seeds),
         options.read_params(params, steps),
         episodes,
-        shadow_price=split_settings(settings or []).get("price", "").lower() == "shadow",
+        shadow_price=means_shadow(fixed.get("price")),
     )
     rows = run_sweep(cells, out, make_backend(backend, jobs, address))
     if as_json:
@@ -81,7 +89,7 @@ def sweep(
 def paper(
     out: Annotated[Path, Option(help="Write the images and CSV files here.")],
     paths: Annotated[
-        int, Option(min=2, help="Sample paths for each point; the paper has 50.")
+        int, Option(min=2, max=10_000, help="Sample paths for each point; the paper has 50.")
     ] = 100,
     seed: options.Seed = 0,
     as_json: options.AsJson = False,

@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from crmac_baselines import Limits
     from crmac_gym import Scenario
 
+_MOST_STEPS = 10**12
+
 ScenarioName = Annotated[
     str | None,
     Option(
@@ -29,10 +31,11 @@ Params = Annotated[
     list[str] | None, Option("--param", metavar="NAME=VALUE", help="Change a hyperparameter.")
 ]
 Steps = Annotated[str | None, Option(metavar="COUNT", help="Training steps, such as 2e6.")]
-Seed = Annotated[int, Option(min=0, help="The random seed.")]
-Seeds = Annotated[int, Option(min=1, help="How many seeds, counting up from --seed.")]
+Seed = Annotated[int, Option(min=0, max=2**63 - 1, help="The random seed.")]
+Seeds = Annotated[int, Option(min=1, max=10_000, help="How many seeds, counting up from --seed.")]
 Episodes = Annotated[
-    int | None, Option(min=1, help="Simulate this many instead of scoring exactly.")
+    int | None,
+    Option(min=1, max=100_000_000, help="Simulate this many instead of scoring exactly."),
 ]
 AsJson = Annotated[bool, Option("--json", help="Print JSON alone on standard output.")]
 MaxMemory = Annotated[
@@ -64,5 +67,9 @@ def read_scenario(
 
 def read_params(params: list[str] | None, steps: str | None) -> dict[str, Any]:
     from crmac_agents.overrides import parse_settings
+    from crmac_gym.support.inputs import check_count
 
-    return parse_settings([*(params or []), *([] if steps is None else [f"steps={steps}"])])
+    changes = parse_settings([*(params or []), *([] if steps is None else [f"steps={steps}"])])
+    if "steps" in changes:
+        check_count("steps", changes["steps"], high=_MOST_STEPS)
+    return changes

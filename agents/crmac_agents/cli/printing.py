@@ -1,5 +1,7 @@
 """Results go to standard output, and everything else to standard error."""
 
+import codecs
+import io
 import json
 import sys
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,6 +13,22 @@ from rich.table import Table
 from rich.text import Text
 
 _UNLIMITED_WIDTH = 1000
+_IN_ASCII = str.maketrans({"×": "x", "±": "+-", "µ": "u", "−": "-", "–": "-", "…": "..."})
+
+
+def tolerate_any_encoding() -> None:
+    """Spell in ASCII what the standard streams' encoding lacks, instead of failing on it."""
+    codecs.register_error("crmac-ascii", _spell_in_ascii)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="crmac-ascii")
+
+
+def _spell_in_ascii(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    lacking = error.object[error.start : error.end].translate(_IN_ASCII)
+    return lacking.encode("ascii", "backslashreplace").decode(), error.end
 
 
 def print_json(content: Any) -> None:

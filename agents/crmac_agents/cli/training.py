@@ -1,6 +1,7 @@
 """`crmac train`."""
 
 import shlex
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -31,6 +32,7 @@ def train(
 ) -> None:
     """Train an agent, save the run, and score its final policy."""
     from crmac_agents import runs
+    from crmac_agents.folders import numbered_folder
     from crmac_agents.learners import LEARNERS
     from crmac_agents.stored_score import Score
     from crmac_baselines.evaluation.fallback import Scorer
@@ -43,19 +45,25 @@ def train(
             "A resumed run keeps its scenario, settings, seed and folder; give only --steps."
         )
     changes = (read_settings(config) if config else {}) | options.read_params(params, steps)
-    folder = resume or out or runs.unused_folder(Path("runs"), learner)
-    try:
-        if resume:
-            run = runs.resume(resume, changes.get("steps"))
-        else:
-            chosen = options.read_scenario(scenario, settings)
-            run = runs.train(
-                learner, chosen, seed=seed, hyperparameters=changes, out=folder, overwrite=overwrite
-            )
-    except KeyboardInterrupt:
-        if (folder / runs.RECORD_FILE).exists():
-            tell(f"Stopped and saved. To go on: crmac train --resume {shlex.quote(str(folder))}")
-        raise
+    given = resume or out
+    with nullcontext(given) if given else numbered_folder(Path("runs"), learner) as folder:
+        try:
+            if resume:
+                run = runs.resume(resume, changes.get("steps"))
+            else:
+                run = runs.train(
+                    learner,
+                    options.read_scenario(scenario, settings),
+                    seed=seed,
+                    hyperparameters=changes,
+                    out=folder,
+                    overwrite=overwrite,
+                )
+        except KeyboardInterrupt:
+            if (folder / runs.RECORD_FILE).exists():
+                command = f"crmac train --resume {shlex.quote(str(folder))}"
+                tell(f"Stopped and saved. To go on: {command}")
+            raise
     record, evaluation = run.record, Scorer()(run.policy, run.scenario)
     figures = {
         "run": str(folder),

@@ -26,6 +26,12 @@ from crmac_gym.support.arrays import Floats
 class PostDecisionLearner(Learner):
     def __init__(self, scenario: Scenario, settings: dict[str, Any], seed: int) -> None:
         super().__init__(scenario, settings, seed)
+        table_rows = max(scenario.horizon * scenario.n_users, settings["n_envs"])
+        if (gigabytes := 8 * table_rows * (scenario.capacity + 1) / 1e9) > 1:
+            raise ValueError(
+                f"post-decision would need a table of {gigabytes:,.1f} GB, and the limit is 1 GB; "
+                "lower battery_uj, horizon, n_users or n_envs, or raise quantum_uj."
+            )
         self._policy = AdditivePolicy(Problem(scenario))
         self._envs = Batch(Problem(scenario, rewards=settings["rewards"]), settings["n_envs"])
 

@@ -1,12 +1,13 @@
 """Sweeps: scenario values × policies × seeds, in parallel, resumable."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from crmac_agents import learners
-from crmac_agents.overrides import field_of
+from crmac_agents.overrides import field_of, refuse_overridden
 from crmac_agents.sweep.backends import Backend
 from crmac_agents.sweep.cells import Cell, load_outcome, save_outcome
 from crmac_agents.sweep.summary import row_of, write_summary
@@ -14,6 +15,8 @@ from crmac_baselines.policies.registry import POLICIES
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
 from crmac_gym.support.inputs import check_count, choose
+
+MOST_CELLS = 100_000
 
 
 def plan_cells(
@@ -30,12 +33,20 @@ def plan_cells(
         field_of(key)  # refuses a misspelt field
         if not values:
             raise ValueError(f"{key} has no values to take; write {key}=1,2,3.")
+    for order in (list(varied), list(varied)[::-1]):  # each labels a column, so each must hold
+        refuse_overridden([*order, *["price"] * shadow_price])
     names = [choose("policy", name, [*POLICIES, *learners.LEARNERS]) for name in policies]
     settings = {
         name: learners.hyperparameters(name, hyperparameters) if name in learners.LEARNERS else {}
         for name in names
     }
     episodes = None if episodes is None else check_count("episodes", episodes)
+    count = math.prod(map(len, [*varied.values(), settings, seeds]))
+    if not 1 <= count <= MOST_CELLS:
+        raise ValueError(
+            f"These values, policies and seeds make {count:,} cells; a sweep has 1 to "
+            f"{MOST_CELLS:,}."
+        )
     grid = itertools.product(itertools.product(*varied.values()), settings, seeds)
     return [
         Cell(

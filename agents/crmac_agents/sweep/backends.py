@@ -1,49 +1,64 @@
 """Where cells run. Each back end gives every cell one thread, and yields cells as they finish."""
 
 import functools
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures.process import BrokenProcessPool
-from typing import TypeAlias
+from concurrent import futures
+from typing import Any, TypeAlias
 
 import joblib
 
 from crmac_agents.ray_session import ray_session
 from crmac_agents.sweep.cells import Cell, Outcome, failure, run_cell
+from crmac_agents.workers import Workers
 from crmac_gym.support.inputs import check_count, choose
 
 Backend: TypeAlias = Callable[[Sequence[Cell]], Iterator[tuple[Cell, Outcome]]]
 
 
 def make_backend(name: str, jobs: int | None = None, address: str | None = None) -> Backend:
-    jobs = joblib.cpu_count() if jobs is None else check_count("jobs", jobs)
-    if choose("backend", name, ("joblib", "ray")) == "ray":
-        return functools.partial(_on_ray, jobs=jobs, address=address)
-    if address is not None:
+    """`jobs` cells run at a time: by default, one for each core here or in the cluster."""
+    on_ray = choose("backend", name, ("joblib", "ray")) == "ray"
+    if address is None:
+        cores = joblib.cpu_count()
+        jobs = check_count("jobs", cores if jobs is None else jobs, high=max(32, 4 * cores))
+        return functools.partial(_on_ray if on_ray else _on_joblib, jobs=jobs)
+    if not on_ray:
         raise ValueError("--address names a Ray cluster; add --backend ray.")
-    return functools.partial(_on_joblib, jobs=jobs)
+    jobs = None if jobs is None else check_count("jobs", jobs)
+    return functools.partial(_on_ray, jobs=jobs, address=address)
 
 
 def _on_joblib(cells: Sequence[Cell], jobs: int) -> Iterator[tuple[Cell, Outcome]]:
-    waiting = {cell.key: cell for cell in cells}
-    try:
-        with joblib.parallel_config("loky", inner_max_num_threads=1):
-            parallel = joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1)
-            for cell, outcome in parallel(map(joblib.delayed(run_cell), cells)):
-                del waiting[cell.key]
-                yield cell, outcome
-    except BrokenProcessPool as error:
-        # A worker died, as when memory runs out. Running cells singly shows which one did it.
-        for cell in waiting.values():
-            yield from [(cell, failure(error))] if len(cells) == 1 else _on_joblib([cell], jobs)
+    """Not through `joblib.Parallel`, which runs a single job in this very process."""
+    waiting = deque(cells)
+    idle: list[Any] = []
+    running: dict[futures.Future[tuple[Cell, Outcome]], tuple[Any, Cell]] = {}
+    with Workers() as workers:
+        while waiting or running:
+            while waiting and len(running) < jobs:
+                worker, cell = idle.pop() if idle else workers.start(), waiting.popleft()
+                running[worker.submit(run_cell, cell)] = worker, cell
+            for finished in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
+                worker, cell = running.pop(finished)
+                if error := finished.exception():  # the worker died, as when memory runs out
+                    yield cell, failure(error)
+                else:
+                    idle.append(worker)
+                    yield finished.result()
 
 
 def _on_ray(
-    cells: Sequence[Cell], jobs: int, address: str | None
+    cells: Sequence[Cell], jobs: int | None, address: str | None = None
 ) -> Iterator[tuple[Cell, Outcome]]:
-    with ray_session(jobs, address) as ray:
+    waiting, at_once = deque(cells), min(jobs or len(cells), len(cells))
+    running: dict[Any, Cell] = {}
+    with ray_session(at_once, address) as ray:
         task = ray.remote(num_cpus=1, max_retries=1)(run_cell)
-        running = {task.remote(cell): cell for cell in cells}
-        while running:
+        while waiting or running:
+            while waiting and len(running) < at_once:
+                cell = waiting.popleft()
+                running[task.remote(cell)] = cell
             (finished,), _ = ray.wait(list(running))
             cell = running.pop(finished)
             try:

@@ -1,6 +1,7 @@
 """A sweep's tidy table and its plot."""
 
 import json
+import math
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
@@ -16,10 +17,7 @@ _LINE_STYLES = ("-", "--", ":", "-.")
 
 
 def row_of(cell: Cell, outcome: Outcome) -> dict[str, Any]:
-    values = {
-        key: json.dumps(value) if isinstance(value, list | dict) else value
-        for key, value in cell.values.items()
-    }
+    values = {key: _as_entry(value) for key, value in cell.values.items()}
     score = outcome.score.model_dump() if outcome.score else dict.fromkeys(Score.model_fields)
     return {
         **values,
@@ -29,6 +27,13 @@ def row_of(cell: Cell, outcome: Outcome) -> dict[str, Any]:
         "rewards": cell.hyperparameters.get("rewards"),
         **outcome.model_dump(exclude={"score"}),
     }
+
+
+def _as_entry(value: Any) -> Any:
+    """Whatever was typed, as a finite number or text, which both CSV and JSON can hold."""
+    if isinstance(value, list | dict):
+        return json.dumps(value, default=str)
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def write_summary(out: Path, varied: list[str], rows: list[dict[str, Any]]) -> None:

@@ -4,9 +4,15 @@ from pathlib import Path
 
 import pytest
 
+from crmac_agents.bench import Benchmark
+from crmac_agents.bench.contenders import load_contender
+from crmac_agents.cli import benchmarking
 from crmac_agents.report.page import render_page
 from crmac_agents.results import bootstrap_median, load_results
+from crmac_agents.scoring import Scorer
+from crmac_baselines import Limits
 from crmac_baselines.policies.registry import POLICIES
+from crmac_gym import Scenario
 from helpers import DATA, run_python
 
 WITHOUT_TORCH = """
@@ -91,3 +97,32 @@ def test_the_main_job_puts_ppo_above_myopic(crmac):
     }
     assert shares["ppo", "trained"] > 0.9 > shares["myopic", "reference"]
     assert sum(kind == "shipped" for _, kind in shares) == 5
+
+
+def test_a_policy_has_one_row_however_often_it_is_named(crmac):
+    shutil.copytree(DATA / "run-v1-ppo", "run")
+    entries = crmac("bench myopic MYOPIC dp constrained-dp run ./run --json").json["entries"]
+    assert sorted(entry["name"] for entry in entries) == sorted([*POLICIES, "./run"])
+    assert [len(entry["seeds"]) for entry in entries if entry["seeds"]] == [1]
+
+
+def test_a_shipped_policy_that_is_named_has_one_row():
+    benchmark = Benchmark(Scenario.preset("default"), Scorer(episodes=2))
+    benchmark.add_agents([load_contender("ppo", benchmark.problem, Limits())], "yours")
+    benchmark.add_shipped()
+    for entries in (benchmark.results.entries, [entry for entry, _ in benchmark.agents]):
+        assert [entry.kind for entry in entries if entry.name == "ppo"] == ["shipped"]
+
+
+def test_results_are_saved_though_printing_fails_and_printed_though_saving_does(crmac, monkeypatch):
+    def fail(*arguments):
+        raise OSError("the screen is gone")
+
+    line = f"bench --results {DATA / 'results-v1.json'} --out"
+    Path("blocked/results.json").mkdir(parents=True)
+    finished = crmac(line, "blocked")
+    assert "results.json" in finished.status
+    assert "myopic" in finished.out
+    monkeypatch.setattr(benchmarking, "print_table", fail)
+    assert "screen" in crmac(line, "report").status
+    assert load_results("report/results.json") == load_results(DATA / "results-v1.json")

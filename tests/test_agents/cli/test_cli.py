@@ -1,7 +1,10 @@
 import csv
+import io
 import json
+import os
 import re
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -133,6 +136,15 @@ def test_evaluate_simulates_where_it_must_and_says_so(crmac):
         ("bench --results cut.zip", "cut.zip.*cut short"),
         ("sweep --out s --vary horizn=1,2", "Did you mean"),
         ("sweep --out s --policy best", "Unknown policy"),
+        ("sweep --out s --vary price=1,20 --set price=shadow", "price is given two ways"),
+        ("sweep --out s --vary h.mean=1,2 --set H.mean=3", "h.mean is given two ways"),
+        ("sweep --out s --vary h=1,2 --set h.mean=3", "h is given two ways, as h.mean"),
+        ("sweep --out s --vary h=1,2 --vary h.mean=3,4", "h is given two ways"),
+        ("solve --set h.mean=3 --set h=1", "h is given two ways"),
+        ("sweep --out s --vary price=1,2,3,4,5,6 --seeds 10000", "120,000 cells"),
+        ("sweep --out s --jobs 100000", "jobs = 100000"),
+        ("train --steps 1e30", "steps = 1e.30"),
+        ("train post-decision --set horizon=1000 --set battery_uj=100000", "16.0 GB.*battery_uj"),
     ],
 )
 def test_mistakes_end_in_one_message(crmac, line, cause):
@@ -143,6 +155,49 @@ def test_mistakes_end_in_one_message(crmac, line, cause):
     assert finished.status.startswith("Error: ")
     assert re.search(cause, finished.status)
     assert not finished.out
+    assert not list(Path().glob("runs/*"))
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "bench --seeds 100000000",
+        "sweep --out s --seeds 100000000",
+        "evaluate random --episodes 10000000000",
+        f"evaluate random --seed {10**30}",
+        "paper --out p --paths 100000000",
+    ],
+)
+def test_oversize_counts_are_refused_by_their_flag(crmac, line):
+    finished = crmac(line)
+    assert finished.status == 2
+    assert line.split()[-2] in re.sub("\x1b.*?m", "", finished.err)
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "cp1251"])
+@pytest.mark.parametrize(
+    ("line", "shown"),
+    [
+        ("--help", "values x policies"),
+        ("sweep --help", "values x policies"),
+        (f"bench --results {DATA / 'results-v1.json'}", r"\d\.\d\dx"),
+        ("evaluate myopic --scenario tiny.json --diagnose", r"battery \([uµ]J\)"),
+    ],
+    ids=range(4),
+)
+def test_any_encoding_of_the_output_will_do(crmac, monkeypatch, encoding, line, shown):
+    output = io.TextIOWrapper(io.BytesIO(), encoding, write_through=True)
+    monkeypatch.setattr(sys, "stdout", output)
+    assert not crmac(line).status
+    assert re.search(shown, output.buffer.getvalue().decode(encoding))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs file names that are any bytes")
+def test_a_name_in_another_encoding_is_reported_and_saved(crmac):
+    name = os.fsdecode(b"caf\xe9")
+    shutil.copytree(DATA / "run-v1-post-decision", name)
+    assert not crmac("bench --out report", name).status
+    assert "caf" in Path("report/report.html").read_text(encoding="utf-8")
 
 
 def test_help_imports_nothing_heavy():

@@ -1,4 +1,6 @@
+import contextlib
 import csv
+import json
 import os
 import shutil
 import signal
@@ -6,14 +8,16 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 from cases import TINY
 from crmac_agents.ray_session import ray_session
 from crmac_agents.sweep import backends, plan_cells, run_sweep
-from crmac_agents.sweep.cells import run_cell
+from crmac_agents.sweep.cells import Outcome
 from crmac_baselines import solve
+from crmac_baselines.support.threads import thread_count
 from helpers import DATA
 
 GRID = "sweep --scenario tiny.json --vary price=1,3 --policy dp,random,ppo --steps 80"
@@ -44,6 +48,7 @@ def test_a_local_ray_is_private_and_can_be_started_again():
             assert Path(variables["HOME"], "ray_bootstrap_config.yaml").exists()
         assert (variables["RAY_USAGE_STATS_ENABLED"], variables["NUMBA_NUM_THREADS"]) == ("0", "1")
         assert variables["HOME"] != os.environ.get("HOME")
+        assert variables["USERPROFILE"] == variables["HOME"]
 
 
 def test_a_failed_cell_is_reported_and_the_rest_go_on(crmac):
@@ -57,13 +62,46 @@ def test_a_failed_cell_is_reported_and_the_rest_go_on(crmac):
     assert len(list(Path("s/cells").iterdir())) == 1
 
 
-def test_a_dying_worker_fails_only_its_own_cell(tmp_path, monkeypatch):
-    monkeypatch.setattr(
-        backends, "run_cell", lambda cell: os._exit(9) if cell.seed == 1 else run_cell(cell)
-    )
-    cells = plan_cells(TINY, {}, ["random"], [0, 1], {}, None)
-    rows = run_sweep(cells, tmp_path, backends.make_backend("joblib", 2))
-    assert [row["error"] is None for row in rows] == [True, False]
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_cells_have_one_thread_and_a_dying_one_fails_alone(tmp_path, monkeypatch, jobs):
+    def die_or_count_threads(cell):
+        return os._exit(9) if cell.seed == 0 else (cell, Outcome(error=f"{thread_count()} thread"))
+
+    monkeypatch.setattr(backends, "run_cell", die_or_count_threads)
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "2")
+    cells = plan_cells(TINY, {}, ["random"], [0, 1, 2], {}, None)
+    dead, *others = run_sweep(cells, tmp_path, backends.make_backend("joblib", jobs))
+    assert "TerminatedWorkerError" in dead["error"]
+    assert [row["error"] for row in others] == ["1 thread"] * 2
+
+
+@pytest.mark.parametrize(("jobs", "most"), [(2, 2), (None, 5)])
+def test_jobs_caps_the_cells_given_to_a_cluster(monkeypatch, jobs, most):
+    held = []
+
+    def wait(tasks):
+        held.append(len(tasks))
+        return tasks[:1], tasks[1:]
+
+    task = SimpleNamespace(remote=lambda cell: cell.seed)
+    ray = SimpleNamespace(remote=lambda **_: lambda _: task, wait=wait, get=lambda seed: seed)
+    monkeypatch.setattr(backends, "ray_session", lambda *_: contextlib.nullcontext(ray))
+    cells = plan_cells(TINY, {}, ["random"], range(5), {}, None)
+    assert list(backends.make_backend("ray", jobs, "a mock")(cells)) == [0, 1, 2, 3, 4]
+    assert max(held) == most
+
+
+def test_values_that_json_cannot_hold_are_printed_as_text(crmac):
+    line = "sweep --scenario tiny.json --vary price=nan,inf,[2020-01-01],1 --policy dp --jobs 1"
+    finished = crmac(f"{line} --out s --json")
+    rows = json.loads(finished.out)
+    assert [row["price"] for row in rows] == ["nan", "inf", '["2020-01-01"]', 1]
+    assert (finished.status, [bool(row["error"]) for row in rows]) == (1, [True] * 3 + [False])
+
+
+def test_a_varied_price_cannot_also_be_the_shadow_price():
+    with pytest.raises(ValueError, match="price is given two ways"):
+        plan_cells(TINY, {"price": [1, 20]}, ["dp"], [0], {}, None, shadow_price=True)
 
 
 def test_a_killed_sweep_resumes_without_redoing_or_losing_a_cell(crmac):

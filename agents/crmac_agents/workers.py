@@ -1,0 +1,44 @@
+"""Worker processes that have one thread each, and end when their parent does."""
+
+import contextlib
+import multiprocessing
+import os
+import signal
+import threading
+from multiprocessing.connection import Connection
+
+from joblib.externals import loky
+
+ONE_THREAD = {
+    **{f"{pool}_NUM_THREADS": "1" for pool in ("OMP", "OPENBLAS", "MKL", "NUMBA")},
+    "VECLIB_MAXIMUM_THREADS": "1",
+}
+
+
+class Workers(contextlib.ExitStack):
+    """A context manager that starts workers, and stops them at its end even if they are busy."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        # Nothing is ever sent. The system closes the sending end however this process ends.
+        self._lifeline, sending_end = multiprocessing.Pipe(duplex=False)
+        self.enter_context(self._lifeline)
+        self.enter_context(sending_end)
+
+    def start(self) -> loky.ProcessPoolExecutor:
+        """A pool of one process, so that its death breaks no other's task."""
+        worker = loky.ProcessPoolExecutor(
+            1, initializer=_follow_parent, initargs=[self._lifeline], env=ONE_THREAD
+        )
+        self.push(lambda stopped_by, *_: worker.shutdown(kill_workers=stopped_by is not None))
+        return worker
+
+
+def _follow_parent(lifeline: Connection) -> None:
+    def exit_when_cut() -> None:
+        with contextlib.suppress(EOFError, OSError):
+            lifeline.recv_bytes()
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+    threading.Thread(target=exit_when_cut, daemon=True).start()
