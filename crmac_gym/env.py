@@ -9,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from crmac_gym.episode import Episode
+from crmac_gym.frozen import with_frozen_fields
 from crmac_gym.problem import Problem, episode_option
 from crmac_gym.rendering.snapshot import Snapshot
 from crmac_gym.rules import play_slot, reward
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 RENDER_MODES = ["human", "ansi", "rgb_array"]
 
 
+@with_frozen_fields
 class CrmacEnv(gym.Env[Any, Any]):
     """Energy-harvesting radios share a fading channel with a licensed primary user (PU).
 

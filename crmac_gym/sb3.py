@@ -9,6 +9,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 
 from crmac_gym.batch import INFO_KEYS, Batch
 from crmac_gym.episode import Episode
+from crmac_gym.frozen import with_frozen_fields
 from crmac_gym.problem import Problem, episode_option
 from crmac_gym.scenario import Scenario, ScenarioLike
 from crmac_gym.support.arrays import Array
@@ -17,6 +18,7 @@ from crmac_gym.viewers import Viewers
 __all__ = ["CrmacVecEnv"]
 
 
+@with_frozen_fields
 class CrmacVecEnv(VecEnv):
     """`num_envs` copies of `CrmacEnv` for Stable-Baselines3, with that env's arguments.
 

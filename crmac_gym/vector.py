@@ -8,6 +8,7 @@ import numpy as np
 from crmac_gym.batch import Batch
 from crmac_gym.env import CrmacEnv
 from crmac_gym.episode import Episode
+from crmac_gym.frozen import with_frozen_fields
 from crmac_gym.problem import Problem, episode_option
 from crmac_gym.scenario import Scenario, ScenarioLike
 from crmac_gym.support.arrays import Array
@@ -26,6 +27,7 @@ except ImportError:
 _MODES = {"nextstep": AutoresetMode.NEXT_STEP, "samestep": AutoresetMode.SAME_STEP}
 
 
+@with_frozen_fields
 class CrmacVectorEnv(VectorEnv[Any, Any, Any]):
     """`num_envs` copies of `CrmacEnv`, stepped by one compiled loop.
 

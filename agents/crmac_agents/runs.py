@@ -190,7 +190,7 @@ class _Training:
         scenario = self._scenario
         problem = Problem(scenario, policy.problem.actions, rewards="expected")
         episodes = max(2, _CURVE_USER_SLOTS // (scenario.horizon * scenario.n_users))
-        totals = simulate(*connect(policy, problem, deterministic=True), episodes, seed=0)
+        totals = simulate(connect(policy, problem, True).policy, problem, episodes, seed=0)
         returns = reward(scenario.price, *totals)
         return CurvePoint(
             steps=self.learner.steps,

@@ -1,46 +1,54 @@
 """Opening plain Stable-Baselines3 `.zip` files. They hold pickles, so open only trusted ones."""
 
 import dataclasses
-import importlib
 import json
 import pickle
+import pkgutil
 import zipfile
 from pathlib import Path
 from typing import Any
 
 from stable_baselines3.common.vec_env import VecNormalize
 
-from crmac_baselines.adapters.connecting import forms_spoken
+from crmac_baselines.adapters.training_env import forms_spoken
 from crmac_baselines.unwrapping import ProblemLike
 from crmac_gym.problem import Problem
 from crmac_gym.sb3 import CrmacVecEnv
 
-# A file names no algorithm, but each saves an attribute that those further down do not.
-_ALGORITHMS = (
-    ("_last_lstm_states", "sb3_contrib", "RecurrentPPO"),
-    ("cg_max_steps", "sb3_contrib", "TRPO"),
-    ("top_quantiles_to_drop_per_net", "sb3_contrib", "TQC"),
-    ("n_quantiles", "sb3_contrib", "QRDQN"),
-    ("clip_range", "stable_baselines3", "PPO"),
-    ("gae_lambda", "stable_baselines3", "A2C"),
-    ("exploration_fraction", "stable_baselines3", "DQN"),
-    ("target_entropy", "stable_baselines3", "SAC"),
-    ("target_policy_noise", "stable_baselines3", "TD3"),
-)
+# A file names no algorithm. It does name its policy's module, which tells these apart.
+_BY_POLICY_MODULE = {
+    "sb3_contrib.common.maskable.policies": "sb3_contrib.MaskablePPO",
+    "sb3_contrib.common.recurrent.policies": "sb3_contrib.RecurrentPPO",
+    "sb3_contrib.crossq.policies": "sb3_contrib.CrossQ",
+}
+# Of the rest, each saves an attribute that those further down do not.
+_BY_ATTRIBUTE = {
+    "n_delta": "sb3_contrib.ARS",
+    "cg_max_steps": "sb3_contrib.TRPO",
+    "top_quantiles_to_drop_per_net": "sb3_contrib.TQC",
+    "n_quantiles": "sb3_contrib.QRDQN",
+    "clip_range": "stable_baselines3.PPO",
+    "gae_lambda": "stable_baselines3.A2C",
+    "exploration_fraction": "stable_baselines3.DQN",
+    "target_entropy": "stable_baselines3.SAC",
+    "target_policy_noise": "stable_baselines3.TD3",
+}
 
 
 def load_model(path: Path, problem: Problem, vec_normalize: Path | None) -> tuple[Any, ProblemLike]:
     """The model, and the problem in its spaces, behind `VecNormalize` if statistics are given."""
+    algorithm = _algorithm_of(path)
     try:
-        with zipfile.ZipFile(path) as archive:
-            saved = json.loads(archive.read("data"))
-        package, name = next(row[1:] for row in _ALGORITHMS if row[0] in saved)
-    except (zipfile.BadZipFile, KeyError, ValueError, StopIteration):
-        raise ValueError(f"{path} is cut short or is not a Stable-Baselines3 model.") from None
+        kind = pkgutil.resolve_name(algorithm)
+    except (ImportError, AttributeError):
+        raise ValueError(
+            f"{path} holds a model of {algorithm}, which is not installed. Run: pip install "
+            "--upgrade sb3-contrib"
+        ) from None
     try:
-        model = getattr(importlib.import_module(package), name).load(path, device="cpu")
-    except (ImportError, RuntimeError, KeyError, ValueError, zipfile.BadZipFile) as error:
-        raise ValueError(f"Cannot load {path} as {package}.{name}: {error}") from None
+        model = kind.load(path, device="cpu")
+    except Exception as error:  # unpickling and rebuilding a network can raise anything
+        raise ValueError(f"Cannot load {path} as {algorithm}: {error}") from None
     spoken = dataclasses.replace(problem, **forms_spoken(model))
     if vec_normalize is None:
         return model, spoken
@@ -50,3 +58,19 @@ def load_model(path: Path, problem: Problem, vec_normalize: Path | None) -> tupl
         )
     except (pickle.UnpicklingError, EOFError, AttributeError, AssertionError) as error:
         raise ValueError(f"{vec_normalize} holds no VecNormalize for this env: {error}") from None
+
+
+def _algorithm_of(path: Path) -> str:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            saved = json.loads(archive.read("data"))
+        module = saved["policy_class"].get("__module__")
+    except (zipfile.BadZipFile, KeyError, ValueError, TypeError, AttributeError):
+        raise ValueError(f"{path} is cut short or is not a Stable-Baselines3 model.") from None
+    marked = (algorithm for name, algorithm in _BY_ATTRIBUTE.items() if name in saved)
+    if (found := _BY_POLICY_MODULE.get(module) or next(marked, None)) is None:
+        raise ValueError(
+            f"{path} holds an unknown algorithm, with a policy from {module}. Load it in a module "
+            "of your own, and give module:model."
+        )
+    return found

@@ -35,7 +35,7 @@ def analyse(benchmark: Benchmark) -> None:
             dp.policy_map = _policy_map(optimal, states)
         progress.advance()
         for entry, contender in benchmark.agents:
-            policy = connect(contender.policy, contender.problem, deterministic=True)[0]
+            policy = connect(contender.policy, contender.problem, deterministic=True).policy
             if policy.obstacle() is None:
                 entry.policy_map = _policy_map(policy, states)
             if entry.score.episodes is None:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator
-from itertools import islice
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from gymnasium import ActionWrapper, spaces
 
-from crmac_baselines.adapters.wrappers import Wrapping
+from crmac_baselines.adapters.asking import Asker, blaming_policy
+from crmac_baselines.adapters.layers import Role
+from crmac_baselines.adapters.probing import Conduct, probe
+from crmac_baselines.adapters.wrappers import Wrapping, preprocess
 from crmac_baselines.policy import Policy
 from crmac_baselines.support.torch_state import one_torch_thread
 from crmac_gym.batch import Batch
@@ -18,78 +19,58 @@ from crmac_gym.problem import Problem
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Floats, Ints
 
-_PROBE_EPISODES, _PROBE_SLOTS = 32, 200
-_UNREPEATABLE = "the policy is random or has a memory: it answered one state in two ways"
 _UNDECLARED_CHANCE = "the policy is random, and has no action_probabilities() to give its chances"
 
 
 class ForeignPolicy(Policy):
-    """Something with `predict`, or a function from a batch of observations to one of actions."""
+    """A model on states, for an env whose `wrapping` has no obstacle."""
 
-    def __init__(
-        self, model: Any, problem: Problem, wrapping: Wrapping, deterministic: bool
-    ) -> None:
+    def __init__(self, asker: Asker, problem: Problem, wrapping: Wrapping) -> None:
         super().__init__(problem)
-        self.model, self.wrapping = model, wrapping
-        self.randomised = not deterministic or hasattr(model, "action_probabilities")
-        self._memory: Any = None
+        self.asker, self._wrapping, self.randomised = asker, wrapping, asker.samples
+        self._starting = False
+        self._conduct: Conduct | None = None
         self._from_sb3 = any(
-            c.__module__.startswith("stable_baselines3") for c in type(model).__mro__
+            kind.__module__.startswith("stable_baselines3") for kind in type(asker.model).__mro__
         )
         self._short_cut: Callable[[Any, Array], Ints] | None = None
         if self._from_sb3 and not self.randomised:
             from crmac_baselines.adapters.sb3_greedy import greedy_actions, has_short_cut
 
-            if has_short_cut(model):  # it cuts batches down to the cache's size by itself
+            if has_short_cut(asker.model):  # it cuts batches down to the cache's size by itself
                 self._short_cut, self.states_at_a_time = greedy_actions, 65_536
-        self._check_spaces()
 
     def act(self, states: States) -> Ints:
-        actions = self.env_actions(states)
-        with _blaming_policy():
+        actions = self._env_actions(states)
+        with blaming_policy():
             return self.problem.action_codec.decode(actions, (len(states),))
 
     def play_slot(self, batch: Batch) -> Any:
         if batch.problem.quantised:
             return super().play_slot(batch)
-        actions = self.env_actions(batch.states)
+        actions = self._env_actions(batch.states)
         batch.step(actions)
         return actions
 
-    def env_actions(self, states: States) -> Any:
-        return self.wrapping.unwrap_actions(self.ask(self._observe(states)))
-
-    def ask(self, observations: Array) -> Any:
-        """The model's actions, carrying a recurrent model's memory from the last call."""
-        if not hasattr(self.model, "predict"):
-            return self.model(observations)
-        if self._short_cut is not None:
-            return self._short_cut(self.model, observations)
-        memory = {}
-        if self._memory is not None:
-            memory = {"state": self._memory, "episode_start": np.zeros(len(observations), bool)}
-        answer = self.model.predict(observations, deterministic=not self.randomised, **memory)
-        if not (isinstance(answer, tuple) and len(answer) == 2):
-            raise ValueError("The policy's predict() must return a pair: (actions, state).")
-        actions, self._memory = answer
-        return actions
+    def begin(self, draws: Floats) -> None:
+        self._starting = True
 
     def asked_at_once(self) -> contextlib.AbstractContextManager[int]:
         """A batch to each core is faster than torch's sharing out of every small operation."""
-        known_safe = self._short_cut is not None and not self.wrapping.layers
-        return one_torch_thread() if known_safe else super().asked_at_once()
-
-    def begin(self, draws: Floats) -> None:
-        self._memory = None
+        wrapped = self._wrapping.has(Role.OBSERVATION, Role.ACTION) or any(
+            hasattr(type(layer), "observation") for layer in self.asker.preprocessing
+        )
+        return one_torch_thread() if self._short_cut and not wrapped else super().asked_at_once()
 
     def action_chances(self, states: States) -> Floats:
-        observations, codec = self._observe(states), self.problem.action_codec
-        if not hasattr(self.model, "action_probabilities"):
+        model, codec = self.asker.model, self.problem.action_codec
+        observations = preprocess(self.asker.preprocessing, self._observe(states))
+        if not hasattr(model, "action_probabilities"):
             from crmac_baselines.adapters.sb3_sampling import action_chances
 
-            return action_chances(self.model, observations, codec)
-        with _blaming_policy():
-            chances = np.asarray(self.model.action_probabilities(observations), dtype=np.float64)
+            return action_chances(model, observations, codec)
+        with blaming_policy():
+            chances = np.asarray(model.action_probabilities(observations), dtype=np.float64)
             shape = (len(states), codec.grid.count)
             if chances.shape != shape:
                 raise ValueError(f"action_probabilities has shape {chances.shape}, not {shape}")
@@ -98,53 +79,46 @@ class ForeignPolicy(Policy):
                 raise ValueError("each row of action_probabilities must be ≥ 0 and sum to 1")
         return np.asarray(chances / totals)
 
+    def conduct(self) -> Conduct:
+        if self._conduct is None:
+            model = self.asker.model
+            known = model.obstacle() if isinstance(model, Policy) else None
+            self._conduct = Conduct(False, False, known) if known else probe(self, self.asker)
+        return self._conduct
+
+    @property
+    def samples_by_row(self) -> bool:
+        """Whether it is known to draw afresh for each row of a batch."""
+        if not (self._from_sb3 and self.randomised):
+            return False
+        from crmac_baselines.adapters.sb3_sampling import samples_row_by_row
+
+        return samples_row_by_row(self.asker.model)
+
     def obstacle(self) -> str | None:
-        if wrapper := self.wrapping.history_dependence(self.problem):
-            return f"the wrapper {wrapper} is not a fixed function of one observation or action"
-        answers = self._probe()
-        recurrent, self._memory = self._memory is not None, None
-        if recurrent:
+        conduct = self.conduct()
+        if conduct.recurrent:
             return "the policy is recurrent"
         if not self.randomised:
-            repeats = all(np.array_equal(self.act(asked), said) for asked, said in answers[::-1])
-            return None if repeats else _UNREPEATABLE
-        if any(isinstance(layer, ActionWrapper) for layer in self.wrapping.layers):
+            return conduct.inconsistency
+        if self._wrapping.has(Role.ACTION):
             return "a wrapper changes the actions that the policy samples"
-        if hasattr(self.model, "action_probabilities"):
+        if hasattr(self.asker.model, "action_probabilities"):
             return None
         if not self._from_sb3:
             return _UNDECLARED_CHANCE
         from crmac_baselines.adapters.sb3_sampling import has_known_chances
 
-        return None if has_known_chances(self.model) else _UNDECLARED_CHANCE
+        return None if has_known_chances(self.asker.model) else _UNDECLARED_CHANCE
 
-    def _probe(self) -> list[tuple[States, Ints]]:
-        """The states of a few episodes, which are reachable, and the policy's choices in them."""
-        batch = Batch(self.problem, _PROBE_EPISODES)
-        batch.start(batch.draw(np.random.default_rng(0)))
-        return [(states, said.copy()) for states, said in islice(self.play(batch), _PROBE_SLOTS)]
+    def _env_actions(self, states: States) -> Any:
+        observations, asker = self._observe(states), self.asker
+        if self._short_cut is not None:
+            actions = self._short_cut(asker.model, preprocess(asker.preprocessing, observations))
+        else:
+            starts, self._starting = np.full(len(states), self._starting), False
+            actions = asker(observations, starts)
+        return self._wrapping.unwrap_actions(actions)
 
     def _observe(self, states: States) -> Array:
-        return self.wrapping.observe(self.problem.observation_codec.encode(states.rows))
-
-    def _check_spaces(self) -> None:
-        outer = self.wrapping.layers[-1] if self.wrapping.layers else None
-        for kind in ("observation", "action"):
-            own: Any = getattr(self.model, f"{kind}_space", None)
-            codec = getattr(self.problem, f"{kind}_codec")
-            offered = getattr(outer, f"{kind}_space") if outer else codec.space()
-            boxes = isinstance(own, spaces.Box) and isinstance(offered, spaces.Box)
-            alike = boxes and kind == "observation" and own.shape == offered.shape
-            if isinstance(own, spaces.Space) and own != offered and not alike:
-                raise ValueError(
-                    f"The policy's {kind} space is {own} and the problem's is {offered}. Pass the "
-                    "env that the policy was trained on, with the same scenario and wrappers."
-                )
-
-
-@contextlib.contextmanager
-def _blaming_policy() -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"The policy gave a bad batch of actions: {error}") from None
+        return self._wrapping.observe(self.problem.observation_codec.encode(states.rows))

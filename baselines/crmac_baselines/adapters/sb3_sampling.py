@@ -15,12 +15,20 @@ from crmac_gym.support.arrays import Floats
 
 def has_known_chances(model: Any) -> bool:
     policy = getattr(model, "policy", model)
+    asked = [model.predict, getattr(policy, "predict", None), getattr(policy, "_predict", None)]
+    if not all(getattr(one, "__module__", "").startswith("stable_baselines3") for one in asked):
+        return False
     # State-dependent exploration draws its noise once for many steps, so it is not Markov.
     if isinstance(policy, ActorCriticPolicy):
         return not policy.use_sde
     if isinstance(policy, SACPolicy):
         return not policy.actor.use_sde
     return isinstance(model, DQN)
+
+
+def samples_row_by_row(model: Any) -> bool:
+    """DQN tosses one coin for a whole batch."""
+    return has_known_chances(model) and not isinstance(model, DQN)
 
 
 def action_chances(model: Any, observations: Any, codec: ActionCodec) -> Floats:

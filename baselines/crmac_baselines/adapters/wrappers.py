@@ -1,145 +1,171 @@
-"""What an env's wrappers do to observations and actions, so that scoring can do the same."""
+"""Whether an env is our process, and what its wrappers do to observations and actions."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
-import gymnasium as gym
 import numpy as np
 
-from crmac_baselines.unwrapping import as_problem, layers_of
+from crmac_baselines.adapters.layers import Role, has_masks, role_of, shapes_rewards
+from crmac_baselines.support.borrowing import borrowed
+from crmac_baselines.support.env_copies import copy_of, pickled
+from crmac_baselines.unwrapping import difference, problems_in, stacks_of
 from crmac_gym import CrmacEnv
-from crmac_gym.problem import Problem
+from crmac_gym.batch import Batch
 from crmac_gym.support.arrays import Array
 
-# Library wrappers and containers that leave observations and actions alone.
-_TRANSPARENT = frozenset(
-    {
-        *("OrderEnforcing", "PassiveEnvChecker", "TimeLimit", "Autoreset", "AutoResetWrapper"),
-        *("RecordEpisodeStatistics", "RecordVideo", "RenderCollection", "HumanRendering"),
-        *("NormalizeReward", "ClipReward", "TransformReward", "DictInfoToList", "SyncVectorEnv"),
-        *("Monitor", "VecMonitor", "VecCheckNan", "VecVideoRecorder", "DummyVecEnv"),
-    }
-)
-_LIBRARIES = ("gymnasium.", "stable_baselines3.")
-_PROBE_EPISODES = 3
+_TRIAL_EPISODES, _TRIAL_SLOTS, _TRIAL_ACTIONS = 32, 32, 640
 
 
-@dataclass
+class Obstacle(NamedTuple):
+    """Why the scorer cannot stand in for an env."""
+
+    reason: str
+    changes_dynamics: bool = True
+
+
 class Wrapping:
-    """The wrappers that matter between a policy and its env."""
+    """The layers of an env, read from a copy that is never played."""
 
-    layers: list[Any] = field(default_factory=list)  # Gymnasium wrappers, innermost first
-    normalisers: list[Callable[[Array], Array]] = field(default_factory=list)  # on top of those
-    hidden: str | None = None  # something else that may matter, and cannot be followed
+    def __init__(self, env: Any) -> None:
+        self.env = copy_of(env)
+        self.problems = problems_in(self.env)
+        self._stacks = [[(one, role_of(one)) for one in stack] for stack in stacks_of(self.env)]
+        for stack in self._stacks:
+            _blank(*stack[-1])
+        self._observers = self.layers(Role.OBSERVATION)[::-1] + self.normalisers
+        self._actors = self.layers(Role.ACTION)
 
-    @classmethod
-    def of(cls, env: Any) -> Wrapping:
-        wrapping, (*outer, core) = cls(), layers_of(env)
-        if not hasattr(core, "problem") and not _workers_are_bare(core):
-            wrapping.hidden = "wrappers in other processes"
-        for layer in reversed(outer):
-            name = type(layer).__name__
-            if name == "TimeLimit" and layer._max_episode_steps < as_problem(env).scenario.horizon:
-                raise ValueError(
-                    "TimeLimit cuts episodes short; set the scenario's horizon instead."
-                )
-            if name == "VecNormalize":
-                wrapping.normalisers += [layer.normalize_obs] if layer.norm_obs else []
-            elif _is_transparent(layer):
-                continue
-            elif isinstance(layer, gym.Wrapper):
-                wrapping.layers.append(layer)
-            else:
-                wrapping.hidden = f"the vector wrapper {name}"
-        return wrapping
+    def layers(self, *roles: Role) -> list[Any]:
+        """The first sub-env's layers in these roles, outermost first."""
+        return [layer for layer, role in self._stacks[0] if role in roles]
 
-    def filled_from(self, trained: Wrapping) -> Wrapping:
-        """With the wrappers of a model's training env wherever these name none of their own."""
-        source = self if self.layers or self.hidden else trained
-        return Wrapping(source.layers, self.normalisers or trained.normalisers, source.hidden)
+    def has(self, *roles: Role) -> bool:
+        return any(role in roles for stack in self._stacks for _, role in stack)
 
-    def check_visible(self) -> None:
-        if self.hidden:
-            raise _unsupported(self.hidden)
+    @property
+    def normalisers(self) -> list[Any]:
+        return [layer for layer in self.layers(Role.NORMALISER)[::-1] if layer.norm_obs]
 
-    def rebuilt(self, problem: Problem) -> gym.Env[Any, Any]:
-        """Copies of the wrappers around a new env, so that the caller's own stays untouched."""
-        env: gym.Env[Any, Any] = CrmacEnv(problem.scenario, **problem.forms)
-        for layer in self.layers:
-            try:
-                env = copy.deepcopy(layer, {id(layer.env): env})
-            except TypeError as error:
-                raise _unsupported(f"{type(layer).__name__}, which cannot be copied") from error
-        return env
+    @property
+    def changes_observations(self) -> bool:
+        return bool(self.normalisers) or self.has(Role.OBSERVATION, Role.VIEW)
 
-    def history_dependence(self, problem: Problem) -> str | None:
-        """The wrapper, if any, that is not a fixed function of one observation or action."""
-        for depth, layer in enumerate(self.layers, start=1):
-            if not _is_fixed_function(Wrapping(self.layers[:depth]).rebuilt(problem)):
-                return type(layer).__name__
-        return None
+    @property
+    def offers_masks(self) -> bool:
+        return any(has_masks(one) for stack in self._stacks for one, _ in stack)
+
+    @property
+    def shapes_rewards(self) -> bool:
+        return any(shapes_rewards(one) for stack in self._stacks for one, _ in stack)
+
+    def space(self, kind: str) -> Any:
+        """The observation or action space of one sub-env, seen from outside."""
+        single = getattr(self.env, f"single_{kind}_space", None)
+        return getattr(self.env, f"{kind}_space") if single is None else single
 
     def observe(self, observations: Array) -> Array:
-        for layer in self.layers:
-            if isinstance(layer, gym.ObservationWrapper):
-                observations = np.array([layer.observation(row) for row in observations])
-        return self.normalise(observations)
-
-    def normalise(self, observations: Array) -> Array:
-        for normaliser in self.normalisers:
-            observations = normaliser(observations)
-        return observations
+        return preprocess(self._observers, observations)
 
     def unwrap_actions(self, actions: Any) -> Any:
-        for layer in reversed(self.layers):
-            if isinstance(layer, gym.ActionWrapper):
-                actions = np.array([layer.action(row) for row in actions])
+        for layer in self._actors:
+            actions = _each(layer.action, actions)
         return actions
 
+    @cached_property
+    def obstacle(self) -> Obstacle | None:
+        """None if `observe` and `unwrap_actions` are all that lies between policy and process."""
+        first, *others = self.problems
+        if others:
+            return Obstacle(f"the sub-envs differ in {difference(first, others[0])}")
+        for layer, role in (pair for stack in self._stacks for pair in stack):
+            name, limit = type(layer).__name__, vars(layer).get("_max_episode_steps")
+            if role is Role.UNKNOWN:
+                return Obstacle(f"{name} may change what step or reset does")
+            if limit is not None and limit < first.scenario.horizon:
+                return Obstacle(f"{name} cuts episodes short")
+        if reason := self.unsteadiness(Role.ACTION):
+            return Obstacle(reason)
+        if self.has(Role.VIEW):
+            view = next(one for stack in self._stacks for one, role in stack if role is Role.VIEW)
+            return Obstacle(f"{type(view).__name__} is not a function of one observation", False)
+        reason = self.unsteadiness(Role.OBSERVATION)
+        return Obstacle(reason, False) if reason else None
 
-def _unsupported(what: str) -> ValueError:
-    return ValueError(
-        f"Cannot score a policy through {what}: what it does to observations and actions is "
-        "unknown. Pass one env from gym.make, in the equivalent Gymnasium wrappers."
-    )
+    def unsteadiness(self, role: Role) -> str | None:
+        """Why the layers in this role are not one fixed function in all sub-envs, if so."""
+        if not self.has(role):
+            return None
+        kind, results = role.name.lower(), []
+        for stack in self._stacks:
+            layers = [layer for layer, own in stack if own is role]
+            if role is Role.ACTION:
+                values: Any = _some_actions(self.space(kind))
+            else:
+                values, layers = self._some_observations, layers[::-1]
+            for layer in layers:
+                if (values := _fixed_answers(getattr(layer, kind), values)) is None:
+                    name = type(layer).__name__
+                    return f"the wrapper {name} is not a fixed function of one {kind}"
+            results.append(values)
+        alike = all(np.array_equal(results[0], result) for result in results)
+        return None if alike else f"the sub-envs wrap their {kind}s differently"
+
+    @cached_property
+    def _some_observations(self) -> Array:
+        problem, rng = self.problems[0], np.random.default_rng(0)
+        seen: list[Array] = []
+        batch, sizes = Batch(problem, _TRIAL_EPISODES), problem.action_codec.grid.sizes
+        batch.start(batch.draw(rng))
+        while not batch.ended and len(seen) < _TRIAL_SLOTS:
+            seen.append(batch.observations())
+            batch.play(rng.integers(sizes, size=(batch.size, len(sizes))))
+        return np.concatenate(seen)
 
 
-def _workers_are_bare(vector_env: Any) -> bool:
-    spec = vector_env.get_attr("spec")[0]
-    return spec is not None and all(one.name in _TRANSPARENT for one in spec.additional_wrappers)
+def preprocess(layers: Sequence[Any], observations: Array) -> Array:
+    """A batch through observation wrappers and `VecNormalize`, innermost first."""
+    for layer in layers:
+        batched = getattr(type(layer), "normalize_obs", None)
+        observations = (
+            batched(layer, observations) if batched else _each(layer.observation, observations)
+        )
+    return observations
 
 
-def _steps_like(layer: Any, *bases: type[gym.Wrapper[Any, Any, Any, Any]]) -> bool:
-    kind = type(layer)
-    return any(kind.step is base.step and kind.reset is base.reset for base in bases)
+def _each(function: Callable[[Any], Any], values: Any) -> Array:
+    """Copies on both sides, since a wrapper may write to its argument or reuse its answer."""
+    return np.array([np.array(function(value)) for value in np.array(values)])
 
 
-def _is_transparent(layer: Any) -> bool:
-    kind = type(layer)
-    known = kind.__name__ in _TRANSPARENT and kind.__module__.startswith(_LIBRARIES)
-    return known or _steps_like(layer, gym.Wrapper, gym.RewardWrapper)
+def _blank(env: Any, role: Role) -> None:
+    """Take the episode out of an env, so that a wrapper which reads it fails its trial."""
+    if isinstance(env, CrmacEnv) and role is Role.NEUTRAL:
+        played = CrmacEnv(env.scenario, **env.problem.forms)
+        unplayed = dict(vars(played))
+        played.reset(seed=0)
+        for name in vars(played).keys() - unplayed.keys():
+            vars(env).pop(name, None)
+        vars(env).update(unplayed, problem=env.problem)
 
 
-def _is_fixed_function(wrapper: Any) -> bool:
-    """Play a few episodes, then see whether the wrapper repeats its answers out of turn."""
-    if not _steps_like(wrapper, gym.ObservationWrapper, gym.ActionWrapper):
-        return False
-    on_actions = isinstance(wrapper, gym.ActionWrapper)
-    transform = wrapper.action if on_actions else wrapper.observation
-    outer_actions, inner, seen = copy.deepcopy(wrapper.action_space), wrapper.env, []
-    outer_actions.seed(0)
-    for seed in range(_PROBE_EPISODES):
-        observation, ended = inner.reset(seed=seed)[0], False
-        while not ended:
-            action = outer_actions.sample()
-            given = action if on_actions else observation
-            seen.append((given, copy.deepcopy(transform(copy.deepcopy(given)))))
-            observation, _, ended, _, _ = inner.step(seen[-1][1] if on_actions else action)
-    return all(
-        not isinstance(answer, dict | tuple) and np.array_equal(transform(given), answer)
-        for given, answer in reversed(seen)
-    )
+def _some_actions(space: Any) -> list[Any]:
+    space = copy.deepcopy(space)
+    space.seed(0)
+    return [space.sample() for _ in range(_TRIAL_ACTIONS)]
+
+
+def _fixed_answers(method: Any, values: Any) -> Array | None:
+    """A wrapper's answers, unless it draws random numbers, keeps anything, or reads the env."""
+    with borrowed(method) as has_drawn:
+        try:
+            _each(method, values[:1])  # it may set itself up on first use
+            before = pickled(method)
+            answers, again = _each(method, values), _each(method, values[::-1])[::-1]
+        except Exception:  # playing the env will show whether the fault is real
+            return None
+        fixed = not has_drawn() and pickled(method) == before and answers.dtype != object
+    return answers if fixed and np.array_equal(answers, again) else None

@@ -15,6 +15,7 @@ from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, Size
 from crmac_baselines.solver.lookahead import LookaheadPolicy
 from crmac_baselines.solver.priced import optimum
 from crmac_baselines.solver.tables import Moves, Options, continuation
+from crmac_baselines.support.borrowing import borrowed
 from crmac_baselines.unwrapping import ProblemLike
 from crmac_gym.kernels import kernel
 from crmac_gym.rules import reward
@@ -58,19 +59,21 @@ class Diagnosis:
 
 def diagnose(
     policy: Any,
-    problem: ProblemLike = "default",
+    problem: ProblemLike | None = None,
     *,
     top: int = 10,
     deterministic: bool = True,
     limits: Limits = DEFAULT_LIMITS,
 ) -> Diagnosis:
     """Split a Markov policy's exact regret, and list the `top` costliest states."""
-    agent, resolved = connect(policy, problem, deterministic)
-    require_exact(agent, resolved, limits)
+    connection = connect(policy, problem, deterministic)
+    agent, resolved = connection.policy, connection.problem
+    require_exact(connection, limits)
     limits.require("A diagnosis", Size(resolved.scenario).evaluating(randomised=True))
     best = optimum(resolved.scenario, limits)
     ledger = _Ledger(best.policy, check_count("top", top, low=0))
-    totals = carry_forward(agent, best.policy.tables, ledger.enter)
+    with borrowed(policy):
+        totals = carry_forward(agent, best.policy.tables, ledger.enter)
     return Diagnosis(
         regret=best.episode_return - reward(resolved.scenario.price, *totals),
         by_slot=ledger.by_slot,

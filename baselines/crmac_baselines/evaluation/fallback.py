@@ -6,7 +6,7 @@ from typing import Any
 
 from crmac_baselines.evaluation.scores import Evaluation, NotExactError, evaluate
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, Size, TooLargeError
-from crmac_baselines.unwrapping import ProblemLike, as_problem
+from crmac_baselines.unwrapping import ProblemLike, problems_in
 
 FALLBACK_EPISODES = 4000
 
@@ -24,7 +24,7 @@ class Scorer:
     def __call__(self, policy: Any, problem: ProblemLike) -> Evaluation:
         options: dict[str, Any] = {"deterministic": self.deterministic, "limits": self.limits}
         quick = getattr(policy, "ignores_channel", False)
-        quick = quick or Size(as_problem(problem).scenario).states <= self.most_exact_states
+        quick = quick or Size(problems_in(problem)[0].scenario).states <= self.most_exact_states
         if self.episodes is None and quick:
             try:
                 return evaluate(policy, problem, **options)

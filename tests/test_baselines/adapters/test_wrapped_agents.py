@@ -8,36 +8,13 @@ from stable_baselines3 import DQN, PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
-from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecMonitor, VecNormalize
+from stable_baselines3.common.vec_env import SubprocVecEnv, VecMonitor, VecNormalize
 
 from cases import TINY
 from crmac_baselines import NotExactError, evaluate, make_policy, solve
 from crmac_baselines.policies.registry import POLICIES
 from crmac_gym.sb3 import CrmacVecEnv
-from helpers import scrambled_policy
-
-POLICY = scrambled_policy(TINY, 2)
-
-
-def tiny_env(**keywords):
-    return gym.make("CRMAC-v0", scenario=TINY, **keywords)
-
-
-def opinionated(algorithm, env, **keywords):
-    """An untrained model whose actions depend strongly on what it sees."""
-    model = algorithm("MlpPolicy", env, seed=0, policy_kwargs={"net_arch": [8]}, **keywords)
-    for parameter in model.policy.parameters():
-        torch.nn.init.normal_(parameter, std=0.8)
-    return model
-
-
-def through(model, transform=lambda seen: seen):
-    return lambda seen: model.predict(transform(seen), deterministic=True)[0]
-
-
-class Flipped(gym.ObservationWrapper):
-    def observation(self, observation):
-        return 1 - observation
+from setups import POLICY, Flipped, opinionated, through, tiny_env
 
 
 class Sticky(gym.Wrapper):
@@ -62,15 +39,10 @@ def test_a_sampling_model_is_scored_exactly(algorithm, actions):
     model = opinionated(algorithm, env)
     model.exploration_rate = 0.4
     exact = evaluate(model, env, deterministic=False)
-    # DQN explores for a whole batch at once, so the spread comes from many small batches.
-    runs = [
-        evaluate(model, env, deterministic=False, episodes=150, seed=s).episode_return
-        for s in range(200)
-    ]
-    stderr = np.std(runs) / np.sqrt(len(runs))
-    assert abs(np.mean(runs) - exact.episode_return) < 4 * stderr
+    played = evaluate(model, env, deterministic=False, episodes=30_000)
+    assert abs(played.episode_return - exact.episode_return) < 4 * played.stderr < 0.08
     assert abs(evaluate(model, env).episode_return - exact.episode_return) > 1e-3
-    assert runs[0] == evaluate(model, env, deterministic=False, episodes=150).episode_return
+    assert played == evaluate(model, env, deterministic=False, episodes=30_000)
 
 
 def test_many_batches_on_threads_leave_torch_as_it_was():
@@ -106,8 +78,7 @@ def test_envs_in_other_processes():
         SubprocVecEnv([make], "fork") for make in (tiny_env, lambda: Flipped(tiny_env()))
     )
     assert evaluate(POLICY, plain) == evaluate(POLICY, TINY)
-    with pytest.raises(ValueError, match="wrappers in other processes"):
-        evaluate(POLICY, flipped)
+    assert evaluate(POLICY, flipped) == evaluate(lambda seen: POLICY(1 - seen), TINY)
     model = opinionated(PPO, flipped)
     assert evaluate(model, Flipped(tiny_env())) == evaluate(through(model, lambda x: 1 - x), TINY)
     plain.close(), flipped.close()
@@ -134,7 +105,8 @@ def test_wrappers_with_memory_have_no_exact_score(wrap):
 def test_wrappers_with_memory_are_simulated_as_they_are():
     stacked = gym.wrappers.FrameStackObservation(tiny_env(), 2)
     newest = evaluate(lambda stacks: POLICY(stacks[:, -1]), stacked, episodes=40)
-    assert newest == evaluate(POLICY, TINY, episodes=40)
+    plain = evaluate(POLICY, TINY, episodes=40)
+    assert (newest.regret, newest.stderr) == pytest.approx((plain.regret, plain.stderr), abs=1e-12)
     assert evaluate(POLICY, Sticky(tiny_env()), episodes=5).throughput == 0
 
 
@@ -144,11 +116,7 @@ def test_sampled_actions_behind_an_action_wrapper_have_no_exact_score():
         evaluate(opinionated(PPO, env), env, deterministic=False)
 
 
-def test_what_cannot_be_followed_is_refused():
-    with pytest.raises(ValueError, match="VecFrameStack"):
-        evaluate(POLICY, VecFrameStack(CrmacVecEnv(1, TINY), 2), episodes=5)
-    with pytest.raises(ValueError, match="cuts episodes short"):
-        evaluate(POLICY, tiny_env(max_episode_steps=2))
+def test_a_model_for_other_spaces_is_refused():
     with pytest.raises(ValueError, match="action space is Discrete"):
         evaluate(opinionated(DQN, tiny_env(actions="discrete")), tiny_env())
 

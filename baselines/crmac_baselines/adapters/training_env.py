@@ -1,0 +1,124 @@
+"""What a model remembers of its training env. The env that is passed always wins over it."""
+
+import contextlib
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+
+from crmac_baselines.adapters.layers import Role
+from crmac_baselines.adapters.wrappers import Wrapping
+
+_FORM_OF_SPACE = {
+    spaces.Box: "box",
+    spaces.Discrete: "discrete",
+    spaces.MultiDiscrete: "multidiscrete",
+}
+_MATTERING = Role.OBSERVATION, Role.VIEW, Role.ACTION, Role.UNKNOWN
+
+
+def training_wrapping(model: Any) -> Wrapping | None:
+    """The env that a Stable-Baselines3 model holds, if it is ours and can be read."""
+    env = model.get_env() if hasattr(model, "get_env") else None
+    with contextlib.suppress(ValueError):
+        return None if env is None else Wrapping(env)
+    return None
+
+
+def forms_spoken(model: Any) -> dict[str, Any]:
+    kinds = {
+        f"{kind}s": type(getattr(model, f"{kind}_space", None))
+        for kind in ("observation", "action")
+    }
+    return {name: _FORM_OF_SPACE[kind] for name, kind in kinds.items() if kind in _FORM_OF_SPACE}
+
+
+def rewrapped(env: Any, trained: Wrapping) -> Any:
+    """A scenario's new env, in the wrappers that a model needs to see it and to be understood."""
+    own, roles = trained.problems[0], [Role.OBSERVATION, Role.VIEW]
+    if own.observation_codec.space().shape != env.observation_space.shape:
+        return env
+    if own.action_codec.space() == env.action_space != trained.space("action"):
+        roles.append(Role.ACTION)
+    for layer in trained.layers(*roles)[::-1]:
+        if isinstance(layer, gym.Wrapper):
+            inner, env = env, copy.copy(layer)
+            env.env = inner
+    return env
+
+
+def missing_preprocessing(scored: Wrapping, trained: Wrapping) -> list[Any]:
+    """The training env's fixed maps of observations that the scored env lacks, innermost first."""
+    if scored.has(Role.NORMALISER):
+        return []
+    bare = trained.problems[0].observation_codec.space()
+    lacking = not scored.changes_observations and _fits(bare, scored.space("observation"))
+    if lacking and not trained.has(Role.VIEW) and not trained.unsteadiness(Role.OBSERVATION):
+        return trained.layers(Role.OBSERVATION)[::-1] + trained.normalisers
+    return (
+        trained.normalisers
+        if _fits(trained.space("observation"), scored.space("observation"))
+        else []
+    )
+
+
+def training_notes(
+    scored: Wrapping, trained: Wrapping, preprocessing: Sequence[Any], env_given: bool
+) -> list[str]:
+    """What was taken from the training env, and what was not."""
+    present = _names(scored.layers(*_MATTERING))
+    taken = _names(preprocessing) + ([] if env_given else present)
+    left = [name for name in _names(trained.layers(*_MATTERING)) if name not in present + taken]
+    parts = {"Filled in from": taken, "Left out of this score, from": left}
+    return [
+        f"{what} the model's training env: {', '.join(names)}."
+        for what, names in parts.items()
+        if names
+    ]
+
+
+def check_spaces(model: Any, scored: Wrapping, preprocessing: Sequence[Any]) -> None:
+    offered = {kind: scored.space(kind) for kind in ("observation", "action")}
+    if preprocessing:
+        offered["observation"] = preprocessing[-1].observation_space
+    for kind, space in offered.items():
+        own = getattr(model, f"{kind}_space", None)
+        alike = _fits(own, space) if kind == "observation" else own == space
+        if isinstance(own, spaces.Space) and not alike:
+            raise ValueError(
+                f"The policy's {kind} space is {own} and the problem's is {space}. Pass the "
+                "env that the policy was trained on, with the same scenario and wrappers."
+            )
+
+
+def check_saved_observations(model: Any, scored: Wrapping) -> None:
+    """A saved Stable-Baselines3 model keeps its last observations, which betray any wrapper."""
+    last, problem = getattr(model, "_last_obs", None), scored.problems[0]
+    plain = not scored.has(Role.OBSERVATION, Role.VIEW, Role.UNKNOWN) and len(scored.problems) == 1
+    if last is None or not plain or problem.observations != "box" or not problem.quantised:
+        return
+    codec = problem.observation_codec
+    nearest = codec.states_at(codec.grid_points(codec.decode(last, len(last)).rows))
+    unwrapped = np.allclose(codec.encode(nearest.rows), last, atol=1e-5)
+    if unwrapped and scored.normalisers:
+        raise ValueError("The model was trained without VecNormalize; score it without, too.")
+    if not unwrapped and not scored.normalisers:
+        raise ValueError(
+            "The model was trained on observations that this problem never gives: behind "
+            "VecNormalize or an observation wrapper, or on another scenario. Pass the env with the "
+            "same wrappers and statistics (--vec-normalize on the command line). To score it on "
+            "these observations anyway, pass lambda obs: model.predict(obs, deterministic=True)[0]."
+        )
+
+
+def _fits(own: Any, offered: Any) -> bool:
+    """Boxes of one shape fit, whatever their bounds."""
+    boxes = isinstance(own, spaces.Box) and isinstance(offered, spaces.Box)
+    return bool(own.shape == offered.shape if boxes else own == offered)
+
+
+def _names(layers: Sequence[Any]) -> list[str]:
+    return [type(layer).__name__ for layer in layers]
