@@ -13,8 +13,8 @@ def _parts(scenario):
     moves = tables.moves
     rewards = moves.throughput.T[:, None, :] - scenario.price * moves.cost.T[:, :, None]
     channel_law = np.outer(tables.g.probabilities, tables.h.probabilities).ravel()
-    harvest = tables.before_harvest(np.eye(len(tables.batteries))).T
-    return tables, rewards.reshape(len(moves.free), -1), channel_law, harvest
+    harvest = tables.sources.values_before(np.eye(len(tables.batteries))).T
+    return tables, rewards.reshape(len(moves.chance), -1), channel_law, harvest
 
 
 def explicit_mdp(scenario):
@@ -22,14 +22,14 @@ def explicit_mdp(scenario):
     tables, rewards, channel_law, harvest = _parts(scenario)
     moves, move = tables.moves, tables.move_of
     (batteries, actions), channels = move.shape, len(channel_law)
-    battery, free = np.arange(batteries)[:, None], moves.free[move][..., None]
-    next_battery = free * harvest[battery - moves.drop_if_free[move]]
-    next_battery += (1 - free) * harvest[battery - moves.drop_if_busy[move]]
+    battery, free = np.arange(batteries)[:, None], moves.chance[move, :1]
+    next_battery = free * harvest[battery + moves.shift[move, 0]]
+    next_battery += (1 - free) * harvest[battery + moves.shift[move, 1]]
     rows = np.repeat(next_battery, channels, axis=0).reshape(-1, batteries)
     transitions = sparse.kron(sparse.csr_matrix(rows), channel_law[None], format="csr")
     states, choices = np.divmod(np.arange(len(rows)), actions)
     mdp = DiscreteDP(rewards[move].swapaxes(1, 2).ravel(), transitions, 1.0, states, choices)
-    return mdp, np.kron(np.eye(batteries)[tables.start], channel_law)
+    return mdp, np.kron(tables.start.ravel(), channel_law)
 
 
 def numpy_induction(scenario):
@@ -39,10 +39,10 @@ def numpy_induction(scenario):
     battery, values = np.arange(len(move))[:, None], np.zeros(len(move))
     for _ in range(scenario.horizon):
         ahead = harvest @ values
-        later = moves.free[move] * ahead[battery - moves.drop_if_free[move]]
-        later += (1 - moves.free[move]) * ahead[battery - moves.drop_if_busy[move]]
+        later = moves.chance[move, 0] * ahead[battery + moves.shift[move, 0]]
+        later += (1 - moves.chance[move, 0]) * ahead[battery + moves.shift[move, 1]]
         for row, (own, then) in enumerate(zip(move, later, strict=True)):
             scores = rewards[own]  # one battery at a time stays in the cache, which is faster
             scores += then[:, None]
             values[row] = scores.max(axis=0) @ channel_law
-    return values[tables.start]
+    return values @ tables.start.ravel()

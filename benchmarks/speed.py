@@ -23,7 +23,7 @@ from stable_baselines3 import PPO
 from crmac_agents.learners import hyperparameters, learner_class
 from crmac_baselines import evaluate, make_policy, solve
 from crmac_baselines.solver.limits import Size
-from crmac_baselines.solver.priced import optimal_return, optimum
+from crmac_baselines.solver.priced import optimal_bracket, optimum
 from crmac_gym import Scenario
 from measuring import allocated_mb, header, median_seconds, python, resident_gb, row
 from peers import explicit_mdp, numpy_induction
@@ -114,7 +114,7 @@ def evaluation():
                 layers(observations[: states - first])
 
     def from_nothing():
-        optimal_return.cache_clear(), optimum.cache_clear()
+        optimal_bracket.cache_clear(), optimum.cache_clear()
         evaluate(model, env)
 
     peers = [partial(forward, batch) for batch in (2048, 4096, 8192, 32768)]

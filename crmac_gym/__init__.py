@@ -37,4 +37,5 @@ forward_moved(
         "rendering": "drawing snapshot",
     },
     fields="scenario.field_types",
+    viewers="batch_env",
 )

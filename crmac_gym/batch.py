@@ -9,9 +9,9 @@ import numpy as np
 from crmac_gym.episode import Episode
 from crmac_gym.kernels import kernel
 from crmac_gym.problem import Problem
-from crmac_gym.rules import Menu, Rules, play_slot, reward
-from crmac_gym.sampling import split_draws
-from crmac_gym.spaces.states import States
+from crmac_gym.rules import Menu, Rules, play_slot, reward, verdict
+from crmac_gym.sampling import Chain, split_draws
+from crmac_gym.spaces.states import States, stages
 from crmac_gym.support.arrays import Array, Bools, Floats, Ints, aligned_empty
 from crmac_gym.support.inputs import check_count
 
@@ -29,15 +29,17 @@ class Batch:
         slots, columns = problem.sampler.shape
         if (needed := 8 * self.size * slots * columns) > MAX_BATCH_BYTES:
             raise ValueError(
-                f"num_envs = {size}: their episodes would take {needed / 1e9:,.1f} GB and the "
-                f"limit is {MAX_BATCH_BYTES / 1e9:g} GB; use fewer envs or a shorter horizon"
+                f"{size:,} envs (num_envs = {size}) with horizon = {problem.scenario.horizon}: "
+                f"their episodes would take {needed / 1e9:,.1f} GB and the limit is "
+                f"{MAX_BATCH_BYTES / 1e9:g} GB; use fewer envs or a shorter horizon"
             )
         self._draws: Floats | None = None
-        self._slot = slots
+        self.slots_played = problem.scenario.horizon
+        self.resets = 0
 
     @property
     def ended(self) -> bool:
-        return self._draws is not None and self._slot == self.problem.scenario.horizon
+        return self._draws is not None and self.slots_played == self.problem.scenario.horizon
 
     @property
     def draws(self) -> Floats:
@@ -47,17 +49,19 @@ class Batch:
 
     @property
     def episodes(self) -> list[Episode]:
-        return [Episode.from_draws(draws) for draws in self.draws]
+        return [Episode.from_draws(draws, self.problem.scenario.horizon) for draws in self.draws]
 
     def draw(self, rng: np.random.Generator) -> Floats:
-        """New episodes: the same as the sampler's own, several times faster."""
-        sampler = self.problem.sampler
-        if not self.problem.quantised or len(sampler.edges) > _MOST_UNROLLED_LEVELS:
-            return sampler.draw(rng, self.size)
+        """New episodes: the same as the problem's own, several times faster."""
+        problem, sampler = self.problem, self.problem.sampler
+        if problem.episodes or not problem.quantised or len(sampler.edges) > _MOST_UNROLLED_LEVELS:
+            return problem.draw(rng, self.size)
         edges, values = (_side_by_side(table) for table in (sampler.edges, sampler.values))
         draws = rng.random(out=aligned_empty(self.size, *sampler.shape))
         _pick_levels(draws.ravel(), edges, values, (0,) * len(edges))
-        return draws
+        for chain in sampler.chains:
+            _walk(chain, draws)
+        return sampler.finished(draws)
 
     def draws_to_replay(self, episodes: Episode | Sequence[Episode]) -> Floats:
         """The draws of one episode for all envs, or of one for each."""
@@ -68,8 +72,11 @@ class Batch:
 
     def start(self, draws: Floats) -> None:
         scenario, first = self.problem.scenario, split_draws(draws[:, 0])
-        self._draws, self._slot = draws, 0
-        self.states = States.of(scenario.horizon, first.g, first.h, scenario.initial_quanta)
+        self._draws, self.slots_played, self.resets = draws, 0, self.resets + 1
+        self._memory = self.problem.memory_shown(draws)
+        self.states = States.of(
+            stages(scenario), first.g, first.h, scenario.initial_quanta, self._memory[:, 0]
+        )
         self._tallies = np.zeros((len(INFO_KEYS), self.size))
 
     def step(self, actions: Any) -> Floats:
@@ -95,13 +102,16 @@ class Batch:
             menu,
             choices,
             draws,
-            self._slot,
+            self.slots_played,
+            float(not self.problem.scenario.continuing),
             self.states.rows,
             self._tallies,
             *scratch,
             (0,) * users,
         )
-        self._slot += 1
+        self.slots_played += 1
+        if drawn := self._memory.shape[-1] - rules.shows_verdict:
+            self.states.memory[:, :drawn] = self._memory[:, self.slots_played, :drawn]
         rewards: Floats = reward(rules.price, self._tallies[0], self._tallies[1])
         return rewards
 
@@ -139,12 +149,24 @@ def _pick_levels(
 
 
 @kernel
+def _walk(chain: Chain, draws: Floats) -> None:
+    for episode in range(len(draws)):
+        last = len(chain.values)
+        for row in range(chain.first_row, draws.shape[1] + chain.first_row):
+            uniform, level = draws[episode, row, chain.column], -1
+            for edge in chain.edges[last]:
+                level += uniform >= edge
+            draws[episode, row, chain.column], last = chain.values[level], level
+
+
+@kernel
 def _play(
     rules: Rules,
     menu: Menu,
     choices: Ints,
     draws: Floats,
     slot: int,
+    countdown: float,
     states: Floats,
     tallies: Floats,
     part: Bools,
@@ -154,12 +176,15 @@ def _play(
     users, shown = len(one_per_user), min(slot + 1, draws.shape[1] - 1)
     for env in range(len(states)):
         state = states[env]
-        throughput, cost, _ = play_slot(
-            rules, menu, users, choices[env], draws[env, slot], state[1 + 2 * users :], part, sent
+        before, now, battery = draws[env, slot - 1], draws[env, slot], state[1 + 2 * users :]
+        throughput, cost, busy = play_slot(
+            rules, menu, users, choices[env], before, now, battery, part, sent
         )
         tallies[0, env], tallies[1, env] = throughput, cost
         tallies[2, env] += throughput
         tallies[3, env] += cost
-        state[0] -= 1
+        state[0] -= countdown
+        if rules.shows_verdict:
+            state[-1] = verdict(part, busy)
         for gain in range(2 * users):
             state[1 + gain] = draws[env, shown, gain]

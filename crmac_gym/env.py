@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
 
 from crmac_gym.episode import Episode
-from crmac_gym.frozen import with_frozen_fields
 from crmac_gym.problem import Problem, episode_option
+from crmac_gym.problem_env import ProblemEnv
 from crmac_gym.rendering.snapshot import Snapshot
-from crmac_gym.rules import play_slot, reward
-from crmac_gym.scenario import Scenario, ScenarioLike
+from crmac_gym.rules import play_slot, reward, verdict
+from crmac_gym.scenario import ScenarioLike
 from crmac_gym.support.arrays import Floats
 from crmac_gym.support.inputs import choose
 
@@ -23,8 +23,7 @@ if TYPE_CHECKING:
 RENDER_MODES = ["human", "ansi", "rgb_array"]
 
 
-@with_frozen_fields
-class CrmacEnv(gym.Env[Any, Any]):
+class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
     """Energy-harvesting radios share a fading channel with a licensed primary user (PU).
 
     Each slot the controller picks a sensing time τ and, for each of the N users, u_i: 0 sits the
@@ -42,11 +41,14 @@ class CrmacEnv(gym.Env[Any, Any]):
     - `"multidiscrete"`: [slots played, g levels, h levels, batteries in quanta]
     - `"discrete"`: the same, flattened in C order
 
+    With memory, the last harvests follow, and then the PU's last state or the last verdict.
+
     ## Reward
     Throughput − price × cost: `"sampled"` (default), or `"expected"` over the PU and detectors.
 
     ## Episode end
-    Terminated after `horizon` slots, never truncated. There is no discount.
+    Terminated after `horizon` slots, with no discount. A `continuing` task never terminates: it is
+    truncated there, and its last observation is a true next state.
 
     ## Info
     The floats `throughput` and `cost` of the last slot, and their running sums
@@ -55,10 +57,16 @@ class CrmacEnv(gym.Env[Any, Any]):
     ## Arguments
     `scenario` is a `Scenario`, preset name, mapping or path. The keywords are `actions`,
     `observations`, `rewards`, `quantised`, `render_mode`, and any scenario field as an override.
-    `reset(options={"episode": episode})` replays an `Episode`.
+    `reset(options={"episode": episode})` replays an `Episode`, and with `episodes=[...]` each
+    plain reset picks one of those at random.
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 2}  # noqa: RUF012 (as in gym.Env)
+
+    # Without memory these never change, and an older pickle lacks them.
+    _memory: Sequence[list[float]] = ()
+    _continuing = False
+    _resets = 0
 
     def __init__(
         self, scenario: ScenarioLike = "default", render_mode: str | None = None, **keywords: Any
@@ -72,21 +80,23 @@ class CrmacEnv(gym.Env[Any, Any]):
         self.observation_space = problem.observation_codec.space()
         self._menu = problem.menu.as_lists()
         self._horizon, self._users = problem.scenario.horizon, problem.scenario.n_users
+        self._continuing = problem.scenario.continuing
         self._initial_battery = list(map(float, problem.scenario.initial_quanta))
         self._draws: Floats | None = None
         self._slot = self._horizon
         self._window: Window | None = None
 
     @property
-    def scenario(self) -> Scenario:
-        return self.problem.scenario
-
-    @property
     def episode(self) -> Episode:
         """The randomness of the episode in play, its future included."""
         if self._draws is None:
             raise gym.error.ResetNeeded("There is no episode yet; call reset() first.")
-        return Episode.from_draws(self._draws)
+        return Episode.from_draws(self._draws, self._horizon)
+
+    @property
+    def position(self) -> tuple[int, int]:
+        """The number of resets so far, and of slots played since the last."""
+        return self._resets, self._slot
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -94,8 +104,11 @@ class CrmacEnv(gym.Env[Any, Any]):
         episode = episode_option(options)
         replay = None if episode is None else self.problem.draws_to_replay(episode)
         super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
-        self._draws = self.problem.sampler.draw(self.np_random, 1)[0] if replay is None else replay
+        self._draws = self.problem.draw(self.np_random, 1)[0] if replay is None else replay
         self._rows: list[list[float]] = self._draws.tolist()
+        if len(self._rows) > self._horizon:
+            self._memory = self.problem.memory_shown(self._draws).tolist()
+        self._resets += 1
         self._battery = self._initial_battery.copy()
         self._part, self._sent = [False] * self._users, [0.0] * self._users
         self._slot, self._busy, self._last_action = 0, False, (self._menu, [0] * (1 + self._users))
@@ -112,17 +125,19 @@ class CrmacEnv(gym.Env[Any, Any]):
         else:
             offer, batch = problem.action_codec.decode_unquantised(action, ())
             menu, choices = offer.as_lists(), batch[0].tolist()
-        rules, draws = problem.rules, self._rows[self._slot]
+        rules, before, draws = problem.rules, self._rows[self._slot - 1], self._rows[self._slot]
         throughput, cost, self._busy = play_slot(
-            rules, menu, self._users, choices, draws, self._battery, self._part, self._sent
+            rules, menu, self._users, choices, before, draws, self._battery, self._part, self._sent
         )
         self._last_action = menu, choices
         self._slot += 1
         self._episode_throughput += throughput
         self._episode_cost += cost
         observation, info = self._report(throughput, cost)
-        ended = self._slot == self._horizon
-        return observation, reward(rules.price, throughput, cost), ended, False, info
+        ended, earned = self._slot == self._horizon, reward(rules.price, throughput, cost)
+        if self._continuing:
+            return observation, earned, False, ended, info
+        return observation, earned, ended, False, info
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -151,14 +166,23 @@ class CrmacEnv(gym.Env[Any, Any]):
         if self.render_mode == "human":
             self.render()
         slots_left = self._horizon - self._slot
-        draws = self._rows[self._slot if slots_left else -1]  # the end shows the last gains again
+        draws = self._rows[self._slot if slots_left else -1]  # the edge, or the last gains again
         state = [slots_left, *draws[: 2 * self._users], *self._battery]
+        if self._memory:
+            state += self._memory_now()
+            state[0] = 1 if self._continuing else slots_left
         return self.problem.observation_codec.encode_one(state), {
             "throughput": throughput,
             "cost": cost,
             "episode_throughput": self._episode_throughput,
             "episode_cost": self._episode_cost,
         }
+
+    def _memory_now(self) -> list[float]:
+        memory = self._memory[self._slot] if self._memory else []
+        if self.problem.rules.shows_verdict:
+            return [*memory[:-1], verdict(self._part, self._busy)]
+        return memory
 
     def _snapshot(self) -> Snapshot:
         episode, scenario = self.episode, self.scenario
@@ -177,6 +201,7 @@ class CrmacEnv(gym.Env[Any, Any]):
             asked_mw=offered_mw[choices],
             power_mw=np.array(self._sent) * mw_per_quantum,
             pu_active=bool(episode.pu_active[shown]),
+            memory=self._memory_now(),
             found_busy=self._busy,
             episode_throughput=self._episode_throughput,
             episode_cost=self._episode_cost,

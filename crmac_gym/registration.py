@@ -10,6 +10,9 @@ ENV_IDS: dict[str, dict[str, Any]] = {
     "CRMAC-Paper-v0": {"scenario": "paper"},
     "CRMAC-Large-v0": {"scenario": "large"},
     "CRMAC-Dense-v0": {"scenario": "dense"},
+    "CRMAC-Fading-v0": {"scenario": "fading"},
+    "CRMAC-Solar-v0": {"scenario": "solar"},
+    "CRMAC-Hidden-v0": {"scenario": "hidden"},
     "CRMAC-Discrete-v0": {"actions": "discrete"},
     "CRMAC-Box-v0": {"actions": "box"},
     "CRMAC-Constrained-v0": {"price": 0.0},
@@ -18,7 +21,7 @@ ENV_IDS: dict[str, dict[str, Any]] = {
 
 
 def register_envs() -> None:
-    # No max_episode_steps: the horizon ends an episode, and it is not a time limit.
+    # No max_episode_steps: the env itself ends an episode at its horizon.
     for env_id, keywords in ENV_IDS.items():
         gym.register(
             env_id,

@@ -17,6 +17,8 @@ from crmac_gym.scenario import Scenario
 from crmac_gym.scenario.quanta import harvest_quanta, sending_quanta, sensing_quanta
 from crmac_gym.support.arrays import Floats
 
+UNSENSED, FREE, BUSY = range(3)  # verdicts
+
 Numbers: TypeAlias = Any  # a list when interpreted, an array when compiled
 
 
@@ -33,6 +35,8 @@ class Rules(NamedTuple):
     active_charge: float  # and while it is on air
     price: float
     expected: bool  # report throughput and cost as means over the PU and the detectors
+    pu_correlation: float = 0.0
+    shows_verdict: bool = False
 
     @classmethod
     def of(cls, scenario: Scenario, quantised: bool = True, expected: bool = False) -> Rules:
@@ -48,6 +52,8 @@ class Rules(NamedTuple):
             active_charge=1.0 if always else 1 / activity if activity else 0.0,
             price=scenario.price,
             expected=expected,
+            pu_correlation=scenario.pu_correlation,
+            shows_verdict=scenario.pu_hidden,
         )
 
 
@@ -90,7 +96,7 @@ class Menu(NamedTuple):
         return Menu(*(column.tolist() for column in self))
 
 
-def takes_part(choice: int, battery: float, sensing: float) -> bool:
+def takes_part(choice: Numbers, battery: Numbers, sensing: Numbers) -> Numbers:
     return (choice >= 1) & (battery >= sensing)
 
 
@@ -109,9 +115,22 @@ def found_busy(menu: Menu, users: int, tau: int, part: Numbers, draws: Numbers) 
     return busy
 
 
-def free_chances(rules: Rules, menu: Menu, tau: int, part: Numbers) -> tuple[float, float]:
+def verdict(part: Numbers, busy: bool) -> int:
+    """What the controller learns of a hidden PU."""
+    anyone = False
+    for joins in part:
+        anyone |= joins
+    return BUSY if busy else FREE if anyone else UNSENSED
+
+
+def activity_after(rules: Rules, was_active: Numbers) -> Numbers:
+    """The chance that the PU is on air, given whether it was in the last slot, or that chance."""
+    return rules.pu_activity * (1 - rules.pu_correlation) + rules.pu_correlation * was_active
+
+
+def free_chances(activity: float, menu: Menu, tau: int, part: Numbers) -> tuple[float, float]:
     """The chances that θ = 0 with the PU silent, and that θ = 0 with the PU on air."""
-    idle, active = 1 - rules.pu_activity, rules.pu_activity
+    idle, active = 1 - activity, activity
     for user in range(len(part)):
         if part[user]:
             idle *= 1 - menu.false_alarm[tau]
@@ -155,6 +174,7 @@ def play_slot(
     menu: Menu,
     users: int,
     action: Numbers,
+    before: Numbers,
     draws: Numbers,
     battery: Numbers,
     part: Numbers,
@@ -162,8 +182,9 @@ def play_slot(
 ) -> tuple[float, float, bool]:
     """Play one slot and return its throughput, its cost and θ.
 
-    `draws` is one row of an episode: [g…, h…, harvest…, PU, detector draws…]. `battery` moves on
-    in place; `part` and `sent` are filled with who took part and the energy each one sent.
+    `draws` is one row of an episode: [g…, h…, harvest…, PU, detector draws…], and `before`
+    the last slot's. `battery` moves on in place; `part` and `sent` are filled with who took part
+    and the energy each one sent.
     """
     tau = action[0]
     sensing, request = menu.sensing[tau], menu.request[tau]
@@ -183,7 +204,7 @@ def play_slot(
         battery[user] = recharge(rules, left, draws[2 * users + user])
 
     if rules.expected:
-        idle, active = free_chances(rules, menu, tau, part)
+        idle, active = free_chances(activity_after(rules, before[3 * users]), menu, tau, part)
     else:
         idle, active = free * (1 - draws[3 * users]), free * draws[3 * users]
     gained = throughput(rules, menu.airtime_ms[tau], signal, idle, active)
@@ -194,6 +215,8 @@ COMPILED = (
     takes_part,
     sendable,
     found_busy,
+    verdict,
+    activity_after,
     free_chances,
     shannon,
     throughput,

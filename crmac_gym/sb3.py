@@ -7,19 +7,16 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from crmac_gym.batch import INFO_KEYS, Batch
-from crmac_gym.episode import Episode
-from crmac_gym.frozen import with_frozen_fields
+from crmac_gym.batch import INFO_KEYS
+from crmac_gym.batch_env import BatchEnv
 from crmac_gym.problem import Problem, episode_option
-from crmac_gym.scenario import Scenario, ScenarioLike
+from crmac_gym.scenario import ScenarioLike
 from crmac_gym.support.arrays import Array
-from crmac_gym.viewers import Viewers
 
 __all__ = ["CrmacVecEnv"]
 
 
-@with_frozen_fields
-class CrmacVecEnv(VecEnv):
+class CrmacVecEnv(BatchEnv, VecEnv):
     """`num_envs` copies of `CrmacEnv` for Stable-Baselines3, with that env's arguments.
 
     It resets in the step that ends an episode, and puts `terminal_observation` in each info.
@@ -33,22 +30,12 @@ class CrmacVecEnv(VecEnv):
         render_mode: str | None = None,
         **keywords: Any,
     ) -> None:
-        self.problem = problem = Problem.from_keywords(scenario, keywords)
-        self._batch = Batch(problem, num_envs)
-        self._viewers = Viewers(self._batch, render_mode)
+        problem = Problem.from_keywords(scenario, keywords)
+        self._build(problem, num_envs, render_mode)
         self._rng = np.random.default_rng()
         self.render_mode = self._viewers.render_mode
         spaces = problem.observation_codec.space(), problem.action_codec.space()
         super().__init__(self._batch.size, *spaces)
-
-    @property
-    def scenario(self) -> Scenario:
-        return self.problem.scenario
-
-    @property
-    def episodes(self) -> list[Episode]:
-        """The randomness of each episode in play."""
-        return self._batch.episodes
 
     def reset(self) -> Array:
         episodes = [episode_option(options) for options in self._options]
@@ -69,7 +56,7 @@ class CrmacVecEnv(VecEnv):
         if ended:
             for info, observation in zip(infos, observations, strict=True):
                 info["terminal_observation"] = observation
-                info["TimeLimit.truncated"] = False
+                info["TimeLimit.truncated"] = self.scenario.continuing
             observations = self._start()
         return observations, rewards, np.full(self.num_envs, ended), infos
 
@@ -80,6 +67,9 @@ class CrmacVecEnv(VecEnv):
         self._viewers.close()
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        if attr_name == "episode":
+            episodes = self.episodes
+            return [episodes[index] for index in self._get_indices(indices)]
         return [getattr(self, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:

@@ -1,19 +1,17 @@
 """The native Gymnasium vector env, behind `gym.make_vec`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from crmac_gym.batch import Batch
+from crmac_gym.batch_env import BatchEnv
 from crmac_gym.env import CrmacEnv
-from crmac_gym.episode import Episode
-from crmac_gym.frozen import with_frozen_fields
 from crmac_gym.problem import Problem, episode_option
-from crmac_gym.scenario import Scenario, ScenarioLike
+from crmac_gym.scenario import ScenarioLike
 from crmac_gym.support.arrays import Array
-from crmac_gym.support.inputs import choose
-from crmac_gym.viewers import Viewers
+from crmac_gym.support.inputs import check_count, choose
 
 try:
     from gymnasium.vector import AutoresetMode, VectorEnv
@@ -27,12 +25,12 @@ except ImportError:
 _MODES = {"nextstep": AutoresetMode.NEXT_STEP, "samestep": AutoresetMode.SAME_STEP}
 
 
-@with_frozen_fields
-class CrmacVectorEnv(VectorEnv[Any, Any, Any]):
+class CrmacVectorEnv(BatchEnv, VectorEnv[Any, Any, Any]):
     """`num_envs` copies of `CrmacEnv`, stepped by one compiled loop.
 
     It takes that env's arguments, and `autoreset_mode`: next-step (the default) or same-step.
     `reset(options={"episode": ...})` replays one `Episode` in all envs, or a list with one each.
+    One seed serves all envs. With a list, each plays what a scalar env with its seed would.
     """
 
     def __init__(
@@ -43,11 +41,10 @@ class CrmacVectorEnv(VectorEnv[Any, Any, Any]):
         render_mode: str | None = None,
         **keywords: Any,
     ) -> None:
+        self.closed = True  # until it is built, so that deleting a refused env closes nothing
         mode = str(getattr(autoreset_mode, "value", autoreset_mode))
         mode = choose("autoreset_mode", mode.replace("_", "").replace("-", ""), _MODES)
-        self.problem = Problem.from_keywords(scenario, keywords)
-        self._batch = Batch(self.problem, num_envs)
-        self._viewers = Viewers(self._batch, render_mode)
+        self._build(Problem.from_keywords(scenario, keywords), num_envs, render_mode)
         self.num_envs, self.render_mode = self._batch.size, self._viewers.render_mode
         self.autoreset_mode = _MODES[mode]  # TorchRL looks here, and Gymnasium in the metadata
         self.metadata = {**CrmacEnv.metadata, "autoreset_mode": self.autoreset_mode}
@@ -55,26 +52,34 @@ class CrmacVectorEnv(VectorEnv[Any, Any, Any]):
         self.single_observation_space = self.problem.observation_codec.space()
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self._own_generators: list[np.random.Generator] = []
+        self.closed = False
 
-    @property
-    def scenario(self) -> Scenario:
-        return self.problem.scenario
-
-    @property
-    def episodes(self) -> list[Episode]:
-        """The randomness of each episode in play."""
-        return self._batch.episodes
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        """What each of `num_envs` scalar envs would give."""
+        if name == "episode":
+            return tuple(self.episodes)
+        own = f"single_{name}" if name in ("action_space", "observation_space") else name
+        if not hasattr(self, own):
+            raise AttributeError(
+                f"Cannot get {name}: there are no separate envs inside. Pass "
+                'vectorization_mode="sync" to gym.make_vec if you need them.'
+            )
+        return (getattr(self, own),) * self.num_envs
 
     def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
     ) -> tuple[Any, dict[str, Any]]:
         options = dict(options or {})
         if not np.all(options.pop("reset_mask", True)):
             raise ValueError("reset_mask must be all True: these envs start and end together.")
         episodes = episode_option(options)
         replay = None if episodes is None else self._batch.draws_to_replay(episodes)
-        super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
-        self._batch.start(self._batch.draw(self.np_random) if replay is None else replay)
+        self._seed(seed)
+        self._batch.start(self._draw() if replay is None else replay)
         self._viewers.follow_start()
         return self._batch.observations(), self._info()
 
@@ -90,13 +95,32 @@ class CrmacVectorEnv(VectorEnv[Any, Any, Any]):
             final = {"final_obs": np.fromiter(observations, object, batch.size), "final_info": info}
             observations, info = self.reset()
             info |= self._with_masks(final)
-        return observations, rewards, self._all(ended), self._all(False), info
+        cut = ended and self.problem.scenario.continuing
+        return observations, rewards, self._all(ended and not cut), self._all(cut), info
 
     def render(self) -> tuple[Any, ...]:
         return self._viewers.render()
 
     def close_extras(self, **keywords: Any) -> None:
         self._viewers.close()
+
+    def _seed(self, seed: Any) -> None:
+        if np.ndim(seed):
+            if len(seed) != self.num_envs:
+                raise ValueError(f"Got {len(seed)} seeds for {self.num_envs} envs; give one each.")
+            kept = self._own_generators or self.np_random.spawn(self.num_envs)
+            self._own_generators = [
+                rng if one is None else np.random.default_rng(check_count("seed", one, low=0))
+                for one, rng in zip(seed, kept, strict=True)
+            ]
+        elif seed is not None:
+            super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
+            self._own_generators = []
+
+    def _draw(self) -> Array:
+        if self._own_generators:
+            return np.concatenate([self.problem.draw(rng, 1) for rng in self._own_generators])
+        return self._batch.draw(self.np_random)
 
     def _all(self, flag: bool) -> Array:
         return np.full(self.num_envs, flag)

@@ -113,3 +113,51 @@ def scenarios(draw, most_users=2):
         interference_limit=draw(st.sampled_from([0.01, 0.0, 1.0])),
         price=draw(st.sampled_from([1.0, 0.0, 4.0])),
     )
+
+
+SMALL = Scenario.preset("small")
+SLOW = {"mean": 1.0, "levels": 2, "correlation": 0.8}
+WEATHER = {
+    "values": [0, 0.2, 0.8],
+    "transitions": [[0.8, 0.2, 0], [0.1, 0.6, 0.3], [0.25, 0.05, 0.7]],
+}
+SHOWERS = {"values": [0.0, 0.6], "transitions": [[0.3, 0.7], [0.9, 0.1]]}
+SEEN = {"pu_correlation": 0.7, "pu_feedback": True}
+# Each with its optimal return, and its constrained throughput.
+WITH_MEMORY = {
+    "fading": (
+        TINY.replace(h=[SLOW, {"mean": 2.0, "levels": 2}], g=SLOW),
+        0.40258627585330664,
+        0.17795912389139704,
+    ),
+    "own weather": (
+        TINY.replace(harvest_uj=[WEATHER, SHOWERS]),
+        0.19449100158642013,
+        0.10505235238620672,
+    ),
+    "shared harvest": (TINY.replace(harvest_shared=True), 0.26076091930997325, 0.12812358484266573),
+    "PU seen": (
+        TINY.replace(**SEEN, pu_activity=0.3, pu_inr=2.0),
+        0.4000631890235403,
+        0.16747184467354373,
+    ),
+    "everything": (
+        TINY.replace(h=SLOW, harvest_uj=WEATHER, harvest_shared=True, **SEEN),
+        0.19999269324484092,
+        0.1007690926727424,
+    ),
+    "small, PU seen": (
+        SMALL.replace(pu_correlation=0.9, pu_feedback=True),
+        3.3160219153102037,
+        0.20337839004147318,
+    ),
+    "small, continuing": (SMALL.replace(continuing=True), 2.9621218891168604, 0.1920617519643691),
+    "small, continuing weather": (
+        SMALL.replace(h=SLOW, harvest_uj=WEATHER, harvest_shared=True, continuing=True),
+        1.8652060022839727,
+        0.13513453422899316,
+    ),
+}
+EVERYTHING = WITH_MEMORY["everything"][0]
+HIDDEN = TINY.replace(pu_correlation=0.9, pu_activity=0.4, horizon=4)
+ENDLESS = EVERYTHING.replace(continuing=True, horizon=5)

@@ -58,3 +58,12 @@ def seeded_play(env_id):
             observation, reward, *_, info = env.step(codec.encode(choices))
             rows.append([*draws, *observation, reward, info["cost"]])
     return np.array(rows)
+
+
+def table_policy(env, seed):
+    """An arbitrary table from multidiscrete observations to multidiscrete actions."""
+    sizes = env.action_space.nvec
+    table = np.random.default_rng(seed).integers(
+        sizes, size=(*env.observation_space.nvec, len(sizes))
+    )
+    return lambda points: table[tuple(points.T)]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from pydantic import BaseModel
+from pydantic import BaseModel, field_serializer
 
 from crmac_agents.learners import LEARNERS
 from crmac_agents.runs import CurvePoint, RunRecord
@@ -13,6 +13,7 @@ from crmac_baselines import Bound, Diagnosis
 from crmac_baselines.evaluation.diagnosis import CostlyState
 from crmac_baselines.support.storage import FileFormat, PathLike
 from crmac_gym import Scenario
+from crmac_gym.scenario import as_stored
 
 __all__ = ["Results", "load_results"]
 
@@ -45,6 +46,10 @@ class RegretSplits(BaseModel):
     by_battery: list[list[float]]
     by_decision: dict[str, float]
     costliest: list[CostlyState]
+
+    @field_serializer("costliest")
+    def _without_absent_memory(self, states: list[CostlyState]) -> list[dict[str, Any]]:
+        return [{key: x for key, x in vars(state).items() if x is not None} for state in states]
 
     @classmethod
     def of(cls, found: Diagnosis) -> "RegretSplits":
@@ -116,7 +121,7 @@ class Results(BaseModel):
 def load_results(path: PathLike) -> Results:
     with RESULTS_FORMAT.read_json(path) as content:
         results = Results(**content)
-        results.scenario = Scenario.from_dict(results.scenario).to_dict()
+        results.scenario = as_stored(Scenario.from_dict(results.scenario).to_dict())
         return results
 
 

@@ -16,6 +16,7 @@ from crmac_agents.folders import holds_files, sole_use
 from crmac_agents.learners.base import Learner
 from crmac_agents.learners.policy_file import TrainedPolicy, load_policy, save_policy
 from crmac_baselines.adapters.connecting import connect
+from crmac_baselines.playing.episodes import episodes_for
 from crmac_baselines.playing.simulation import simulate, standard_error
 from crmac_baselines.support.progress import ProgressBar
 from crmac_baselines.support.storage import FileFormat, PathLike
@@ -23,6 +24,7 @@ from crmac_baselines.unwrapping import ProblemLike, as_problem
 from crmac_gym import Scenario
 from crmac_gym.problem import Problem
 from crmac_gym.rules import reward
+from crmac_gym.scenario import as_stored
 from crmac_gym.support.inputs import check_count, choose
 
 __all__ = ["Run", "load_run", "resume", "train"]
@@ -86,11 +88,16 @@ def train(
     folder, resolved = None if out is None else Path(out), as_problem(problem)
     if not resolved.quantised:
         raise ValueError("The packaged learners train on quantised scenarios only.")
+    if resolved.episodes:
+        raise ValueError(
+            "The packaged learners train on a scenario's laws, not on an env's episodes=[...]. "
+            "Fit the scenario with Scenario.fit, or train your own agent on that env."
+        )
     if folder is not None and not overwrite:
         _require_empty(folder)
     record = RunRecord(
         learner=choose("learner", learner, learners.LEARNERS),
-        scenario=resolved.scenario.to_dict(),
+        scenario=as_stored(resolved.scenario.to_dict()),
         hyperparameters=learners.hyperparameters(learner, hyperparameters),
         seed=check_count("seed", seed, low=0, high=2**32 - 1),
         versions=_versions(),
@@ -189,7 +196,7 @@ class _Training:
     def _measure(self, policy: TrainedPolicy) -> CurvePoint:
         scenario = self._scenario
         problem = Problem(scenario, policy.problem.actions, rewards="expected")
-        episodes = max(2, _CURVE_USER_SLOTS // (scenario.horizon * scenario.n_users))
+        episodes = episodes_for(_CURVE_USER_SLOTS // scenario.n_users, scenario)
         totals = simulate(connect(policy, problem, True).policy, problem, episodes, seed=0)
         returns = reward(scenario.price, *totals)
         return CurvePoint(

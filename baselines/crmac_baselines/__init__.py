@@ -2,15 +2,17 @@
 
 from crmac_baselines.bounds.bound import Bound, noncausal_bound
 from crmac_baselines.evaluation.diagnosis import Diagnosis, diagnose
-from crmac_baselines.evaluation.scores import Evaluation, NotExactError, evaluate
+from crmac_baselines.evaluation.scores import Evaluation, evaluate
 from crmac_baselines.policies.registry import make_policy
+from crmac_baselines.policy import NotExactError
 from crmac_baselines.solver.constrained import (
     ConstrainedSolution,
     solve_constrained,
     with_shadow_price,
 )
 from crmac_baselines.solver.limits import Limits, TooLargeError
-from crmac_baselines.solver.priced import Solution, solve
+from crmac_baselines.solver.priced import solve
+from crmac_baselines.solver.solution import Solution
 from crmac_gym.support.moved import forward_moved
 
 __all__ = [
@@ -35,8 +37,8 @@ forward_moved(
     __name__,
     {
         "support": "conic progress storage threads torch_state",
-        "solver": "bellman constrained limits lookahead tables",
-        "playing": "forward simulation",
+        "solver": "bellman constrained forward limits lookahead tables",
+        "playing": "simulation",
         "bounds": "relaxation",
         "policies": "additive decomposed heuristics noncausal registry",
         "evaluation": "diagnosis",

@@ -10,13 +10,18 @@ from typing import Any
 
 import numpy as np
 
+from crmac_gym import Scenario
 from crmac_gym.batch import Batch
 from crmac_gym.problem import Problem
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Floats, Ints
 
 # States and choices mean the same in two scenarios that agree on these.
-_SHARED_FIELDS = "n_users", "horizon", "sensing_times_ms", "powers_mw", "quantum_uj", "battery_uj"
+_SHARED_FIELDS = "n_users", "sensing_times_ms", "powers_mw", "quantum_uj", "battery_uj"
+
+
+class NotExactError(ValueError):
+    """This policy or env can be scored only by simulation."""
 
 
 class Policy(ABC):
@@ -25,7 +30,7 @@ class Policy(ABC):
     ignores_channel = False  # lets exact evaluation average the gains out
     randomised = False  # such a policy gives `action_chances`
     states_at_a_time = 16_384  # the most that exact evaluation asks about
-    bytes_per_episode = 0  # what `begin` keeps for each
+    bytes_per_slot = 0  # what `begin` keeps for each slot of each episode
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -42,7 +47,7 @@ class Policy(ABC):
     def play(self, batch: Batch) -> Iterator[tuple[States, Any]]:
         """Play a started batch to its end, giving each slot's states and what was done in them."""
         while not batch.ended:
-            states = States(batch.states.rows.copy())
+            states = batch.states.copy()
             yield states, self.play_slot(batch)
 
     def play_slot(self, batch: Batch) -> Any:
@@ -55,7 +60,7 @@ class Policy(ABC):
         return None
 
     def begin(self, draws: Floats) -> None:  # noqa: B027 (optional hook)
-        """Told the episodes that are about to be simulated. Only a non-causal policy looks."""
+        """Told that episodes start. Only a non-causal policy looks at their draws."""
 
     def asked_at_once(self) -> AbstractContextManager[int]:
         """A context that gives the number of threads that may call `act` together."""
@@ -71,16 +76,13 @@ class Policy(ABC):
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = True,
-    ) -> tuple[Array, None]:
+    ) -> tuple[Array, Any]:
         """Actions for one observation or a batch, with Stable-Baselines3's signature.
 
         A randomised policy stays random whatever `deterministic` says.
         """
-        codec, batch = self.problem.observation_codec, np.asarray(observation)
-        single = batch.ndim <= len(codec.grid.shape)
-        batch = batch[None] if single else batch
-        actions = self.problem.action_codec.encode(self.act(codec.decode(batch, len(batch))))
-        return (actions[0, ...] if single else actions), None
+        states, single = self._read(observation)
+        return self._write(self.act(states), single), None
 
     def seeded(self, rng: np.random.Generator) -> Policy:
         """A copy that takes its random numbers from `rng`."""
@@ -89,10 +91,38 @@ class Policy(ABC):
         return twin
 
     def check_fits(self, problem: Problem) -> None:
-        for name in _SHARED_FIELDS:
+        endless = problem.scenario.continuing
+        self._require_same(problem, "continuing", *["horizon"] * (not endless), *_SHARED_FIELDS)
+        own, other = _shown(self.problem.scenario), _shown(problem.scenario)
+        if own != other:
+            raise ValueError(
+                f"The policy was made to see {own}, and this problem shows {other}; make the "
+                "policy for this problem. 'memoryless-dp' is the optimum that ignores memory."
+            )
+
+    def _require_same(self, problem: Problem, *fields: str) -> None:
+        for name in fields:
             own, other = getattr(self.problem.scenario, name), getattr(problem.scenario, name)
             if own != other:
                 raise ValueError(
                     f"The policy was made for {name} = {own}, and this problem has {other}; "
                     "make the policy for this problem."
                 )
+
+    def _read(self, observation: Any) -> tuple[States, bool]:
+        """The states, and whether it was one observation rather than a batch."""
+        codec, batch = self.problem.observation_codec, np.asarray(observation)
+        single = batch.ndim <= len(codec.grid.shape)
+        batch = batch[None] if single else batch
+        return codec.decode(batch, len(batch)), single
+
+    def _write(self, choices: Ints, single: bool) -> Array:
+        actions = self.problem.action_codec.encode(choices)
+        return actions[0, ...] if single else actions
+
+
+def _shown(scenario: Scenario) -> str:
+    """What an observation holds of the past."""
+    pu = "the last verdict" if scenario.pu_hidden else "the PU's last state"
+    parts = [f"{count} last harvest(s)"] if (count := len(scenario.shown_harvests)) else []
+    return " and ".join(parts + [pu] * (scenario.pu_correlation > 0)) or "no past harvest or PU"

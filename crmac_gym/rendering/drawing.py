@@ -57,6 +57,7 @@ def _draw(figure: Figure, snapshot: Snapshot) -> None:
     collided = snapshot.pu_active and snapshot.power_mw.any()
     figure.suptitle(snapshot.headline, color=_RED if collided else "black")
     figure.text(0.5, 0.03, snapshot.totals, ha="center")
+    figure.text(0.5, 0.86, snapshot.remembered, ha="center", fontsize=9)
 
     top_gain = max(law.values[-1] for law in scenario.per_user("g") + scenario.per_user("h"))
     gains.bar(users - 0.2, snapshot.h, 0.4, color=_BLUE, label="h: base")

@@ -6,6 +6,7 @@ from crmac_gym.scenario import Scenario
 from crmac_gym.support.arrays import Bools, Floats
 
 _BAR_WIDTH = 20
+_VERDICTS = ("no verdict", "found free", "found busy")
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Snapshot:
     asked_mw: Floats
     power_mw: Floats  # what was sent, after the verdict and the battery
     pu_active: bool
+    memory: list[float]  # as in `States`, for the next slot
     found_busy: bool
     episode_throughput: float
     episode_cost: float
@@ -51,6 +53,17 @@ class Snapshot:
             f"mean interference {self.interference:.4f}, {verdict} the limit {limit:g}"
         )
 
+    @property
+    def remembered(self) -> str:
+        """What the next observation shows of the past, if anything."""
+        scenario, parts = self.scenario, []
+        if harvests := self.memory[: len(scenario.shown_harvests)]:
+            parts.append(f"last harvest {', '.join(f'{uj:.2f}' for uj in harvests[:8])} uJ")
+        if scenario.pu_correlation:
+            states = _VERDICTS if scenario.pu_hidden else ("PU silent", "PU on air")
+            parts.append(states[int(self.memory[-1])])
+        return f"remembered: {' | '.join(parts)}" if parts else ""
+
     def as_text(self) -> str:
         lines = [self.headline]
         for user, charge in enumerate(self.battery_uj):
@@ -61,4 +74,4 @@ class Snapshot:
                 f"user {user + 1}  battery [{bar:.<{_BAR_WIDTH}}] {charge:.2f} uJ  "
                 f"g {self.g[user]:.2f}  h {self.h[user]:.2f}  {role if self.slots_played else ''}"
             )
-        return "\n".join([*lines, self.totals]) + "\n"
+        return "\n".join(filter(None, [*lines, self.remembered, self.totals])) + "\n"

@@ -12,6 +12,8 @@ PER_USER_FIELDS = ("initial_battery_uj", "h", "g", "harvest_uj", "sensing_snr_db
 MAX_QUANTA = 1_000_000
 MAX_USER_SLOTS = 2_000_000
 _MAX_HARVEST_SHIFT = 0.1
+_MAX_INFLATION = 0.05
+_LEAST_STORED = 0.1  # of the harvest
 
 
 def check_consistent(scenario: ScenarioFields) -> None:
@@ -23,6 +25,11 @@ def check_consistent(scenario: ScenarioFields) -> None:
                 f"{name} = {brief(list(given))}: it has {len(given)} entries and n_users is "
                 f"{users}; give one for each user, or a single value for all"
             )
+    if scenario.harvest_shared and len(set(scenario.per_user("harvest_uj"))) > 1:
+        raise ValueError(
+            "harvest_shared = true gives all users one draw, and harvest_uj lists different "
+            "laws; give one law, or set harvest_shared = false"
+        )
     if users * scenario.horizon > MAX_USER_SLOTS:
         raise ValueError(
             f"horizon = {scenario.horizon} with n_users = {users}: "
@@ -60,10 +67,19 @@ def _check_on_grid(name: str, energy: float, quantum: float) -> None:
 
 
 def surprises(scenario: ScenarioFields) -> Iterator[str]:
-    """Ways in which rounding to quanta silently changes a valid scenario."""
+    """Ways in which quanta and the battery's size silently change a valid scenario."""
     quantum = scenario.quantum_uj
     finer = f"lower quantum_uj = {quantum:g}"
     for law in dict.fromkeys(scenario.per_user("harvest_uj")):
+        stored, measured = law.capped_means(scenario.battery_uj)
+        yield from overflow(scenario, law.mean, stored)
+        if stored > (1 + _MAX_INFLATION) * measured:
+            yield (
+                f"harvest_uj: bursts above battery_uj = {scenario.battery_uj:g} inflate its "
+                f"levels, so the model stores {stored:.3g} µJ a slot where the samples would "
+                f"store {measured:.3g}; use Scenario.fit, or cap them first with "
+                f"np.minimum(samples, {scenario.battery_uj:g})"
+            )
         rounded = quantum * law.probabilities @ [harvest_quanta(uj, quantum) for uj in law.values]
         if abs(rounded - law.mean) > _MAX_HARVEST_SHIFT * law.mean:
             yield (
@@ -82,4 +98,13 @@ def surprises(scenario: ScenarioFields) -> Iterator[str]:
         yield (
             f"sensing_times_ms: not even a full battery can pay for {brief(times[dear])}; "
             f"raise battery_uj = {scenario.battery_uj:g} or lower sensing_power_mw"
+        )
+
+
+def overflow(scenario: ScenarioFields, mean_uj: float, stored_uj: float) -> Iterator[str]:
+    if stored_uj < _LEAST_STORED * mean_uj:
+        yield (
+            f"harvest_uj: its mean is {mean_uj:.3g} µJ a slot, and nearly all of that overflows "
+            f"battery_uj = {scenario.battery_uj:g}; convert readings such as W/m² or mW to µJ "
+            "in one slot"
         )

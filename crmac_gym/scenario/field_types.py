@@ -1,13 +1,21 @@
 """The types of a scenario's fields: what each accepts, and how a refusal is worded."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from itertools import pairwise
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, PlainValidator, ValidationError
 
 from crmac_gym.levels import MAX_LEVELS, Levels
-from crmac_gym.support.inputs import COMMA_ADVICE, as_number, brief, check_number, plain
+from crmac_gym.support.inputs import (
+    COMMA_ADVICE,
+    as_number,
+    brief,
+    check_correlation,
+    check_number,
+    plain,
+)
 
 MAX_USERS = 256
 _MAX_MAGNITUDE = 1e30  # far from where products of fields would overflow
@@ -55,6 +63,7 @@ def _moderate(number: float) -> float:
 
 Count = Annotated[int, BeforeValidator(as_number)]
 Number = Annotated[float, BeforeValidator(as_number), AfterValidator(_moderate)]
+Correlation = Annotated[float, PlainValidator(partial(check_correlation, "the correlation"))]
 Grid = Annotated[tuple[float, ...], PlainValidator(_grid)]
 NumberPerUser = Annotated[float | tuple[float, ...], _shared_or_each(as_number)]
 LawPerUser = Annotated[Levels | tuple[Levels, ...], _shared_or_each(_law)]

@@ -8,6 +8,7 @@ from crmac_gym.levels import Levels
 from crmac_gym.scenario.field_types import (
     MAX_USERS,
     AnyCase,
+    Correlation,
     Count,
     Grid,
     LawPerUser,
@@ -16,6 +17,8 @@ from crmac_gym.scenario.field_types import (
 )
 
 MAX_HORIZON = 100_000
+LAW_FIELDS = ("g", "h", "harvest_uj")
+LATER_FIELDS = ("harvest_shared", "pu_correlation", "pu_feedback", "continuing")  # off by default
 
 
 class ScenarioFields(BaseModel):
@@ -44,6 +47,17 @@ class ScenarioFields(BaseModel):
     pu_inr: Number = Field(default=0.0, ge=0)
     interference_limit: Number = Field(default=0.01, ge=0)
     price: Number = Field(default=4.4, ge=0)
+    harvest_shared: bool = False
+    pu_correlation: Correlation = 0.0
+    pu_feedback: bool = False
+    continuing: bool = False
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """An older pickle lacks the later fields."""
+        later = {name: ScenarioFields.model_fields[name].default for name in LATER_FIELDS}
+        fields = state["__dict__"]
+        missing = {name: value for name, value in later.items() if name not in fields}
+        super().__setstate__(state | {"__dict__": fields | missing})
 
     def per_user(self, name: str) -> tuple[Any, ...]:
         """A per-user field with one entry for each user, however it was given."""
@@ -63,3 +77,33 @@ class ScenarioFields(BaseModel):
     def episode_cost_limit(self) -> float:
         """The limit on the expected sum of `info["cost"]` over an episode."""
         return self.interference_limit * self.horizon
+
+    def remembers(self, law_field: str) -> bool:
+        """Whether any user's law of `g`, `h` or `harvest_uj` has memory."""
+        return any(law.transitions is not None for law in self.per_user(law_field))
+
+    @property
+    def memory(self) -> tuple[str, ...]:
+        """The fields that make one slot depend on the last."""
+        laws = filter(self.remembers, LAW_FIELDS)
+        return (*laws, *["pu_correlation"] * (self.pu_correlation > 0))
+
+    @property
+    def extensions(self) -> tuple[str, ...]:
+        """`memory`, and the other fields that go beyond independent draws up to a last slot."""
+        return (*self.memory, *(x for x in ("harvest_shared", "continuing") if getattr(self, x)))
+
+    @property
+    def pu_hidden(self) -> bool:
+        """Whether the PU has a memory that the controller cannot see."""
+        return self.pu_correlation > 0 and not self.pu_feedback
+
+    @property
+    def harvest_sources(self) -> tuple[Levels, ...]:
+        """The laws that harvests are drawn from: one for each user, or one for all."""
+        return self.per_user("harvest_uj")[: 1 if self.harvest_shared else None]
+
+    @property
+    def shown_harvests(self) -> tuple[Levels, ...]:
+        """The sources whose last level the controller sees."""
+        return self.harvest_sources if self.remembers("harvest_uj") else ()

@@ -41,4 +41,28 @@ PRESETS = {
     ),
     "large": Preset("Three users, still exact", {"n_users": 3, "battery_uj": 1.0, "price": 4.0}),
     "dense": Preset("Eight users, beyond exact solution", {"n_users": 8, "price": 4.5}),
+    "fading": Preset(
+        "Gains that change slowly",
+        {
+            "g": {"mean": 1.0, "levels": 5, "correlation": 0.9},
+            "h": {"mean": 1.0, "levels": 5, "correlation": 0.9},
+            "price": 3.7,
+        },
+    ),
+    "solar": Preset(
+        "An unending run under one sun",
+        {
+            "continuing": True,
+            "horizon": 200,
+            "harvest_shared": True,
+            "harvest_uj": {
+                "values": [0.0, 0.3, 1.0],
+                "transitions": [[0.92, 0.08, 0.0], [0.15, 0.7, 0.15], [0.0, 0.15, 0.85]],
+            },
+            "price": 3.0,
+        },
+    ),
+    "hidden": Preset(
+        "A PU with a memory that cannot be seen", {"pu_correlation": 0.9, "price": 3.5}
+    ),
 }

@@ -5,16 +5,19 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from numpy.typing import ArrayLike
 from pydantic import ValidationError
 
 from crmac_gym.levels import Levels
 from crmac_gym.scenario.consistency import check_consistent, surprises
 from crmac_gym.scenario.field_types import explain
-from crmac_gym.scenario.fields import ScenarioFields
+from crmac_gym.scenario.fields import LATER_FIELDS, ScenarioFields
 from crmac_gym.scenario.presets import PRESETS
+from crmac_gym.scenario.traces import fitted_fields, read_traces
 from crmac_gym.support.inputs import brief, choose, known_keys, unknown
 from crmac_gym.support.settings_file import read_settings
 
@@ -56,13 +59,46 @@ class Scenario(ScenarioFields):
 
     @classmethod
     def preset(cls, name: str) -> Scenario:
-        """`default`, `small`, `paper`, `large` or `dense`."""
-        return cls(**PRESETS[choose("preset", name, PRESETS)].overrides)
+        """A named scenario, such as `default` or `small`. `crmac scenarios` lists them."""
+        return _preset(cls, choose("preset", name, PRESETS))
 
     def replace(self, **changes: Any) -> Scenario:
         """A copy with some fields changed, checked like a new scenario."""
         changes = known_keys("scenario field", changes, Scenario.model_fields)
         return Scenario(**{**dict(self), **changes}) if changes else self
+
+    def fit(
+        self,
+        *,
+        harvest_uj: ArrayLike | None = None,
+        pu_active: ArrayLike | None = None,
+        g: ArrayLike | None = None,
+        h: ArrayLike | None = None,
+        levels: int = 6,
+    ) -> Scenario:
+        """A copy with chains of at most `levels` levels fitted to traces of one reading a slot.
+
+        One column of harvests is shared by all users, and one column of gains gives each that law.
+        """
+        traces = read_traces(self, harvest_uj=harvest_uj, pu_active=pu_active, g=g, h=h)
+        remarks: list[str] = []
+        try:
+            return self.replace(**fitted_fields(self, traces, levels, remarks.append))
+        finally:  # wrong units also explain a trace that cannot be fitted
+            for remark in remarks:
+                warnings.warn(remark, ScenarioWarning, stacklevel=2)
+
+    def without_memory(self, *fields: str) -> Scenario:
+        """The same laws drawn afresh in each slot: all of `memory`, or the fields named."""
+        changes: dict[str, Any] = {}
+        for name in self.memory:
+            if fields and name not in fields:
+                continue
+            if isinstance(own := getattr(self, name), tuple):
+                changes[name] = tuple(law.without_memory() for law in own)
+            else:
+                changes[name] = own.without_memory() if isinstance(own, Levels) else 0.0
+        return self.model_copy(update=changes)
 
     def to_dict(self) -> dict[str, Any]:
         """Every field as plain data, which `from_dict` reads back and JSON can hold."""
@@ -85,6 +121,16 @@ def as_scenario(given: ScenarioLike) -> Scenario:
     if isinstance(given, str) and not (Path(given).suffix or Path(given).exists()):
         raise unknown("preset or scenario file", given, PRESETS)
     return Scenario.from_file(given)
+
+
+def as_stored(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """`to_dict` without the later fields that are off: what uses none is stored as it ever was."""
+    return {name: value for name, value in fields.items() if value or name not in LATER_FIELDS}
+
+
+@cache
+def _preset(kind: type[Scenario], name: str) -> Scenario:
+    return kind(**PRESETS[name].overrides)
 
 
 def _as_data(value: Any) -> Any:

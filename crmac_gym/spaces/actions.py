@@ -73,7 +73,9 @@ class ActionCodec:
 
     def _positions(self, actions: Any, leading: tuple[int, ...]) -> Floats:
         """Box actions in units of bins."""
-        array = as_batch("action", actions, leading + self.grid.shape).astype(np.float64)
+        array = as_batch("action", actions, leading + self.grid.shape, bounded=False).astype(
+            np.float64
+        )
         positions: Floats = (array.clip(-1, 1) + 1) / 2 * self._sizes
         return positions
 

@@ -10,9 +10,11 @@ from gymnasium import spaces
 from crmac_gym.support.arrays import Array, Ints, RepeatedRow
 from crmac_gym.support.inputs import brief
 
+_LARGEST = 1e38  # float32's range
 
-def as_batch(name: str, given: Any, shape: tuple[int, ...]) -> Array:
-    """`given` as a numeric array of exactly this shape, free of NaN."""
+
+def as_batch(name: str, given: Any, shape: tuple[int, ...], bounded: bool = True) -> Array:
+    """`given` as a numeric array of exactly this shape, free of NaN, and if `bounded` of ∞."""
     try:
         array = np.asarray(given)
     except (TypeError, ValueError):
@@ -21,8 +23,11 @@ def as_batch(name: str, given: Any, shape: tuple[int, ...]) -> Array:
         raise ValueError(f"{name} = {brief(given)}: give numbers in an array of shape {shape}")
     if array.shape != shape:
         raise ValueError(f"{name} = {brief(given)}: its shape is {array.shape}, not {shape}")
-    if array.dtype.kind == "f" and np.isnan(array).any():
-        raise ValueError(f"{name} = {brief(given)}: it holds NaN; give finite numbers")
+    if array.dtype.kind == "f" and array.size and not float(np.abs(array).max()) < _LARGEST:
+        if np.isnan(array).any():
+            raise ValueError(f"{name} = {brief(given)}: it holds NaN; give finite numbers")
+        if bounded:
+            raise ValueError(f"{name} = {brief(given)}: it holds infinite or huge numbers")
     return array
 
 
@@ -52,7 +57,7 @@ class Grid:
         """Checked points, of shape `leading` + (axes,), from elements of the space."""
         if self.flat and getattr(given, "shape", None) == (*leading, 1):
             given = given[..., 0]
-        array = as_batch(self.name, given, leading + self.shape)
+        array = as_batch(self.name, given, leading + self.shape, bounded=False)
         wrong = (array < 0) | (array >= self._batch_bounds.like(array))
         if array.dtype.kind == "f":
             wrong |= array != np.floor(array)

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from crmac_gym.levels import Levels
 from crmac_gym.scenario import Scenario
 from crmac_gym.spaces.grids import Grid, as_batch
-from crmac_gym.spaces.states import States, level_values, nearest_levels
+from crmac_gym.spaces.states import States, level_values, nearest_levels, stages
 from crmac_gym.support.arrays import Array, Floats, Ints, RepeatedRow
 
 OBSERVATION_FORMS = ("box", "multidiscrete", "discrete")
@@ -20,17 +21,29 @@ class ObservationCodec:
 
     def __init__(self, scenario: Scenario, form: str, quantised: bool = True) -> None:
         users, g, h = scenario.n_users, scenario.per_user("g"), scenario.per_user("h")
-        self._box, self._laws, self._horizon = form == "box", g + h, scenario.horizon
-        self._gains, self._batteries = slice(1, 1 + 2 * users), slice(1 + 2 * users, None)
-        sizes = (scenario.horizon + 1, *map(len, g + h), *[scenario.capacity + 1] * users)
+        harvests, self._users, self._stages = scenario.shown_harvests, users, stages(scenario)
+        pu_states = [3 if scenario.pu_hidden else 2] * (scenario.pu_correlation > 0)
+        self._box, self._harvests = form == "box", len(harvests)
+        self._gains = slice(1, 1 + 2 * users)
+        # These entries hold a law's level; the others but the first are counts.
+        self._laws = g + h + harvests
+        self._levels = np.r_[self._gains, 1 + 3 * users : 1 + 3 * users + len(harvests)]
+        sizes = [self._stages + (not scenario.continuing), *map(len, g + h)]
+        sizes += [*[scenario.capacity + 1] * users, *map(len, harvests), *pu_states]
         self.grid = Grid("observation", sizes, form == "discrete")
-        top_g, top_h = (max(law.values[-1] for law in laws) or 1.0 for laws in (g, h))
-        tops = [scenario.horizon, top_g, top_h, scenario.capacity]
-        self._scale = np.repeat(np.array(tops, dtype=np.float64), [1, users, users, users])
+        tops = [self._stages, *_tops(g), *_tops(h), *[scenario.capacity] * users, *_tops(harvests)]
+        self._scale = np.array([*tops, *(count - 1 for count in pu_states)], dtype=np.float64)
         self._batch_scale, self._list_scale = RepeatedRow(self._scale), self._scale.tolist()
         self._high = np.ones(len(sizes), dtype=np.float32)
         if not quantised:
             self._high[self._gains] = _UNQUANTISED_CEILING
+
+    def entries_of(self, user: int) -> list[int]:
+        """Where an observation holds what one user knows: [slots left, g, h, b, memory…]."""
+        first = 1 + 3 * self._users
+        harvest = [first + user % self._harvests] if self._harvests else []
+        pu = range(first + self._harvests, len(self._scale))
+        return [0, *range(1 + user, first, self._users), *harvest, *pu]
 
     def space(self) -> spaces.Space[Any]:
         if self._box:
@@ -57,19 +70,24 @@ class ObservationCodec:
         if self._box:
             rows = as_batch("observation", observations, (count, *self.grid.shape)) * self._scale
             rows[:, 0] = np.rint(rows[:, 0])
-            return States(rows)
+            return States(rows, self._users)
         return self.states_at(self.grid.unpack(observations, (count,)))
 
     def grid_points(self, rows: Floats) -> Ints:
-        """The nearest [slots played, g levels…, h levels…, batteries…] to each state."""
-        points = np.empty(rows.shape, dtype=np.int64)
-        points[..., 0] = self._horizon - rows[..., 0].clip(0, self._horizon)
-        points[..., self._gains] = nearest_levels(self._laws, rows[..., self._gains])
-        points[..., self._batteries] = np.rint(rows[..., self._batteries]).clip(0, self._scale[-1])
+        """The nearest `"multidiscrete"` observation to each state."""
+        last = np.array(self.grid.sizes) - 1
+        points: Ints = np.rint(rows.clip(0, last)).astype(np.int64)
+        points[..., 0] = (self._stages - rows[..., 0]).clip(0, last[0])
+        points[..., self._levels] = nearest_levels(self._laws, rows[..., self._levels])
         return points
 
     def states_at(self, points: Ints) -> States:
         rows = points.astype(np.float64)
-        rows[:, 0] = self._horizon - points[:, 0]
-        rows[:, self._gains] = level_values(self._laws, points[:, self._gains])
-        return States(rows)
+        rows[:, 0] = self._stages - points[:, 0]
+        rows[:, self._levels] = level_values(self._laws, points[:, self._levels])
+        return States(rows, self._users)
+
+
+def _tops(laws: tuple[Levels, ...]) -> list[float]:
+    """The largest level among the laws, once for each."""
+    return [max((law.values[-1] for law in laws), default=0) or 1.0] * len(laws)

@@ -9,31 +9,45 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crmac_gym.levels import Levels
-from crmac_gym.support.arrays import Floats, Ints
+from crmac_gym.scenario import Scenario
+from crmac_gym.support.arrays import Array, Floats, Ints
 
 
 @dataclass(frozen=True)
 class States:
-    """A batch of states, one to a row: [slots left, g_1 … g_N, h_1 … h_N, b_1 … b_N in quanta].
+    """A batch of states, one to a row: [slots left, g_1 … g_N, h_1 … h_N, b_1 … b_N, memory…].
 
+    Batteries are in quanta, and in a continuing task one slot is always left. `memory` is the
+    scenario's `shown_harvests` in µJ, then the PU's last state or verdict if it has memory.
     The properties are views, so writing to them changes the batch.
     """
 
     rows: Floats
+    n_users: int
 
     @classmethod
-    def of(cls, slots_left: ArrayLike, g: Floats, h: Floats, battery: ArrayLike) -> States:
-        states = cls(np.empty((len(g), 1 + 3 * g.shape[1])))
-        states.slots_left[:], states.battery[:] = slots_left, battery
+    def of(
+        cls,
+        slots_left: ArrayLike,
+        g: Floats,
+        h: Floats,
+        battery: ArrayLike,
+        memory: ArrayLike = (),
+    ) -> States:
+        count, users = g.shape
+        states = cls(np.empty((count, 1 + 3 * users + np.shape(memory)[-1])), users)
+        states.slots_left[:], states.battery[:], states.memory[:] = slots_left, battery, memory
         states.g[:], states.h[:] = g, h
         return states
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    @property
-    def n_users(self) -> int:
-        return int(self.rows.shape[1] // 3)
+    def __getitem__(self, which: slice | Array) -> States:
+        return States(self.rows[which], self.n_users)
+
+    def copy(self) -> States:
+        return States(self.rows.copy(), self.n_users)
 
     @property
     def slots_left(self) -> Floats:
@@ -45,18 +59,27 @@ class States:
 
     @property
     def h(self) -> Floats:
-        return self.rows[:, 1 + self.n_users : -self.n_users]
+        return self.rows[:, 1 + self.n_users : 1 + 2 * self.n_users]
 
     @property
     def battery(self) -> Floats:
-        return self.rows[:, -self.n_users :]
+        return self.rows[:, 1 + 2 * self.n_users : 1 + 3 * self.n_users]
+
+    @property
+    def memory(self) -> Floats:
+        return self.rows[:, 1 + 3 * self.n_users :]
 
 
-def nearest_levels(laws: Sequence[Levels], gains: Floats) -> Ints:
-    """Level indices for gains with one column to a law."""
-    return np.stack([law.nearest(gains[..., i]) for i, law in enumerate(laws)], axis=-1)
+def stages(scenario: Scenario) -> int:
+    """How many slots a policy can tell apart: the slots left at an episode's start."""
+    return 1 if scenario.continuing else scenario.horizon
+
+
+def nearest_levels(laws: Sequence[Levels], values: Floats) -> Ints:
+    """Level indices for values with one column to a law."""
+    return np.stack([law.nearest(values[..., i]) for i, law in enumerate(laws)], axis=-1)
 
 
 def level_values(laws: Sequence[Levels], levels: Ints) -> Floats:
-    """Gains for level indices with one column to a law."""
+    """Values for level indices with one column to a law."""
     return np.stack([law.values[levels[..., i]] for i, law in enumerate(laws)], axis=-1)

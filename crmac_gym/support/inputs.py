@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from crmac_gym.support.arrays import Floats
+from crmac_gym.support.arrays import Bools, Floats
 
 COMMA_IN_NUMBER = re.compile(r"\d,\d")
 COMMA_ADVICE = "write decimals with a point and no thousands separator, as in 0.5 or 1000"
+_LEAST_DECIBELS = 1.0  # a median further below 0 than this is no sensor offset
 
 
 def plain(value: Any) -> Any:
@@ -66,6 +67,13 @@ def check_count(name: str, value: Any, low: int = 1, high: float = math.inf) -> 
     return int(value) if isinstance(value, int | np.integer) else int(number)
 
 
+def check_correlation(name: str, value: Any) -> float:
+    number = check_number(name, value, 0, 1)
+    if number == 1:
+        raise ValueError(f"{name} = 1: nothing would ever change; use a value below 1, as 0.999")
+    return number
+
+
 def unknown(kind: str, name: Any, known: Collection[str]) -> ValueError:
     """The error for a name that is not among the known ones, with the nearest suggested."""
     word = str(name).lower()
@@ -100,12 +108,20 @@ def measurements(name: str, values: Any) -> Floats:
         array: Floats = np.ma.filled(np.ma.array(values, dtype=np.float64), np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a regular array of numbers ({error}).") from None
-    marker = (array <= -99) & np.isfinite(array)
+    finite = array[np.isfinite(array)]
+    if finite.size > 1 and np.median(finite) < -_LEAST_DECIBELS and np.ptp(finite[finite < 0]):
+        raise ValueError(
+            f"{name} is mostly negative (median {np.median(finite):g}), like readings in dB or "
+            "dBm. Convert powers with 10 ** (x / 10); for pu_active, compare them with a "
+            "threshold, as in x > -85."
+        )
+    # Sensor offset is small beside the readings. A marker is not, however it was scaled.
+    marker = np.isfinite(array) & (array <= -min(99, finite.max(initial=0) / 2 or 99))
     faults = (
         (~np.isfinite(array), "NaN or infinite", "drop or fill them"),
-        (marker, "like a missing-data marker such as -999", "drop or fill them"),
+        (marker, "like a missing-data marker such as -999, perhaps scaled", "drop or fill them"),
         (
-            (array < 0) & (array > -99),
+            (array < 0) & np.isfinite(array) & ~marker,
             "negative",
             "if they are sensor offset, as at night, set them to 0 with np.clip(x, 0, None)",
         ),
@@ -121,3 +137,14 @@ def measurements(name: str, values: Any) -> Floats:
     if reports:
         raise ValueError(f"{name} has bad entries among its {array.size}: {'; '.join(reports)}.")
     return array
+
+
+def as_flags(name: str, values: Any) -> Bools:
+    """One True or False for each slot."""
+    readings = measurements(name, values)
+    if readings.ndim != 1 or not np.isin(readings, (0, 1)).all():
+        raise ValueError(
+            f"{name} must hold one True or False (1 or 0) for each slot; compare measured "
+            "powers with a threshold first"
+        )
+    return readings > 0

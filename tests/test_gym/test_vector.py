@@ -1,10 +1,11 @@
 import copy
+import gc
 
 import gymnasium as gym
 import numpy as np
 import pytest
 
-from cases import UNEQUAL
+from cases import ENDLESS, HIDDEN, SHOWERS, UNEQUAL, WEATHER
 from crmac_gym import Episode
 from crmac_gym.registration import ENV_IDS
 from helpers import HAS_NATIVE_VECTOR, needs_native_vector, play, random_actions
@@ -12,6 +13,8 @@ from helpers import HAS_NATIVE_VECTOR, needs_native_vector, play, random_actions
 VARIANTS = [(env_id, {}) for env_id in ENV_IDS] + [
     ("CRMAC-v0", {"scenario": UNEQUAL, "observations": "discrete", "rewards": "expected"}),
     ("CRMAC-v0", {"observations": "multidiscrete", "h": {"mean": 1, "levels": 40}}),
+    ("CRMAC-v0", {"scenario": ENDLESS, "observations": "discrete", "rewards": "expected"}),
+    ("CRMAC-v0", {"scenario": HIDDEN, "harvest_uj": [WEATHER, SHOWERS], "rewards": "expected"}),
 ]
 
 
@@ -73,6 +76,27 @@ def test_refused_calls_change_nothing_and_results_are_not_reused():
 def test_too_many_envs_are_refused_before_memory_is_taken():
     with pytest.raises(ValueError, match=r"num_envs = 1000000000.*GB"):
         gym.make_vec("CRMAC-v0", 10**9)
+
+
+@needs_native_vector
+def test_a_list_of_seeds_and_get_attr_work_as_in_gymnasiums_own():
+    native, synced = (gym.make_vec("CRMAC-v0", 2, mode) for mode in (None, "sync"))
+    for seed in ([3, 4], None, [None, 9]):
+        np.testing.assert_array_equal(native.reset(seed=seed)[0], synced.reset(seed=seed)[0])
+    for name in ("scenario", "episode", "action_space"):
+        assert native.get_attr(name) == synced.get_attr(name)
+    with pytest.raises(ValueError, match="1 seeds for 2 envs"):
+        native.reset(seed=[1])
+    with pytest.raises(AttributeError, match="sync"):
+        native.get_attr("nothing")
+
+
+@needs_native_vector
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+def test_a_refused_env_is_deleted_quietly():
+    with pytest.raises(ValueError, match="horizon"):
+        gym.make_vec("CRMAC-v0", 2, horizon=0)
+    gc.collect()
 
 
 @pytest.mark.skipif(HAS_NATIVE_VECTOR, reason="needs an old Gymnasium")

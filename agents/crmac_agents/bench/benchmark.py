@@ -12,13 +12,15 @@ from crmac_agents.results import ConstrainedOptimum, Entry, Results, SeedResult,
 from crmac_agents.stored_score import Score
 from crmac_baselines import TooLargeError, make_policy, noncausal_bound, solve_constrained
 from crmac_baselines.evaluation.fallback import Scorer
-from crmac_baselines.evaluation.scores import NO_OPTIMUM, has_optimum, share
+from crmac_baselines.evaluation.scores import NO_OPTIMUM, bracket_note, share
 from crmac_baselines.policies.registry import POLICIES
-from crmac_baselines.solver.priced import optimum
+from crmac_baselines.solver.limits import NotExtendedError
+from crmac_baselines.solver.priced import has_optimum, optimum
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
 from crmac_gym.problem import Problem
 from crmac_gym.rules import reward
+from crmac_gym.scenario import as_stored
 
 MOST_EXACT_STATES = 50_000_000  # beyond this a whole table of exact scores takes many minutes
 _FAR_APART = 0.25  # of the larger of the price and the shadow price
@@ -30,24 +32,35 @@ class Benchmark:
     def __init__(self, scenario: Scenario, scorer: Scorer) -> None:
         self.problem = Problem(scenario)
         self.scorer = dataclasses.replace(scorer, most_exact_states=MOST_EXACT_STATES)
-        self.results = Results(scenario=scenario.to_dict())
+        self.results = Results(scenario=as_stored(scenario.to_dict()))
         self.agents: list[tuple[Entry, Contender]] = []
 
     def add_references(self) -> None:
-        results, limits, left_out = self.results, self.scorer.limits, []
-        with ProgressBar("Scoring the reference policies", 1 + len(POLICIES)) as progress:
-            results.bound = noncausal_bound(self.problem, seed=self.scorer.seed, limits=limits)
-            progress.advance()
-            for name in POLICIES:
+        results, limits, scenario = self.results, self.scorer.limits, self.problem.scenario
+        # Without memory, `memoryless-dp` is `dp`.
+        names = [name for name in POLICIES if scenario.memory or name != "memoryless-dp"]
+        left_out: dict[str, list[str]] = {}
+        with ProgressBar("Scoring the reference policies", 1 + len(names)) as progress:
+            for name in ("the upper bound", *names):
                 try:
-                    self._enter(Entry(name=name, kind="reference", score=self._reference(name)))
-                except TooLargeError:
-                    left_out.append(name)
+                    self._add_reference(name)
+                except (TooLargeError, NotExtendedError) as refusal:
+                    large = isinstance(refusal, TooLargeError)
+                    why = "Too large here" if large else "Not extended to this PU's memory"
+                    left_out.setdefault(why, []).append(name)
                 progress.advance()
-        if not has_optimum(self.problem, limits):
+        if not has_optimum(self.problem, limits) and results.bound:
             results.notes.append(NO_OPTIMUM)
-        if left_out:
-            results.notes.append(f"Too large here, and left out: {', '.join(left_out)}.")
+        results.notes += [f"{why}, and left out: {', '.join(x)}." for why, x in left_out.items()]
+
+    def _add_reference(self, name: str) -> None:
+        if name in POLICIES:
+            self._enter(Entry(name=name, kind="reference", score=self._reference(name)))
+        else:
+            scorer = self.scorer
+            self.results.bound = noncausal_bound(
+                self.problem, seed=scorer.seed, limits=scorer.limits
+            )
 
     def add_shipped(self) -> None:
         """The packaged policies, with their stored scores, if this is their scenario."""
@@ -103,6 +116,8 @@ class Benchmark:
         if name == "dp":
             solution = optimum(problem.scenario, limits)
             results.optimal_return = solution.episode_return
+            if problem.scenario.pu_hidden:
+                results.notes.append(bracket_note(solution.episode_return, solution.upper_bound))
             return self._exact(solution.episode_return, solution.throughput, solution.interference)
         if name == "constrained-dp":
             best, scenario = solve_constrained(problem, limits=limits), problem.scenario

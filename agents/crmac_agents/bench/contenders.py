@@ -14,7 +14,7 @@ from crmac_agents.pretrained import load_pretrained
 from crmac_agents.runs import RunRecord, load_run
 from crmac_baselines import Limits, Solution, make_policy
 from crmac_baselines.policies.registry import POLICIES
-from crmac_baselines.solver.priced import saved_scenario
+from crmac_baselines.solver.solution import saved_scenario
 from crmac_baselines.unwrapping import ProblemLike
 from crmac_gym import Scenario
 from crmac_gym.problem import Problem

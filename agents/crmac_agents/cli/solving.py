@@ -18,6 +18,12 @@ def solve(
     ] = False,
     out: Annotated[Path | None, Option(help="Save the solution to this .npz file.")] = None,
     table: Annotated[Path | None, Option(help="Export the lookup table to this .npy file.")] = None,
+    discount: Annotated[
+        float, Option(help="Find the policy that is optimal at this discount.")
+    ] = 1.0,
+    beliefs: Annotated[
+        int | None, Option(help="The grid's size for a hidden PU.", show_default="33")
+    ] = None,
     max_memory_gb: options.MaxMemory = None,
     max_work: options.MaxWork = None,
     as_json: options.AsJson = False,
@@ -31,6 +37,8 @@ def solve(
     limits = options.read_limits(max_memory_gb, max_work)
     chosen = options.read_scenario(scenario, settings, limits)
     if constrained:
+        if discount != 1:
+            raise ValueError("--constrained has no --discount; the limit holds on the plain mean.")
         if out or table:
             raise ValueError("--out and --table save one policy; use them with --set price=shadow.")
         best = crmac_baselines.solve_constrained(chosen, limits=limits)
@@ -40,8 +48,11 @@ def solve(
             "shadow_price": best.price,
         }
     else:
-        solution = crmac_baselines.solve(chosen, limits=limits)
-        figures = {name: value for name, value in vars(solution).items() if name != "policy"}
+        grid = {} if beliefs is None else {"beliefs": beliefs}
+        solution = crmac_baselines.solve(chosen, discount=discount, limits=limits, **grid)
+        names = ["episode_return", "throughput", "interference"]
+        names += ["upper_bound"] * (chosen.pu_hidden or discount < 1)
+        figures = {name: getattr(solution, name) for name in names}
         if out:
             solution.save(out)
             tell(f"Saved the solution to {out}")

@@ -1,10 +1,11 @@
 """Post-decision value learning with virtual experience. It is model-aided.
 
 It knows the slot's rules, so it can pick the best action for given battery values. It learns those
-values, one function per battery, from the gains and harvests that it has met. It reads neither
-their laws nor the exact solution.
+values, one function per battery and last harvest, from the gains and harvests that it has met.
+It reads neither their laws nor the exact solution.
 """
 
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -13,8 +14,8 @@ import numpy as np
 
 from crmac_agents.learners.base import Learner
 from crmac_agents.learners.policy_file import TrainedPolicy
-from crmac_baselines.policies.additive import AdditivePolicy
-from crmac_baselines.solver.tables import levels_reached
+from crmac_baselines.policies.additive import AdditivePolicy, value_shape
+from crmac_baselines.solver.sources import levels_reached
 from crmac_gym import Scenario
 from crmac_gym.batch import Batch
 from crmac_gym.problem import Problem
@@ -22,11 +23,13 @@ from crmac_gym.sampling import split_draws
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Floats
 
+_LONG_RUN_SLOTS = 20
+
 
 class PostDecisionLearner(Learner):
     def __init__(self, scenario: Scenario, settings: dict[str, Any], seed: int) -> None:
         super().__init__(scenario, settings, seed)
-        table_rows = max(scenario.horizon * scenario.n_users, settings["n_envs"])
+        table_rows = max(math.prod(value_shape(scenario)[:-1]), settings["n_envs"])
         if (gigabytes := 8 * table_rows * (scenario.capacity + 1) / 1e9) > 1:
             raise ValueError(
                 f"post-decision would need a table of {gigabytes:,.1f} GB, and the limit is 1 GB; "
@@ -42,6 +45,7 @@ class PostDecisionLearner(Learner):
             updates = self.steps // steps_per_update
             self._envs.start(self._envs.draw(np.random.default_rng([self.seed, 2, updates])))
             visited = [states for states, _ in self._policy.play(self._envs)]
+            visited += [self._envs.states] * self.scenario.continuing
             harvested = split_draws(self._envs.draws).harvest_uj  # all in the past by now
             self._update(visited, harvested, (1 + updates) ** -self.settings["step_size_decay"])
             self.steps += steps_per_update
@@ -56,10 +60,18 @@ class PostDecisionLearner(Learner):
 
     def _update(self, visited: list[States], harvested: Floats, step_size: float) -> None:
         """Gains and harvests do not depend on the battery, so each one teaches every level."""
-        policy = self._policy
-        for slot in reversed(range(self.scenario.horizon - 1)):
+        policy, slots = self._policy, range(len(visited) - 1)
+        if self.scenario.continuing:  # all slots teach one table, so a few of them are enough
+            slots = slots[:: -(-len(slots) // _LONG_RUN_SLOTS)]
+        for slot in reversed(slots):
             following = visited[slot + 1]
-            for user, values in enumerate(policy.values[slot]):
+            before, after = map(policy.last_harvests, (visited[slot], following))
+            for user, values in enumerate(
+                policy.by_harvest[0 if self.scenario.continuing else slot]
+            ):
                 worth = policy.worth_of_charge(following, np.full(len(following), user))
                 reached = levels_reached(policy.problem.rules, harvested[:, slot, user])
-                values += step_size * (worth[reached].mean(axis=1) - values)
+                targets = worth[after[:, user], reached]
+                for last in np.unique(before[:, user]):
+                    target = targets[:, before[:, user] == last].mean(axis=1)
+                    values[last] += step_size * (target - values[last])

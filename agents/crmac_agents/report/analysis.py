@@ -10,8 +10,8 @@ from crmac_baselines.policy import Policy
 from crmac_baselines.solver.priced import optimum, solve_at
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
-from crmac_gym.rules import sendable, takes_part
-from crmac_gym.spaces.states import States
+from crmac_gym.rules import FREE, sendable, takes_part
+from crmac_gym.spaces.states import States, stages
 
 _FRONTIER_PRICES = 25  # odd, so that the shadow price is among them
 _MOST_MAP_COLUMNS = 101
@@ -27,8 +27,11 @@ def analyse(benchmark: Benchmark) -> None:
         if results.constrained is not None:
             optimal = optimum(scenario, limits).policy
             centre = results.constrained.price or scenario.price or 1.0
+            best = optimum(scenario, limits)
             for price in [0.0, *np.geomspace(centre / 30, centre * 30, _FRONTIER_PRICES)]:
-                best = solve_at(optimal.problem, optimal.tables, price)
+                best = solve_at(
+                    optimal.problem, optimal.tables, price, limits, guess=best.policy.values
+                )
                 point = {"throughput": best.throughput, "interference": best.interference}
                 results.frontier.append(ConstrainedOptimum(price=price, **point))
             dp = next(entry for entry in results.entries if entry.name == "dp")
@@ -38,7 +41,11 @@ def analyse(benchmark: Benchmark) -> None:
             policy = connect(contender.policy, contender.problem, deterministic=True).policy
             if policy.obstacle() is None:
                 entry.policy_map = _policy_map(policy, states)
-            if entry.score.episodes is None:
+            if (
+                entry.score.episodes is None
+                and results.optimal_return is not None
+                and not scenario.pu_hidden
+            ):
                 entry.splits = RegretSplits.of(
                     diagnose(contender.policy, contender.problem, top=5, limits=limits)
                 )
@@ -51,15 +58,20 @@ def _map_states(scenario: Scenario) -> tuple[States, str]:
     own_g, own_h = scenario.per_user("g")[0], scenario.per_user("h")[0]
     g[0], charge = own_g.values[len(own_g) // 4], scenario.capacity // 2
     charges = np.unique(np.linspace(0, scenario.capacity, _MOST_MAP_COLUMNS).round())
-    slot, count = scenario.horizon // 2, len(own_h) * len(charges)
+    harvests = [law.values[len(law) // 2] for law in scenario.shown_harvests]
+    memory = harvests + [FREE if scenario.pu_hidden else 0] * (scenario.pu_correlation > 0)
+    slot, count = stages(scenario) // 2, len(own_h) * len(charges)
     states = States.of(
-        scenario.horizon - slot, np.tile(g, (count, 1)), np.tile(h, (count, 1)), charge
+        stages(scenario) - slot, np.tile(g, (count, 1)), np.tile(h, (count, 1)), charge, memory
     )
     states.h[:, 0] = own_h.values.repeat(len(charges))
     states.battery[:, 0] = np.resize(charges, count)
+    when = "" if scenario.continuing else f"in slot {slot + 1} "
     return states, (
-        f"User 1 in slot {slot + 1} with g = {g[0]:.2g}. Any other user has its middle gains "
+        f"User 1 {when}with g = {g[0]:.2g}. Any other user has its middle gains "
         f"and {charge * scenario.quantum_uj:g} µJ."
+        + " The last harvest was at its middle level." * bool(harvests)
+        + " The channel was last free." * (scenario.pu_correlation > 0)
     )
 
 

@@ -14,6 +14,7 @@ from crmac_agents.sweep.summary import row_of, write_summary
 from crmac_baselines.policies.registry import POLICIES
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
+from crmac_gym.scenario import as_stored
 from crmac_gym.support.inputs import check_count, choose
 
 MOST_CELLS = 100_000
@@ -50,7 +51,7 @@ def plan_cells(
     grid = itertools.product(itertools.product(*varied.values()), settings, seeds)
     return [
         Cell(
-            scenario=scenario.to_dict(),
+            scenario=as_stored(scenario.to_dict()),
             values=dict(zip(varied, values, strict=True)),
             shadow_price=shadow_price,
             policy=name,

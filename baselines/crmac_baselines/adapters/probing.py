@@ -51,15 +51,16 @@ def probe(policy: Policy, asker: Asker) -> Conduct:
 
 def _batch_dependence(policy: Policy, slots: list[tuple[States, Ints]]) -> str | None:
     rows = np.concatenate([states.rows for states, _ in slots])
+    met = States(rows, slots[0][0].n_users)
     said = np.concatenate([choices for _, choices in slots])
     order = np.random.default_rng(0).permutation(len(rows))
     for batches in (order[None], order[:_ASKED_ALONE, None]):
         try:
-            again = np.concatenate([policy.act(States(rows[batch])) for batch in batches])
+            again = np.concatenate([policy.act(met[batch]) for batch in batches])
         except (ValueError, RuntimeError, IndexError) as error:
             return f"the policy cannot answer a batch of {batches.shape[1]} ({error})"
         asked = batches.ravel()
-        if really_differ(policy, States(rows[asked]), again, said[asked], company=rows):
+        if really_differ(policy, met[asked], again, said[asked], company=rows):
             first = asked[(again != said[asked]).any(axis=1)].min()
             return f"{_BY_BATCH}, first at step {first // _EPISODES + 1}"
     return None
@@ -78,9 +79,9 @@ def really_differ(policy: Policy, states: States, one: Ints, other: Ints, compan
     rng = np.random.default_rng(0)
     for row in differing:
         factors = 1 + _NUDGE * rng.standard_normal((_NUDGES, states.rows.shape[1]))
-        nearby = States(states.rows[row] * factors)
+        nearby = states.rows[row] * factors
         nearby.slots_left[:] = states.slots_left[row]
-        answers = policy.act(States(np.concatenate([nearby.rows, company])))[:_NUDGES]
+        answers = policy.act(States(np.concatenate([nearby, company]), states.n_users))[:_NUDGES]
         if not (_occurs(one[row], answers) and _occurs(other[row], answers)):
             return True
     return False

@@ -1,5 +1,7 @@
 """Playing a copy of any env, single or vector, through one interface."""
 
+from collections.abc import Iterator, Sequence
+from itertools import cycle, islice
 from typing import Any
 
 import gymnasium as gym
@@ -10,6 +12,7 @@ from crmac_baselines.adapters.asking import Asker
 from crmac_baselines.adapters.layers import has_masks
 from crmac_baselines.support.env_copies import library_name
 from crmac_baselines.unwrapping import stacks_of
+from crmac_gym import Episode
 from crmac_gym.batch import Batch
 from crmac_gym.support.arrays import Array, Bools, Floats
 
@@ -64,6 +67,12 @@ class Rollout:
         """The randomness of each row's episode in play."""
         return np.concatenate([meter.draws() for meter in self._meters])
 
+    def deal(self, episodes: Sequence[Episode]) -> None:
+        """Make the rows replay these in turns: row r plays episodes r, r + width, and so on."""
+        hands = (islice(cycle(episodes), row, None, self.width) for row in range(self.width))
+        for meter in self._meters:
+            meter.deal(list(islice(hands, len(meter.tallies))))
+
     def ask(self, asker: Asker) -> Any:
         """The policy's actions for `observations`, within the env's masks if it takes any."""
         masks = None
@@ -113,7 +122,18 @@ class _Meter:
         self.tallies = np.zeros((self._batch.size if self._batch else 1, len(TALLIES)))
 
     def draws(self) -> Floats:
-        return self._batch.draws if self._batch else self._core.episode.to_draws()[None]
+        core = self._core
+        return self._batch.draws if self._batch else core.episode.to_draws(core.scenario)[None]
+
+    def deal(self, hands: list[Iterator[Episode]]) -> None:
+        """Make each reset replay the next episode of each row's hand."""
+        batch, reset = self._batch, self._core.reset
+        if batch:
+            vars(batch)["draw"] = lambda rng: batch.draws_to_replay([*map(next, hands)])
+        else:
+            self._core.reset = lambda *, seed=None, options=None: reset(
+                seed=seed, options={"episode": next(hands[0])} | (options or {})
+            )
 
     def step(self, action: Any) -> Any:
         result = self._step(action)

@@ -81,6 +81,8 @@ class Wrapping:
         first, *others = self.problems
         if others:
             return Obstacle(f"the sub-envs differ in {difference(first, others[0])}")
+        if first.episodes:
+            return Obstacle("the env replays given episodes, which need not follow its scenario")
         for layer, role in (pair for stack in self._stacks for pair in stack):
             name, limit = type(layer).__name__, vars(layer).get("_max_episode_steps")
             if role is Role.UNKNOWN:

@@ -1,24 +1,30 @@
 """The non-causal bound, estimated on sampled episodes."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
-from crmac_baselines.bounds.foresight import foresee
-from crmac_baselines.playing.simulation import episode_batches, standard_error
+from crmac_baselines.bounds.foresight import foresee, foresight_tables
+from crmac_baselines.playing.episodes import episode_batches, read_episodes
+from crmac_baselines.playing.simulation import standard_error
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, Size
-from crmac_baselines.solver.tables import Tables
 from crmac_baselines.support.progress import ProgressBar
 from crmac_baselines.support.threads import in_threads, thread_count
 from crmac_baselines.unwrapping import ProblemLike, as_problem
-from crmac_gym import Scenario
+from crmac_gym import Episode, Scenario, ScenarioWarning
 from crmac_gym.problem import Problem
 from crmac_gym.support.arrays import Floats
 from crmac_gym.support.inputs import check_count, choose
 
 _DEFAULT_EPISODES = {"exact": 2000, "relaxed": 100}
+_USUAL_HORIZON, _FEWEST_EPISODES = 20, 20
+_OWN_PU = (
+    "The bound averages over the scenario's PU, not over these episodes' own pu_active. To see "
+    "what foresight earns on them, evaluate the 'noncausal' policy."
+)
 
 
 @dataclass(frozen=True)
@@ -39,7 +45,7 @@ class Bound:
 def noncausal_bound(
     problem: ProblemLike = "default",
     *,
-    episodes: int | None = None,
+    episodes: int | Sequence[Episode] | None = None,
     seed: int = 0,
     method: str = "auto",
     limits: Limits = DEFAULT_LIMITS,
@@ -48,30 +54,36 @@ def noncausal_bound(
 
     `method="exact"` finds that controller's optimum. `"relaxed"` bounds it by a convex program,
     for any number of users and for the unquantised env. `"auto"` is exact where `limits` allow.
+
+    `episodes` is a number to draw, or a list. In a continuing task a drawn one is a block of time,
+    which the controller starts from the best batteries.
     """
     resolved = as_problem(problem)
-    scenario, size = resolved.scenario, Size(resolved.scenario)
-    method = choose("method", method, ("auto", *_DEFAULT_EPISODES))
-    episodes = None if episodes is None else check_count("episodes", episodes)
-    estimate = size.foreseeing(episodes or _DEFAULT_EPISODES["exact"])
+    scenario, method = resolved.scenario, choose("method", method, ("auto", *_DEFAULT_EPISODES))
+    given = read_episodes(resolved.episodes or None if episodes is None else episodes, scenario)
+    count = len(given) if isinstance(given, tuple) else given
+    if isinstance(given, tuple) and not all(episode.pu_drawn for episode in given):
+        warnings.warn(_OWN_PU, ScenarioWarning, stacklevel=2)
+    estimate = Size(scenario).foreseeing(count or _usual_episodes("exact", scenario))
     if method == "auto":
         method = "exact" if resolved.quantised and limits.allow(estimate) else "relaxed"
     if method == "exact":
         if not resolved.quantised:
             raise ValueError('method = "exact" needs a quantised env; use "relaxed".')
         limits.require("The exact non-causal bound", estimate)
-    episodes = episodes or _DEFAULT_EPISODES[method]
-    optima, chunk = _exact(resolved) if method == "exact" else _relaxed(resolved)
-    found = []
-    with ProgressBar("Bounding", episodes) as progress:
-        for batch in episode_batches(resolved, episodes, check_count("seed", seed, low=0), 0):
+    count, seed = count or _usual_episodes(method, scenario), check_count("seed", seed, low=0)
+    best_start = scenario.continuing and not isinstance(given, tuple)
+    plain, found = Problem(scenario, quantised=resolved.quantised), []
+    optima, chunk = (_exact if method == "exact" else _relaxed)(plain, best_start)
+    with ProgressBar("Bounding", count) as progress:
+        for batch in episode_batches(plain, given or count, seed, 0):
             for first in range(0, batch.size, chunk):
                 found.append(optima(batch.draws[first : first + chunk]))
                 progress.advance(len(found[-1]))
     returns = np.concatenate(found)
     mean = float(returns.mean())
     throughput = mean / scenario.horizon + scenario.price * scenario.interference_limit
-    return Bound(mean, standard_error(returns), throughput, episodes, method)
+    return Bound(mean, standard_error(returns), throughput, count, method)
 
 
 @lru_cache(maxsize=64)
@@ -80,17 +92,23 @@ def reference_bound(scenario: Scenario, quantised: bool) -> Bound:
     return noncausal_bound(Problem(scenario, quantised=quantised))
 
 
-def _exact(problem: Problem) -> tuple[Callable[[Floats], Floats], int]:
+def _usual_episodes(method: str, scenario: Scenario) -> int:
+    """A continuing task's blocks are alike, so longer ones need fewer."""
+    blocks = max(1, scenario.horizon // _USUAL_HORIZON) if scenario.continuing else 1
+    return max(_FEWEST_EPISODES, _DEFAULT_EPISODES[method] // blocks)
+
+
+def _exact(problem: Problem, best_start: bool) -> tuple[Callable[[Floats], Floats], int]:
     """The optimum of each of some episodes, and how many to ask for at a time."""
-    tables = Tables(problem.scenario)
-    work = problem.scenario.horizon * len(tables.options.move)
-    return lambda draws: foresee(tables, draws)[0], max(thread_count(), 100_000_000 // work)
+    tables, horizon = foresight_tables(problem.scenario), problem.scenario.horizon
+    chunk = max(thread_count(), 100_000_000 // (horizon * len(tables.options.move)))
+    return lambda draws: foresee(tables, draws, horizon, best_start)[0], chunk
 
 
-def _relaxed(problem: Problem) -> tuple[Callable[[Floats], Floats], int]:
+def _relaxed(problem: Problem, best_start: bool) -> tuple[Callable[[Floats], Floats], int]:
     from crmac_baselines.bounds.relaxation import Relaxation
 
-    relaxation = Relaxation(problem)
+    relaxation = Relaxation(problem, best_start)
 
     def optima(draws: Floats) -> Floats:
         returns = np.empty(len(draws))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from crmac_baselines.solver.limits import NotExtendedError
 from crmac_baselines.support.conic import ConicProgram
 from crmac_gym.detector import sample_count
 from crmac_gym.problem import Problem
@@ -37,15 +38,23 @@ class _Modes(NamedTuple):
 
 
 class Relaxation:
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    """With `best_start`, the batteries may begin at any charge."""
+
+    def __init__(self, problem: Problem, best_start: bool = False) -> None:
+        if problem.scenario.pu_correlation:
+            raise NotExtendedError(
+                "The relaxation does not cover a PU with memory (pu_correlation > 0), so only the "
+                "exact non-causal bound does, on problems small enough for it."
+            )
+        self._problem, self._best_start = problem, best_start
         spans, counts = _time_spans(problem), _count_spans(problem.scenario.n_users)
         modes = [_mode(problem, menu, *count) for menu in spans for count in counts]
         self._modes = _Modes(*np.array(modes).T)
 
     def optimum(self, draws: Floats) -> float:
         """An upper bound on any controller's expected return, given this episode's path."""
-        rules, modes, known = self._problem.rules, self._modes, split_draws(draws)
+        rules, modes = self._problem.rules, self._modes
+        known = split_draws(draws[: self._problem.scenario.horizon])
         slots, users = known.g.shape
         shape = (slots, len(modes.most), users)
         fullest = self._fullest(known.harvest_uj)
@@ -94,6 +103,8 @@ class Relaxation:
     def _fullest(self, harvests_uj: Floats) -> Floats:
         """Each slot's batteries if nothing were ever spent."""
         rules = self._problem.rules
+        if self._best_start:
+            return np.full(harvests_uj.shape, rules.capacity)
         levels = [list(map(float, self._problem.scenario.initial_quanta))]
         for harvest in harvests_uj[:-1]:
             levels.append(

@@ -10,11 +10,12 @@ import numpy as np
 
 from crmac_baselines.adapters.connecting import connect
 from crmac_baselines.evaluation.scores import require_exact
-from crmac_baselines.playing.forward import Visits, carry_forward
-from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, Size
+from crmac_baselines.solver.forward import carry_forward
+from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, Size, refuse_hidden_pu
 from crmac_baselines.solver.lookahead import LookaheadPolicy
 from crmac_baselines.solver.priced import optimum
 from crmac_baselines.solver.tables import Moves, Options, continuation
+from crmac_baselines.solver.visits import Visits
 from crmac_baselines.support.borrowing import borrowed
 from crmac_baselines.unwrapping import ProblemLike
 from crmac_gym.kernels import kernel
@@ -28,7 +29,10 @@ DECISIONS = ("sensing_time", "participation", "power")
 
 @dataclass(frozen=True)
 class CostlyState:
-    """One state's part of the regret: `probability` × `loss`. Actions are [τ index, u_1 … u_N]."""
+    """One state's part of the regret: `probability` × `loss`. Actions are [τ index, u_1 … u_N].
+
+    In a continuing task `probability` is the long-run chance, and `regret` counts `horizon` slots.
+    """
 
     slot: int
     g: list[float]
@@ -39,6 +43,8 @@ class CostlyState:
     regret: float
     action: list[int]  # the likeliest, if the policy is randomised
     optimal_action: list[int]
+    last_harvest_uj: list[float] | None = None
+    pu_was_active: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -68,10 +74,13 @@ def diagnose(
     """Split a Markov policy's exact regret, and list the `top` costliest states."""
     connection = connect(policy, problem, deterministic)
     agent, resolved = connection.policy, connection.problem
+    refuse_hidden_pu("A diagnosis", resolved.scenario)
     require_exact(connection, limits)
     limits.require("A diagnosis", Size(resolved.scenario).evaluating(randomised=True))
     best = optimum(resolved.scenario, limits)
-    ledger = _Ledger(best.policy, check_count("top", top, low=0))
+    optimal = best.policy
+    assert isinstance(optimal, LookaheadPolicy)
+    ledger = _Ledger(optimal, check_count("top", top, low=0))
     with borrowed(policy):
         totals = carry_forward(agent, best.policy.tables, ledger.enter)
     return Diagnosis(
@@ -99,7 +108,11 @@ class _Ledger:
         self.by_battery = np.zeros((scenario.n_users, scenario.capacity + 1))
         self.costliest: list[CostlyState] = []
         teams = np.unique(np.column_stack([tables.tau, tables.part]), axis=0, return_inverse=True)
-        self._kinship = _Kinship(tables.tau, teams[1].ravel(), tables.part.sum(axis=1) == 0)
+        kinship = tables.tau, teams[1].ravel(), tables.part.sum(axis=1) == 0
+        self._kinship = _Kinship(*(np.tile(column, len(tables.pu)) for column in kinship))
+        self._repeats = (
+            scenario.horizon if scenario.continuing else 1
+        )  # slots that a visit stands for
 
     def enter(self, visits: Visits) -> None:
         optimal, tables, kinship = self._optimal, self._optimal.tables, self._kinship
@@ -109,35 +122,46 @@ class _Ledger:
             np.empty(kinship.tau.max() + 1),
             np.empty(kinship.team.max() + 1),
         )
-        model = tables.moves, tables.options, tables.move_of, kinship, optimal.price
+        model = (
+            tables.moves,
+            tables.options,
+            tables.move_of,
+            tables.first_move,
+            kinship,
+            optimal.price,
+        )
         _losses(*model, optimal.values[visits.slot], visits, *scratch, losses)
-        mass, loss = visits.mass, losses.sum(axis=1)
+        mass, loss = self._repeats * visits.mass, losses.sum(axis=1)
         regrets = mass * loss
         self.by_decision += mass @ losses
-        self.by_slot[visits.slot] += regrets.sum()
+        self.by_slot[visits.slot : visits.slot + self._repeats] += regrets.sum() / self._repeats
         for by_level, levels in zip(
-            self.by_battery, tables.batteries[visits.battery].T, strict=True
+            self.by_battery, tables.batteries[visits.core % len(tables.batteries)].T, strict=True
         ):
             by_level += np.bincount(levels, regrets, len(by_level))
         floor = self.costliest[-1].regret if 0 < self._top == len(self.costliest) else 0.0
         costly = np.flatnonzero(regrets > floor)
         for row in costly[np.argsort(-regrets[costly])[: self._top]]:
-            self.costliest.append(self._describe(visits, row, mass[row], loss[row]))
+            self.costliest.append(self._describe(visits, row, loss[row]))
         self.costliest = sorted(self.costliest, key=lambda state: -state.regret)[: self._top]
 
-    def _describe(self, visits: Visits, row: int, probability: float, loss: float) -> CostlyState:
-        state, tables = States(visits.states[row : row + 1]), self._optimal.tables
+    def _describe(self, visits: Visits, row: int, loss: float) -> CostlyState:
+        tables, probability = self._optimal.tables, visits.mass[row]
+        scenario = tables.scenario
+        state = States(visits.states[row : row + 1], scenario.n_users)
         action = visits.actions[min(row, len(visits.actions) - 1), visits.chances[row].argmax()]
         return CostlyState(
             slot=visits.slot,
             g=state.g[0].tolist(),
             h=state.h[0].tolist(),
-            battery_uj=(state.battery[0] * tables.scenario.quantum_uj).round(12).tolist(),
+            battery_uj=(state.battery[0] * scenario.quantum_uj).round(12).tolist(),
             probability=float(probability),
             loss=float(loss),
-            regret=float(probability * loss),
+            regret=float(self._repeats * probability * loss),
             action=tables.actions[action].tolist(),
             optimal_action=self._optimal.act(state)[0].tolist(),
+            last_harvest_uj=state.memory[0, : len(scenario.shown_harvests)].tolist() or None,
+            pu_was_active=bool(state.memory[0, -1]) if scenario.pu_correlation else None,
         )
 
 
@@ -146,6 +170,7 @@ def _losses(
     moves: Moves,
     options: Options,
     move_of: Array,
+    first_move: Ints,
     kinship: _Kinship,
     price: float,
     values: Floats,
@@ -156,17 +181,18 @@ def _losses(
     losses: Floats,
 ) -> None:
     for state in range(len(losses)):
-        battery, g, h = visits.battery[state], visits.g[state], visits.h[state]
+        core, g, h = visits.core[state], visits.g[state], visits.h[state]
+        battery, ahead = core % len(move_of), values[:, visits.context[state]]
         best_by_tau[:], best_by_team[:], best = -np.inf, -np.inf, -np.inf
-        for move in options.move[options.starts[battery] : options.starts[battery + 1]]:
+        for move in options.move[options.starts[core] : options.starts[core + 1]]:
             now = reward(price, moves.throughput[h, move], moves.cost[g, move])
-            worth[move] = score = now + continuation(moves, move, battery, values)
+            worth[move] = score = now + continuation(moves, move, core, ahead)
             tau, team = kinship.tau[move], kinship.team[move]
             best, best_by_tau[tau] = max(best, score), max(best_by_tau[tau], score)
             best_by_team[team] = max(best_by_team[team], score)
         actions = visits.actions[min(state, len(visits.actions) - 1)]
         for k in range(len(actions)):
-            move, chance = move_of[battery, actions[k]], visits.chances[state, k]
+            move, chance = move_of[battery, actions[k]] + first_move[core], visits.chances[state, k]
             given_tau = best if kinship.nobody[move] else best_by_tau[kinship.tau[move]]
             given_team = best_by_team[kinship.team[move]]
             losses[state, 0] += chance * (best - given_tau)

@@ -4,11 +4,13 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from crmac_baselines.evaluation.scores import Evaluation, NotExactError, evaluate
+from crmac_baselines.evaluation.scores import Evaluation, evaluate
+from crmac_baselines.policy import NotExactError
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, Size, TooLargeError
 from crmac_baselines.unwrapping import ProblemLike, problems_in
 
 FALLBACK_EPISODES = 4000
+_FALLBACK_LONG_RUNS = 200  # for a continuing task, where each is hundreds of slots
 
 
 @dataclass(frozen=True)
@@ -23,12 +25,14 @@ class Scorer:
 
     def __call__(self, policy: Any, problem: ProblemLike) -> Evaluation:
         options: dict[str, Any] = {"deterministic": self.deterministic, "limits": self.limits}
+        scenario = problems_in(problem)[0].scenario
         quick = getattr(policy, "ignores_channel", False)
-        quick = quick or Size(problems_in(problem)[0].scenario).states <= self.most_exact_states
+        quick = quick or Size(scenario).states <= self.most_exact_states
         if self.episodes is None and quick:
             try:
                 return evaluate(policy, problem, **options)
             except (NotExactError, TooLargeError):
                 pass
-        episodes = FALLBACK_EPISODES if self.episodes is None else self.episodes
+        usual = _FALLBACK_LONG_RUNS if scenario.continuing else FALLBACK_EPISODES
+        episodes = usual if self.episodes is None else self.episodes
         return evaluate(policy, problem, episodes=episodes, seed=self.seed, **options)

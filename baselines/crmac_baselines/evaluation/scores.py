@@ -1,30 +1,35 @@
 """Scoring a policy, exactly or by simulation."""
 
+import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 from crmac_baselines.adapters.connecting import Connection, connect
 from crmac_baselines.adapters.foreign_policy import ForeignPolicy
-from crmac_baselines.adapters.wrappers import Obstacle
 from crmac_baselines.bounds.bound import reference_bound
 from crmac_baselines.playing.audit import audit
-from crmac_baselines.playing.forward import carry_forward
-from crmac_baselines.playing.simulation import Sample, play_batches, play_env
+from crmac_baselines.playing.episodes import Episodes, read_episodes
+from crmac_baselines.playing.simulation import play_batches, play_env
+from crmac_baselines.policy import NotExactError
+from crmac_baselines.solver.forward import exact_totals
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, Size
-from crmac_baselines.solver.priced import optimal_return
-from crmac_baselines.solver.tables import Tables
+from crmac_baselines.solver.priced import has_optimum, optimal_bracket, optimum
 from crmac_baselines.support.borrowing import borrowed
 from crmac_baselines.unwrapping import ProblemLike
+from crmac_gym import Episode
 from crmac_gym.problem import Problem
 from crmac_gym.rules import reward
 from crmac_gym.support.inputs import check_count
 
 NO_OPTIMUM = "No exact optimum exists for this problem, so scores are set against an upper bound."
-
-
-class NotExactError(ValueError):
-    """This policy or env can be scored only by simulation."""
+_PAIRED = "The controller played the same episodes, and regret_stderr is the difference's error."
+_GIVEN = "Given episodes need not follow the scenario's laws, so they have no known optimum."
+_NO_WARM_UP = (
+    "The env was played as it is, with no warm-up, so these are not the long-run means that the "
+    "optimum is for."
+)
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,9 @@ class Evaluation:
     no exact optimum exists, `regret` and `share_of_optimum` are None and `note` says so; use
     `bound` and `share_of_bound`, which are worked out when first read. Where the env's dynamics
     are not ours, there is no bound either, and those two are NaN.
+
+    `regret_stderr` is `stderr`, except with a hidden PU. A simulated regret is then the mean
+    shortfall against the belief controller on the same episodes, which has a smaller error.
     """
 
     episode_return: float
@@ -47,6 +55,7 @@ class Evaluation:
     note: str = field(compare=False)
     problem: Problem = field(repr=False, compare=False)
     our_dynamics: bool = field(default=True, repr=False)
+    regret_stderr: float = field(default=0.0, repr=False)
 
     @property
     def bound(self) -> float:
@@ -63,60 +72,82 @@ def evaluate(
     policy: Any,
     problem: ProblemLike | None = None,
     *,
-    episodes: int | None = None,
+    episodes: int | Sequence[Episode] | None = None,
     seed: int = 0,
     deterministic: bool = True,
     limits: Limits = DEFAULT_LIMITS,
 ) -> Evaluation:
-    """Score a policy against the optimum: exactly, or on `episodes` simulated ones.
+    """Score a policy against the optimum: exactly, or on `episodes`, a number or a list.
 
     `policy` has Stable-Baselines3's `predict`, or maps a batch of observations to a batch of
     actions. With `deterministic=False`, a Stable-Baselines3 model is scored as it samples.
     With no `problem`, the scenario is `default`. An env is only ever played as a copy.
     """
-    if episodes is not None:
-        episodes, seed = check_count("episodes", episodes), check_count("seed", seed, low=0)
     with borrowed(policy):
         connection = connect(policy, problem, deterministic)
-        scenario, notes = connection.problem.scenario, list(connection.notes)
-        if episodes is None:
-            require_exact(connection, limits)
-            throughput, cost = carry_forward(connection.policy, Tables(scenario))
-            episode_return = float(reward(scenario.price, throughput, cost))
-            slots, stderr, obstacle = float(scenario.horizon), 0.0, None
-        else:
-            sample, obstacle = _sample(connection, episodes, seed)
-            throughput, cost, episode_return, slots = (float(sums.mean()) for sums in sample[:4])
-            stderr, episodes = sample.stderr, len(sample.returns)
-    ours, optimum = obstacle is None or not obstacle.changes_dynamics, None
-    if obstacle and not ours:
-        notes.append(f"The env was played as it is, and has no known optimum: {obstacle.reason}.")
-    elif has_optimum(connection.problem, limits):
-        optimum = optimal_return(scenario, limits)
-    else:
-        notes.append(NO_OPTIMUM)
+        if (asked := read_episodes(episodes, connection.problem.scenario)) is not None:
+            return _simulated(connection, asked, check_count("seed", seed, low=0), limits)
+        require_exact(connection, limits)
+        scenario = connection.problem.scenario
+        throughput, cost = exact_totals(connection.policy, scenario)
+    earned = float(reward(scenario.price, throughput, cost))
+    return _scored(connection, (throughput, cost, earned, scenario.horizon), limits)
+
+
+def _scored(
+    connection: Connection, means: Sequence[float], limits: Limits, unlike: str = ""
+) -> Evaluation:
+    """From an episode's mean throughput, cost, return and slots, as if they were exact.
+
+    `unlike` says why what was played cannot be set against the scenario's optimum, if so.
+    """
+    (throughput, cost, earned, slots), problem = means, connection.problem
+    best, note = None, unlike or NO_OPTIMUM
+    if not unlike and has_optimum(problem, limits):
+        best, ceiling = optimal_bracket(problem.scenario, limits)
+        note = bracket_note(best, ceiling) if problem.scenario.pu_hidden else ""
     return Evaluation(
-        episode_return=episode_return,
+        episode_return=earned,
         throughput=throughput / slots,
         interference=cost / slots,
-        regret=None if optimum is None else optimum - episode_return,
-        share_of_optimum=None if optimum is None else share(episode_return, optimum),
-        stderr=stderr,
-        episodes=episodes,
-        note=" ".join(notes),
-        problem=connection.problem,
-        our_dynamics=ours,
+        regret=None if best is None else best - earned,
+        share_of_optimum=None if best is None else share(earned, best),
+        stderr=0.0,
+        episodes=None,
+        note=" ".join(filter(None, [*connection.notes, note])),
+        problem=problem,
+        our_dynamics=not unlike,
     )
 
 
-def _sample(connection: Connection, episodes: int, seed: int) -> tuple[Sample, Obstacle | None]:
+def _simulated(connection: Connection, episodes: Episodes, seed: int, limits: Limits) -> Evaluation:
     """Play in fast batches if those can stand in for the env, and else the env itself."""
-    obstacle = connection.obstacle
+    problem, obstacle = connection.problem, connection.obstacle
     if obstacle is None and connection.env_given:
         obstacle = audit(connection, _answers_are_fixed(connection))
-    if obstacle is None and _suits_batches(connection):
-        return play_batches(connection.policy, connection.problem, episodes, seed), None
-    return play_env(connection, episodes, seed), obstacle
+    batched, unlike = obstacle is None and _suits_batches(connection), ""
+    if obstacle and obstacle.changes_dynamics:
+        unlike = f"The env was played as it is, and has no known optimum: {obstacle.reason}."
+    elif not isinstance(episodes, int):
+        unlike = _GIVEN
+    elif problem.scenario.continuing and not batched:
+        unlike = _NO_WARM_UP
+    paired = not unlike and problem.scenario.pu_hidden and has_optimum(problem, limits)
+    controller = optimum(problem.scenario, limits) if paired else None
+    played = episodes, seed, controller.policy if controller else None
+    sample = (
+        play_batches(connection.policy, problem, *played)
+        if batched
+        else play_env(connection, *played)
+    )
+    score = _scored(connection, [float(sums.mean()) for sums in sample[:4]], limits, unlike)
+    errors: dict[str, Any] = {"stderr": sample.stderr, "regret_stderr": sample.stderr}
+    if controller and sample.yardstick is not None:
+        losses, best = sample.yardstick - sample.returns, controller.episode_return
+        regret = float(losses.mean())
+        errors |= {"regret": regret, "share_of_optimum": share(best - regret, best)}
+        errors |= {"regret_stderr": sample.stderr_of(losses), "note": f"{score.note} {_PAIRED}"}
+    return dataclasses.replace(score, episodes=len(sample.returns), **errors)
 
 
 def _answers_are_fixed(connection: Connection) -> bool:
@@ -139,10 +170,6 @@ def _suits_batches(connection: Connection) -> bool:
     return conduct.inconsistency is None
 
 
-def has_optimum(problem: Problem, limits: Limits) -> bool:
-    return problem.quantised and limits.allow(Size(problem.scenario).solving())
-
-
 def require_exact(connection: Connection, limits: Limits) -> None:
     """Raise, with the cause, unless an exact score exists and an audit bears it out."""
     policy, problem = connection.policy, connection.problem
@@ -160,6 +187,13 @@ def require_exact(connection: Connection, limits: Limits) -> None:
 
 def _refuse(reason: str) -> NoReturn:
     raise NotExactError(f"No exact score exists, as {reason}. Pass episodes=... to simulate.")
+
+
+def bracket_note(controller: float, ceiling: float) -> str:
+    return (
+        f"The PU is hidden: the optimum lies between {controller:.4f} and {ceiling:.4f}, and "
+        "regret is against the first, the belief controller's return."
+    )
 
 
 def share(episode_return: float, best: float) -> float:

@@ -1,1 +1,1 @@
-"""Playing a policy: carrying its distribution forward, or simulating."""
+"""Simulating a policy."""

@@ -88,7 +88,7 @@ class _Comparison:
         with blaming_policy():
             taken = codec.decode(actions, (len(states),))
         if policy.randomised:
-            return _has_chances_for(policy, States(states.rows[:_MOST_CHANCE_ROWS]), taken)
+            return _has_chances_for(policy, states[:_MOST_CHANCE_ROWS], taken)
         return not really_differ(policy, states, policy.act(states), taken, states.rows)
 
 
@@ -97,7 +97,7 @@ def _has_chances_for(policy: Policy, states: States, taken: Ints) -> bool:
     sizes, count = policy.problem.action_codec.grid.sizes, len(states)
     chances = policy.action_chances(states)
     flat = np.ravel_multi_index(tuple(taken[:count].T), sizes)
-    other = States(states.rows[[0, 0]].copy())
+    other = states[np.zeros(2, dtype=np.int64)]
     other.battery[1] = policy.problem.scenario.capacity - other.battery[1]
     steady = np.allclose(policy.action_chances(other)[0], chances[0], atol=1e-4)
     return bool(steady and chances[np.arange(count), flat].all())

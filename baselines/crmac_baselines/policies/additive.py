@@ -6,11 +6,13 @@ import numpy as np
 
 from crmac_baselines.policy import Policy
 from crmac_baselines.support.threads import in_threads
+from crmac_gym import Scenario
 from crmac_gym.kernels import helper, kernel
 from crmac_gym.problem import Problem
 from crmac_gym.rules import (
     Menu,
     Rules,
+    activity_after,
     cost,
     free_chances,
     reward,
@@ -18,7 +20,7 @@ from crmac_gym.rules import (
     takes_part,
     throughput,
 )
-from crmac_gym.spaces.states import States
+from crmac_gym.spaces.states import States, nearest_levels, stages
 from crmac_gym.support.arrays import Bools, Floats, Ints
 
 _MOST_SWEEPS = 8
@@ -31,16 +33,29 @@ class AdditivePolicy(Policy):
     It lists no actions. For each sensing time it improves one user's choice at a time, starting
     once from nobody taking part and once from everybody, and keeps the best that it reaches. It
     knows the slot's rules, and none of the laws of gains or harvests.
+
+    Where harvests have memory, `values[slot, i]` has a row for each level of i's last harvest. It
+    heeds the PU's last state if it sees that, and makes nothing of a verdict.
     """
 
     def __init__(self, problem: Problem, values: Floats | None = None) -> None:
         super().__init__(problem)
         scenario = problem.scenario
-        shape = (scenario.horizon, scenario.n_users, scenario.capacity + 1)
+        shape = value_shape(scenario)
         self.values = np.zeros(shape) if values is None else values
         if self.values.shape != shape:
             raise ValueError(f"The battery values have shape {self.values.shape}, not {shape}.")
         self._rules, self._menu = Rules.of(scenario), Menu.of(scenario)
+
+    @property
+    def by_harvest(self) -> Floats:
+        """A view of the values by [slot, user, last harvest, battery], with or without memory."""
+        return self.values.reshape(*self.values.shape[:2], -1, self.values.shape[-1])
+
+    def last_harvests(self, states: States) -> Ints:
+        """By [state, user], the row of `by_harvest` that applies."""
+        laws, levels = self.problem.scenario.shown_harvests, np.zeros(states.g.shape, np.int64)
+        return levels + nearest_levels(laws, states.memory) if laws else levels
 
     def act(self, states: States) -> Ints:
         return self.search(states)[0]
@@ -48,17 +63,24 @@ class AdditivePolicy(Policy):
     def search(self, states: States) -> tuple[Ints, Floats]:
         """The best choices found in each state, and their scores."""
         users, rows = states.n_users, np.ascontiguousarray(states.rows)
-        choices, scores = np.empty((len(rows), 1 + users), dtype=np.int64), np.empty(len(rows))
+        choices, scores = np.zeros((len(rows), 1 + users), dtype=np.int64), np.empty(len(rows))
+        scenario, values = self.problem.scenario, self.values.reshape(*self.values.shape[:2], -1)
+        offsets = self.last_harvests(states) * self.values.shape[-1]
+        activity = np.full(len(rows), scenario.pu_activity)
+        if scenario.pu_correlation and scenario.pu_feedback:
+            activity = activity_after(self._rules, states.memory[:, -1].clip(0, 1))
 
         def job(thread: int, share: slice) -> None:
             # The spare columns keep two threads' plans off each other's cache lines.
-            choice, battery = np.empty((2, users + 16), dtype=np.int64)[:, :users]
-            plan = _Plan(choice, battery, np.empty(users + 128, dtype=np.bool_)[:users])
+            choice, battery, offset = np.empty((3, users + 16), dtype=np.int64)[:, :users]
+            plan = _Plan(choice, battery, offset, np.empty(users + 128, dtype=np.bool_)[:users])
             _search(
                 self._rules,
                 self._menu,
-                self.values,
+                values,
                 rows[share],
+                offsets[share],
+                activity[share],
                 plan,
                 choices[share],
                 scores[share],
@@ -70,20 +92,30 @@ class AdditivePolicy(Policy):
     def worth_of_charge(self, states: States, varied_users: Ints) -> Floats:
         """The mean score over `states` when one user in each is given every level of charge.
 
+        It has a row for each last harvest of that user; one that never occurs takes the mean.
         All levels meet the same gains and other batteries, so their differences have little noise.
         """
         levels = np.arange(self.values.shape[-1])
         knots = np.unique(np.linspace(0, levels[-1], _MOST_KNOTS).round())
-        trials = States(np.tile(states.rows, (len(knots), 1)))
+        trials = states[np.tile(np.arange(len(states)), len(knots))]
         varied = np.arange(len(trials)), np.tile(varied_users, len(knots))
         trials.battery[varied] = np.repeat(knots, len(states))
-        means = self.search(trials)[1].reshape(len(knots), -1).mean(axis=1)
-        return np.asarray(np.interp(levels, knots, means - means[0]))
+        scores = self.search(trials)[1].reshape(len(knots), -1)
+        last = self.last_harvests(states)[np.arange(len(states)), varied_users]
+        groups = [last == level for level in range(self.by_harvest.shape[2])]
+        means = [(scores[:, group] if group.any() else scores).mean(axis=1) for group in groups]
+        return np.array([np.interp(levels, knots, mean - mean[0]) for mean in means])
+
+
+def value_shape(scenario: Scenario) -> tuple[int, ...]:
+    harvests = [max(map(len, scenario.shown_harvests))] if scenario.shown_harvests else []
+    return (stages(scenario), scenario.n_users, *harvests, scenario.capacity + 1)
 
 
 class _Plan(NamedTuple):
     choice: Ints
     battery: Ints
+    offset: Ints  # where each user's row of values starts
     part: Bools
 
 
@@ -100,6 +132,7 @@ def _terms(
         energy = sendable(menu.request[tau, choice], left, menu.sensing[tau])
         left -= int(menu.sensing[tau])
     g, h = state[1 + user], state[1 + len(plan.part) + user]
+    left += plan.offset[user]
     return energy * h, energy * g, values[user, left - int(energy)], values[user, left]
 
 
@@ -118,7 +151,14 @@ def _score(rules: Rules, airtime: float, sums: _Terms, chances: tuple[float, flo
 
 @helper
 def _climb(
-    rules: Rules, menu: Menu, tau: int, state: Floats, values: Floats, plan: _Plan, start: int
+    rules: Rules,
+    menu: Menu,
+    activity: float,
+    tau: int,
+    state: Floats,
+    values: Floats,
+    plan: _Plan,
+    start: int,
 ) -> float:
     """Give every user the choice `start`, then change one at a time while that helps."""
     users, airtime, sums = len(plan.part), menu.airtime_ms[tau], (0.0, 0.0, 0.0, 0.0)
@@ -126,7 +166,7 @@ def _climb(
         plan.part[user] = takes_part(start, plan.battery[user], menu.sensing[tau])
         plan.choice[user] = start * plan.part[user]
         sums = _add(sums, _terms(menu, tau, state, values, plan, user, plan.choice[user]), 1.0)
-    best, settled = _score(rules, airtime, sums, free_chances(rules, menu, tau, plan.part)), 0
+    best, settled = _score(rules, airtime, sums, free_chances(activity, menu, tau, plan.part)), 0
     for turn in range(_MOST_SWEEPS * users):
         user = turn % users
         # Nobody leaves in the first sweep: a listener's worth shows only once someone sends.
@@ -138,7 +178,7 @@ def _climb(
             for choice in range(least, menu.request.shape[1]):
                 if choice <= 1:
                     plan.part[user] = choice == 1
-                    chances = free_chances(rules, menu, tau, plan.part)
+                    chances = free_chances(activity, menu, tau, plan.part)
                 trial = _add(others, _terms(menu, tau, state, values, plan, user, choice), 1.0)
                 score = _score(rules, airtime, trial, chances)
                 if score > best + 1e-12:
@@ -155,6 +195,8 @@ def _search(
     menu: Menu,
     values: Floats,
     states: Floats,
+    offsets: Ints,
+    activity: Floats,
     plan: _Plan,
     choices: Ints,
     scores: Floats,
@@ -165,9 +207,10 @@ def _search(
         slot = int(min(max(horizon - state[0], 0), horizon - 1))
         for user in range(users):
             plan.battery[user] = np.rint(min(max(state[1 + 2 * users + user], 0), rules.capacity))
+            plan.offset[user] = offsets[row, user]
         for tau in range(len(menu.sensing)):
             for start in range(2):
-                score = _climb(rules, menu, tau, state, values[slot], plan, start)
+                score = _climb(rules, menu, activity[row], tau, state, values[slot], plan, start)
                 if score > scores[row]:
                     scores[row], choices[row, 0] = score, tau
                     for user in range(users):

@@ -4,53 +4,68 @@ from typing import Any
 
 import numpy as np
 
-from crmac_baselines.bounds.foresight import foresee
-from crmac_baselines.policy import Policy
-from crmac_baselines.solver.lookahead import best_choices
-from crmac_baselines.solver.tables import Tables
+from crmac_baselines.bounds.foresight import foresee, foresight_tables
+from crmac_baselines.solver.lookahead import LookaheadPolicy
 from crmac_baselines.unwrapping import layers_of
+from crmac_gym.batch import Batch
 from crmac_gym.problem import Problem
+from crmac_gym.sampling import has_edge, split_draws
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Floats, Ints
 
 
-class NoncausalPolicy(Policy):
+class NoncausalPolicy(LookaheadPolicy):
     """Plays the non-causal optimum. `predict` reads the episode from `env`."""
 
-    def __init__(self, problem: Problem, tables: Tables) -> None:
-        super().__init__(problem)
-        self._tables, self._draws = tables, np.empty(0)
+    def __init__(self, problem: Problem) -> None:
+        tables = foresight_tables(problem.scenario)
+        super().__init__(problem, tables, problem.scenario.price, np.empty((0, 0, 1)))
         self.env: Any = None
-        self.bytes_per_episode = 8 * problem.scenario.horizon * len(tables.batteries)
+        self.bytes_per_slot = 8 * tables.cells[0]
+        self._draws, self._played = np.empty(0), np.zeros(1, dtype=np.int64)
+        self._in_play: tuple[Any, list[int]] | None = None  # whose episodes `_draws` are
 
     def obstacle(self) -> str:
         return "the policy reads the episode's future"
 
     def begin(self, draws: Floats) -> None:
+        self._in_play, self._length = None, draws.shape[1] - has_edge(self.problem.scenario)
         if not np.array_equal(draws, self._draws):
-            self._draws, self._values = draws, foresee(self._tables, draws)[1]
+            values = foresee(self.tables, draws, self._length)[1]
+            self._draws, self.values = draws, values.reshape(-1, values.shape[-1], 1)
+
+    def play_slot(self, batch: Batch) -> Any:
+        self._played = np.array([batch.slots_played])
+        return super().play_slot(batch)
 
     def act(self, states: States) -> Ints:
-        episodes, horizon, batteries = self._values.shape
-        if len(states) != episodes:
-            raise ValueError(f"Got {len(states)} observations, and the env plays {episodes}.")
-        points = self.problem.observation_codec.grid_points(states.rows)
-        rows = np.arange(episodes) * horizon + np.minimum(points[:, 0], horizon - 1)
-        values, price = self._values.reshape(-1, batteries), self.problem.scenario.price
-        return best_choices(self._tables, price, values, rows, points, by_charge=False)
+        if len(states) != len(self._draws):
+            raise ValueError(
+                f"Got {len(states)} observations, and the env plays {len(self._draws)}."
+            )
+        points, episodes = self._points(states), np.arange(len(states))
+        played = self._played if self.problem.scenario.continuing else points[:, 0]
+        slots = np.minimum(played, self._length - 1)
+        if self.problem.scenario.pu_correlation:
+            points[:, -1] = split_draws(self._draws[episodes, slots - 1]).pu_active
+        return self.best_choices(episodes * self._length + slots, points, by_charge=False)
 
     def predict(self, observation: Any, *args: Any, **keywords: Any) -> tuple[Array, None]:
-        self.begin(np.stack([episode.to_draws() for episode in self._episodes_in_play()]))
+        resets, played = np.array(self._read_env("position")).T
+        if self._in_play != (self.env, resets.tolist()):  # reading an episode takes its length
+            scenario = self.problem.scenario
+            self.begin(np.stack([one.to_draws(scenario) for one in self._read_env("episode")]))
+            self._in_play = self.env, resets.tolist()
+        self._played = played
         return super().predict(observation)
 
-    def _episodes_in_play(self) -> list[Any]:
+    def _read_env(self, name: str) -> list[Any]:
+        """An attribute of each sub-env."""
         if self.env is None:
             raise ValueError(
                 "This policy reads its env's episode: use make_policy('noncausal', env)."
             )
         for layer in layers_of(self.env):
             if "envs" in vars(layer):
-                return [env.unwrapped.episode for env in layer.envs]
-        if hasattr(layer, "episodes"):
-            return list(layer.episodes)
-        return [layer.episode] if hasattr(layer, "episode") else list(layer.get_attr("episode"))
+                return [getattr(env.unwrapped, name) for env in layer.envs]
+        return list(layer.get_attr(name)) if hasattr(layer, "get_attr") else [getattr(layer, name)]

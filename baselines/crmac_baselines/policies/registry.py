@@ -12,29 +12,39 @@ from crmac_baselines.policy import Policy
 from crmac_baselines.solver.constrained import solve_constrained
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, Size
 from crmac_baselines.solver.lookahead import LookaheadPolicy
-from crmac_baselines.solver.priced import solve, solve_all_sensing
+from crmac_baselines.solver.priced import optimum, solve, solve_all_sensing
 from crmac_baselines.solver.tables import Tables
 from crmac_baselines.unwrapping import ProblemLike, as_problem, is_env
 from crmac_gym.problem import Problem
+from crmac_gym.scenario.fields import LAW_FIELDS
 from crmac_gym.support.inputs import check_count, choose
 
 
 def _noncausal(problem: Problem, limits: Limits) -> Policy:
     limits.require("The non-causal policy", Size(problem.scenario).foreseeing(episodes=1000))
-    return NoncausalPolicy(problem, Tables(problem.scenario))
+    return NoncausalPolicy(problem)
+
+
+def _memoryless_dp(problem: Problem, limits: Limits) -> Policy:
+    scenario = problem.scenario
+    forgetful = optimum(scenario.without_memory(), limits).policy
+    return LookaheadPolicy(problem, forgetful.tables, scenario.price, forgetful.values)
 
 
 def _myopic(problem: Problem, limits: Limits) -> Policy:
-    if not limits.allow(Size(problem.scenario).tables()):
+    # Of all memory, only a PU that it sees bears on this slot's reward.
+    unseen = ["pu_correlation"] * problem.scenario.pu_hidden
+    scenario = problem.scenario.without_memory(*LAW_FIELDS, *unseen)
+    if not limits.allow(Size(scenario).tables()):
         return AdditivePolicy(problem)  # too many actions to list, so search them
-    tables = Tables(problem.scenario)
-    worthless = np.zeros((1, len(tables.batteries)))
-    return LookaheadPolicy(problem, tables, problem.scenario.price, worthless)
+    tables = Tables(scenario)
+    return LookaheadPolicy(problem, tables, scenario.price, np.zeros((1, *tables.cells)))
 
 
 POLICIES: dict[str, Callable[[Problem, Limits], Policy]] = {
     "dp": lambda problem, limits: solve(problem, limits=limits).policy,
     "constrained-dp": lambda problem, limits: solve_constrained(problem, limits=limits).policy,
+    "memoryless-dp": _memoryless_dp,
     "noncausal": _noncausal,
     "paper-heuristic": lambda problem, limits: solve_all_sensing(problem, limits).policy,
     "decomposed": decomposed_policy,
@@ -54,8 +64,8 @@ def make_policy(
 ) -> Policy:
     """A reference policy that speaks the problem's spaces. `seed` fixes its own coin tosses.
 
-    The names are `dp`, `constrained-dp`, `noncausal`, `paper-heuristic`, `decomposed`, `myopic`,
-    `fixed-fraction`, `full-power` and `random`.
+    The names are `dp`, `constrained-dp`, `memoryless-dp`, `noncausal`, `paper-heuristic`,
+    `decomposed`, `myopic`, `fixed-fraction`, `full-power` and `random`.
     """
     rng = np.random.default_rng(None if seed is None else check_count("seed", seed, low=0))
     policy = POLICIES[choose("policy", name, POLICIES)](as_problem(problem), limits)

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from crmac_baselines.policy import Policy
-from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits
+from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, refuse_hidden_pu
 from crmac_baselines.solver.priced import solve_at, tables_to_solve
 from crmac_baselines.unwrapping import ProblemLike, as_problem
 from crmac_gym import Scenario
 from crmac_gym.rules import reward
 from crmac_gym.spaces.states import States
-from crmac_gym.support.arrays import Ints
+from crmac_gym.support.arrays import Array, Bools, Floats, Ints
 
 _ROUNDING = 1e-13  # a relative gain below this is rounding error, not a better policy
 
@@ -31,7 +31,8 @@ class SilentPolicy(Policy):
 class MixturePolicy(Policy):
     """Tosses one coin at the start of each episode, and plays `first` with chance `weight`.
 
-    Each row of a batch is one env: its coin is tossed when it shows an episode's first slot.
+    Each row of a batch is one env: its coin is tossed when it shows an episode's first slot. A
+    continuing task shows none, so there `predict` goes by `episode_start`.
     """
 
     def __init__(self, first: Policy, second: Policy, weight: float) -> None:
@@ -44,9 +45,27 @@ class MixturePolicy(Policy):
         return [(weight, policy) for weight, policy in pairs if weight > 0]
 
     def act(self, states: States) -> Ints:
-        heads = self._rng.random(len(states)) < self.weight
+        return self._act(states, False)
+
+    def begin(self, draws: Floats) -> None:
+        self._heads = self._heads[:0]
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, None]:
+        states, single = self._read(observation)
+        starting = False if episode_start is None else np.asarray(episode_start, dtype=np.bool_)
+        return self._write(self._act(states, starting), single), None
+
+    def _act(self, states: States, starting: Bools | bool) -> Ints:
+        heads, scenario = self._rng.random(len(states)) < self.weight, self.problem.scenario
         if len(self._heads) == len(states):
-            starting = states.slots_left == self.problem.scenario.horizon
+            if not scenario.continuing:
+                starting = states.slots_left == scenario.horizon
             heads = np.where(starting, heads, self._heads)
         self._heads = heads
         return np.where(heads[:, None], self.first.act(states), self.second.act(states))
@@ -83,10 +102,14 @@ def solve_constrained(
     finitely many and none returns, so this ends. The scenario's own `price` plays no part.
     """
     resolved = as_problem(problem)
+    refuse_hidden_pu("The constrained optimum", resolved.scenario)
     tables, limit = tables_to_solve(resolved.scenario, limits), resolved.scenario.interference_limit
+    last_values = None
 
     def best_at(price: float) -> _Corner:
-        solution = solve_at(resolved, tables, price)
+        nonlocal last_values
+        solution = solve_at(resolved, tables, price, limits, guess=last_values)
+        last_values = solution.policy.values
         return _Corner(solution.throughput, solution.interference, solution.policy)
 
     over, within = best_at(0.0), _Corner(0.0, 0.0, SilentPolicy(resolved))

@@ -8,15 +8,31 @@ from typing import NamedTuple
 from crmac_baselines.support.threads import thread_count
 from crmac_gym import Scenario
 from crmac_gym.rules import Menu
+from crmac_gym.spaces.states import stages
 from crmac_gym.support.inputs import check_number
 
 CHANNEL_BLOCK = 64  # channel states that the Bellman step takes at a time
+DEFAULT_BELIEFS = 33  # the grid for a hidden PU
+KRYLOV_NUMBERS = 20_000_000  # that a long-run evaluation keeps, if ten vectors are not more
+_USUAL_SWEEPS = 300  # of a long-run solve
 _POLICY_CALL_WORK = 1000  # asking a policy about a state costs about this many operations
 _SCALAR_WORK = 20  # and an operation that is not vectorised, this many
 
 
 class TooLargeError(ValueError):
     """An exact method would need more memory or work than its `Limits` allow."""
+
+
+class NotExtendedError(ValueError):
+    """A method does not cover something that the scenario uses."""
+
+
+def refuse_hidden_pu(task: str, scenario: Scenario) -> None:
+    if scenario.pu_hidden:
+        raise NotExtendedError(
+            f"{task} does not cover a hidden PU (pu_correlation > 0 with pu_feedback = false). "
+            "Set pu_feedback = true, or use evaluate and its episodes=..., which do."
+        )
 
 
 class Estimate(NamedTuple):
@@ -63,13 +79,21 @@ def interchangeable_users(scenario: Scenario) -> bool:
 class Size:
     """The counts that decide what exact methods cost. `pairs` and `moves` are upper bounds."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, beliefs: int = DEFAULT_BELIEFS) -> None:
         users, levels, times = scenario.n_users, scenario.capacity + 1, scenario.sensing_times_ms
         self._scenario, menu = scenario, Menu.of(scenario)
         self._g, self._h = (math.prod(map(len, scenario.per_user(name))) for name in "gh")
         self.batteries: int = levels**users
         self.channels: int = self._g * self._h
-        self.states: int = scenario.horizon * self.batteries * self.channels
+        gains = scenario.per_user("g") + scenario.per_user("h")
+        self.contexts: int = math.prod(len(law) for law in gains if law.transitions is not None)
+        self._harvests = math.prod(map(len, scenario.shown_harvests))
+        # The PU states that following a policy takes, and that solving takes.
+        seen = 1 + (scenario.pu_correlation > 0)
+        self._pu, self._planned_pu = (6, beliefs + 1) if scenario.pu_hidden else (seen, seen)
+        self._stages = stages(scenario)
+        self.cores: int = self._pu * self._harvests * self.batteries
+        self.states: int = self._stages * self.cores * self.channels
         self.actions: int = len(times) * (1 + len(scenario.powers_mw)) ** users
         self.moves = self.pairs = 0
         for sensing, requests in zip(menu.sensing.tolist(), menu.request.tolist(), strict=True):
@@ -80,33 +104,52 @@ class Size:
             unclipped = sum(max(0, room - 1 - energy) for energy in energies[:-1])
             self.pairs += (levels + room + unclipped) ** users
 
-    def tables(self) -> Estimate:
-        users, gains = self._scenario.n_users, self._g + self._h
-        cells = self.batteries * self.actions + self.moves * gains
-        memory = 12 * cells + 32 * self.pairs + 24 * users * (self.batteries + self.moves + gains)
+    def tables(self, pu_states: int | None = None) -> Estimate:
+        users, gains, pu = self._scenario.n_users, self._g + self._h, pu_states or self._pu
+        copies, moves = pu * self._harvests, pu * self.moves
+        cells = self.batteries * self.actions + moves * gains
+        listed = copies * self.batteries * (1 + self.contexts // users) + moves + gains
+        memory = 12 * cells + 32 * copies * self.pairs + 24 * users * listed + 64 * moves
         return Estimate(memory, _SCALAR_WORK * cells)
 
     def solving(self) -> Estimate:
-        scenario, tables = self._scenario, self.tables()
-        pairs = self.pairs
+        scenario, pu = self._scenario, self._planned_pu
+        tables, copies = self.tables(pu * (1 + 2 * scenario.pu_hidden)), pu * self._harvests
+        pairs, cores = copies * self.pairs, copies * self.batteries
         if interchangeable_users(scenario):
             distinct = math.comb(scenario.capacity + scenario.n_users, scenario.n_users)
             pairs = pairs * distinct // self.batteries
-        scratch = CHANNEL_BLOCK * (self.moves * thread_count() + 2 * self.batteries)
+        by_lane, rows = self.contexts > 1, 5 if scenario.pu_hidden else 2
+        scratch = CHANNEL_BLOCK * (pu * self.moves + cores * by_lane) * thread_count()
+        values = (self._stages + 5 * rows) * cores * self.contexts
+        step = (pairs * (1 + 2 * by_lane) + pu * self.moves) * (self.channels + CHANNEL_BLOCK)
+        steps = _USUAL_SWEEPS if scenario.continuing else scenario.horizon
         return Estimate(
-            tables.memory_bytes + 8 * (scenario.horizon * self.batteries + scratch),
-            tables.work + scenario.horizon * (pairs + self.moves) * (self.channels + CHANNEL_BLOCK),
+            tables.memory_bytes + 8 * (values + scratch) + self._long_run_bytes(False),
+            tables.work + steps * step,
         )
 
     def evaluating(self, ignores_channel: bool = False, randomised: bool = False) -> Estimate:
         solving = self.solving()
         states = self.states // self.channels if ignores_channel else self.states
         each = _POLICY_CALL_WORK + _SCALAR_WORK * self.actions * randomised
-        return Estimate(solving.memory_bytes, solving.work + states * each)
+        further = self._long_run_bytes(True) if randomised and not ignores_channel else 0
+        return Estimate(solving.memory_bytes + further, solving.work + states * each)
 
     def foreseeing(self, episodes: int) -> Estimate:
-        tables, horizon = self.tables(), self._scenario.horizon
+        scenario = self._scenario
+        pu, plain = min(self._pu, 2), Size(scenario.without_memory())
+        tables = plain.tables(pu)
         return Estimate(
-            tables.memory_bytes + 8 * horizon * self.batteries * thread_count(),
-            tables.work + _SCALAR_WORK * episodes * horizon * self.pairs,
+            tables.memory_bytes + 8 * scenario.horizon * pu * self.batteries * thread_count(),
+            tables.work + _SCALAR_WORK * episodes * scenario.horizon * pu * self.pairs,
         )
+
+    def _long_run_bytes(self, randomised: bool) -> int:
+        """A stationary policy's decisions, as a sparse matrix, and the vectors of its solver."""
+        if not self._scenario.continuing:
+            return 0
+        choices = self.actions if randomised else self.channels // self.contexts
+        outcomes = min(self._pu, 2) * min(2 * choices, self.batteries)
+        cells = self.cores * self.contexts
+        return 48 * cells * outcomes + 8 * max(min(KRYLOV_NUMBERS, 300 * cells), 20 * cells)

@@ -1,9 +1,12 @@
 """Acting by looking one step ahead on post-decision values."""
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 
 from crmac_baselines.policy import Policy
-from crmac_baselines.solver.tables import Moves, Options, Tables, continuation
+from crmac_baselines.solver.tables import Moves, Numbering, Options, Tables, continuation
 from crmac_baselines.support.threads import in_threads
 from crmac_gym.kernels import kernel
 from crmac_gym.problem import Problem
@@ -13,54 +16,60 @@ from crmac_gym.support.arrays import Floats, Ints
 
 
 class LookaheadPolicy(Policy):
-    """Takes the best expected reward plus `values[slot, batteries left]`.
+    """Takes the best expected reward plus `values[slot, core after the slot, context]`.
 
-    A state off the grid, as in the unquantised env, is looked up at the nearest grid point.
+    A state off the grid, as in the unquantised env, is looked up at the nearest grid point. Memory
+    that the problem has and the tables lack is passed over.
     """
 
     def __init__(self, problem: Problem, tables: Tables, price: float, values: Floats) -> None:
         super().__init__(problem)
         self.tables, self.price, self.values = tables, price, values
 
+    @cached_property
+    def _numbering(self) -> Numbering:
+        return self.tables.numbering(self.problem.scenario)
+
     def act(self, states: States) -> Ints:
-        points = self.problem.observation_codec.grid_points(states.rows)
-        slots = np.minimum(points[:, 0], len(self.values) - 1)
-        return best_choices(
-            self.tables, self.price, self.values, slots, points, self.tables.symmetric
-        )
+        points = self._points(states)
+        return self.best_choices(self._slots(points), points, self.tables.symmetric)
 
+    def action_values(self, observations: Any) -> Floats:
+        """What it takes each flat action to be worth, for one observation or a batch."""
+        states, single = self._read(observations)
+        tables, points = self.tables, self._points(states)
+        g, h, core, context = (self._numbering.strides @ points.T)[..., None]
+        moves, slots = tables.moves, self._slots(points)[:, None]
+        move = tables.move_of[core[:, 0] % len(tables.batteries)] + tables.first_move[core]
+        total: Floats = reward(self.price, moves.throughput[h, move], moves.cost[g, move])
+        for chance, shift in zip(moves.chance.T, moves.shift.T, strict=True):
+            total += chance[move] * self.values[slots, core + shift[move], context]
+        return total[0] if single else total
 
-def best_choices(
-    tables: Tables, price: float, values: Floats, rows: Ints, points: Ints, by_charge: bool
-) -> Ints:
-    """The best choices at grid `points`, each looking ahead on `values[row]`.
+    def best_choices(self, rows: Ints, points: Ints, by_charge: bool) -> Ints:
+        """The best choices at grid `points`, each looking ahead on `values[row]`.
 
-    `by_charge` takes the users in order of charge, which breaks ties just as the solver does when
-    users are interchangeable.
-    """
-    scenario = tables.scenario
-    levels = np.array([[len(law) for law in scenario.per_user(gain)] for gain in "gh"])
-    choices = np.empty((len(points), 1 + scenario.n_users), dtype=np.int64)
+        `by_charge` takes the users in order of charge, which breaks ties just as the solver does
+        when users are interchangeable.
+        """
+        tables, users = self.tables, self.problem.scenario.n_users
+        choices = np.empty((len(points), 1 + users), dtype=np.int64)
+        model = tables.moves, tables.options, tables.actions, self._numbering, float(self.price)
 
-    def job(thread: int, share: slice) -> None:
-        _choose(
-            tables.moves,
-            tables.options,
-            tables.actions,
-            levels,
-            scenario.capacity + 1,
-            by_charge,
-            float(price),
-            values,
-            rows[share],
-            points[share],
-            np.empty(scenario.n_users, dtype=np.int64),
-            np.empty(len(tables.actions)),
-            choices[share],
-        )
+        def job(thread: int, share: slice) -> None:
+            # The spare entries keep two threads' orders off each other's cache lines.
+            scratch = np.empty(users + 16, dtype=np.int64)[:users], np.empty(len(tables.actions))
+            asked = rows[share], points[share], by_charge
+            _choose(*model, self.values, *asked, *scratch, choices[share])
 
-    in_threads(job, len(points), least_each=2048)
-    return choices
+        in_threads(job, len(points), least_each=2048)
+        return choices
+
+    def _points(self, states: States) -> Ints:
+        return self.problem.observation_codec.grid_points(states.rows)
+
+    def _slots(self, points: Ints) -> Ints:
+        return np.asarray(np.minimum(points[:, 0], len(self.values) - 1))
 
 
 @kernel
@@ -68,18 +77,17 @@ def _choose(
     moves: Moves,
     options: Options,
     actions: Ints,
-    gain_levels: Ints,
-    battery_levels: int,
-    by_charge: bool,
+    numbering: Numbering,
     price: float,
     values: Floats,
     rows: Ints,
     points: Ints,
+    by_charge: bool,
     order: Ints,
     later: Floats,
     choices: Ints,
 ) -> None:
-    users, cached = len(order), (-1, -1)
+    users, strides, cached = len(order), numbering.strides, (-1, -1, -1)
     for state in range(len(points)):
         point, charges = points[state], points[state, 1 + 2 * users :]
         for user in range(users):
@@ -88,18 +96,20 @@ def _choose(
                 order[place] = order[place - 1]
                 place -= 1
             order[place] = user
-        g = h = battery = 0
-        for user in order:
-            g = g * gain_levels[0, user] + point[1 + user]
-            h = h * gain_levels[1, user] + point[1 + users + user]
-            battery = battery * battery_levels + charges[user]
+        g = h = core = context = 0
+        for place, kind in np.ndindex(numbering.own.shape):
+            entry, level = numbering.own[place, kind], point[numbering.own[order[place], kind]]
+            g, h = g + strides[0, entry] * level, h + strides[1, entry] * level
+            core, context = core + strides[2, entry] * level, context + strides[3, entry] * level
+        for entry in numbering.common:
+            core += strides[2, entry] * point[entry]
 
-        first = options.starts[battery]
-        offered = options.move[first : options.starts[battery + 1]]
-        if cached != (rows[state], battery):  # exact evaluation asks about one battery many times
-            cached = rows[state], battery
+        first, ahead = options.starts[core], values[rows[state], :, context]
+        offered = options.move[first : options.starts[core + 1]]
+        if cached != (rows[state], core, context):  # exact evaluation asks about a cell many times
+            cached = rows[state], core, context
             for option in range(len(offered)):
-                later[option] = continuation(moves, offered[option], battery, values[rows[state]])
+                later[option] = continuation(moves, offered[option], core, ahead)
         best, winner = -np.inf, 0
         for option in range(len(offered)):
             move = offered[option]

@@ -1,144 +1,157 @@
 """A scenario's slot, tabulated from the env's own rules for the exact methods.
 
-Batteries, actions and each of the g and h vectors are numbered in C order, and the *channel* is
-g × (number of h vectors) + h. A *move* is what an action comes to once the batteries have clipped
-it: a sensing time, who takes part, and the energy that each would send. Nothing here depends on
-the price.
+A state is a *core* and the gains. The core is [PU state, last harvests, batteries], numbered in C
+order, as are actions and each of the g and h vectors. The *context* is the levels of the gains
+that have memory: all that the next slot needs to know of them. A *cell* is a core and a context.
+
+A *move* is what an action comes to once the batteries have clipped it: a sensing time, who takes
+part, and the energy that each would send. Each PU state has its own copy of the moves. Nothing
+here depends on the price.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import reduce
+import copy
+import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from crmac_baselines.solver.limits import interchangeable_users
-from crmac_gym import Levels, Scenario
+from crmac_baselines.solver.pu_states import PuStates, observed_pu
+from crmac_baselines.solver.sources import Gains, Sources, all_points, memory_axes, strides_of
+from crmac_gym import Scenario
 from crmac_gym.kernels import helper, kernel
-from crmac_gym.rules import (
-    Menu,
-    Rules,
-    cost,
-    free_chances,
-    recharge,
-    sendable,
-    takes_part,
-    throughput,
-)
-from crmac_gym.spaces.states import level_values
+from crmac_gym.rules import Menu, Rules, cost, free_chances, sendable, takes_part, throughput
 from crmac_gym.support.arrays import Array, Bools, Floats, Ints
 
 
 class Moves(NamedTuple):
-    free: Floats  # the chance that the channel is found free
-    drop_if_busy: Ints  # by how much the battery's number falls
-    drop_if_free: Ints
+    chance: Floats  # [move, outcome], of which there are two or four
+    shift: Ints  # [move, outcome]: what it adds to the core's number
     throughput: Floats  # [h, move], expected
     cost: Floats  # [g, move], expected
 
 
 class Options(NamedTuple):
-    """The distinct moves of each battery, in `starts[battery]:starts[battery + 1]`."""
+    """The distinct moves of each core, in `starts[core]:starts[core + 1]`."""
 
     starts: Ints
     move: Array
     action: Array  # the first action that makes the move
 
 
-class Gains(NamedTuple):
-    """Every vector of the users' levels of one gain."""
+class Numbering(NamedTuple):
+    """`strides @ point` is the [g, h, core, context] of a `"multidiscrete"` observation."""
 
-    values: Floats  # [vector, user]
-    probabilities: Floats
-
-    @classmethod
-    def of(cls, laws: Sequence[Levels]) -> Gains:
-        chances = reduce(np.multiply.outer, [law.probabilities for law in laws])
-        return cls(level_values(laws, _all_points(chances.shape)), chances.flatten())
+    strides: Ints
+    own: Ints  # [user, k]: the entries that go with a user when users trade places
+    common: Ints  # the other entries of the core
 
 
 @helper
-def continuation(moves: Moves, move: int, battery: int, values: Floats) -> float:
-    """The mean of post-decision `values` over the detectors' verdict."""
-    free: float = moves.free[move]
-    if_free: float = values[battery - moves.drop_if_free[move]]
-    if_busy: float = values[battery - moves.drop_if_busy[move]]
-    return free * if_free + (1 - free) * if_busy
+def continuation(moves: Moves, move: int, core: int, values: Floats) -> float:
+    """The mean of post-decision `values` over the slot's outcomes."""
+    chance, shift = moves.chance[move], moves.shift[move]
+    mean: float = chance[0] * values[core + shift[0]] + chance[1] * values[core + shift[1]]
+    if len(chance) > 2:
+        mean += chance[2] * values[core + shift[2]] + chance[3] * values[core + shift[3]]
+    return mean
 
 
 class Tables:
-    """`move_of[battery, action]`, `moves`, `options`, and the laws of gains and harvests.
+    """Action a makes the move `move_of[batteries, a] + first_move[core]`.
 
     With `all_sense`, `options` leaves out the actions in which a user chooses to sit out.
     """
 
-    def __init__(self, scenario: Scenario, all_sense: bool = False) -> None:
+    def __init__(
+        self, scenario: Scenario, all_sense: bool = False, pu: PuStates | None = None
+    ) -> None:
         users, levels = scenario.n_users, scenario.capacity + 1
         self.scenario, self.rules, menu = scenario, Rules.of(scenario), Menu.of(scenario)
+        self.pu = observed_pu(scenario) if pu is None else pu
         self.symmetric = interchangeable_users(scenario)
         self.g, self.h = Gains.of(scenario.per_user("g")), Gains.of(scenario.per_user("h"))
-        self.batteries = _all_points((levels,) * users)
-        self.strides = levels ** np.arange(users - 1, -1, -1)
-        self.start = int(self.strides @ scenario.initial_quanta)
-        self.actions = _all_points((len(menu.sensing), *[menu.request.shape[1]] * users))
+        self.sources = Sources(scenario)
+        self.batteries = all_points((levels,) * users)
+        self.core_axes = (len(self.pu), *map(len, scenario.shown_harvests), *(levels,) * users)
+        self.actions = all_points((len(menu.sensing), *[menu.request.shape[1]] * users))
 
-        self.tau, energy, self.move_of, first = _enumerate_moves(menu, users, levels, all_sense)
-        self.part = energy >= 0  # [move, user]
-        self.moves = self._tabulate(menu, self.tau, self.part, np.maximum(energy, 0))
-        listed = np.flatnonzero(first)
-        self.options = Options(
-            starts=np.searchsorted(listed, np.arange(len(first) + 1) * len(self.actions)),
-            move=self.move_of.ravel()[listed],
-            action=listed % len(self.actions),
+        self.tau, energy, self.move_of, self._new = _enumerate_moves(menu, users, levels, all_sense)
+        self.part = energy >= 0  # [move, user], for one PU state's moves, as is `tau`
+        self.first_move = (len(self.tau) * np.arange(len(self.pu))).repeat(len(self.sources.start))
+        self.moves = self._tabulate(menu, np.maximum(energy, 0))
+
+    @property
+    def cells(self) -> tuple[int, int]:
+        """The numbers of cores and of contexts."""
+        return len(self.first_move), self.sources.contexts
+
+    @property
+    def start(self) -> Floats:
+        """The chance of each cell in the first slot."""
+        return np.multiply.outer(self.pu.start, self.sources.start).reshape(self.cells)
+
+    @cached_property
+    def options(self) -> Options:
+        listed, copies = np.flatnonzero(self._new), self.cells[0] // len(self.batteries)
+        counts = np.tile(self._new.sum(axis=1), copies)
+        return Options(
+            starts=np.append(0, counts.cumsum()),
+            move=np.tile(self.move_of.ravel()[listed], copies) + self.first_move.repeat(counts),
+            action=np.tile(listed % len(self.actions), copies),
         )
-        self._harvests = [
-            (levels_reached(self.rules, law.values), law.probabilities)
-            for law in scenario.per_user("harvest_uj")
-        ]
 
-    def before_harvest(self, values: Floats) -> Floats:
-        """Post-decision values from those at the start of the next slot (batteries last)."""
-        for stride, (reached, chances) in zip(self.strides, self._harvests, strict=True):
-            after = values.reshape(-1, len(reached), stride)
-            before = np.zeros_like(after)
-            _average_over_harvest(reached, chances, after, before)
-            values = before.reshape(values.shape)
-        return values
+    def numbering(self, shown: Scenario) -> Numbering:
+        """For the observations of `shown`, which may have memory that these tables lack."""
+        users, laws = shown.n_users, [self.scenario.per_user(gain) for gain in "gh"]
+        harvests, known = len(shown.shown_harvests), len(self.scenario.shown_harvests)
+        width, core = (
+            1 + 3 * users + harvests + (shown.pu_correlation > 0),
+            strides_of(self.core_axes),
+        )
+        g, h, battery = 1 + np.arange(3 * users).reshape(3, users)
+        harvest, strides = 1 + 3 * users + np.arange(known), np.zeros((4, width), dtype=np.int64)
+        strides[0, g], strides[1, h] = (strides_of([*map(len, own)]) for own in laws)
+        strides[2, battery], strides[2, harvest] = core[-users:], core[1:-users]
+        strides[2, -1] += core[0]
+        strides[3, np.append(g, h)] = strides_of(memory_axes(laws[0] + laws[1]))
+        own = np.column_stack([g, h, battery, *[harvest] * (known == users)])
+        return Numbering(strides, own, np.setdiff1d(range(1, width), own))
 
-    def after_harvest(self, mass: Floats) -> Floats:
-        """The next slot's battery distribution from the post-decision one."""
-        for stride, (reached, chances) in zip(self.strides, self._harvests, strict=True):
-            before = mass.reshape(-1, len(reached), stride)
-            after = np.zeros_like(before)
-            for level, chance in zip(reached.T, chances, strict=True):
-                np.add.at(after.swapaxes(0, 1), level, chance * before.swapaxes(0, 1))
-            mass = after.ravel()
-        return mass
+    def channel_averaged(self) -> Tables:
+        """With the gains averaged out, which is all that a policy that ignores them needs."""
+        averaged, scenario = copy.copy(self), self.scenario.without_memory("g", "h")
+        g, h = (Gains.of(scenario.per_user(gain)) for gain in "gh")
+        averaged.sources = Sources(scenario)
+        averaged.moves = self.moves._replace(
+            throughput=h.probabilities[None] @ self.moves.throughput,
+            cost=g.probabilities[None] @ self.moves.cost,
+        )
+        averaged.g, averaged.h = (
+            Gains(x.values[:1], np.ones(1), x.context[:1], x.members[:, :1].copy()) for x in (g, h)
+        )
+        return averaged
 
-    def _tabulate(self, menu: Menu, tau: Ints, part: Bools, energy: Ints) -> Moves:
-        drop_if_busy = (part * menu.sensing[tau, None]).astype(np.int64) @ self.strides
+    def _tabulate(self, menu: Menu, energy: Ints) -> Moves:
+        tau, part, states = self.tau, self.part, len(self.pu)
+        strides = strides_of(self.core_axes[-part.shape[1] :])
+        sensed = (part * menu.sensing[tau, None]).astype(np.int64) @ strides
+        chance, following = self.pu.outcomes(tau, part)
+        spent = np.column_stack([sensed + energy @ strides, sensed])
+        shift = (following - np.arange(states)[:, None, None]) * math.prod(self.core_axes[1:])
+        shift = shift - spent.repeat(chance.shape[-1] // 2, axis=1)
         moves = Moves(
-            free=np.empty(len(tau)),
-            drop_if_busy=drop_if_busy,
-            drop_if_free=drop_if_busy + energy @ self.strides,
-            throughput=np.empty((len(self.h.values), len(tau))),
-            cost=np.empty((len(self.g.values), len(tau))),
+            chance=np.ascontiguousarray(chance).reshape(states * len(tau), -1),
+            shift=shift.reshape(states * len(tau), -1),
+            throughput=np.empty((len(self.h.values), states * len(tau))),
+            cost=np.empty((len(self.g.values), states * len(tau))),
         )
-        _fill_moves(self.rules, menu, tau, part, energy, self.g.values, self.h.values, moves)
+        gains = self.g.values, self.h.values
+        _fill_moves(self.rules, menu, self.pu.activity, tau, part, energy, *gains, moves)
         return moves
-
-
-def levels_reached(rules: Rules, harvests_uj: Floats) -> Ints:
-    """One user's next battery, by [quanta left, harvest]."""
-    reached = np.empty((int(rules.capacity) + 1, len(harvests_uj)), dtype=np.int64)
-    _recharge_levels(rules, np.array(harvests_uj), reached)
-    return reached
-
-
-def _all_points(shape: tuple[int, ...]) -> Ints:
-    return np.ascontiguousarray(np.indices(shape).reshape(len(shape), -1).T)
 
 
 def _enumerate_moves(
@@ -160,7 +173,7 @@ def _enumerate_moves(
             shape = (len(move) * levels, -1)
             move = (move[:, None, :, None] * len(distinct) + own_move[:, None]).reshape(shape)
             first = (first[:, None, :, None] & own_first[:, None]).reshape(shape)
-        energies.append(distinct[_all_points((len(distinct),) * users)])
+        energies.append(distinct[all_points((len(distinct),) * users)])
         taus.append(np.full(len(energies[-1]), tau))
         moves.append(move + count)
         firsts.append(first)
@@ -176,13 +189,6 @@ def _clip_requests(menu: Menu, sent: Ints) -> None:
         sent[tau, battery, choice] = energy if joins else -1
 
 
-@kernel
-def _recharge_levels(rules: Rules, harvests_uj: Floats, reached: Ints) -> None:
-    for left in range(len(reached)):
-        for harvest, harvest_uj in enumerate(harvests_uj):
-            reached[left, harvest] = recharge(rules, left, harvest_uj)
-
-
 @helper
 def _dot(energy: Ints, gains: Floats) -> float:
     total = 0.0
@@ -195,6 +201,7 @@ def _dot(energy: Ints, gains: Floats) -> float:
 def _fill_moves(
     rules: Rules,
     menu: Menu,
+    activity: Floats,
     tau: Ints,
     part: Bools,
     energy: Ints,
@@ -202,20 +209,12 @@ def _fill_moves(
     h: Floats,
     moves: Moves,
 ) -> None:
-    for move in range(len(tau)):
-        idle, active = free_chances(rules, menu, tau[move], part[move])
-        airtime, sent = menu.airtime_ms[tau[move]], energy[move]
-        moves.free[move] = idle + active
+    for move in range(len(moves.chance)):
+        state, own = divmod(move, len(tau))
+        idle, active = free_chances(activity[state], menu, tau[own], part[own])
+        airtime, sent = menu.airtime_ms[tau[own]], energy[own]
         for row in range(len(h)):
             signal = _dot(sent, h[row])
             moves.throughput[row, move] = throughput(rules, airtime, signal, idle, active)
         for row in range(len(g)):
             moves.cost[row, move] = cost(rules, _dot(sent, g[row]), idle, active)
-
-
-@kernel
-def _average_over_harvest(reached: Ints, chances: Floats, after: Floats, before: Floats) -> None:
-    for outer, left, harvest in np.ndindex((len(after), len(reached), len(chances))):
-        source = after[outer, reached[left, harvest]]
-        for inner in range(len(source)):
-            before[outer, left, inner] += chances[harvest] * source[inner]

@@ -28,7 +28,7 @@ def test_bench_trains_ranks_and_reports(crmac):
         "bench --scenario tiny.json --steps 300 --param n_envs=128 --seeds 2 --out report --json"
     )
     entries = {entry["name"]: entry for entry in finished.json["entries"]}
-    assert entries.keys() == {*POLICIES, "ppo"}
+    assert entries.keys() == {*POLICIES, "ppo"} - {"memoryless-dp"}
     assert finished.json == json.loads(Path("report/results.json").read_text())
     assert "Training ppo" in finished.err
     assert "far from the limit's shadow price" in finished.json["notes"][0]
@@ -102,7 +102,7 @@ def test_the_main_job_puts_ppo_above_myopic(crmac):
 def test_a_policy_has_one_row_however_often_it_is_named(crmac):
     shutil.copytree(DATA / "run-v1-ppo", "run")
     entries = crmac("bench myopic MYOPIC dp constrained-dp run ./run --json").json["entries"]
-    assert sorted(entry["name"] for entry in entries) == sorted([*POLICIES, "./run"])
+    assert sorted(entry["name"] for entry in entries) == sorted({*POLICIES, "./run"} - {"memoryless-dp"})
     assert [len(entry["seeds"]) for entry in entries if entry["seeds"]] == [1]
 
 

@@ -45,7 +45,7 @@ def with_header(path, **changes):
         (lambda path: path.write_bytes(b""), "not a complete"),
         (lambda path: np.savez(path, x=1), "another kind"),
         (lambda path: np.savez(path, header=np.array([{}])), "pickle"),
-        (lambda path: with_header(path, format_version=2), "version is 2.*upgrade"),
+        (lambda path: with_header(path, format_version=3), "version is 3.*upgrade"),
         (lambda path: with_header(path, scenario={"horizon": 1}), "do not fit"),
     ],
 )

@@ -1,9 +1,30 @@
-"""Rendering for the vector envs."""
+"""What the two vector envs share."""
 
 from typing import Any
 
 from crmac_gym.batch import Batch
 from crmac_gym.env import CrmacEnv
+from crmac_gym.episode import Episode
+from crmac_gym.problem import Problem
+from crmac_gym.problem_env import ProblemEnv
+
+
+class BatchEnv(ProblemEnv):
+    """Many envs, stepped as one `Batch`."""
+
+    def _build(self, problem: Problem, num_envs: int, render_mode: str | None) -> None:
+        self.problem, self._batch = problem, Batch(problem, num_envs)
+        self._viewers = Viewers(self._batch, render_mode)
+
+    @property
+    def episodes(self) -> list[Episode]:
+        """The randomness of each episode in play."""
+        return self._batch.episodes
+
+    @property
+    def position(self) -> tuple[int, int]:
+        """The number of resets so far, and of slots played since the last."""
+        return self._batch.resets, self._batch.slots_played
 
 
 class Viewers:

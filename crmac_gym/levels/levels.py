@@ -1,19 +1,23 @@
-"""Quantised probability laws."""
+"""A quantised probability law."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from crmac_gym.levels.chains import SUM_TOLERANCE, checked_transitions, stationary_law
+from crmac_gym.levels.fading import fading_transitions
+from crmac_gym.levels.fitting import fit_chain, nearest
 from crmac_gym.support.arrays import Floats, Ints, read_only
 from crmac_gym.support.inputs import (
     brief,
+    check_correlation,
     check_count,
     check_number,
     known_keys,
@@ -23,7 +27,7 @@ from crmac_gym.support.inputs import (
 
 MAX_LEVELS = 1000
 _MAX_SUPPORT = 10_000_000
-_SUM_TOLERANCE = 1e-6  # admits probabilities that were held in float32
+_KEYS = ("mean", "levels", "correlation", "values", "probabilities", "transitions")
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -31,13 +35,18 @@ class Levels:
     """A law on finitely many non-negative values.
 
     `values` ascend and `probabilities` are positive: equal values merge, impossible ones go.
-    Each named constructor cuts a law into equally likely bins that stand at their conditional
+    A distribution or samples are cut into equally likely bins that stand at their conditional
     means, which keeps the mean.
+
+    With memory, `transitions[i, j]` is the chance of level j after level i, and `probabilities`
+    is the stationary law. Without, it is None.
     """
 
     values: Floats
     probabilities: Floats
-    _recipe: tuple[float, int] | None = field(default=None)
+    transitions: Floats | None = None
+    _recipe: dict[str, Any] | None = None
+    _samples: tuple[Floats, Floats] | None = None  # the points and chances that it was cut from
 
     def __init__(self, values: ArrayLike, probabilities: ArrayLike) -> None:
         points, weights = _numbers("values", values), _numbers("probabilities", probabilities)
@@ -46,24 +55,45 @@ class Levels:
                 f"{len(points)} values have {len(weights)} probabilities; give one for each value"
             )
         total = math.fsum(weights)
-        if abs(total - 1) > _SUM_TOLERANCE:
+        if abs(total - 1) > SUM_TOLERANCE:
             raise ValueError(f"probabilities sum to {total:.9g}; make them sum to 1")
         if abs(total - 1) > 1e-12:  # below this, dividing would only break exact round trips
             weights = weights / total
         distinct, position = np.unique(points[weights > 0], return_inverse=True)
         merged = np.bincount(position, weights[weights > 0])
-        object.__setattr__(self, "values", read_only(distinct))
-        object.__setattr__(self, "probabilities", read_only(merged))
+        self._with(values=read_only(distinct), probabilities=read_only(merged))
 
     @classmethod
-    def exponential(cls, mean: float, levels: int) -> Levels:
-        """The exponential law with this mean: Rayleigh fading, for a power gain."""
+    def exponential(cls, mean: float, levels: int, correlation: float = 0.0) -> Levels:
+        """Rayleigh fading: an exponential power gain, with this correlation from slot to slot."""
         mean, levels = check_number("mean", mean), _level_count(levels)
+        correlation = check_correlation("correlation", correlation)
         survival = np.arange(levels, 0, -1) / levels
         mass_above = np.append(survival * (1 - np.log(survival)), 0.0)
         law = cls._equally_likely(mean * levels * (mass_above[:-1] - mass_above[1:]))
-        object.__setattr__(law, "_recipe", (mean, levels))
-        return law
+        recipe = {"mean": mean, "levels": levels}
+        if correlation and len(law) == levels > 1:
+            recipe["correlation"] = correlation
+            law._with(transitions=read_only(fading_transitions(levels, correlation)))
+        return law._with(_recipe=recipe)
+
+    @classmethod
+    def markov(cls, values: ArrayLike, transitions: ArrayLike) -> Levels:
+        """A chain on distinct values, given in any order. Every level must reach every other."""
+        points = _numbers("values", values)
+        if len(set(points)) < len(points):
+            raise ValueError(f"values = {brief(values)}: a chain's values must be distinct")
+        order = np.argsort(points)
+        matrix = checked_transitions(transitions, points)[np.ix_(order, order)]
+        chances = np.maximum(stationary_law(matrix), np.finfo(np.float64).tiny)
+        return cls(points[order], chances)._with(transitions=read_only(matrix))
+
+    @classmethod
+    def from_trace(cls, trace: ArrayLike, levels: int) -> Levels:
+        """A chain fitted to readings in time order. For harvests, use `Scenario.fit`."""
+        readings = _column("trace", trace)
+        law = cls.markov(*fit_chain("trace", readings, _level_count(levels)))
+        return law._with(_samples=(readings.copy(), np.full(len(readings), 1 / len(readings))))
 
     @classmethod
     def from_distribution(cls, distribution: Any, levels: int) -> Levels:
@@ -93,34 +123,57 @@ class Levels:
     @classmethod
     def from_samples(cls, samples: ArrayLike, levels: int) -> Levels:
         """Measured samples. Ties, such as a solar trace's zeros, merge into one level."""
-        levels, readings = _level_count(levels), measurements("samples", samples)
-        if readings.size == 0 or np.squeeze(readings).ndim > 1:
-            raise ValueError(f"samples has shape {readings.shape}; give one non-empty column")
+        levels, readings = _level_count(levels), _column("samples", samples)
         points, counts = np.unique(readings, return_counts=True)
-        return cls._cut(points, counts.astype(np.float64), levels)
+        law = cls._cut(points, counts.astype(np.float64), levels)
+        return law._with(_samples=(points, counts / len(readings)))
 
     @classmethod
     def from_dict(cls, law: Mapping[str, Any]) -> Levels:
-        """`{"mean": m, "levels": n}` or `{"values": [...], "probabilities": [...]}`."""
-        given = known_keys("key of a law", law, ("mean", "levels", "values", "probabilities"))
-        if given.keys() == {"mean", "levels"}:
+        """The arguments of `exponential`, of `Levels` itself, or of `markov`."""
+        given = known_keys("key of a law", law, _KEYS)
+        if given.keys() - {"correlation"} == {"mean", "levels"}:
             return cls.exponential(**given)
         if given.keys() == {"values", "probabilities"}:
             return cls(**given)
-        raise ValueError("a law needs either mean and levels, or values and probabilities")
+        if given.keys() == {"values", "transitions"}:
+            return cls.markov(**given)
+        raise ValueError(
+            "a law needs either mean and levels, with an optional correlation, or values and "
+            "probabilities, or values and transitions"
+        )
 
     def to_dict(self) -> dict[str, Any]:
         if self._recipe:
-            return {"mean": self._recipe[0], "levels": self._recipe[1]}
+            return dict(self._recipe)
+        if self.transitions is not None:
+            return {"values": self.values.tolist(), "transitions": self.transitions.tolist()}
         return {"values": self.values.tolist(), "probabilities": self.probabilities.tolist()}
 
     @property
     def mean(self) -> float:
-        return self._recipe[0] if self._recipe else float(self.values @ self.probabilities)
+        return float(self._recipe["mean"] if self._recipe else self.values @ self.probabilities)
 
     def nearest(self, values: Floats) -> Ints:
         """The index of the level nearest to each value."""
-        return np.searchsorted((self.values[:-1] + self.values[1:]) / 2, values)
+        return nearest(self.values, values)
+
+    def without_memory(self) -> Levels:
+        """The same law, drawn afresh in each slot."""
+        if self._recipe:
+            return Levels.exponential(self._recipe["mean"], self._recipe["levels"])
+        return Levels(self.values, self.probabilities)
+
+    def capped_means(self, cap: float) -> tuple[float, float]:
+        """The mean of min(X, cap): by the levels, and by the samples that they came from."""
+        own = self.values, self.probabilities
+        by_levels, by_samples = (np.minimum(x, cap) @ p for x, p in (own, self._samples or own))
+        return float(by_levels), float(by_samples)
+
+    def _with(self, **fields: Any) -> Levels:
+        """For constructors only."""
+        vars(self).update(fields)
+        return self
 
     @classmethod
     def _equally_likely(cls, values: Floats) -> Levels:
@@ -152,14 +205,23 @@ class Levels:
 
     def __repr__(self) -> str:
         keywords = ", ".join(f"{key}={value}" for key, value in self.to_dict().items())
-        return f"Levels{'.exponential' if self._recipe else ''}({keywords})"
+        maker = ".exponential" if self._recipe else "" if self.transitions is None else ".markov"
+        return f"Levels{maker}({keywords})"
 
     def _key(self) -> tuple[float, ...]:
-        return (*self.values.tolist(), *self.probabilities.tolist())
+        chances = self.probabilities if self.transitions is None else self.transitions.ravel()
+        return (self.transitions is None, *self.values.tolist(), *chances.tolist())
 
 
 def _level_count(levels: int) -> int:
     return check_count("levels", levels, high=MAX_LEVELS)
+
+
+def _column(name: str, given: ArrayLike) -> Floats:
+    readings = measurements(name, given)
+    if readings.size == 0 or np.squeeze(readings).ndim > 1:
+        raise ValueError(f"{name} has shape {readings.shape}; give one non-empty column")
+    return readings.ravel()
 
 
 def _numbers(name: str, given: Any) -> Floats:

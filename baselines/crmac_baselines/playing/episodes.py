@@ -1,0 +1,88 @@
+"""The episodes that a simulation plays, and which of their slots count."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from crmac_baselines.policy import Policy
+from crmac_gym import Episode, Scenario
+from crmac_gym.batch import Batch
+from crmac_gym.problem import Problem, as_episodes
+from crmac_gym.support.arrays import Floats
+from crmac_gym.support.inputs import check_count
+
+Episodes: TypeAlias = int | tuple[Episode, ...]  # how many to draw, or which to replay
+
+MOST_EPISODES = 1024  # in one batch
+_BATCH_BYTES = 200_000_000
+_WARM_UP_SLOTS = 100, 2500
+
+
+def read_episodes(given: Any, scenario: Scenario) -> Episodes | None:
+    if not isinstance(given, Episode | list | tuple):
+        return None if given is None else check_count("episodes", given)
+    if not (episodes := as_episodes(given, scenario)):
+        raise ValueError("episodes is an empty list; give at least one Episode")
+    return episodes
+
+
+def count_of(episodes: Episodes) -> int:
+    return episodes if isinstance(episodes, int) else len(episodes)
+
+
+def episode_batches(
+    problem: Problem, episodes: Episodes, seed: int, slot_bytes: int, most: int = MOST_EPISODES
+) -> Iterator[Batch]:
+    """Started batches of bounded memory, counting a further `slot_bytes` for each slot."""
+    rng, (slots, columns) = np.random.default_rng(seed), problem.sampler.shape
+    size = int(np.clip(_BATCH_BYTES // (slots * (8 * columns + slot_bytes)), 1, most))
+    for first in range(0, count_of(episodes), size):
+        batch = Batch(problem, min(size, count_of(episodes) - first))
+        if isinstance(episodes, int):
+            batch.start(batch.draw(rng))
+        else:
+            batch.start(batch.draws_to_replay(episodes[first : first + size]))
+        yield batch
+
+
+def with_horizon(problem: Problem, horizon: int) -> Problem:
+    """A continuing task in longer or shorter pieces, which no policy can tell apart."""
+    scenario = problem.scenario.model_copy(update={"horizon": horizon})
+    return dataclasses.replace(problem, scenario=scenario)
+
+
+class Window:
+    """The slots of each episode that count: all, or for the long run those after a warm-up.
+
+    Every chain starts in its stationary law, so only the batteries need to warm up, which takes a
+    random walk about the square of their size. The warm-up's length is random, so that a periodic
+    policy is met in every phase. Further slots are drawn after the window, so that a policy that
+    foresees the episode's end does not empty its batteries inside it.
+    """
+
+    def __init__(self, problem: Problem, episodes: Episodes, seed: int) -> None:
+        scenario, self._rng = problem.scenario, np.random.default_rng([seed, 3])
+        self.problem, self.slots, self._least = problem, scenario.horizon, 0
+        if scenario.continuing and isinstance(episodes, int):
+            self._least = int(np.clip(scenario.capacity**2 // 2, *_WARM_UP_SLOTS))
+            self.slots = max(scenario.horizon, self._least)
+            self.problem = with_horizon(problem, 2 * self._least + self.slots + _WARM_UP_SLOTS[0])
+        self._scale = scenario.horizon / self.slots
+
+    def play(self, policy: Policy, batch: Batch) -> Floats:
+        """[throughput, cost] of each episode of a started batch, for `horizon` slots."""
+        starts = (self._least * (1 + self._rng.random(batch.size))).astype(np.int64)
+        totals = np.zeros((2, batch.size))
+        policy.begin(batch.draws)
+        for slot in range(starts.max() + self.slots):
+            policy.play_slot(batch)
+            info, counted = batch.info(), (starts <= slot) & (slot < starts + self.slots)
+            totals += counted * np.array([info["throughput"], info["cost"]])
+        return self._scale * totals
+
+
+def episodes_for(slots: int, scenario: Scenario) -> int:
+    """How many episodes a simulation can draw if it is to play about so many slots."""
+    return max(2, slots // Window(Problem(scenario), 1, 0).problem.scenario.horizon)

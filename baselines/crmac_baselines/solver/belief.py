@@ -1,0 +1,91 @@
+"""The controller for a hidden PU."""
+
+from typing import Any
+
+import numpy as np
+
+from crmac_baselines.policy import Policy
+from crmac_baselines.solver.lookahead import LookaheadPolicy
+from crmac_baselines.solver.pu_states import Beliefs
+from crmac_baselines.solver.tables import Tables
+from crmac_gym.problem import Problem
+from crmac_gym.rules import BUSY, takes_part
+from crmac_gym.spaces.states import States
+from crmac_gym.support.arrays import Array, Bools, Floats, Ints
+
+
+class AtBelief(LookaheadPolicy):
+    """The controller as a Markov policy: each state's last entry is its belief's number."""
+
+    def _points(self, states: States) -> Ints:
+        points = super()._points(states)
+        points[:, -1] = states.memory[:, -1]
+        return points
+
+
+class BeliefController(Policy):
+    """Keeps the chance that the PU was on air, rounded to a grid, and looks ahead from there.
+
+    Its memory is two numbers for each env: the next belief if the verdict is not busy, and if it
+    is. `totals` are its exact throughput and cost over an episode of its own scenario, if known.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        tables: Tables,
+        price: float,
+        values: Floats,
+        totals: tuple[float, float] | None,
+    ) -> None:
+        super().__init__(problem)
+        assert isinstance(tables.pu, Beliefs)
+        self.tables, self.values, self.beliefs = tables, values, tables.pu
+        self.at_belief = AtBelief(problem, tables, price, values)
+        self.totals = totals
+        self._memory: Ints | None = None
+
+    def act(self, states: States) -> Ints:
+        """Each row is one env, whose slots must come in order."""
+        choices, self._memory = self._decide(states, self._memory, False)
+        return choices
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, Any]:
+        """Actions and the next `state`, which the next call needs, as for a recurrent model."""
+        states, single = self._read(observation)
+        starts = False if episode_start is None else np.asarray(episode_start, dtype=np.bool_)
+        choices, memory = self._decide(states, state, starts)
+        return self._write(choices, single), memory
+
+    def check_fits(self, problem: Problem) -> None:
+        super().check_fits(problem)
+        self._require_same(problem, "sensing_power_mw")  # or it could not tell who took part
+
+    def _decide(self, states: States, memory: Any, starts: Bools | bool) -> tuple[Ints, Ints]:
+        starts = starts | (states.slots_left >= self.problem.scenario.horizon)
+        beliefs = np.full(len(states), self.beliefs.first)
+        if not np.all(starts):
+            memory = self._checked(memory, len(states))
+            busy = np.rint(states.memory[:, -1]) == BUSY
+            beliefs = np.where(starts, beliefs, np.where(busy, memory[:, 1], memory[:, 0]))
+        believed = states.copy()
+        believed.memory[:, -1] = beliefs
+        choices = self.at_belief.act(believed)
+        tau, batteries = choices[:, 0].copy(), np.rint(states.battery)
+        part = takes_part(choices[:, 1:], batteries, self.problem.menu.sensing[tau, None])
+        return choices, self.beliefs.rounded_next(beliefs, tau, part)
+
+    def _checked(self, memory: Any, count: int) -> Ints:
+        held = np.asarray(memory)
+        if held.shape != (count, 2) or not np.isin(held, range(len(self.beliefs))).all():
+            raise ValueError(
+                "This controller remembers the hidden PU, so after an episode's first slot it "
+                "needs its last state: action, state = policy.predict(observation, state)."
+            )
+        return held.astype(np.int64)

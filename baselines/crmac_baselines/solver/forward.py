@@ -1,0 +1,90 @@
+"""Carrying a policy's state distribution forward, exactly."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from crmac_baselines.policy import Policy
+from crmac_baselines.solver.belief import BeliefController
+from crmac_baselines.solver.pu_states import RoundedBeliefs
+from crmac_baselines.solver.tables import Tables
+from crmac_baselines.solver.visits import Visitor, Visits
+from crmac_baselines.support.progress import ProgressBar
+from crmac_gym import Scenario
+from crmac_gym.spaces.states import stages
+from crmac_gym.support.arrays import Floats
+
+
+def exact_totals(policy: Policy, scenario: Scenario) -> tuple[float, float]:
+    """`carry_forward` for any policy of finite memory."""
+    if not isinstance(policy, BeliefController):
+        return carry_forward(policy, Tables(scenario))
+    if policy.totals is not None and policy.problem.scenario == scenario:
+        return policy.totals
+    tables = Tables(scenario, pu=RoundedBeliefs(scenario, policy.beliefs))
+    return carry_forward(policy.at_belief, tables)
+
+
+def carry_forward(
+    policy: Policy, tables: Tables, inspect: Callable[[Visits], None] | None = None
+) -> tuple[float, float]:
+    """The expected sums of throughput and of cost over `horizon` slots.
+
+    `inspect` sees every reachable state once. A continuing task has one slot, in the long-run law.
+    """
+    if policy.ignores_channel and inspect is None:
+        tables = tables.channel_averaged()
+    weights, parts = zip(*policy.components(), strict=True)
+    if not tables.scenario.continuing:
+        totals = _carry(parts, np.multiply.outer(weights, tables.start), tables, inspect)
+        return float(totals[0]), float(totals[1])
+    from crmac_baselines.solver.long_run import long_run  # SciPy's solvers are slow to import
+
+    masses, means = map(np.array, zip(*(long_run(part, tables) for part in parts), strict=True))
+    if inspect is not None:
+        _carry(parts, masses * np.reshape(weights, (-1, 1, 1)), tables, inspect)
+    throughput, cost = (tables.scenario.horizon * (weights @ means)).tolist()
+    return throughput, cost
+
+
+def _carry(
+    parts: Sequence[Policy],
+    masses: Floats,
+    tables: Tables,
+    inspect: Callable[[Visits], None] | None,
+) -> Floats:
+    """Markov policies side by side, each with its own mass by [core, context]."""
+    visitors, (cores, contexts) = [Visitor(part, tables) for part in parts], tables.cells
+    totals, slots = np.zeros(2), stages(tables.scenario)
+    with ProgressBar("Evaluating", slots) as progress:
+        for slot in range(slots):
+            cells, left = (
+                np.flatnonzero(masses.any(axis=0)),
+                np.zeros((len(parts), contexts, cores)),
+            )
+            pairs = zip(visitors, masses, strict=True)
+            listings = [visitor.visit(slot, cells, mass.ravel()[cells]) for visitor, mass in pairs]
+            for batches in zip(*listings, strict=True):
+                figures = np.zeros((contexts, 2))
+                for visitor, visits, own in zip(visitors, batches, left, strict=True):
+                    visitor.account(visits, visits.context, own, figures)
+                totals += figures.sum(axis=0)
+                if inspect is not None:
+                    inspect(_merged(batches))
+                progress.advance(len(visits.mass) / len(cells) / visitor.states_per_cell)
+            masses = tables.sources.mass_after(np.ascontiguousarray(left.swapaxes(1, 2)))
+    return totals
+
+
+def _merged(batches: Sequence[Visits]) -> Visits:
+    """The same states under several policies, as one that picks among their actions."""
+    if len(batches) == 1:
+        return batches[0]
+    mass = np.sum([visits.mass for visits in batches], axis=0)
+    return batches[0]._replace(
+        mass=mass,
+        actions=np.hstack([np.broadcast_to(x.actions, x.chances.shape) for x in batches]),
+        chances=np.hstack(
+            [x.chances * (x.mass / np.maximum(mass, 1e-300))[:, None] for x in batches]
+        ),
+    )

@@ -1,0 +1,89 @@
+"""Where a stationary policy spends its time: the Cesàro limit from the start.
+
+The chain P may be periodic, or have several closed classes. The limit is the start μ less the one
+x in the range of I − P with x (I − P) = μ (I − P). GMRES, started from 0, never leaves that range.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from crmac_baselines.policy import NotExactError, Policy
+from crmac_baselines.solver.limits import KRYLOV_NUMBERS
+from crmac_baselines.solver.tables import Tables
+from crmac_baselines.solver.visits import Visitor
+from crmac_baselines.support.progress import ProgressBar
+from crmac_gym.support.arrays import Floats, Ints
+
+_MOST_DENSE = 1 << 21  # numbers in one piece of the decision matrix
+_RESIDUAL = 1e-14
+_MOST_ITERATIONS = 20_000
+_AGREEMENT = 1e-9  # in total variation, between two solves with different rounding
+
+
+def long_run(policy: Policy, tables: Tables) -> tuple[Floats, Floats]:
+    """The long-run chance of each cell, and the mean [throughput, cost] per slot."""
+    with ProgressBar("Evaluating the long run", 3) as progress:
+        decisions, figures = _decisions(Visitor(policy, tables), tables)
+        progress.advance()
+
+        def step(mass: Floats) -> Floats:
+            return tables.sources.mass_after((decisions @ mass).reshape(tables.cells)).ravel()
+
+        # A later start has the same limit. If rounding decides the answer, the two disagree.
+        start, limits = tables.start.ravel(), []
+        for mass in (start, step(step(start))):
+            limits.append(_limit(step, mass))
+            progress.advance()
+    if not np.abs(limits[0] - limits[1]).sum() <= _AGREEMENT:
+        raise NotExactError(
+            "The policy's long-run law did not converge: it leaves some states too seldom, or the "
+            "chains change too slowly. Pass episodes=... to simulate."
+        )
+    mass = np.maximum(limits[0], 0)
+    return mass.reshape(tables.cells), mass @ figures
+
+
+def _decisions(visitor: Visitor, tables: Tables) -> tuple[Any, Floats]:
+    """A sparse matrix by [cell after the decision, cell], and each cell's [throughput, cost].
+
+    Only cells that the policy can reach are asked about.
+    """
+    (cores, contexts), pieces = tables.cells, []
+    figures, known = np.zeros((cores * contexts, 2)), tables.start.ravel() > 0
+    frontier, at_a_time = np.flatnonzero(known), max(1, _MOST_DENSE // cores)
+    while len(frontier):
+        touched = np.zeros(len(known))
+        for cells in np.split(frontier, range(at_a_time, len(frontier), at_a_time)):
+            left, figures[cells] = _decide(visitor, tables, cells)
+            rows, after = np.nonzero(left)
+            pieces.append(
+                (left[rows, after], after * contexts + cells[rows] % contexts, cells[rows])
+            )
+            touched[pieces[-1][1]] = 1
+        reached = tables.sources.mass_after(touched.reshape(tables.cells)).ravel() > 0
+        frontier, known = np.flatnonzero(reached & ~known), known | reached
+    chances, after, before = map(np.concatenate, zip(*pieces, strict=True))
+    return sparse.csr_matrix((chances, (after, before)), shape=(len(known),) * 2), figures
+
+
+def _decide(visitor: Visitor, tables: Tables, cells: Ints) -> tuple[Floats, Floats]:
+    cores, contexts = tables.cells
+    left, figures = np.zeros((len(cells), cores)), np.zeros((len(cells), 2))
+    for visits in visitor.visit(0, cells, np.ones(len(cells))):
+        rows = cells.searchsorted(visits.core * contexts + visits.context)
+        visitor.account(visits, rows, left, figures)
+    # Left in, a row's rounding error would act as a leak.
+    return left / left.sum(axis=1, keepdims=True), figures
+
+
+def _limit(step: Any, start: Floats) -> Floats:
+    """NaN if it does not converge."""
+    drift = LinearOperator((len(start),) * 2, lambda mass: mass - step(mass), dtype=np.float64)
+    kept = int(np.clip(KRYLOV_NUMBERS // len(start), 10, 300))
+    passing, failed = gmres(
+        drift, drift @ start, rtol=0, atol=_RESIDUAL, restart=kept, maxiter=_MOST_ITERATIONS // kept
+    )
+    return np.asarray(start - passing + (np.nan if failed else 0))

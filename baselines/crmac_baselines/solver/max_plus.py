@@ -1,0 +1,229 @@
+"""The kernels of the Bellman step: a max-plus product, over one block of channels at a time.
+
+A block fits the cache, and its channels are the *lanes* of vector instructions.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from crmac_baselines.solver.limits import CHANNEL_BLOCK
+from crmac_baselines.solver.sources import Gains
+from crmac_baselines.solver.tables import Moves, Options, continuation
+from crmac_gym.kernels import helper, kernel
+from crmac_gym.rules import reward
+from crmac_gym.support.arrays import Floats, Ints, aligned_empty
+
+_G, _H, _CONTEXT = range(3)
+
+
+class Model(NamedTuple):
+    """The `planned` moves decide. The `actual` ones hold a copy of them for each unseen truth.
+
+    Both have their throughput and cost by [move, gains], the other way round from `Tables`.
+    """
+
+    planned: Moves
+    actual: Moves
+    options: Options
+    g: Gains
+    h: Gains
+    price: float
+
+
+class Scratch(NamedTuple):
+    """One thread's memory. It keeps a reward table in each of its places."""
+
+    held: Ints  # which block each place holds
+    rewards: Floats  # [place, move, lane]
+    lanes: Ints  # [place, g or h or context, lane]
+    lane_chance: Floats
+    near: Floats  # [core, lane]: the values ahead, where they differ by lane
+    best: Floats
+    winner: Ints
+
+    @classmethod
+    def empty(cls, places: int, moves: int, near_cores: int) -> Scratch:
+        return cls(
+            held=np.full(places, -1),
+            rewards=aligned_empty(places, moves, CHANNEL_BLOCK),
+            lanes=np.empty((places, 3, CHANNEL_BLOCK), dtype=np.int64),
+            lane_chance=np.empty((places, CHANNEL_BLOCK)),
+            near=aligned_empty(near_cores, CHANNEL_BLOCK),
+            best=aligned_empty(CHANNEL_BLOCK),
+            winner=aligned_empty(CHANNEL_BLOCK).view(np.int64),
+        )
+
+
+@helper
+def _load_block(model: Model, block: int, kept: Scratch, place: int) -> None:
+    """Fill the reward table. Lanes past the last channel repeat earlier ones, with no weight."""
+    gs, hs, lanes = model.g, model.h, kept.lanes[place]
+    kept.held[place], lane = block, 0
+    while lane < CHANNEL_BLOCK:
+        g, h = divmod(block * CHANNEL_BLOCK + lane, len(hs.values))
+        real, g = g < len(gs.values), g % len(gs.values)
+        run = min(CHANNEL_BLOCK - lane, len(hs.values) - h)
+        for i in range(run):
+            lanes[_G, lane + i], lanes[_H, lane + i] = g, h + i
+            lanes[_CONTEXT, lane + i] = gs.context[g] * len(hs.members) + hs.context[h + i]
+            kept.lane_chance[place, lane + i] = gs.probabilities[g] * hs.probabilities[h + i] * real
+        for move in range(len(model.planned.cost)):
+            source = model.planned.throughput[move, h:]
+            target = kept.rewards[place, move, lane:]
+            charged = model.planned.cost[move, g]
+            for i in range(run):
+                target[i] = reward(model.price, source[i], charged)
+        lane += run
+
+
+@helper
+def _max_plus(
+    options: Options, core: int, later: Floats, rewards: Floats, best: Floats, winner: Ints
+) -> None:
+    """Each lane's best score and the first option to reach it, taking four options a pass."""
+    last = options.starts[core + 1] - 1
+    for lane in range(CHANNEL_BLOCK):
+        best[lane] = -np.inf
+    for a in range(options.starts[core], last + 1, 4):
+        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+        row_a, row_b = rewards[options.move[a]], rewards[options.move[b]]
+        row_c, row_d = rewards[options.move[c]], rewards[options.move[d]]
+        later_a, later_b, later_c, later_d = later[a], later[b], later[c], later[d]
+        for lane in range(CHANNEL_BLOCK):
+            top, who = _higher(best[lane], winner[lane], row_a[lane] + later_a, a)
+            top, who = _higher(top, who, row_b[lane] + later_b, b)
+            top, who = _higher(top, who, row_c[lane] + later_c, c)
+            best[lane], winner[lane] = _higher(top, who, row_d[lane] + later_d, d)
+
+
+@helper
+def _higher(top: float, who: int, score: float, option: int) -> tuple[float, int]:
+    wins = score > top
+    return (score if wins else top), (option if wins else who)
+
+
+@helper
+def _max_plus_by_lane(model: Model, core: int, rewards: Floats, kept: Scratch) -> None:
+    """The same where lanes differ in what lies ahead. It adds up just as `continuation` does."""
+    options, best, winner = model.options, kept.best, kept.winner
+    for lane in range(CHANNEL_BLOCK):
+        best[lane] = -np.inf
+    for option in range(options.starts[core], options.starts[core + 1]):
+        move = options.move[option]
+        row, chance, shift = rewards[move], model.planned.chance[move], model.planned.shift[move]
+        p, q, a, b = chance[0], chance[1], kept.near[core + shift[0]], kept.near[core + shift[1]]
+        if len(chance) == 2:
+            for lane in range(CHANNEL_BLOCK):
+                score = row[lane] + (p * a[lane] + q * b[lane])
+                best[lane], winner[lane] = _higher(best[lane], winner[lane], score, option)
+            continue
+        r, s, c, d = chance[2], chance[3], kept.near[core + shift[2]], kept.near[core + shift[3]]
+        for lane in range(CHANNEL_BLOCK):
+            score = row[lane] + ((p * a[lane] + q * b[lane]) + (r * c[lane] + s * d[lane]))
+            best[lane], winner[lane] = _higher(best[lane], winner[lane], score, option)
+
+
+@helper
+def _followed(model: Model, row: int) -> tuple[int, int]:
+    """Which figure a row after the values follows (0 is cost), and under which truth."""
+    return divmod(row - 1, len(model.actual.chance) // len(model.planned.chance))
+
+
+@helper
+def _to_come(model: Model, figures: Floats, truth: int, move: int, core: int) -> float:
+    """`continuation` for one figure by [truth and core], along the actual moves."""
+    moves = len(model.planned.chance)
+    cores = len(model.options.starts) - 1
+    return continuation(model.actual, truth * moves + move, truth * cores + core, figures)
+
+
+@kernel
+def back_up(
+    model: Model,
+    cores: Ints,
+    blocks: Ints,
+    values: Floats,
+    figures: Floats,
+    later: Floats,
+    kept: Scratch,
+    sums: Floats,
+) -> None:
+    """Add these blocks to `sums[row, i, context]` for each `cores[i]`, where no gain has memory."""
+    options = model.options
+    for core in cores if blocks[0] == 0 else cores[:0]:
+        for row in range(len(later)):
+            figure, truth = _followed(model, row)
+            for option in range(options.starts[core], options.starts[core + 1]):
+                move = options.move[option]
+                if row:
+                    later[row, option] = _to_come(model, figures[figure, :, 0], truth, move, core)
+                else:
+                    later[row, option] = continuation(model.planned, move, core, values[:, 0])
+    for block in blocks:
+        place = block % len(kept.held)
+        if kept.held[place] != block:
+            _load_block(model, block, kept, place)
+        chances = kept.lane_chance[place]
+        for i, core in enumerate(cores):
+            _max_plus(options, core, later[0], kept.rewards[place], kept.best, kept.winner)
+            for row in range(1, len(later)):
+                figure, truth = _followed(model, row)
+                now = model.actual.throughput if figure else model.actual.cost
+                now, gains = now[truth * len(model.planned.chance) :], kept.lanes[place, figure]
+                total = 0.0
+                for lane in range(CHANNEL_BLOCK):
+                    option = kept.winner[lane]
+                    total += chances[lane] * (
+                        now[options.move[option], gains[lane]] + later[row, option]
+                    )
+                sums[row, i, 0] += total
+            sums[0, i, 0] += _weighted(chances, kept.best)
+
+
+@helper
+def _weighted(chances: Floats, best: Floats) -> float:
+    """In four strands, so that no addition waits for the last."""
+    a = b = c = d = 0.0
+    for lane in range(0, CHANNEL_BLOCK, 4):
+        a += chances[lane] * best[lane]
+        b += chances[lane + 1] * best[lane + 1]
+        c += chances[lane + 2] * best[lane + 2]
+        d += chances[lane + 3] * best[lane + 3]
+    return (a + b) + (c + d)
+
+
+@kernel
+def back_up_by_lane(
+    model: Model,
+    cores: Ints,
+    blocks: Ints,
+    values: Floats,
+    figures: Floats,
+    later: Floats,
+    kept: Scratch,
+    sums: Floats,
+) -> None:
+    """`back_up` for several contexts, where no continuation can be worked out beforehand."""
+    for block in blocks:
+        place = block % len(kept.held)
+        if kept.held[place] != block:
+            _load_block(model, block, kept, place)
+        chances, contexts = kept.lane_chance[place], kept.lanes[place, _CONTEXT]
+        for core in range(len(values)):
+            for lane in range(CHANNEL_BLOCK):
+                kept.near[core, lane] = values[core, contexts[lane]]
+        for i, core in enumerate(cores):
+            _max_plus_by_lane(model, core, kept.rewards[place], kept)
+            for lane in range(CHANNEL_BLOCK):
+                sums[0, i, contexts[lane]] += chances[lane] * kept.best[lane]
+            for row in range(1, len(sums)):
+                figure, truth = _followed(model, row)
+                now = model.actual.throughput if figure else model.actual.cost
+                now, gains = now[truth * len(model.planned.chance) :], kept.lanes[place, figure]
+                for lane in range(CHANNEL_BLOCK):
+                    move, context = model.options.move[kept.winner[lane]], contexts[lane]
+                    ahead = _to_come(model, figures[figure, :, context], truth, move, core)
+                    sums[row, i, context] += chances[lane] * (now[move, gains[lane]] + ahead)

@@ -1,0 +1,50 @@
+"""Fitting a chain to readings in time order."""
+
+import numpy as np
+
+from crmac_gym.support.arrays import Floats, Ints
+
+_MOST_ROUNDS = 100_000
+
+
+def nearest(levels: Floats, readings: Floats) -> Ints:
+    """The index of the level nearest to each reading."""
+    return np.searchsorted((levels[:-1] + levels[1:]) / 2, readings)
+
+
+def fit_chain(name: str, readings: Floats, levels: int) -> tuple[Floats, Floats]:
+    """Values and transitions. Each value is the mean of the readings nearest to it."""
+    if len(readings) < 2 * levels:
+        raise ValueError(
+            f"{name} has {len(readings)} readings, too few to fit {levels} levels; "
+            f"give at least {2 * levels}, or ask for fewer levels"
+        )
+    if readings.min() == readings.max():
+        raise ValueError(
+            f"{name} is {readings[0]:g} throughout, so there is no chain to fit; check its "
+            f"units, or give the constant law Levels([{readings[0]:g}], [1])"
+        )
+    values = _lloyd(readings, levels)
+    return values, ring_transitions(nearest(values, readings), len(values))
+
+
+def ring_transitions(visited: Ints, levels: int) -> Floats:
+    """The last reading leads to the first, which keeps the chain connected and the mean exact."""
+    counts = np.zeros((levels, levels))
+    np.add.at(counts, (visited, np.roll(visited, -1)), 1)
+    return np.asarray(counts / counts.sum(axis=1, keepdims=True))
+
+
+def _lloyd(readings: Floats, levels: int) -> Floats:
+    points, counts = np.unique(readings, return_counts=True)
+    if len(points) <= levels:
+        return points
+    count_below, sum_below = (np.append(0, np.cumsum(x)) for x in (counts, counts * points))
+    cuts = np.linspace(0, len(points), levels + 1).round().astype(np.int64)
+    for _ in range(_MOST_ROUNDS):
+        means = np.diff(sum_below[cuts]) / np.diff(count_below[cuts])
+        inner = points.searchsorted((means[:-1] + means[1:]) / 2, "right")
+        before, cuts = cuts, np.unique([0, *inner, len(points)])
+        if np.array_equal(before, cuts):
+            break
+    return np.asarray(np.add.reduceat(counts * points, cuts[:-1]) / np.diff(count_below[cuts]))
