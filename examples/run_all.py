@@ -20,8 +20,9 @@ REQUIREMENTS = {
     "torchrl": ["torchrl"],
     "rllib": ["ray[rllib]", "torch"],
     "single_file": ["torch"],
+    "minari": ["minari[create,hdf5]"],
 }
-SHOWN = "stable-baselines3 rl_zoo3 tianshou torchrl ray torch gymnasium"
+SHOWN = "stable-baselines3 rl_zoo3 tianshou torchrl ray minari torch gymnasium"
 PRINT_VERSIONS = (
     "import importlib.metadata as m, sys\n"
     "found = {d.name.replace('_', '-'): d.version for d in m.distributions()}\n"
