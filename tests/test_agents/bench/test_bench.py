@@ -102,7 +102,9 @@ def test_the_main_job_puts_ppo_above_myopic(crmac):
 def test_a_policy_has_one_row_however_often_it_is_named(crmac):
     shutil.copytree(DATA / "run-v1-ppo", "run")
     entries = crmac("bench myopic MYOPIC dp constrained-dp run ./run --json").json["entries"]
-    assert sorted(entry["name"] for entry in entries) == sorted({*POLICIES, "./run"} - {"memoryless-dp"})
+    assert sorted(entry["name"] for entry in entries) == sorted(
+        {*POLICIES, "./run"} - {"memoryless-dp"}
+    )
     assert [len(entry["seeds"]) for entry in entries if entry["seeds"]] == [1]
 
 
