@@ -5,6 +5,7 @@ import numpy as np
 from crmac_gym.support.arrays import Floats, Ints
 
 _MOST_ROUNDS = 100_000
+_CANDIDATE_CUTS = 256
 
 
 def nearest(levels: Floats, readings: Floats) -> Ints:
@@ -40,7 +41,7 @@ def _lloyd(readings: Floats, levels: int) -> Floats:
     if len(points) <= levels:
         return points
     count_below, sum_below = (np.append(0, np.cumsum(x)) for x in (counts, counts * points))
-    cuts = np.linspace(0, len(points), levels + 1).round().astype(np.int64)
+    cuts = _best_cuts(count_below, sum_below, levels)
     for _ in range(_MOST_ROUNDS):
         means = np.diff(sum_below[cuts]) / np.diff(count_below[cuts])
         inner = points.searchsorted((means[:-1] + means[1:]) / 2, "right")
@@ -48,3 +49,23 @@ def _lloyd(readings: Floats, levels: int) -> Floats:
         if np.array_equal(before, cuts):
             break
     return np.asarray(np.add.reduceat(counts * points, cuts[:-1]) / np.diff(count_below[cuts]))
+
+
+def _best_cuts(count_below: Ints, sum_below: Floats, levels: int) -> Ints:
+    """The least squared error among evenly spread cuts, by dynamic programming.
+
+    From a poor start, Lloyd's rounds can settle on a level that hides a night's zeros among
+    small readings.
+    """
+    spread = np.linspace(0, len(count_below) - 1, max(_CANDIDATE_CUTS, levels) + 1)
+    places = np.unique(spread.round().astype(np.int64))
+    counts, sums = (x[places] - x[places, None] for x in (count_below, sum_below))
+    explained = np.where(counts > 0, sums**2 / np.maximum(counts, 1), -np.inf)  # by [from, to]
+    best, previous = explained[0], []
+    for _ in range(levels - 1):
+        totals = best[:, None] + explained
+        best, previous = totals.max(axis=0), [totals.argmax(axis=0), *previous]
+    chosen = [len(places) - 1]
+    for before in previous:
+        chosen.append(before[chosen[-1]])
+    return np.asarray(places[[0, *chosen[::-1]]])

@@ -48,7 +48,7 @@ def test_the_post_decision_learner_learns_a_long_run_under_weather(tmp_path):
 
 def test_a_sweep_varies_memory(crmac):
     line = "sweep --scenario tiny.json --vary g.correlation=0,0.9 --vary continuing=false,true"
-    rows = crmac(line, *"--policy memoryless-dp --jobs 1 --out s --json".split()).json
+    rows = crmac(line, *["--policy", "memoryless-dp", "--jobs", "1", "--out", "s", "--json"]).json
     assert [row["regret"] > 1e-9 for row in rows] == [False, False, True, True]
 
 

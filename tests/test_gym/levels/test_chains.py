@@ -1,3 +1,4 @@
+import itertools
 import pickle
 
 import numpy as np
@@ -56,6 +57,17 @@ def test_a_fit_is_lloyds_quantiser_on_a_ring():
     assert Levels.from_trace([0, 0, 0, 2], 2).transitions == pytest.approx(
         np.array([[2 / 3, 1 / 3], [1, 0]])
     )
+
+
+def test_a_fit_has_the_least_squared_error():
+    points, counts = np.arange(8.0), np.array([900, 250, 40, 25, 3, 13, 2, 75])
+    trace = np.repeat(points, counts)
+    least = min(
+        sum(part.var() * len(part) for part in np.split(trace, trace.searchsorted(cuts)))
+        for cuts in itertools.combinations(points[1:], 3)
+    )
+    law = Levels.from_trace(trace, 4)
+    assert ((trace - law.values[law.nearest(trace)]) ** 2).sum() == pytest.approx(least)
 
 
 @pytest.mark.parametrize(
