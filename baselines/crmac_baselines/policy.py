@@ -66,6 +66,10 @@ class Policy(ABC):
         """A context that gives the number of threads that may call `act` together."""
         return nullcontext(1)
 
+    def tabulated(self) -> Policy:
+        """The same Markov policy, in the form that is cheapest to ask about every state."""
+        return self
+
     def components(self) -> list[tuple[float, Policy]]:
         """The Markov policies that this one picks between at an episode's start, with chances."""
         return [(1.0, self)]

@@ -61,7 +61,8 @@ def _best_cuts(count_below: Ints, sum_below: Floats, levels: int) -> Ints:
     places = np.unique(spread.round().astype(np.int64))
     counts, sums = (x[places] - x[places, None] for x in (count_below, sum_below))
     explained = np.where(counts > 0, sums**2 / np.maximum(counts, 1), -np.inf)  # by [from, to]
-    best, previous = explained[0], []
+    best = explained[0]
+    previous: list[Ints] = []
     for _ in range(levels - 1):
         totals = best[:, None] + explained
         best, previous = totals.max(axis=0), [totals.argmax(axis=0), *previous]

@@ -16,6 +16,10 @@ COMMA_ADVICE = "write decimals with a point and no thousands separator, as in 0.
 _LEAST_DECIBELS = 1.0  # a median further below 0 than this is no sensor offset
 
 
+class MissingExtraError(ImportError, ValueError):
+    """An optional dependency is absent. The command reports it like any other mistake."""
+
+
 def plain(value: Any) -> Any:
     """NumPy and pandas objects as Python numbers and lists."""
     if isinstance(value, np.float32 | np.float16):

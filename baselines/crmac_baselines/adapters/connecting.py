@@ -13,6 +13,7 @@ from crmac_baselines.adapters.foreign_policy import ForeignPolicy
 from crmac_baselines.adapters.layers import Role
 from crmac_baselines.adapters.references import in_spaces_of, misreads, reading
 from crmac_baselines.adapters.rollout import Rollout
+from crmac_baselines.adapters.teams import TeamAsOne, Teammates, TeamPolicy, TeamWrapping, is_team
 from crmac_baselines.adapters.training_env import (
     check_saved_observations,
     check_spaces,
@@ -84,6 +85,8 @@ class Connection:
 
 def connect(policy: Any, problem: ProblemLike | None, deterministic: bool) -> Connection:
     """With no problem, it is `default`."""
+    if is_team(policy, problem):
+        return _connect_team(policy, "default" if problem is None else problem, deterministic)
     keywords_of(policy)
     trained, env_given = training_wrapping(policy), problem is not None and is_env(problem)
     if problem is None:
@@ -114,6 +117,14 @@ def connect(policy: Any, problem: ProblemLike | None, deterministic: bool) -> Co
         notes.append(_UNMASKED)
     agent = ForeignPolicy(asker, resolved, wrapping)
     return Connection(agent, resolved, asker, env, env_given, wrapping, tuple(notes))
+
+
+def _connect_team(policies: Any, problem: ProblemLike, deterministic: bool) -> Connection:
+    env = TeamAsOne(problem)
+    wrapping, team = TeamWrapping(env), Teammates(policies, env, deterministic)
+    asker = Asker(team, not any(one.samples for one in team.askers), env.action_space)
+    agent = TeamPolicy(asker, wrapping)
+    return Connection(agent, agent.problem, asker, env, is_env(problem), wrapping)
 
 
 def _env_for(policy: Any, problem: ProblemLike, trained: Wrapping | None) -> Any:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from crmac_baselines.adapters.asking import Asker, blaming_policy
+from crmac_baselines.adapters.chances import chances_of, from_sb3, has_chances
 from crmac_baselines.adapters.layers import Role
 from crmac_baselines.adapters.probing import Conduct, probe
 from crmac_baselines.adapters.wrappers import Wrapping, preprocess
@@ -30,9 +31,7 @@ class ForeignPolicy(Policy):
         self.asker, self._wrapping, self.randomised = asker, wrapping, asker.samples
         self._starting = False
         self._conduct: Conduct | None = None
-        self._from_sb3 = any(
-            kind.__module__.startswith("stable_baselines3") for kind in type(asker.model).__mro__
-        )
+        self._from_sb3 = from_sb3(asker.model)
         self._short_cut: Callable[[Any, Array], Ints] | None = None
         if self._from_sb3 and not self.randomised:
             from crmac_baselines.adapters.sb3_greedy import greedy_actions, has_short_cut
@@ -63,21 +62,8 @@ class ForeignPolicy(Policy):
         return one_torch_thread() if self._short_cut and not wrapped else super().asked_at_once()
 
     def action_chances(self, states: States) -> Floats:
-        model, codec = self.asker.model, self.problem.action_codec
         observations = preprocess(self.asker.preprocessing, self._observe(states))
-        if not hasattr(model, "action_probabilities"):
-            from crmac_baselines.adapters.sb3_sampling import action_chances
-
-            return action_chances(model, observations, codec)
-        with blaming_policy():
-            chances = np.asarray(model.action_probabilities(observations), dtype=np.float64)
-            shape = (len(states), codec.grid.count)
-            if chances.shape != shape:
-                raise ValueError(f"action_probabilities has shape {chances.shape}, not {shape}")
-            totals = chances.sum(axis=1, keepdims=True)
-            if not (chances.min() >= 0 and np.abs(totals - 1).max() < 1e-4):
-                raise ValueError("each row of action_probabilities must be ≥ 0 and sum to 1")
-        return np.asarray(chances / totals)
+        return chances_of(self.asker.model, observations, self.problem.action_codec)
 
     def conduct(self) -> Conduct:
         if self._conduct is None:
@@ -103,13 +89,10 @@ class ForeignPolicy(Policy):
             return conduct.inconsistency
         if self._wrapping.has(Role.ACTION):
             return "a wrapper changes the actions that the policy samples"
-        if hasattr(self.asker.model, "action_probabilities"):
-            return None
-        if not self._from_sb3:
-            return _UNDECLARED_CHANCE
-        from crmac_baselines.adapters.sb3_sampling import has_known_chances
+        return None if self._has_chances() else _UNDECLARED_CHANCE
 
-        return None if has_known_chances(self.asker.model) else _UNDECLARED_CHANCE
+    def _has_chances(self) -> bool:
+        return has_chances(self.asker.model)
 
     def _env_actions(self, states: States) -> Any:
         observations, asker = self._observe(states), self.asker

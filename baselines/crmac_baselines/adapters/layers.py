@@ -17,7 +17,8 @@ class Role(Enum):
 
 
 _CLASSES = {
-    Role.NEUTRAL: "CrmacEnv CrmacVectorEnv CrmacVecEnv SyncVectorEnv DummyVecEnv Wrapper "
+    Role.NEUTRAL: "CrmacEnv CrmacVectorEnv CrmacVecEnv CrmacTeamEnv TeamAsOne "
+    "SyncVectorEnv DummyVecEnv Wrapper "
     "VectorWrapper OrderEnforcing PassiveEnvChecker TimeLimit Autoreset AutoResetWrapper "
     "RecordEpisodeStatistics RecordVideo RenderCollection HumanRendering DictInfoToList Monitor "
     "VecMonitor VecCheckNan VecVideoRecorder",
@@ -64,4 +65,9 @@ def _is_patch(name: str, method: Any) -> bool:
     """Whether someone has replaced a method on the listed class itself."""
     package = method.__globals__["__name__"].partition(".")[0]
     plays = name.startswith(("step", "reset"))
-    return plays and package not in ("gymnasium", "stable_baselines3", "crmac_gym")
+    return plays and package not in (
+        "gymnasium",
+        "stable_baselines3",
+        "crmac_gym",
+        "crmac_baselines",
+    )

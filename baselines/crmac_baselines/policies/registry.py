@@ -1,10 +1,12 @@
 """The reference policies by name."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from crmac_baselines.policies.additive import AdditivePolicy
+from crmac_baselines.policies.best_response import best_response
 from crmac_baselines.policies.decomposed import decomposed_policy
 from crmac_baselines.policies.heuristics import FixedFractionPolicy, FullPowerPolicy, RandomPolicy
 from crmac_baselines.policies.noncausal import NoncausalPolicy
@@ -54,6 +56,9 @@ POLICIES: dict[str, Callable[[Problem, Limits], Policy]] = {
     "random": lambda problem, _: RandomPolicy(problem),
 }
 
+TEAM_POLICIES = {"best-response": best_response}
+POLICY_NAMES = (*POLICIES, *TEAM_POLICIES)
+
 
 def make_policy(
     name: str,
@@ -61,14 +66,17 @@ def make_policy(
     *,
     seed: int | None = None,
     limits: Limits = DEFAULT_LIMITS,
-) -> Policy:
+) -> Any:
     """A reference policy that speaks the problem's spaces. `seed` fixes its own coin tosses.
 
     The names are `dp`, `constrained-dp`, `memoryless-dp`, `noncausal`, `paper-heuristic`,
-    `decomposed`, `myopic`, `fixed-fraction`, `full-power` and `random`.
+    `decomposed`, `myopic`, `fixed-fraction`, `full-power` and `random`. For a team
+    there is `best-response`, which is a mapping from agent to policy.
     """
     rng = np.random.default_rng(None if seed is None else check_count("seed", seed, low=0))
-    policy = POLICIES[choose("policy", name, POLICIES)](as_problem(problem), limits)
+    if (name := choose("policy", name, POLICY_NAMES)) in TEAM_POLICIES:
+        return TEAM_POLICIES[name](as_problem(problem), limits)
+    policy = POLICIES[name](as_problem(problem), limits)
     if isinstance(policy, NoncausalPolicy) and is_env(problem):
         policy.env = problem
     return policy.seeded(rng)

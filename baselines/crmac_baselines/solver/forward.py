@@ -34,7 +34,7 @@ def carry_forward(
     """
     if policy.ignores_channel and inspect is None:
         tables = tables.channel_averaged()
-    weights, parts = zip(*policy.components(), strict=True)
+    weights, parts = zip(*policy.tabulated().components(), strict=True)
     if not tables.scenario.continuing:
         totals = _carry(parts, np.multiply.outer(weights, tables.start), tables, inspect)
         return float(totals[0]), float(totals[1])

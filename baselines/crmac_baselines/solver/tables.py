@@ -104,6 +104,12 @@ class Tables:
             action=np.tile(listed % len(self.actions), copies),
         )
 
+    def core_points(self) -> Ints:
+        """Each core as the end of a `"multidiscrete"` observation: [batteries, memory]."""
+        pu, *axes = all_points(self.core_axes).T
+        shown, users = [self.pu.shown[pu]] * (self.scenario.pu_correlation > 0), self.part.shape[1]
+        return np.column_stack([*axes[-users:], *axes[:-users], *shown])
+
     def numbering(self, shown: Scenario) -> Numbering:
         """For the observations of `shown`, which may have memory that these tables lack."""
         users, laws = shown.n_users, [self.scenario.per_user(gain) for gain in "gh"]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crmac_baselines.policy import Policy
-from crmac_baselines.solver.sources import Gains, all_points
+from crmac_baselines.solver.sources import Gains
 from crmac_baselines.solver.tables import Moves, Tables
 from crmac_baselines.support.threads import in_order
 from crmac_gym.kernels import kernel
@@ -37,10 +37,10 @@ class Visitor:
         self._size = policy.states_at_a_time
         if policy.randomised:
             self._size = int(np.clip(_MOST_CHANCES // len(tables.actions), 1, self._size))
-        pu, *axes = all_points(tables.core_axes).T
-        harvests = [law.values[x] for law, x in zip(scenario.shown_harvests, axes, strict=False)]
-        shown = [tables.pu.shown[pu]] * (scenario.pu_correlation > 0)
-        self._cores = np.column_stack([*axes[len(harvests) :], *harvests, *shown]).astype(float)
+        points = tables.core_points()
+        self._cores = points.astype(np.float64)
+        for entry, law in enumerate(scenario.shown_harvests, start=scenario.n_users):
+            self._cores[:, entry] = law.values[points[:, entry]]
 
     def visit(self, slot: int, cells: Ints, mass: Floats) -> Iterator[Visits]:
         """The states of these flat cells in order, where cell `cells[i]` has chance `mass[i]`."""

@@ -23,7 +23,7 @@ _BLANKS: dict[str, Any] = {
     "video_recorder": None,
     "recording": False,
 }
-_LIBRARIES = ("gymnasium.", "stable_baselines3.", "crmac_gym.")
+_LIBRARIES = ("gymnasium.", "stable_baselines3.", "crmac_gym.", "crmac_baselines.")
 _WORKER_HOLDERS = ("SubprocVecEnv", "AsyncVectorEnv")
 _COURIER = "_crmac_courier"
 _PIPES = threading.RLock()  # two threads must not talk to one worker at once

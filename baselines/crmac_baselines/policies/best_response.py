@@ -1,0 +1,199 @@
+"""The `best-response` team: each user's table in turn is made the best reply to the others'.
+
+A sweep goes back from the last slot. In each, a user's action in a local state is chosen for the
+most reward plus value ahead, averaged over what the others may be seeing. The chances of those
+states depend only on earlier slots and the values only on later ones, so no change lowers the
+team's return. It ends when no change gains: at a local optimum.
+"""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from crmac_baselines.solver.limits import Estimate, Limits, NotExtendedError, Size
+from crmac_baselines.solver.sources import all_points, strides_of
+from crmac_baselines.solver.tables import Moves, Tables, continuation
+from crmac_baselines.support.progress import ProgressBar
+from crmac_baselines.team_policy import LocalStates, LocalTable, TeamTables
+from crmac_gym import Scenario
+from crmac_gym.kernels import helper, kernel
+from crmac_gym.problem import Problem
+from crmac_gym.rules import reward
+from crmac_gym.spaces.team import TeamCodec
+from crmac_gym.support.arrays import Array, Floats, Ints, read_only
+
+_USUAL_SWEEPS = 30
+_LEAST_GAIN, _ROUNDING = 1e-9, 1e-13
+_STRAY_MASS = 1e-7  # spread over each slot's states, so that those never met get good actions too
+_EFFORT, _MOST_STARTS = 1_000_000, 8  # states, times starts
+_SCALAR_WORK = 20
+
+
+def best_response(problem: Problem, limits: Limits) -> dict[str, LocalTable]:
+    scenario, size = problem.scenario, Size(problem.scenario)
+    if scenario.continuing or not problem.quantised:
+        culprit = "continuing = true" if scenario.continuing else "quantised = False"
+        raise NotExtendedError(
+            f"best-response works back from a last slot on a grid: not with {culprit}."
+        )
+    local_actions = len(scenario.sensing_times_ms) * (1 + len(scenario.powers_mw))
+    memory = 8 * (scenario.horizon * size.cores * size.contexts + 8 * size.cores * size.channels)
+    memory += 64 * local_actions**scenario.n_users + size.tables().memory_bytes
+    work = _SCALAR_WORK * _USUAL_SWEEPS * size.states * scenario.n_users * local_actions
+    limits.require("The best-response team", Estimate(memory, work))
+    return TeamTables(Problem(scenario), list(_best_tables(scenario))).by_agent()
+
+
+@lru_cache(maxsize=4)
+def _best_tables(scenario: Scenario) -> tuple[Ints, ...]:
+    search, count = (
+        _Search(scenario),
+        int(np.clip(_EFFORT // Size(scenario).states, 1, _MOST_STARTS)),
+    )
+    with ProgressBar("Finding best responses", count * _USUAL_SWEEPS) as progress:
+        found = [search.climb(plan, progress) for plan in islice(search.starts(), count)]
+    return tuple(read_only(table.ravel()) for table in max(found, key=lambda one: one[0])[1])
+
+
+class _Game(NamedTuple):
+    moves: Moves
+    move_of: Array  # [batteries, everyone's local actions as one number]
+    first_move: Ints
+    price: float
+    context: Ints  # [g, h]
+    chance: Floats  # [g, h], given the context
+
+
+class _Search:
+    """A plan is a table of local actions for each user, by [slot, rest of the local state]."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario, self._tables = scenario, Tables(scenario)
+        tables, users, self._codec = self._tables, scenario.n_users, TeamCodec(scenario)
+        self._own = [LocalStates(self._codec, scenario, user) for user in range(users)]
+        everyone = (self._codec.grid.count,) * users
+        self._place = self._codec.grid.count ** np.arange(users)[::-1]
+        choices = self._codec.join(all_points(everyone))
+        central = np.ravel_multi_index(tuple(choices.T), tuple(tables.actions[-1] + 1))
+        self._local = [self._local_numbers(own) for own in self._own]
+        self._game = _Game(
+            moves=tables.moves,
+            move_of=np.ascontiguousarray(tables.move_of[:, central]),
+            first_move=tables.first_move,
+            price=scenario.price,
+            context=np.add.outer(tables.g.context * len(tables.h.members), tables.h.context),
+            chance=np.outer(tables.g.probabilities, tables.h.probabilities),
+        )
+
+    def starts(self) -> Iterator[list[Ints]]:
+        """User 0 silent and the rest as bold as can be; then random plans."""
+        shapes = [(own.shape[0], own.count // own.shape[0]) for own in self._own]
+        actions, rng = self._codec.grid.count, np.random.default_rng(0)
+        yield [np.full(shape, (actions - 1) * (user > 0)) for user, shape in enumerate(shapes)]
+        while True:
+            yield [rng.integers(actions, size=shape) for shape in shapes]
+
+    def climb(self, plan: list[Ints], progress: ProgressBar) -> tuple[float, list[Ints]]:
+        """The local optimum that a plan leads to, after its return."""
+        tables, gain = self._tables, np.inf
+        while gain > _LEAST_GAIN:
+            ahead, gain = np.zeros(tables.cells), 0.0
+            for slot, mass in reversed(list(enumerate(self._masses(plan)))):
+                rows = [table[slot] for table in plan]
+                for user in range(len(rows)):
+                    gain = max(gain, self._improve(rows, user, mass, ahead))
+                now = self._pass(rows, mass, ahead)[0]
+                ahead = tables.sources.values_before(now)
+            progress.advance()
+        return float((now * tables.start).sum()), plan
+
+    def _local_numbers(self, own: LocalStates) -> Ints:
+        """The user's local state, without the slot, by [core, g, h]."""
+        tables, scenario, users = self._tables, self._scenario, self._scenario.n_users
+        weights = np.zeros(len(self._codec.central.grid.sizes), dtype=np.int64)
+        weights[own.entries[1:]] = strides_of(own.shape[1:])
+        g, h = (all_points(tuple(map(len, scenario.per_user(gain)))) for gain in "gh")
+        of_g, of_h, of_core = np.split(weights[1:], [users, 2 * users])
+        cores = tables.core_points() @ of_core
+        return np.asarray(cores[:, None, None] + (g @ of_g)[:, None] + h @ of_h)
+
+    def _joint(self, rows: list[Ints], without: int = -1) -> Ints:
+        """Everyone's local actions as one number, by [core, g, h]."""
+        joint = np.zeros(self._local[0].shape, dtype=np.int64)
+        for user, row in enumerate(rows):
+            if user != without:
+                joint += (row * self._place[user])[self._local[user]]
+        return joint
+
+    def _masses(self, plan: list[Ints]) -> list[Floats]:
+        nothing = np.zeros(self._tables.cells)
+        stray = _STRAY_MASS / nothing.size
+        masses = [self._tables.start + stray]
+        for slot in range(self._scenario.horizon - 1):
+            left = self._pass([table[slot] for table in plan], masses[-1], nothing)[1]
+            masses.append(self._tables.sources.mass_after(left) + stray)
+        return masses
+
+    def _pass(self, rows: list[Ints], mass: Floats, ahead: Floats) -> tuple[Floats, Floats]:
+        """Each cell's value in this slot, and the mass after it."""
+        now, left = np.zeros((2, *self._tables.cells))
+        _follow(self._game, self._joint(rows), mass, ahead, now, left)
+        return now, left
+
+    def _improve(self, rows: list[Ints], user: int, mass: Floats, ahead: Floats) -> float:
+        """Change one user's row, and give the most that one state's change gained."""
+        worth = np.zeros((len(rows[user]), self._codec.grid.count))
+        _weigh(
+            self._game,
+            self._joint(rows, user),
+            mass,
+            ahead,
+            self._local[user],
+            self._place[user],
+            worth,
+        )
+        gains = worth.max(axis=1) - worth[np.arange(len(worth)), rows[user]]
+        better = gains > _ROUNDING * np.abs(worth).max(axis=1)
+        rows[user][better] = worth.argmax(axis=1)[better]
+        return float(gains.max())
+
+
+@helper
+def _earned(game: _Game, move: int, core: int, g: int, h: int, ahead: Floats) -> float:
+    now: float = reward(game.price, game.moves.throughput[h, move], game.moves.cost[g, move])
+    return now + continuation(game.moves, move, core, ahead[:, game.context[g, h]])
+
+
+@kernel
+def _follow(
+    game: _Game, joint: Ints, mass: Floats, ahead: Floats, now: Floats, left: Floats
+) -> None:
+    moves = game.moves
+    for core in range(len(joint)):
+        own = game.move_of[core % len(game.move_of)]
+        for g, h in np.ndindex(game.context.shape):
+            move, context = own[joint[core, g, h]] + game.first_move[core], game.context[g, h]
+            now[core, context] += game.chance[g, h] * _earned(game, move, core, g, h, ahead)
+            for outcome in range(moves.chance.shape[1]):
+                share = mass[core, context] * game.chance[g, h] * moves.chance[move, outcome]
+                left[core + moves.shift[move, outcome], context] += share
+
+
+@kernel
+def _weigh(
+    game: _Game, others: Ints, mass: Floats, ahead: Floats, local: Ints, place: int, worth: Floats
+) -> None:
+    """Add up what each local action would bring, over the states that look alike to the user."""
+    for core in range(len(others)):
+        own = game.move_of[core % len(game.move_of)]
+        for g, h in np.ndindex(game.context.shape):
+            weight, row = (
+                mass[core, game.context[g, h]] * game.chance[g, h],
+                worth[local[core, g, h]],
+            )
+            for action in range(len(row)):
+                move = own[others[core, g, h] + action * place] + game.first_move[core]
+                row[action] += weight * _earned(game, move, core, g, h, ahead)

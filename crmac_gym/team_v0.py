@@ -1,0 +1,122 @@
+"""The same process for decentralised users, in PettingZoo's API. It needs the `team` extra."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+from gymnasium import spaces
+from gymnasium.error import ResetNeeded
+
+from crmac_gym.env import CrmacEnv
+from crmac_gym.episode import Episode
+from crmac_gym.problem_env import ProblemEnv
+from crmac_gym.scenario import ScenarioLike
+from crmac_gym.spaces.team import TeamCodec
+from crmac_gym.support.arrays import Array
+from crmac_gym.support.inputs import MissingExtraError, brief
+
+try:
+    from pettingzoo import ParallelEnv
+    from pettingzoo.utils import parallel_to_aec
+except ImportError:
+    raise MissingExtraError(
+        'Teams need PettingZoo: run pip install ".[team]" in a clone.'
+    ) from None
+
+__all__ = ["CrmacTeamEnv", "env", "parallel_env"]
+
+
+class CrmacTeamEnv(ProblemEnv, ParallelEnv):  # type: ignore[misc]
+    """Each radio of `CrmacEnv` decides for itself. The agents are `user_0`, `user_1`, and so on.
+
+    ## Actions
+    One `Discrete`: τ index × (number of powers + 1) + u. The slot's τ is the longest that a user
+    with u ≥ 1 asks for, or the shortest if all sit out.
+
+    ## Observations
+    The entries of the central box observation that are the user's own or common: [slots left, g,
+    h, b], then its last harvest and the PU's entry where those exist. `state()` is the whole.
+
+    ## Reward, end and info
+    Every agent gets those of `CrmacEnv`, whole.
+
+    ## Arguments
+    Those of `CrmacEnv`, but for `actions`, `observations` and `quantised`. Of `reset`'s options it
+    reads `episode` and passes over any other, as PettingZoo asks.
+    """
+
+    metadata = {**CrmacEnv.metadata, "name": "crmac_team_v0", "is_parallelizable": True}  # noqa: RUF012
+
+    def __init__(
+        self, scenario: ScenarioLike = "default", render_mode: str | None = None, **keywords: Any
+    ) -> None:
+        self.env = central = CrmacEnv(scenario, render_mode, **keywords)
+        self.problem, self.render_mode = central.problem, central.render_mode
+        for name, usual in {
+            "actions": "multidiscrete",
+            "observations": "box",
+            "quantised": True,
+        }.items():
+            if (given := self.problem.forms[name]) != usual:
+                raise ValueError(f"{name} = {given!r}: a team has its own spaces; leave {name} out")
+        self._codec = codec = TeamCodec(self.scenario)
+        self.possible_agents, self.state_space = list(codec.agents), central.observation_space
+        self.observation_spaces = {agent: codec.observation_space() for agent in codec.agents}
+        self.action_spaces = {agent: codec.grid.space() for agent in codec.agents}
+        self.agents: list[str] = []
+        self._state: Array | None = None
+
+    @property
+    def episode(self) -> Episode:
+        return self.env.episode
+
+    def observation_space(self, agent: str) -> spaces.Space[Any]:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> spaces.Space[Any]:
+        return self.action_spaces[agent]
+
+    def state(self) -> Array:
+        if self._state is None:
+            raise ResetNeeded("There is no state yet; call reset() first.")
+        return self._state.copy()
+
+    def reset(
+        self, seed: int | None = None, options: Mapping[str, Any] | None = None
+    ) -> tuple[dict[str, Array], dict[str, dict[str, Any]]]:
+        replay = {"episode": (options or {}).get("episode")}
+        self._state, info = self.env.reset(seed=seed, options=replay)
+        self.agents = list(self._codec.agents)
+        return self._local(), self._for_each(info)
+
+    def step(self, actions: Mapping[str, Any]) -> tuple[dict[str, Any], ...]:
+        if not self.agents:
+            raise ResetNeeded("step() was called outside an episode; call reset() first.")
+        if not isinstance(actions, Mapping) or actions.keys() != set(self.agents):
+            raise ValueError(f"actions = {brief(actions)}: give one for each of {self.agents}")
+        grid = self._codec.grid
+        local = [grid.pack(grid.unpack(actions[agent], ())) for agent in self.agents]
+        self._state, *results = self.env.step(self._codec.join(local))
+        if results[1] or results[2]:
+            self.agents = []
+        return self._local(), *map(self._for_each, results)
+
+    def render(self) -> Any:
+        return self.env.render()
+
+    def close(self) -> None:
+        self.env.close()
+
+    def _local(self) -> dict[str, Array]:
+        return dict(zip(self._codec.agents, self._codec.split(self.state()), strict=True))
+
+    def _for_each(self, value: Any) -> dict[str, Any]:
+        return {agent: copy.copy(value) for agent in self._codec.agents}
+
+
+parallel_env = CrmacTeamEnv
+
+
+def env(*arguments: Any, **keywords: Any) -> Any:
+    """The same env in PettingZoo's turn-by-turn API."""
+    return parallel_to_aec(CrmacTeamEnv(*arguments, **keywords))
