@@ -69,7 +69,9 @@ class ForeignPolicy(Policy):
         if self._conduct is None:
             model = self.asker.model
             known = model.obstacle() if isinstance(model, Policy) else None
-            self._conduct = Conduct(False, False, known) if known else probe(self, self.asker)
+            self._conduct = (
+                Conduct(False, False, known, False) if known else probe(self, self.asker)
+            )
         return self._conduct
 
     @property

@@ -14,6 +14,7 @@ from crmac_gym.support.arrays import Array, Floats, Ints
 
 _EPISODES, _SLOTS, _ASKED_ALONE = 32, 200, 24
 _CALLS_TO_CATCH_CHANCE = 2000
+_TOSSES = 12  # a coin for the whole batch may hide the policy's usual answer
 _NUDGES, _NUDGE = 64, 1e-5  # some hundred times float32's rounding
 _MOST_TIES = 0.005  # the share of states in which rounding may tip whole-number observations
 _TWO_WAYS = "the policy is random or has a memory: it answered one state in two ways"
@@ -26,27 +27,45 @@ class Conduct(NamedTuple):
     recurrent: bool  # it returns a state
     random: bool
     inconsistency: str | None  # why its answers are no function of the state
+    suits_batches: bool  # it plays an episode alike, whatever else it is asked
 
 
 def probe(policy: Policy, asker: Asker) -> Conduct:
     """Play a few episodes, and ask about their states again: out of turn, mixed, and alone."""
     batch = Batch(policy.problem, _EPISODES)
     batch.start(batch.draw(np.random.default_rng(0)))
+    opening = batch.states.rows.copy()
     with borrowed(asker.model) as has_drawn:
+        before = _first_half(policy, asker, batch, opening)
         policy.begin(batch.draws)
         slots = [(states, np.array(said)) for states, said in islice(policy.play(batch), _SLOTS)]
-        recurrent, asker.memory, drew = asker.memory is not None, None, has_drawn()
+        recurrent, drew = asker.memory is not None, has_drawn()
+        opening[_EPISODES // 2 :] = slots[-1][0].rows[0]
+        suits = np.array_equal(before, _first_half(policy, asker, batch, opening))
         if recurrent or policy.randomised:
-            return Conduct(recurrent, drew or policy.randomised, None)
-        codec = policy.problem.action_codec
+            return Conduct(recurrent, drew or policy.randomised, None, suits)
         if not policy.problem.quantised:
-            slots = [(states, codec.decode(said, (_EPISODES,))) for states, said in slots]
+            decode = policy.problem.action_codec.decode
+            slots = [(states, decode(said, (_EPISODES,))) for states, said in slots]
         # Drawing proves nothing, since an ε-greedy policy does so even at ε = 0.
-        rounds = -(-_CALLS_TO_CATCH_CHANCE // len(slots)) if drew else 1
-        for step, (states, said) in list(enumerate(slots, start=1))[::-1] * rounds:
-            if not np.array_equal(policy.act(states), said):
-                return Conduct(False, drew, f"{_TWO_WAYS}, at step {step}")
-        return Conduct(False, False, _batch_dependence(policy, slots))
+        for _ in range(-(-_CALLS_TO_CATCH_CHANCE // len(slots)) if drew else 1):
+            same = [np.array_equal(policy.act(states), said) for states, said in slots[::-1]][::-1]
+            if not all(same):
+                reason = f"{_TWO_WAYS}, first at step {same.index(False) + 1}"
+                return Conduct(False, drew, reason, drew and suits)
+        dependence = _batch_dependence(policy, slots)
+        return Conduct(False, False, dependence, dependence is None)
+
+
+def _first_half(policy: Policy, asker: Asker, batch: Batch, rows: Floats) -> Ints:
+    """Some opening choices, with the same random numbers at every call."""
+    answers = []
+    with borrowed(asker.model):
+        for _ in range(_TOSSES):
+            policy.begin(batch.draws)
+            answers.append(policy.act(States(rows, batch.states.n_users))[: _EPISODES // 2].copy())
+    asker.memory = None
+    return np.array(answers)
 
 
 def _batch_dependence(policy: Policy, slots: list[tuple[States, Ints]]) -> str | None:

@@ -162,7 +162,7 @@ def _some_actions(space: Any) -> list[Any]:
 
 def _fixed_answers(method: Any, values: Any) -> Array | None:
     """A wrapper's answers, unless it draws random numbers, keeps anything, or reads the env."""
-    with borrowed(method) as has_drawn:
+    with borrowed(None, method) as has_drawn:
         try:
             _each(method, values[:1])  # it may set itself up on first use
             before = pickled(method)

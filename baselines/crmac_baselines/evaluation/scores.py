@@ -165,9 +165,8 @@ def _suits_batches(connection: Connection) -> bool:
         if connection.env_given:  # it may be built for that env's rows; if not, it fails there too
             return False
         raise
-    if conduct.random or conduct.recurrent:
-        return not connection.reaches_env
-    return conduct.inconsistency is None
+    unaudited = conduct.random or conduct.recurrent
+    return conduct.suits_batches and not (unaudited and connection.reaches_env)
 
 
 def require_exact(connection: Connection, limits: Limits) -> None:

@@ -1,6 +1,7 @@
 """Using someone's model for a while: with seeded random numbers, and leaving no trace."""
 
 import contextlib
+import copy
 import functools
 import random
 import sys
@@ -17,6 +18,7 @@ import numpy as np
 from crmac_gym.problem import Problem
 
 _MOST_OBJECTS, _MOST_ITEMS = 50_000, 1024  # a replay buffer is not searched to its end
+_MOST_BYTES = 1_000_000  # anything larger is taken for a table that is only read
 _LEAVES = (str, bytes, int, float, np.ndarray, np.generic, Problem, types.NoneType)
 _LIBRARIES = frozenset({"numpy", "scipy", "numba", "torch", "gymnasium", "stable_baselines3"})
 _LIBRARIES |= {"sb3_contrib", "crmac_gym", "crmac_baselines"} | sys.stdlib_module_names
@@ -24,27 +26,28 @@ _TURN = threading.RLock()  # global generators and torch's settings serve one bo
 
 
 @contextlib.contextmanager
-def borrowed(*owners: Any, seed: int = 0) -> Iterator[Callable[[], bool]]:
-    """Seed the global generators and all that `owners` hold, and put them back afterwards.
+def borrowed(model: Any, *others: Any, seed: int = 0) -> Iterator[Callable[[], bool]]:
+    """Seed the global generators and all that these hold, and put them back afterwards.
 
-    Torch modules get their mode and running statistics back too. This gives a function that says
-    whether any random number has been drawn.
+    Torch modules get their mode and running statistics back too, and `model` its attributes.
+    This gives a function that says whether any random number has been drawn.
     """
     with _TURN, contextlib.ExitStack() as undo:
         torch = sys.modules.get("torch")
         shared = [np.random, random, *([torch.default_generator] if torch else [])]
         readers = [_reseed(generator, seed, undo) for generator in shared]
-        for thing in _held_by(owners):
+        for thing in _held_by([model, *others]):
             if torch and isinstance(thing, torch.nn.Module):
                 _keep_module(thing, undo)
             elif isinstance(thing, gym.Space | gym.Env) and vars(thing).get("_np_random") is None:
                 own = np.random.default_rng([seed, 2, len(readers)])  # else it would seed itself
-                undo.callback(_restore_attribute, vars(thing), "_np_random" in vars(thing))
+                undo.callback(_unseed, vars(thing), "_np_random" in vars(thing))
                 vars(thing)["_np_random"] = own
                 readers.append(functools.partial(getattr, own.bit_generator, "state"))
             elif _is_generator(thing, torch) and thing not in shared:
                 stream = np.random.SeedSequence([seed, 2, len(readers)])
                 readers.append(_reseed(thing, int(stream.generate_state(1)[0]), undo))
+        _keep_attributes(getattr(model, "__self__", model), undo)
         before = [_comparable(read()) for read in readers]
         yield lambda: before != [_comparable(read()) for read in readers]
 
@@ -80,7 +83,13 @@ def _comparable(state: Any) -> Any:
     return np.asarray(state).tobytes() if hasattr(state, "shape") else state
 
 
-def _restore_attribute(attributes: dict[str, Any], was_there: bool) -> None:
+def _put_back(attributes: dict[str, Any], saved: dict[str, Any]) -> None:
+    for name in attributes.keys() - saved.keys():
+        del attributes[name]
+    attributes.update(saved)
+
+
+def _unseed(attributes: dict[str, Any], was_there: bool) -> None:
     attributes["_np_random"] = None
     if not was_there:
         del attributes["_np_random"]
@@ -91,6 +100,21 @@ def _keep_module(module: Any, undo: contextlib.ExitStack) -> None:
     if module.training:
         for buffer in module.buffers(recurse=False):
             undo.callback(buffer.data.copy_, buffer.detach().clone())
+
+
+def _keep_attributes(owner: Any, undo: contextlib.ExitStack) -> None:
+    """Let a policy that counts, or remembers, work on copies of its attributes."""
+    may_be_training = hasattr(type(owner), "get_env")  # on another thread
+    if may_be_training or _from_library(type(owner)) or not hasattr(owner, "__dict__"):
+        return
+    attributes = vars(owner)
+    undo.callback(_put_back, attributes, dict(attributes))
+    for name, part in attributes.items():
+        if (
+            isinstance(part, list | dict | set | deque | np.ndarray)
+            and sys.getsizeof(part) < _MOST_BYTES
+        ):
+            attributes[name] = copy.copy(part)
 
 
 def holds(owner: Any, things: Iterable[Any]) -> bool:

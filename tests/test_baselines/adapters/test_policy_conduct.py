@@ -11,7 +11,7 @@ from stable_baselines3 import DQN, PPO
 
 from cases import TINY
 from crmac_baselines import NotExactError, evaluate, make_policy
-from setups import POLICY, Quitting, opinionated, tiny_env, vectorised
+from setups import POLICY, Quitting, opinionated, rolled_out, tiny_env, vectorised
 
 DP = make_policy("dp", TINY)
 MODULE_RNG = np.random.default_rng()
@@ -142,6 +142,15 @@ def test_a_comparison_with_the_batchs_mean_is_no_near_tie():
         evaluate(lambda seen: np.outer(seen[:, 3] > seen[:, 3].mean(), [0, 3, 3]), TINY)
 
 
+def test_a_random_policy_that_depends_on_its_batch_is_played_in_the_envs_rows():
+    def relative(seen):  # alone, no row is fuller than the mean
+        fuller = seen.sum(axis=1) > seen.sum(axis=1).mean()
+        return np.outer(fuller, [0, 3, 3]) * MODULE_RNG.integers(2)
+
+    assert evaluate(relative, tiny_env(), episodes=500).throughput == 0
+    assert evaluate(relative, gym.make_vec("CRMAC-v0", 4, scenario=TINY), episodes=8).throughput > 0
+
+
 def test_a_near_tie_is_no_difference():
     def tipping(seen):  # as if rounding depended on the size of the batch
         margin = seen[:, 3].astype(float) - 1 + (1e-7 if len(seen) == 1 else -1e-7)
@@ -163,6 +172,25 @@ def test_memory_starts_anew_with_each_sub_envs_episode(form):
     envs = vectorised(form, [lambda: Quitting(tiny_env())] * 3)
     by_clock = evaluate(lambda seen: np.outer(seen[:, 0] == 1, [0, 3, 3]), envs, episodes=60)
     assert evaluate(Counting(), envs, episodes=60) == by_clock
+
+
+def test_a_policy_with_a_hidden_memory_is_played_from_where_it_stands():
+    class Tiring:
+        def __init__(self):
+            self.calls, self.shown = 0, []
+
+        def __call__(self, seen):
+            self.calls += 1
+            self.shown.append(seen)
+            return best(seen) * (self.calls <= 25)
+
+    policy = Tiring()
+    with pytest.raises(NotExactError):
+        evaluate(policy, TINY)
+    score = evaluate(policy, tiny_env(), episodes=20, seed=123)
+    assert vars(policy) == {"calls": 0, "shown": []}
+    assert score.episode_return == pytest.approx(rolled_out(policy, tiny_env(), 20).mean())
+    assert score.throughput > 0
 
 
 def test_another_librarys_predict_gets_advice():
