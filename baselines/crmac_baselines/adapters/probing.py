@@ -98,9 +98,11 @@ def really_differ(policy: Policy, states: States, one: Ints, other: Ints, compan
     rng = np.random.default_rng(0)
     for row in differing:
         factors = 1 + _NUDGE * rng.standard_normal((_NUDGES, states.rows.shape[1]))
-        nearby = states.rows[row] * factors
+        nearby = States(states.rows[row] * factors, states.n_users)
         nearby.slots_left[:] = states.slots_left[row]
-        answers = policy.act(States(np.concatenate([nearby, company]), states.n_users))[:_NUDGES]
+        answers = policy.act(States(np.concatenate([nearby.rows, company]), states.n_users))[
+            :_NUDGES
+        ]
         if not (_occurs(one[row], answers) and _occurs(other[row], answers)):
             return True
     return False
