@@ -30,6 +30,15 @@ def is_team(policy: Any, problem: ProblemLike) -> bool:
     return isinstance(policy, Mapping) or hasattr(problem, "possible_agents")
 
 
+def _is_parallel(env: Any) -> bool:
+    # RLlib's multi-agent envs have `possible_agents` too, but their spaces are no methods.
+    return (
+        hasattr(env, "possible_agents")
+        and callable(getattr(env, "action_space", None))
+        and not hasattr(env, "agent_iter")
+    )
+
+
 class TeamAsOne(gym.Env[Any, Any]):
     """A parallel env with its agents' observations and actions stacked, and their mean reward."""
 
@@ -40,7 +49,7 @@ class TeamAsOne(gym.Env[Any, Any]):
             resolved = as_problem(problem)
             kept = {name: resolved.forms[name] for name in ("rewards", "quantised", "episodes")}
             problem = parallel_env(resolved.scenario, **kept)
-        if not hasattr(problem, "possible_agents") or hasattr(problem, "agent_iter"):
+        if not _is_parallel(problem):
             raise ValueError(
                 "Local policies are scored on crmac_gym.team_v0.parallel_env(...) or its scenario, "
                 f"not on {type(problem).__name__}."

@@ -148,6 +148,17 @@ def test_mistakes_name_their_cause(policies, problem, cause):
         evaluate(policies, problem)
 
 
+def test_an_env_in_rllibs_multi_agent_api_is_refused_by_name():
+    class MultiAgentEnv(gym.Env):
+        possible_agents = AGENTS
+        observation_space = action_space = gym.spaces.Dict(
+            {agent: gym.spaces.Discrete(8) for agent in AGENTS}
+        )
+
+    with pytest.raises(ValueError, match=r"parallel_env.*not on MultiAgentEnv"):
+        evaluate(scrambled(0), MultiAgentEnv())
+
+
 def test_best_response_on_small():
     env = team_v0.parallel_env(SMALL)
     team = make_policy("best-response", env)
