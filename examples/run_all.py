@@ -1,8 +1,9 @@
-"""Install each RL codebase in a virtualenv of its own, and run its example.
+"""Install each RL codebase in a virtualenv of its own, and run its examples.
 
     python examples/run_all.py [NAME ...]
 
-The virtualenvs stay in .venv-examples/ for the next run. This needs only Python.
+NAME runs examples/with_NAME.py. The virtualenvs stay in .venv-examples/ for the next run. This
+needs only Python.
 """
 
 import os
@@ -14,15 +15,22 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 REQUIREMENTS = {
-    "sb3": ["stable-baselines3"],
+    "sb3": ["stable-baselines3", "sb3-contrib"],
     "rl_zoo": ["rl_zoo3"],
     "tianshou": ["tianshou>=2"],
-    "torchrl": ["torchrl"],
-    "rllib": ["ray[rllib]", "torch"],
+    "torchrl": ["torchrl", "pettingzoo"],
+    "rllib": ["ray[rllib]", "torch", "pettingzoo"],
     "single_file": ["torch"],
     "minari": ["minari[create,hdf5]"],
 }
-SHOWN = "stable-baselines3 rl_zoo3 tianshou torchrl ray minari torch gymnasium"
+CODEBASE_OF = {name: name for name in REQUIREMENTS} | {
+    "recurrent_ppo": "sb3",
+    "torchrl_team": "torchrl",
+    "rllib_team": "rllib",
+}
+SHOWN = (
+    "stable-baselines3 sb3-contrib rl_zoo3 tianshou torchrl ray minari torch gymnasium pettingzoo"
+)
 PRINT_VERSIONS = (
     "import importlib.metadata as m, sys\n"
     "found = {d.name.replace('_', '-'): d.version for d in m.distributions()}\n"
@@ -32,12 +40,13 @@ PRINT_VERSIONS = (
 
 
 def works(name):
-    folder = ROOT / ".venv-examples" / name
+    codebase = CODEBASE_OF[name]
+    folder = ROOT / ".venv-examples" / codebase
     python = folder / ("Scripts" if os.name == "nt" else "bin") / "python"
     if not folder.exists():
         venv.create(folder, with_pip=True)
     commands = [
-        ["-m", "pip", "install", "--quiet", "--editable", ROOT, *REQUIREMENTS[name]],
+        ["-m", "pip", "install", "--quiet", "--editable", ROOT, *REQUIREMENTS[codebase]],
         ["-c", PRINT_VERSIONS, *SHOWN.split()],
         [ROOT / "examples" / f"with_{name}.py"],
     ]
@@ -47,9 +56,9 @@ def works(name):
 
 
 if __name__ == "__main__":
-    names = sys.argv[1:] or list(REQUIREMENTS)
-    if unknown := [name for name in names if name not in REQUIREMENTS]:
-        sys.exit(f"Unknown: {', '.join(unknown)}. Choose from: {', '.join(REQUIREMENTS)}.")
+    names = sys.argv[1:] or list(CODEBASE_OF)
+    if unknown := [name for name in names if name not in CODEBASE_OF]:
+        sys.exit(f"Unknown: {', '.join(unknown)}. Choose from: {', '.join(CODEBASE_OF)}.")
     failed = [name for name in names if not works(name)]
     print(f"{len(names) - len(failed)} passed, {len(failed)} failed", *failed)
     sys.exit(bool(failed))
