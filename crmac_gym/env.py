@@ -12,7 +12,7 @@ from crmac_gym.episode import Episode
 from crmac_gym.problem import Problem, episode_option
 from crmac_gym.problem_env import ProblemEnv
 from crmac_gym.rendering.snapshot import Snapshot
-from crmac_gym.rules import play_slot, reward, verdict
+from crmac_gym.rules import Menu, Rules, cost, on_air, play_slot, reward, throughput, verdict
 from crmac_gym.scenario import ScenarioLike
 from crmac_gym.support.arrays import Floats
 from crmac_gym.support.inputs import choose
@@ -21,6 +21,14 @@ if TYPE_CHECKING:
     from crmac_gym.rendering.drawing import Window
 
 RENDER_MODES = ["human", "ansi", "rgb_array"]
+
+
+class _Fields:
+    """A named tuple's fields as plain attributes."""
+
+    def __init__(self, fields: Rules | Menu) -> None:
+        for name, value in fields._asdict().items():
+            setattr(self, name, value)
 
 
 class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
@@ -78,13 +86,22 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         self.render_mode = render_mode and choose("render_mode", render_mode, RENDER_MODES)
         self.action_space = problem.action_codec.space()
         self.observation_space = problem.observation_codec.space()
-        self._menu = problem.menu.as_lists()
         self._horizon, self._users = problem.scenario.horizon, problem.scenario.n_users
         self._continuing = problem.scenario.continuing
         self._initial_battery = list(map(float, problem.scenario.initial_quanta))
         self._draws: Floats | None = None
         self._slot = self._horizon
         self._window: Window | None = None
+        self._keep_at_hand()
+
+    def _keep_at_hand(self) -> None:
+        """What each step needs, in the form that Python reads fastest."""
+        problem = self.problem
+        self._rules: Any = _Fields(problem.rules)
+        self._menu: Any = _Fields(problem.menu.as_lists())
+        self._actions, self._observations = problem.action_codec, problem.observation_codec
+        # Once `vars` has been called, Python 3.11 reads attributes quickly only from a new dict.
+        self.__dict__ = {**vars(self)}
 
     @property
     def episode(self) -> Episode:
@@ -119,22 +136,27 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         if self._slot == self._horizon:
             when = "before the first reset" if self._draws is None else "after the episode's end"
             raise gym.error.ResetNeeded(f"step() was called {when}; call reset() first.")
-        problem = self.problem
-        if problem.quantised:
-            menu, choices = self._menu, problem.action_codec.decode_one(action)
+        rules = self._rules
+        if rules.quantised:
+            menu, choices = self._menu, self._actions.decode_one(action)
         else:
-            offer, batch = problem.action_codec.decode_unquantised(action, ())
+            offer, batch = self._actions.decode_unquantised(action, ())
             menu, choices = offer.as_lists(), batch[0].tolist()
-        rules, before, draws = problem.rules, self._rows[self._slot - 1], self._rows[self._slot]
-        throughput, cost, self._busy = play_slot(
+        before, draws = self._rows[self._slot - 1], self._rows[self._slot]
+        signal, leak, idle, active, self._busy = play_slot(
             rules, menu, self._users, choices, before, draws, self._battery, self._part, self._sent
         )
+        gained = charged = earned = 0.0
+        if on_air(signal, leak, idle, active):
+            gained = throughput(rules, menu.airtime_ms[choices[0]], signal, idle, active)
+            charged = cost(rules, leak, idle, active)
+            earned = reward(rules.price, gained, charged)
+            self._episode_throughput += gained
+            self._episode_cost += charged
         self._last_action = menu, choices
         self._slot += 1
-        self._episode_throughput += throughput
-        self._episode_cost += cost
-        observation, info = self._report(throughput, cost)
-        ended, earned = self._slot == self._horizon, reward(rules.price, throughput, cost)
+        observation, info = self._report(gained, charged)
+        ended = self._slot == self._horizon
         if self._continuing:
             return observation, earned, False, ended, info
         return observation, earned, ended, False, info
@@ -162,7 +184,11 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_window": None}
 
-    def _report(self, throughput: float, cost: float) -> tuple[Any, dict[str, Any]]:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._keep_at_hand()
+
+    def _report(self, gained: float, charged: float) -> tuple[Any, dict[str, Any]]:
         if self.render_mode == "human":
             self.render()
         slots_left = self._horizon - self._slot
@@ -171,16 +197,16 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         if self._memory:
             state += self._memory_now()
             state[0] = 1 if self._continuing else slots_left
-        return self.problem.observation_codec.encode_one(state), {
-            "throughput": throughput,
-            "cost": cost,
+        return self._observations.encode_one(state), {
+            "throughput": gained,
+            "cost": charged,
             "episode_throughput": self._episode_throughput,
             "episode_cost": self._episode_cost,
         }
 
     def _memory_now(self) -> list[float]:
         memory = self._memory[self._slot] if self._memory else []
-        if self.problem.rules.shows_verdict:
+        if self._rules.shows_verdict:
             return [*memory[:-1], verdict(self._part, self._busy)]
         return memory
 

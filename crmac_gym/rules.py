@@ -108,10 +108,10 @@ def sendable(request: float, battery: float, sensing: float) -> float:
 
 def found_busy(menu: Menu, users: int, tau: int, part: Numbers, draws: Numbers) -> bool:
     """θ: whether the detector of any user who takes part fires, given the slot's draws."""
-    pu, busy = draws[3 * users], False
+    pu, busy, column = draws[3 * users], False, 3 * users + 1
+    false_alarm, detection = (1.0 - pu) * menu.false_alarm[tau], menu.detection[tau]
     for user in range(users):
-        chance = pu * menu.detection[tau][user] + (1 - pu) * menu.false_alarm[tau]
-        busy |= part[user] & (draws[3 * users + 1 + user] < chance)
+        busy |= part[user] & (draws[column + user] < pu * detection[user] + false_alarm)
     return busy
 
 
@@ -159,6 +159,11 @@ def cost(rules: Rules, leak: float, idle: float, active: float) -> float:
     return charge * leak * rules.quantum_uj / rules.slot_ms
 
 
+def on_air(signal: float, leak: float, idle: float, active: float) -> bool:
+    """Whether anything can have been sent. If not, throughput and cost are 0."""
+    return (signal + leak > 0.0) & (idle + active > 0.0)
+
+
 def reward(price: float, throughput: Numbers, cost: Numbers) -> Numbers:
     return throughput - price * cost
 
@@ -179,8 +184,8 @@ def play_slot(
     battery: Numbers,
     part: Numbers,
     sent: Numbers,
-) -> tuple[float, float, bool]:
-    """Play one slot and return its throughput, its cost and θ.
+) -> tuple[float, float, float, float, bool]:
+    """Play one slot. It returns the `signal`, `leak`, `idle` and `active` that it earns by, and θ.
 
     `draws` is one row of an episode: [g…, h…, harvest…, PU, detector draws…], and `before`
     the last slot's. `battery` moves on in place; `part` and `sent` are filled with who took part
@@ -199,16 +204,16 @@ def play_slot(
     busy = found_busy(menu, users, tau, part, draws)
     free = 0.0 if busy else 1.0
     for user in range(users):
-        sent[user] *= free
-        left = battery[user] - sensing * part[user] - sent[user]
+        sent[user] = energy = sent[user] * free
+        left = battery[user] - sensing * part[user] - energy
         battery[user] = recharge(rules, left, draws[2 * users + user])
 
     if rules.expected:
         idle, active = free_chances(activity_after(rules, before[3 * users]), menu, tau, part)
     else:
-        idle, active = free * (1 - draws[3 * users]), free * draws[3 * users]
-    gained = throughput(rules, menu.airtime_ms[tau], signal, idle, active)
-    return gained, cost(rules, leak, idle, active), busy
+        active = free * draws[3 * users]
+        idle = free - active
+    return signal, leak, idle, active, busy
 
 
 COMPILED = (
@@ -221,6 +226,7 @@ COMPILED = (
     shannon,
     throughput,
     cost,
+    on_air,
     reward,
     harvest_quanta,
     recharge,

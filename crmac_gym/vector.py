@@ -123,10 +123,11 @@ class CrmacVectorEnv(BatchEnv, VectorEnv[Any, Any, Any]):
         return self._batch.draw(self.np_random)
 
     def _all(self, flag: bool) -> Array:
-        return np.full(self.num_envs, flag)
+        return np.ones(self.num_envs, dtype=bool) if flag else np.zeros(self.num_envs, dtype=bool)
 
     def _info(self) -> dict[str, Any]:
         return self._with_masks(self._batch.info())
 
     def _with_masks(self, info: dict[str, Any]) -> dict[str, Any]:
-        return info | {f"_{key}": self._all(True) for key in info}
+        masks = np.ones((len(info), self.num_envs), dtype=bool)
+        return info | {f"_{key}": masks[row] for row, key in enumerate(info)}

@@ -43,7 +43,7 @@ class Grid:
                 f'many to index with 64 bits; use {name}s="multidiscrete" or "box"'
             )
         self.shape = () if flat else (len(sizes),)
-        self._bounds = np.array(self.count if flat else sizes)
+        self._bounds = np.array(self.count if flat else sizes, dtype=np.int64)
         self._batch_bounds = RepeatedRow(self._bounds)
         self._strides = np.array([math.prod(sizes[i + 1 :]) for i in range(len(sizes) * flat)])
 
@@ -58,9 +58,11 @@ class Grid:
         if self.flat and getattr(given, "shape", None) == (*leading, 1):
             given = given[..., 0]
         array = as_batch(self.name, given, leading + self.shape, bounded=False)
-        wrong = (array < 0) | (array >= self._batch_bounds.like(array))
-        if array.dtype.kind == "f":
-            wrong |= array != np.floor(array)
+        bounds = self._batch_bounds.like(array)
+        if array.dtype == np.int64:  # the usual case: read as unsigned, a negative number is huge
+            wrong = array.view(np.uint64) >= bounds.view(np.uint64)
+        else:
+            wrong = (array < 0) | (array >= bounds) | (array != np.floor(array))
         if wrong.any():
             culprit = array[tuple(np.argwhere(wrong)[0][: len(leading)])]
             raise ValueError(

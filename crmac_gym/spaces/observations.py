@@ -9,10 +9,11 @@ from gymnasium import spaces
 from crmac_gym.levels import Levels
 from crmac_gym.scenario import Scenario
 from crmac_gym.spaces.grids import Grid, as_batch
-from crmac_gym.spaces.states import States, level_values, nearest_levels, stages
+from crmac_gym.spaces.states import States, level_values, stages
 from crmac_gym.support.arrays import Array, Floats, Ints, RepeatedRow
 
 OBSERVATION_FORMS = ("box", "multidiscrete", "discrete")
+_FLOAT32 = np.dtype(np.float32)
 _UNQUANTISED_CEILING = 40.0  # an exponential draw in float64 stays under 37 times its mean
 
 
@@ -58,12 +59,14 @@ class ObservationCodec:
     def encode(self, rows: Floats) -> Array:
         """Observations for the rows of `States`."""
         if self._box:
-            return (rows / self._batch_scale.like(rows)).astype(np.float32)
+            observations = np.empty(rows.shape, np.float32)
+            np.divide(rows, self._batch_scale.like(rows), out=observations)
+            return observations
         return self.grid.pack(self.grid_points(rows))
 
     def encode_one(self, row: list[float]) -> Array:
         if self._box:
-            return np.fromiter(map(truediv, row, self._list_scale), np.float32, len(row))
+            return np.fromiter(map(truediv, row, self._list_scale), _FLOAT32, len(row))
         return self.encode(np.array(row))
 
     def decode(self, observations: Any, count: int) -> States:
@@ -75,10 +78,15 @@ class ObservationCodec:
 
     def grid_points(self, rows: Floats) -> Ints:
         """The nearest `"multidiscrete"` observation to each state."""
-        last = np.array(self.grid.sizes) - 1
-        points: Ints = np.rint(rows.clip(0, last)).astype(np.int64)
-        points[..., 0] = (self._stages - rows[..., 0]).clip(0, last[0])
-        points[..., self._levels] = nearest_levels(self._laws, rows[..., self._levels])
+        points = np.empty(rows.shape, dtype=np.int64)
+        laws = dict(zip(self._levels.tolist(), self._laws, strict=True))
+        for entry, size in enumerate(self.grid.sizes):  # NumPy is slow along short rows
+            column = rows[..., entry]
+            if entry in laws:
+                points[..., entry] = laws[entry].nearest(column)
+            else:
+                count = np.rint(column) if entry else self._stages - column
+                points[..., entry] = np.minimum(np.maximum(count, 0), size - 1)
         return points
 
     def states_at(self, points: Ints) -> States:

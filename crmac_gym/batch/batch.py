@@ -6,18 +6,16 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from crmac_gym.batch.drawing import draw_quickly
 from crmac_gym.episode import Episode
 from crmac_gym.kernels import kernel
 from crmac_gym.problem import Problem
-from crmac_gym.rules import Menu, Rules, play_slot, reward, verdict
-from crmac_gym.sampling import Chain, split_draws
+from crmac_gym.rules import Menu, Rules, cost, on_air, play_slot, reward, throughput, verdict
 from crmac_gym.spaces.states import States, stages
-from crmac_gym.support.arrays import Array, Bools, Floats, Ints, aligned_empty
+from crmac_gym.support.arrays import Array, Bools, Floats, Ints
 from crmac_gym.support.inputs import check_count
 
 MAX_BATCH_BYTES = 4e9
-_MOST_UNROLLED_LEVELS = 16
-_SLOTS_SIDE_BY_SIDE = 32
 INFO_KEYS = ("throughput", "cost", "episode_throughput", "episode_cost")
 
 
@@ -53,15 +51,7 @@ class Batch:
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """New episodes: the same as the problem's own, several times faster."""
-        problem, sampler = self.problem, self.problem.sampler
-        if problem.episodes or not problem.quantised or len(sampler.edges) > _MOST_UNROLLED_LEVELS:
-            return problem.draw(rng, self.size)
-        edges, values = (_side_by_side(table) for table in (sampler.edges, sampler.values))
-        draws = rng.random(out=aligned_empty(self.size, *sampler.shape))
-        _pick_levels(draws.ravel(), edges, values, (0,) * len(edges))
-        for chain in sampler.chains:
-            _walk(chain, draws)
-        return sampler.finished(draws)
+        return draw_quickly(self.problem, rng, self.size)
 
     def draws_to_replay(self, episodes: Episode | Sequence[Episode]) -> Floats:
         """The draws of one episode for all envs, or of one for each."""
@@ -71,12 +61,17 @@ class Batch:
         return np.stack([self.problem.draws_to_replay(episode) for episode in listed])
 
     def start(self, draws: Floats) -> None:
-        scenario, first = self.problem.scenario, split_draws(draws[:, 0])
+        draws = np.ascontiguousarray(draws.swapaxes(0, 1)).swapaxes(0, 1)  # as `draw` lays them out
+        scenario, users = self.problem.scenario, self.problem.scenario.n_users
         self._draws, self.slots_played, self.resets = draws, 0, self.resets + 1
         self._memory = self.problem.memory_shown(draws)
-        self.states = States.of(
-            stages(scenario), first.g, first.h, scenario.initial_quanta, self._memory[:, 0]
+        unknown = np.zeros((1, users))
+        one = States.of(
+            stages(scenario), unknown, unknown, scenario.initial_quanta, self._memory[0, 0]
         )
+        self.states = States(one.rows.repeat(self.size, axis=0), users)
+        self.states.rows[:, 1 : 1 + 2 * users] = draws[:, 0, : 2 * users]
+        self.states.memory[:] = self._memory[:, 0]
         self._tallies = np.zeros((len(INFO_KEYS), self.size))
 
     def step(self, actions: Any) -> Floats:
@@ -94,25 +89,28 @@ class Batch:
     def _advance(self, menu: Menu, choices: Ints) -> Floats:
         if self.ended:
             raise gym.error.ResetNeeded("The episodes have ended; call reset() first.")
-        rules, users = self.problem.rules, self.problem.scenario.n_users
-        scratch = np.empty(users, dtype=np.bool_), np.empty(users)
-        draws = self.draws  # before any reset, this raises
-        _play(
+        rules, scenario = self.problem.rules, self.problem.scenario
+        draws, users = self.draws, scenario.n_users  # before any reset, this raises
+        senders, transmissions = np.empty(self.size, dtype=np.uint64), np.empty((self.size, 5))
+        count = _play(
             rules,
             menu,
-            choices,
-            draws,
+            choices.view(np.uint64),  # an unsigned index is not checked for counting from the end
+            draws.swapaxes(0, 1),
             self.slots_played,
-            float(not self.problem.scenario.continuing),
+            float(not scenario.continuing),
             self.states.rows,
-            self._tallies,
-            *scratch,
+            senders,
+            transmissions,
+            np.empty(users, dtype=np.bool_),
+            np.empty(users),
             (0,) * users,
         )
+        rewards, self._tallies[:2] = np.zeros(self.size), 0.0
+        _earn(rules, senders[:count], transmissions, rewards, self._tallies)
         self.slots_played += 1
         if drawn := self._memory.shape[-1] - rules.shows_verdict:
             self.states.memory[:, :drawn] = self._memory[:, self.slots_played, :drawn]
-        rewards: Floats = reward(rules.price, self._tallies[0], self._tallies[1])
         return rewards
 
     def observations(self) -> Array:
@@ -122,69 +120,53 @@ class Batch:
         return dict(zip(INFO_KEYS, self._tallies.copy(), strict=True))
 
 
-def _side_by_side(table: Floats) -> Floats:
-    """A table's columns repeated for several slots, which makes loops long enough to vectorise."""
-    wide = aligned_empty(len(table), _SLOTS_SIDE_BY_SIDE, table.shape[1])
-    wide[:] = table[:, None]
-    return wide.reshape(len(table), -1)
-
-
-# A tuple's length is part of its type, so kernels that are given `one_per_...` are compiled with
-# that loop unrolled.
-
-
-@kernel
-def _pick_levels(
-    numbers: Floats, edges: Floats, values: Floats, one_per_level: tuple[int, ...]
-) -> None:
-    """Each number becomes the value of the last edge that it reaches, if there is one."""
-    for start in range(0, len(numbers), edges.shape[1]):
-        stretch = numbers[start : start + edges.shape[1]]
-        for i in range(len(stretch)):
-            uniform = picked = stretch[i]
-            for level in range(len(one_per_level)):
-                value = values[level, i]
-                picked = value if uniform >= edges[level, i] else picked
-            stretch[i] = picked
-
-
-@kernel
-def _walk(chain: Chain, draws: Floats) -> None:
-    for episode in range(len(draws)):
-        last = len(chain.values)
-        for row in range(chain.first_row, draws.shape[1] + chain.first_row):
-            uniform, level = draws[episode, row, chain.column], -1
-            for edge in chain.edges[last]:
-                level += uniform >= edge
-            draws[episode, row, chain.column], last = chain.values[level], level
-
-
 @kernel
 def _play(
     rules: Rules,
     menu: Menu,
-    choices: Ints,
-    draws: Floats,
+    choices: Array,
+    by_slot: Floats,
     slot: int,
     countdown: float,
     states: Floats,
-    tallies: Floats,
+    senders: Array,
+    transmissions: Floats,
     part: Bools,
     sent: Floats,
     one_per_user: tuple[int, ...],
-) -> None:
-    users, shown = len(one_per_user), min(slot + 1, draws.shape[1] - 1)
+) -> int:
+    """Move the states on, and list and count the envs that went on air.
+
+    Only those need a logarithm, and a list is cheaper than a branch that chance decides. A tuple's
+    length is part of its type, so this is compiled with the users' loops unrolled.
+    """
+    users, shown, count = len(one_per_user), min(slot + 1, len(by_slot) - 1), 0
+    before, now, following = by_slot[slot - 1], by_slot[slot], by_slot[shown]
     for env in range(len(states)):
-        state = states[env]
-        before, now, battery = draws[env, slot - 1], draws[env, slot], state[1 + 2 * users :]
-        throughput, cost, busy = play_slot(
-            rules, menu, users, choices[env], before, now, battery, part, sent
+        state, action = states[env], choices[env]
+        signal, leak, idle, active, busy = play_slot(
+            rules, menu, users, action, before[env], now[env], state[1 + 2 * users :], part, sent
         )
-        tallies[0, env], tallies[1, env] = throughput, cost
-        tallies[2, env] += throughput
-        tallies[3, env] += cost
+        senders[count], entry = env, transmissions[count]
+        entry[0], entry[1], entry[2] = menu.airtime_ms[action[0]], signal, leak
+        entry[3], entry[4] = idle, active
+        count += on_air(signal, leak, idle, active)
         state[0] -= countdown
         if rules.shows_verdict:
             state[-1] = verdict(part, busy)
         for gain in range(2 * users):
-            state[1 + gain] = draws[env, shown, gain]
+            state[1 + gain] = following[env, gain]
+    return count
+
+
+@kernel
+def _earn(
+    rules: Rules, senders: Array, transmissions: Floats, rewards: Floats, tallies: Floats
+) -> None:
+    for i, env in enumerate(senders):
+        airtime_ms, signal, leak, idle, active = transmissions[i]
+        tallies[0, env] = gained = throughput(rules, airtime_ms, signal, idle, active)
+        tallies[1, env] = charged = cost(rules, leak, idle, active)
+        tallies[2, env] += gained
+        tallies[3, env] += charged
+        rewards[env] = reward(rules.price, gained, charged)
