@@ -5,7 +5,9 @@ It is also told the PU's last state in each slot, so that it knows all that a ca
 
 import numpy as np
 
-from crmac_baselines.solver.tables import Moves, Options, Tables, continuation
+from crmac_baselines.solver.limits import CHANNEL_BLOCK
+from crmac_baselines.solver.max_plus import max_plus_by_lane
+from crmac_baselines.solver.tables import Moves, Options, Tables
 from crmac_baselines.support.threads import in_threads
 from crmac_gym import Scenario
 from crmac_gym.kernels import kernel
@@ -13,7 +15,9 @@ from crmac_gym.rules import Rules, recharge, reward
 from crmac_gym.sampling import split_draws
 from crmac_gym.scenario.fields import LAW_FIELDS
 from crmac_gym.spaces.states import nearest_levels
-from crmac_gym.support.arrays import Floats, Ints
+from crmac_gym.support.arrays import Floats, Ints, aligned_empty
+
+_FEWEST_SIDE_BY_SIDE = 8  # fewer episodes are quicker one at a time
 
 
 def foresight_tables(scenario: Scenario) -> Tables:
@@ -36,26 +40,29 @@ def foresee(
         )
         for laws, gains in ((scenario.per_user("g"), known.g), (scenario.per_user("h"), known.h))
     )
-    g, h, harvests = np.asarray(g), np.asarray(h), np.ascontiguousarray(known.harvest_uj)
+    g, h, harvests = map(np.ascontiguousarray, (g, h, known.harvest_uj))
     first_pu = split_draws(draws[:, -1]).pu_active.astype(np.int64) * (len(tables.pu) - 1)
     starts = np.arange(len(batteries)) if best_start else np.flatnonzero(tables.sources.start)
     returns, values = np.empty(len(draws)), np.empty((len(draws), slots, tables.cells[0]))
     model = tables.rules, tables.moves, tables.options, batteries
 
     def job(thread: int, share: slice) -> None:
-        now, rewards = np.empty(tables.cells[0]), np.empty(len(tables.moves.chance))
-        for episode in range(share.start, share.stop):
-            _induct_path(
-                *model, g[episode], h[episode], harvests[episode], now, rewards, values[episode]
-            )
-            returns[episode] = now[first_pu[episode] * len(batteries) + starts].max()
+        lanes = CHANNEL_BLOCK if share.stop - share.start >= _FEWEST_SIDE_BY_SIDE else 1
+        now, near = (aligned_empty(tables.cells[0], lanes) for _ in range(2))
+        rewards, winner = aligned_empty(len(tables.moves.chance), lanes), aligned_empty(lanes)
+        scratch = now, near, rewards, winner.view(np.int64), (0,) * lanes
+        for first in range(share.start, share.stop, lanes):
+            own = slice(first, min(first + lanes, share.stop))
+            _induct_paths(*model, g[own], h[own], harvests[own], values[own], *scratch)
+            cores = first_pu[own] * len(batteries) + starts[:, None]
+            returns[own] = now[cores, np.arange(cores.shape[1])].max(axis=0)
 
     in_threads(job, len(draws))
     return returns, values
 
 
 @kernel
-def _induct_path(
+def _induct_paths(
     rules: Rules,
     moves: Moves,
     options: Options,
@@ -63,25 +70,30 @@ def _induct_path(
     g: Ints,
     h: Ints,
     harvests_uj: Floats,
-    now: Floats,
-    rewards: Floats,
     values: Floats,
+    now: Floats,
+    near: Floats,
+    rewards: Floats,
+    winner: Ints,
+    one_per_lane: tuple[int, ...],
 ) -> None:
-    """`now` is left with each core's value in the first slot."""
-    now[:] = 0.0
-    for slot in range(len(values) - 1, -1, -1):
-        for left in range(len(batteries)):
-            reached = 0.0
-            for user in range(batteries.shape[1]):
-                charge = recharge(rules, batteries[left, user], harvests_uj[slot, user])
-                reached = reached * (rules.capacity + 1) + charge
-            for first in range(0, len(now), len(batteries)):
-                values[slot, first + left] = now[first + int(reached)]
+    """One episode to a lane. `now[core, lane]` is left with the values in the first slot."""
+    now[:] = near[:] = rewards[:] = 0.0
+    for slot in range(values.shape[1] - 1, -1, -1):
+        for lane in range(len(values)):
+            for left in range(len(batteries)):
+                reached = 0.0
+                for user in range(batteries.shape[1]):
+                    charge = recharge(rules, batteries[left, user], harvests_uj[lane, slot, user])
+                    reached = reached * (rules.capacity + 1) + charge
+                for first in range(0, len(now), len(batteries)):
+                    ahead = now[first + int(reached), lane]
+                    values[lane, slot, first + left] = near[first + left, lane] = ahead
         for move in range(len(rewards)):
-            gained, charged = moves.throughput[h[slot], move], moves.cost[g[slot], move]
-            rewards[move] = reward(rules.price, gained, charged)
+            for lane in range(len(values)):
+                gained = moves.throughput[h[lane, slot], move]
+                rewards[move, lane] = reward(rules.price, gained, moves.cost[g[lane, slot], move])
         for core in range(len(now)):
-            best = -np.inf
-            for move in options.move[options.starts[core] : options.starts[core + 1]]:
-                best = max(best, rewards[move] + continuation(moves, move, core, values[slot]))
-            now[core] = best
+            max_plus_by_lane(
+                moves, options, core, rewards, near, now[core], winner, len(one_per_lane)
+            )

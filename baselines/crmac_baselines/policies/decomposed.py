@@ -7,25 +7,64 @@ import numpy as np
 
 from crmac_baselines.playing.episodes import with_horizon
 from crmac_baselines.policies.additive import AdditivePolicy, value_shape
-from crmac_baselines.solver.limits import Estimate, Limits, interchangeable_users
+from crmac_baselines.solver.limits import Estimate, Limits, Size, interchangeable_users
+from crmac_baselines.solver.lookahead import LookaheadPolicy
 from crmac_baselines.solver.sources import levels_reached, transitions_of
+from crmac_baselines.solver.tables import Tables
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
 from crmac_gym.batch import Batch
 from crmac_gym.problem import Problem
-from crmac_gym.support.arrays import Floats, read_only
+from crmac_gym.spaces.states import States, stages
+from crmac_gym.support.arrays import Floats, Ints, read_only
 
 _ROUNDS = 3
 _EFFORT = 2048  # states sampled per slot, times users, times distinct value functions
 _FEWEST_SAMPLES = 16
 _LONG_RUN_SLOTS = 40  # in a round for a continuing task; values are backed up over the last half
+_MOST_LISTED_BYTES = 20_000_000  # no user's limit, so that a scenario always gets the same policy
+
+
+class ListedAdditivePolicy(AdditivePolicy):
+    """Tries every action in the solver's tables, which is exact and quicker where they are small.
+
+    Like the solver, it takes a gain off the grid for the nearest level.
+    """
+
+    def __init__(self, problem: Problem, values: Floats | None = None) -> None:
+        super().__init__(problem, values)
+        scenario, tables = problem.scenario, Tables(_as_heeded(problem.scenario))
+        self._lookahead = LookaheadPolicy(problem, tables, scenario.price, np.empty((0, 0, 1)))
+        points, users = tables.core_points(), scenario.n_users
+        harvests = points[:, users : users + len(scenario.shown_harvests)]
+        self._terms = np.arange(users), harvests if harvests.size else 0, points[:, :users]
+
+    def search(self, states: States) -> tuple[Ints, Floats]:
+        points = self.problem.observation_codec.grid_points(states.rows)
+        slots = np.minimum(points[:, 0], len(self.values) - 1)
+        first, last = slots.min(initial=len(self.values)), slots.max(initial=0)
+        by_core = self.by_harvest[(slice(first, last + 1), *self._terms)].sum(axis=-1)
+        ahead = np.ascontiguousarray(by_core[..., None])
+        return self._lookahead.look_ahead(ahead, slots - first, points, by_charge=False)
 
 
 def decomposed_policy(problem: Problem, limits: Limits) -> AdditivePolicy:
     scenario = problem.scenario
     memory = 16 * math.prod(value_shape(scenario))
     limits.require("One value function per battery", Estimate(memory, 0))
-    return AdditivePolicy(problem, _plan_values(scenario).copy())
+    return _additive_policy(problem, _plan_values(scenario).copy())
+
+
+def _additive_policy(problem: Problem, values: Floats | None = None) -> AdditivePolicy:
+    size = Size(_as_heeded(problem.scenario))
+    needed = size.tables().memory_bytes + 8 * stages(problem.scenario) * size.cores
+    listed = problem.quantised and needed <= _MOST_LISTED_BYTES
+    return (ListedAdditivePolicy if listed else AdditivePolicy)(problem, values)
+
+
+def _as_heeded(scenario: Scenario) -> Scenario:
+    """Without the memory that an additive policy passes over."""
+    return scenario.without_memory("g", "h", *["pu_correlation"] * scenario.pu_hidden)
 
 
 @lru_cache(maxsize=4)
@@ -38,7 +77,7 @@ def _plan_values(scenario: Scenario) -> Floats:
     problem, users, rng = Problem(scenario), scenario.n_users, np.random.default_rng(0)
     alike = interchangeable_users(scenario)
     groups = [np.arange(users)] if alike else list(np.arange(users)[:, None])
-    policy = AdditivePolicy(problem)
+    policy = _additive_policy(problem)
     played = with_horizon(problem, _LONG_RUN_SLOTS) if scenario.continuing else problem
     slots = range(_LONG_RUN_SLOTS // 2 if scenario.continuing else 1, played.scenario.horizon)
     batch = Batch(played, max(_FEWEST_SAMPLES, _EFFORT // (users * len(groups))))

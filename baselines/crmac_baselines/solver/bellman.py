@@ -48,7 +48,11 @@ class BellmanStep:
         self.blocks = -(-len(tables.g.values) * len(tables.h.values) // CHANNEL_BLOCK)
         work = CHANNEL_BLOCK * np.diff(options.starts)[solved].cumsum()
         self.work = int(work[-1]) * self.blocks
-        self._round = max(1, int(_WORK_PER_ROUND // work[-1]))
+        each = max(1, int(_WORK_PER_ROUND // work[-1]))
+        self._rounds = [
+            np.arange(first, min(first + each, self.blocks))
+            for first in range(0, self.blocks, each)
+        ]
         # Each core is summed by one thread, in order, so the number of threads changes no bit.
         helpers = int(np.clip(self.work // _WORK_PER_THREAD, 1, thread_count()))
         self._shares = np.split(
@@ -69,9 +73,11 @@ class BellmanStep:
             arrays = ahead[0], figures, self._later, self._kept[thread], sums[thread]
             self._kernel(self._model, self._shares[thread], blocks, *arrays)
 
-        for first in range(0, self.blocks, self._round):
-            blocks = np.arange(first, min(first + self._round, self.blocks))
-            self._threads.share(job, len(self._shares))
+        for blocks in self._rounds:
+            if len(self._shares) == 1:
+                job(0, slice(1))
+            else:
+                self._threads.share(job, len(self._shares))
             if progress is not None:
                 progress.advance(len(blocks))
         return np.concatenate(sums, axis=1).reshape(rows, -1).take(self._twin, axis=1)

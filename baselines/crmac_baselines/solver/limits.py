@@ -140,8 +140,10 @@ class Size:
         scenario = self._scenario
         pu, plain = min(self._pu, 2), Size(scenario.without_memory())
         tables = plain.tables(pu)
+        scratch = CHANNEL_BLOCK * (2 * self.batteries + self.moves)
+        each_thread = 8 * pu * (scenario.horizon * self.batteries + scratch)
         return Estimate(
-            tables.memory_bytes + 8 * scenario.horizon * pu * self.batteries * thread_count(),
+            tables.memory_bytes + each_thread * thread_count(),
             tables.work + _SCALAR_WORK * episodes * scenario.horizon * pu * self.pairs,
         )
 

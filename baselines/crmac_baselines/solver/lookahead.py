@@ -52,18 +52,24 @@ class LookaheadPolicy(Policy):
         `by_charge` takes the users in order of charge, which breaks ties just as the solver does
         when users are interchangeable.
         """
+        return self.look_ahead(self.values, rows, points, by_charge)[0]
+
+    def look_ahead(
+        self, values: Floats, rows: Ints, points: Ints, by_charge: bool
+    ) -> tuple[Ints, Floats]:
+        """`best_choices` on any values, with their scores."""
         tables, users = self.tables, self.problem.scenario.n_users
-        choices = np.empty((len(points), 1 + users), dtype=np.int64)
+        choices, scores = np.empty((len(points), 1 + users), dtype=np.int64), np.empty(len(points))
         model = tables.moves, tables.options, tables.actions, self._numbering, float(self.price)
 
         def job(thread: int, share: slice) -> None:
             # The spare entries keep two threads' orders off each other's cache lines.
             scratch = np.empty(users + 16, dtype=np.int64)[:users], np.empty(len(tables.actions))
             asked = rows[share], points[share], by_charge
-            _choose(*model, self.values, *asked, *scratch, choices[share])
+            _choose(*model, values, *asked, *scratch, choices[share], scores[share])
 
         in_threads(job, len(points), least_each=2048)
-        return choices
+        return choices, scores
 
     def _points(self, states: States) -> Ints:
         return self.problem.observation_codec.grid_points(states.rows)
@@ -86,6 +92,7 @@ def _choose(
     order: Ints,
     later: Floats,
     choices: Ints,
+    scores: Floats,
 ) -> None:
     users, strides, cached = len(order), numbering.strides, (-1, -1, -1)
     for state in range(len(points)):
@@ -97,10 +104,14 @@ def _choose(
                 place -= 1
             order[place] = user
         g = h = core = context = 0
-        for place, kind in np.ndindex(numbering.own.shape):
-            entry, level = numbering.own[place, kind], point[numbering.own[order[place], kind]]
-            g, h = g + strides[0, entry] * level, h + strides[1, entry] * level
-            core, context = core + strides[2, entry] * level, context + strides[3, entry] * level
+        for place in range(users):
+            entries, sources = numbering.own[place], numbering.own[order[place]]
+            for kind in range(len(entries)):
+                entry, level = np.uint64(entries[kind]), point[sources[kind]]
+                g += strides[0, entry] * level
+                h += strides[1, entry] * level
+                core += strides[2, entry] * level
+                context += strides[3, entry] * level
         for entry in numbering.common:
             core += strides[2, entry] * point[entry]
 
@@ -110,14 +121,14 @@ def _choose(
             cached = rows[state], core, context
             for option in range(len(offered)):
                 later[option] = continuation(moves, offered[option], core, ahead)
-        best, winner = -np.inf, 0
+        best, winner, gained, charged = -np.inf, 0, moves.throughput[h], moves.cost[g]
         for option in range(len(offered)):
-            move = offered[option]
-            score = reward(price, moves.throughput[h, move], moves.cost[g, move]) + later[option]
+            move = np.uint64(offered[option])  # so it is not checked for counting from the end
+            score = reward(price, gained[move], charged[move]) + later[option]
             if score > best:
                 best, winner = score, option
 
         action = actions[options.action[first + winner]]
-        choices[state, 0] = action[0]
+        choices[state, 0], scores[state] = action[0], best
         for place in range(users):
             choices[state, 1 + order[place]] = action[1 + place]

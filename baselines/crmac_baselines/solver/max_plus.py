@@ -106,22 +106,30 @@ def _higher(top: float, who: int, score: float, option: int) -> tuple[float, int
 
 
 @helper
-def _max_plus_by_lane(model: Model, core: int, rewards: Floats, kept: Scratch) -> None:
+def max_plus_by_lane(
+    moves: Moves,
+    options: Options,
+    core: int,
+    rewards: Floats,
+    near: Floats,
+    best: Floats,
+    winner: Ints,
+    lanes: int,
+) -> None:
     """The same where lanes differ in what lies ahead. It adds up just as `continuation` does."""
-    options, best, winner = model.options, kept.best, kept.winner
-    for lane in range(CHANNEL_BLOCK):
+    for lane in range(lanes):
         best[lane] = -np.inf
     for option in range(options.starts[core], options.starts[core + 1]):
         move = options.move[option]
-        row, chance, shift = rewards[move], model.planned.chance[move], model.planned.shift[move]
-        p, q, a, b = chance[0], chance[1], kept.near[core + shift[0]], kept.near[core + shift[1]]
+        row, chance, shift = rewards[move], moves.chance[move], moves.shift[move]
+        p, q, a, b = chance[0], chance[1], near[core + shift[0]], near[core + shift[1]]
         if len(chance) == 2:
-            for lane in range(CHANNEL_BLOCK):
+            for lane in range(lanes):
                 score = row[lane] + (p * a[lane] + q * b[lane])
                 best[lane], winner[lane] = _higher(best[lane], winner[lane], score, option)
             continue
-        r, s, c, d = chance[2], chance[3], kept.near[core + shift[2]], kept.near[core + shift[3]]
-        for lane in range(CHANNEL_BLOCK):
+        r, s, c, d = chance[2], chance[3], near[core + shift[2]], near[core + shift[3]]
+        for lane in range(lanes):
             score = row[lane] + ((p * a[lane] + q * b[lane]) + (r * c[lane] + s * d[lane]))
             best[lane], winner[lane] = _higher(best[lane], winner[lane], score, option)
 
@@ -216,7 +224,16 @@ def back_up_by_lane(
             for lane in range(CHANNEL_BLOCK):
                 kept.near[core, lane] = values[core, contexts[lane]]
         for i, core in enumerate(cores):
-            _max_plus_by_lane(model, core, kept.rewards[place], kept)
+            max_plus_by_lane(
+                model.planned,
+                model.options,
+                core,
+                kept.rewards[place],
+                kept.near,
+                kept.best,
+                kept.winner,
+                CHANNEL_BLOCK,
+            )
             for lane in range(CHANNEL_BLOCK):
                 sums[0, i, contexts[lane]] += chances[lane] * kept.best[lane]
             for row in range(1, len(sums)):

@@ -22,7 +22,7 @@ class PuStates(ABC):
     def __init__(self, scenario: Scenario, was_active: Floats, shown: Ints, start: Floats) -> None:
         self.scenario, self.was_active, self.shown, self.start = scenario, was_active, shown, start
         self.activity: Floats = activity_after(Rules.of(scenario), was_active)
-        self._menu = Menu.of(scenario)
+        self.menu = Menu.of(scenario)
 
     def __len__(self) -> int:
         return len(self.start)
@@ -34,7 +34,7 @@ class PuStates(ABC):
     def _joint(self, activity: Floats, tau: Ints, part: Bools) -> Floats:
         """The chances of [θ, PU], on two last axes. `activity` broadcasts with the moves."""
         quiet = np.empty((len(tau), 2))
-        _fill_quiet(self._menu, tau, part, quiet)
+        _fill_quiet(self.menu, tau, part, quiet)
         law = np.stack([1 - activity, activity], axis=-1)
         return np.stack([law * quiet, law * (1 - quiet)], axis=-2)
 

@@ -70,8 +70,8 @@ class Tables:
         self, scenario: Scenario, all_sense: bool = False, pu: PuStates | None = None
     ) -> None:
         users, levels = scenario.n_users, scenario.capacity + 1
-        self.scenario, self.rules, menu = scenario, Rules.of(scenario), Menu.of(scenario)
         self.pu = observed_pu(scenario) if pu is None else pu
+        self.scenario, self.rules, menu = scenario, Rules.of(scenario), self.pu.menu
         self.symmetric = interchangeable_users(scenario)
         self.g, self.h = Gains.of(scenario.per_user("g")), Gains.of(scenario.per_user("h"))
         self.sources = Sources(scenario)
