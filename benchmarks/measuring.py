@@ -30,9 +30,9 @@ def allocated_mb(job):
     return peak / 1e6
 
 
-def python(*arguments, **environment):
+def python(*arguments, interpreter=sys.executable, **environment):
     """Run a fresh interpreter and return what it prints."""
-    command, environment = [sys.executable, *arguments], os.environ | environment
+    command, environment = [interpreter, *arguments], os.environ | environment
     return subprocess.run(
         command, env=environment, check=True, capture_output=True, text=True
     ).stdout

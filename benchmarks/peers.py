@@ -4,6 +4,7 @@ import numpy as np
 from quantecon.markov import DiscreteDP
 from scipy import sparse
 
+from crmac_baselines.solver.sources import all_points, joint_law, levels_reached, strides_of
 from crmac_baselines.solver.tables import Tables
 
 
@@ -17,7 +18,7 @@ def _parts(scenario):
     return tables, rewards.reshape(len(moves.chance), -1), channel_law, harvest
 
 
-def explicit_mdp(scenario):
+def explicit_mdp(scenario, discount=1.0):
     """A sparse QuantEcon MDP on (battery, channel) with every action, and its starting law."""
     tables, rewards, channel_law, harvest = _parts(scenario)
     moves, move = tables.moves, tables.move_of
@@ -28,8 +29,28 @@ def explicit_mdp(scenario):
     rows = np.repeat(next_battery, channels, axis=0).reshape(-1, batteries)
     transitions = sparse.kron(sparse.csr_matrix(rows), channel_law[None], format="csr")
     states, choices = np.divmod(np.arange(len(rows)), actions)
-    mdp = DiscreteDP(rewards[move].swapaxes(1, 2).ravel(), transitions, 1.0, states, choices)
+    mdp = DiscreteDP(rewards[move].swapaxes(1, 2).ravel(), transitions, discount, states, choices)
     return mdp, np.kron(tables.start.ravel(), channel_law)
+
+
+def event_form(scenario):
+    """The arrays from which `mdpax_peer` follows each verdict, harvest and next channel."""
+    tables, rewards, channel_law, _ = _parts(scenario)
+    laws = scenario.per_user("harvest_uj")
+    harvests = all_points(tuple(map(len, laws)))
+    reached = [
+        levels_reached(tables.rules, law.values)[np.ix_(left, harvest)]
+        for law, left, harvest in zip(laws, tables.batteries.T, harvests.T, strict=True)
+    ]
+    return {
+        "move": tables.move_of,
+        "chance": tables.moves.chance,
+        "shift": tables.moves.shift,
+        "rewards": rewards,
+        "channel_law": channel_law,
+        "harvest_law": joint_law([law.probabilities for law in laws]),
+        "reached": np.stack(reached, axis=-1) @ strides_of(tables.core_axes[1:]),
+    }
 
 
 def numpy_induction(scenario):

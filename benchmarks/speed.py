@@ -1,8 +1,9 @@
-"""Measure each speed target beside its peer, and print Markdown tables.
+"""Measure speed beside peers, and print the Markdown tables of docs/speed.md.
 
-    python benchmarks/speed.py [envs solver evaluation training start_up growth kernel]
+    python benchmarks/speed.py [envs solver long_run evaluation scenarios overheads kernel growth]
 
-It needs the `train` and `dev` extras and a quiet machine.
+It needs the `train` and `dev` extras and a quiet machine. For the row with mdpax, set MDPAX_PYTHON
+to an interpreter that has it.
 """
 
 import math
@@ -13,6 +14,7 @@ import tempfile
 import time
 import warnings
 from functools import partial
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -25,16 +27,18 @@ from crmac_baselines import evaluate, make_policy, solve
 from crmac_baselines.solver.limits import Size
 from crmac_baselines.solver.priced import optimal_bracket, optimum
 from crmac_gym import Scenario
+from crmac_gym.problem import Problem
 from measuring import allocated_mb, header, median_seconds, python, resident_gb, row
-from peers import explicit_mdp, numpy_induction
-
-TARGET_HEADER = ("work", "ours", "peer", "ratio", "target", "met")
+from peers import event_form, explicit_mdp, numpy_induction
 
 
-def target(work, ours, peer, ratio, least=None, most=None):
-    met = ratio >= least if most is None else ratio <= most
-    goal = f"≥ {least}" if most is None else f"≤ {most}"
-    row(work, ours, peer, f"{ratio:.3g}", goal, "yes" if met else "**no**")
+def duration(seconds):
+    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1e3 * seconds:.3g} ms"
+
+
+def compare(work, ours, name, peer, shown=duration):
+    ratio = float(f"{peer / ours:.3g}")
+    row(work, shown(ours), f"{name} {shown(peer)}", f"{ratio:,g}")
 
 
 def stepper(env, steps):
@@ -60,15 +64,14 @@ def stepper(env, steps):
 def envs():
     ids = "CRMAC-v0", "CartPole-v1"
     ours, peer = median_seconds(*(stepper(gym.make(one), 50_000) for one in ids))
-    rates = f"{50_000 / ours:,.0f} steps/s", f"CartPole {50_000 / peer:,.0f}"
-    target("`gym.make`", *rates, peer / ours, least=1)
+    compare("`gym.make`", ours, "CartPole", peer, lambda t: f"{50_000 / t:,.0f} steps/s")
     ours, peer = median_seconds(*(stepper(gym.make_vec(one, 4096), 1000) for one in ids))
-    rates = f"{4.096 / ours:.1f}M steps/s", f"CartPole {4.096 / peer:.1f}M"
-    target("`gym.make_vec`, 4,096 envs", *rates, peer / ours, least=0.7)
+    work = "`gym.make_vec`, 4,096 envs"
+    compare(work, ours, "CartPole", peer, lambda t: f"{4.096 / t:.1f}M steps/s")
 
 
 def solver():
-    small, default, large = map(Scenario.preset, ("small", "default", "large"))
+    small, default = map(Scenario.preset, ("small", "default"))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # QuantEcon remarks on a discount of 1
         mdp, start = explicit_mdp(small)
@@ -79,27 +82,32 @@ def solver():
     ours, peer = median_seconds(
         partial(solve, "small"), partial(backward_induction, mdp, 20), repeats=21
     )
-    target(
-        '`solve("small")`',
-        f"{1e3 * ours:.2f} ms",
-        f"QuantEcon {1e3 * peer:.0f} ms",
-        peer / ours,
-        least=50,
-    )
+    compare('`solve("small")`', ours, "QuantEcon", peer)
     ours, peer = median_seconds(partial(solve, "default"), partial(numpy_induction, default))
-    target(
-        '`solve("default")`',
-        f"{1e3 * ours:.1f} ms",
-        f"NumPy {1e3 * peer:.0f} ms",
-        peer / ours,
-        least=30,
-    )
-    (seconds,) = median_seconds(partial(solve, "large"), repeats=3)
-    each, each_default = 1e9 * seconds / Size(large).states, 1e9 * ours / Size(default).states
-    times = f"{seconds:.2f} s, {each:.1f} ns a state", f"`default` {each_default:.1f} ns"
-    target('`solve("large")`', *times, each / each_default, most=2)
-    peak = resident_gb("import crmac_baselines; crmac_baselines.solve('large')")
-    target("its peak memory", f"{peak:.2f} GB", "2 GB", peak / 2, most=1)
+    compare('`solve("default")`', ours, "NumPy", peer)
+
+
+def long_run():
+    endless, discount = Scenario.preset("small").replace(continuing=True), 0.95
+    problem, (mdp, _) = Problem(endless, observations="discrete"), explicit_mdp(endless, discount)
+    values = solve(problem, discount=discount).q_values(np.arange(mdp.num_states)).max(axis=1)
+    values = values.reshape(Size(endless).channels, -1).T.ravel()  # QuantEcon's are by battery
+    methods = "policy_iteration", "modified_policy_iteration"
+    peers = [partial(mdp.solve, method, epsilon=1e-10) for method in methods]
+    for peer in peers:
+        np.testing.assert_allclose(peer().v, values, rtol=1e-9)
+    ours, *peer = median_seconds(partial(solve, endless, discount=discount), *peers, repeats=3)
+    compare(f"`solve`, continuing `small`, discount {discount}", ours, "QuantEcon", min(peer))
+
+    if interpreter := os.environ.get("MDPAX_PYTHON"):
+        with tempfile.TemporaryDirectory() as folder:
+            np.savez(arrays := Path(folder, "arrays.npz"), **event_form(endless))
+            script = Path(__file__).with_name("mdpax_peer.py")
+            printed = python(script, arrays, interpreter=interpreter, JAX_PLATFORMS="cpu")
+        gain, peer = map(float, printed.split())
+        assert math.isclose(gain, solve(endless).episode_return / endless.horizon, rel_tol=1e-8)
+        (ours,) = median_seconds(partial(solve, endless))
+        compare("`solve`, continuing `small`, mean reward", ours, "mdpax", peer)
 
 
 def evaluation():
@@ -119,14 +127,28 @@ def evaluation():
 
     peers = [partial(forward, batch) for batch in (2048, 4096, 8192, 32768)]
     ours, *peer = median_seconds(from_nothing, *peers, repeats=5)
-    times = f"{ours:.2f} s", f"bare forward passes {min(peer):.2f} s"
-    target("exact `evaluate`, 64×64 network", *times, ours / min(peer), most=1.2)
+    compare("exact `evaluate`, 64×64 network", ours, "bare forward passes", min(peer))
+
+
+def scenarios():
+    names = "default", "large", "fading", "solar", "hidden"
+    times = median_seconds(*(partial(solve, name) for name in names), repeats=3)
+    for name, seconds in zip(names, times, strict=True):
+        states = Size(Scenario.preset(name)).states
+        peak = resident_gb(f"import crmac_baselines; crmac_baselines.solve('{name}')")
+        multiple = f"{seconds / times[0]:.3g}"
+        row(f"`{name}`", f"{states / 1e6:.3g}M", duration(seconds), multiple, f"{peak:.2f} GB")
+
+
+def overheads():
+    training()
+    start_up()
     peak = resident_gb(
         "import gymnasium, crmac_baselines, stable_baselines3\n"
         "env = gymnasium.make('CRMAC-v0')\n"
         "crmac_baselines.evaluate(stable_baselines3.PPO('MlpPolicy', env), env)"
     )
-    target("its peak memory", f"{peak:.2f} GB", "1 GB", peak, most=1)
+    row("peak memory of that network's exact `evaluate`", f"{peak:.2f} GB")
 
 
 def training():
@@ -145,8 +167,7 @@ def training():
     env.step, started = timed_step, time.perf_counter()
     learner.learn(lambda: None)
     whole = time.perf_counter() - started
-    times = f"{sum(inside):.2f} s", f"all of training {whole:.1f} s"
-    target("the env's part of PPO training", *times, sum(inside) / whole, most=0.1)
+    row("the env's part of PPO training", f"{sum(inside) / whole:.1%} of {duration(whole)}")
 
 
 def start_up():
@@ -156,11 +177,9 @@ def start_up():
     commands = [("-c", "import gymnasium"), ("-c", first_step)]
     commands += [("-m", "crmac_agents", word) for word in ("--help", "solve")]
     bare, env, helping, solving = median_seconds(*(partial(python, *one) for one in commands))
-    target(
-        "import, make and first step", f"+{env - bare:.2f} s", "0.5 s", (env - bare) / 0.5, most=1
-    )
-    target("`crmac --help`", f"{helping:.2f} s", "1 s", helping, most=1)
-    target("`crmac solve`", f"{solving:.2f} s", "3 s", solving / 3, most=1)
+    row("import, make and first step, beyond importing Gymnasium", duration(env - bare))
+    row("`crmac --help`", duration(helping))
+    row("`crmac solve`", duration(solving))
 
 
 def growth():
@@ -194,7 +213,6 @@ def growth():
         ("one env, users", lambda n: stepper(gym.make("CRMAC-v0", n_users=n), 5000), 2, 16),
         ("one env, users", lambda n: stepper(gym.make("CRMAC-v0", n_users=n), 5000), 16, 64),
     ]
-    header("what grows", "from", "to", "size", "time", "peak allocation")
     for name, make, before, after in cases:
         jobs = make(before), make(after)
         (quick, slow), (less, more) = median_seconds(*jobs, repeats=5), map(allocated_mb, jobs)
@@ -209,31 +227,37 @@ def kernel():
     with tempfile.TemporaryDirectory() as empty:  # cached kernels cannot be inspected
         assembly = python(
             "-c",
-            "from crmac_baselines.solver import bellman, solve; solve('small')\n"
-            "print(*bellman._back_up.inspect_asm().values())",
+            "from crmac_baselines.solver import max_plus, solve; solve('small')\n"
+            "print(*max_plus.back_up.inspect_asm().values())",
             NUMBA_CACHE_DIR=empty,
         )
     packed = re.findall(r"v(?:add|max|cmp\w*)pd\s.*%([xyz]mm)", assembly)
-    print(
-        f"\nPacked float64 adds and compares: {len(packed)}, on {', '.join(sorted(set(packed)))}."
-    )
+    registers = ", ".join(sorted(set(packed)))
+    row("packed float64 adds and compares", f"{len(packed)}, on {registers} registers")
     timing = (
         "import statistics, timeit, crmac_baselines as b\n"
         "value = b.solve('large').episode_return\n"
-        "times = timeit.repeat(lambda: b.solve('large'), number=1, repeat=7)\n"
-        "print(repr(value), f'in {statistics.median(times):.2f} s')"
+        "times = timeit.repeat(lambda: b.solve('large'), number=1, repeat=3)\n"
+        "print(repr(value), statistics.median(times))"
     )
-    for threads in "12":
-        print(
-            f"`large` on {threads} thread(s):",
-            python("-c", timing, NUMBA_NUM_THREADS=threads).strip(),
-        )
+    one, two = (python("-c", timing, NUMBA_NUM_THREADS=threads).split() for threads in "12")
+    assert one[0] == two[0]
+    row("`large` on one thread", duration(float(one[1])))
+    row("`large` on two threads", duration(float(two[1])))
 
+
+TABLES = {
+    ("work", "ours", "peer", "times as fast"): [envs, solver, long_run, evaluation],
+    ("`solve`", "states", "time", "times `default`'s", "peak memory"): [scenarios],
+    ("overhead", "measured"): [overheads],
+    ("the Bellman kernel", "measured"): [kernel],
+    ("what grows", "from", "to", "size", "time", "peak allocation"): [growth],
+}
 
 if __name__ == "__main__":
     os.environ["CRMAC_NO_PROGRESS"] = "1"
-    parts = [envs, solver, evaluation, training, start_up, growth, kernel]
-    header(*TARGET_HEADER)
-    for part in parts:
-        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+    for columns, parts in TABLES.items():
+        if asked := [part for part in parts if part.__name__ in sys.argv[1:] or not sys.argv[1:]]:
+            header(*columns)
+        for part in asked:
             part()

@@ -42,7 +42,7 @@ def _leaps(rows: int, columns: int) -> tuple[Array, Array]:
 
 
 def _side_by_side(table: Floats) -> Floats:
-    """A table's columns repeated for several episodes, which makes loops long enough to vectorise."""
+    """A table's columns repeated for several episodes, to make loops long enough to vectorise."""
     wide = aligned_empty(len(table), _EPISODES_SIDE_BY_SIDE, table.shape[1])
     wide[:] = table[:, None]
     return wide.reshape(len(table), -1)

@@ -2,9 +2,10 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from cases import PAPER_HEURISTIC_RETURNS, SCENARIOS, UNEQUAL
+from cases import ENDLESS, HIDDEN, PAPER_HEURISTIC_RETURNS, SCENARIOS, SHOWERS, UNEQUAL, WEATHER
 from crmac_baselines import NotExactError, TooLargeError, evaluate, make_policy, solve
-from crmac_baselines.policies.additive import AdditivePolicy
+from crmac_baselines.policies.additive import AdditivePolicy, value_shape
+from crmac_baselines.policies.decomposed import ListedAdditivePolicy
 from crmac_gym.problem import Problem
 from oracle import Oracle
 
@@ -21,11 +22,12 @@ def test_myopic_takes_the_best_expected_reward():
     assert (chosen * mdp.reward).sum(axis=1) == pytest.approx(mdp.reward.max(axis=1))
 
 
-def test_the_search_scores_its_choices_by_the_model():
+@pytest.mark.parametrize("kind", [AdditivePolicy, ListedAdditivePolicy])
+def test_the_search_scores_its_choices_by_the_model(kind):
     oracle, problem = Oracle(UNEQUAL).tabulate(), Problem(UNEQUAL)
     values = np.random.default_rng(0).uniform(0, 0.1, (3, 2, 5)).cumsum(axis=2)
     states = problem.observation_codec.decode(oracle.observations(1), len(oracle.states))
-    choices, scores = AdditivePolicy(problem, values).search(states)
+    choices, scores = kind(problem, values).search(states)
     for state, choice, score in zip(oracle.states, choices, scores, strict=True):
         outcomes = oracle.outcomes(*state, choice)
         worth = sum(
@@ -33,6 +35,22 @@ def test_the_search_scores_its_choices_by_the_model():
             for p, gain, cost, left in outcomes
         )
         assert score == pytest.approx(worth, abs=1e-6)  # the gains went through float32
+
+
+@pytest.mark.parametrize(
+    "scenario",
+    [UNEQUAL, ENDLESS, HIDDEN.replace(harvest_uj=[WEATHER, SHOWERS], harvest_shared=False)],
+)
+def test_listing_actions_finds_what_the_search_does_or_better(scenario):
+    problem, rng = Problem(scenario), np.random.default_rng(0)
+    values = rng.uniform(0, 0.1, value_shape(scenario)).cumsum(axis=-1)
+    codec = problem.observation_codec
+    states = codec.states_at(rng.integers(codec.grid.sizes, size=(2000, len(codec.grid.sizes))))
+    listed, searched = (
+        kind(problem, values).search(states)[1] for kind in (ListedAdditivePolicy, AdditivePolicy)
+    )
+    assert (listed >= searched - 1e-12).all()
+    assert np.mean(listed <= searched + 1e-12) > 0.9
 
 
 def test_fixed_fraction_spends_about_its_share():
