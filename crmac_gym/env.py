@@ -182,7 +182,8 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
             self._window = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_window": None}
+        rebuilt = ("_window", "_rules", "_menu", "_actions", "_observations")
+        return vars(self) | dict.fromkeys(rebuilt)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

@@ -22,8 +22,8 @@ _MULTIPLIER = 0x2360ED051FC65DA44385DF649FCCF645
 _HALF, _LOW_HALF = np.uint64(32), np.uint64(2**32 - 1)
 
 
-def take_stream(generator: np.random.PCG64, count: int) -> tuple[Wide, Wide]:
-    """Its s and c. It moves on as if it had given `count` floats."""
+def take_stream(generator: np.random.BitGenerator, count: int) -> tuple[Wide, Wide]:
+    """A PCG64's s and c. It moves on as if it had given `count` floats."""
     with generator.lock:
         whole: Any = generator.state
         state, increment = whole["state"]["state"], whole["state"]["inc"]

@@ -40,7 +40,8 @@ def foresee(
         )
         for laws, gains in ((scenario.per_user("g"), known.g), (scenario.per_user("h"), known.h))
     )
-    g, h, harvests = map(np.ascontiguousarray, (g, h, known.harvest_uj))
+    g, h = np.ascontiguousarray(g), np.ascontiguousarray(h)
+    harvests = np.ascontiguousarray(known.harvest_uj)
     first_pu = split_draws(draws[:, -1]).pu_active.astype(np.int64) * (len(tables.pu) - 1)
     starts = np.arange(len(batteries)) if best_start else np.flatnonzero(tables.sources.start)
     returns, values = np.empty(len(draws)), np.empty((len(draws), slots, tables.cells[0]))
@@ -48,12 +49,13 @@ def foresee(
 
     def job(thread: int, share: slice) -> None:
         lanes = CHANNEL_BLOCK if share.stop - share.start >= _FEWEST_SIDE_BY_SIDE else 1
-        now, near = (aligned_empty(tables.cells[0], lanes) for _ in range(2))
-        rewards, winner = aligned_empty(len(tables.moves.chance), lanes), aligned_empty(lanes)
-        scratch = now, near, rewards, winner.view(np.int64), (0,) * lanes
+        now, near = aligned_empty(2, tables.cells[0], lanes)
+        rewards = aligned_empty(len(tables.moves.chance), lanes)
+        winner = aligned_empty(lanes).view(np.int64)
         for first in range(share.start, share.stop, lanes):
             own = slice(first, min(first + lanes, share.stop))
-            _induct_paths(*model, g[own], h[own], harvests[own], values[own], *scratch)
+            paths = g[own], h[own], harvests[own], values[own]
+            _induct_paths(*model, *paths, now, near, rewards, winner, (0,) * lanes)
             cores = first_pu[own] * len(batteries) + starts[:, None]
             returns[own] = now[cores, np.arange(cores.shape[1])].max(axis=0)
 
