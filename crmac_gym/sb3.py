@@ -92,7 +92,7 @@ class CrmacVecEnv(BatchEnv, VecEnv):
         return [False for _ in self._get_indices(indices)]
 
     def _start(self, replay: Array | None = None) -> Array:
-        self._batch.start(self._batch.draw(self._rng) if replay is None else replay)
+        self._batch.start(self._batch.redraw(self._rng) if replay is None else replay)
         self._viewers.follow_start()
         self.reset_infos = self._infos()
         return self._batch.observations()

@@ -120,7 +120,7 @@ class CrmacVectorEnv(BatchEnv, VectorEnv[Any, Any, Any]):
     def _draw(self) -> Array:
         if self._own_generators:
             return np.concatenate([self.problem.draw(rng, 1) for rng in self._own_generators])
-        return self._batch.draw(self.np_random)
+        return self._batch.redraw(self.np_random)
 
     def _all(self, flag: bool) -> Array:
         return np.ones(self.num_envs, dtype=bool) if flag else np.zeros(self.num_envs, dtype=bool)

@@ -53,6 +53,10 @@ class Batch:
         """New episodes: the same as the problem's own, several times faster."""
         return draw_quickly(self.problem, rng, self.size)
 
+    def redraw(self, rng: np.random.Generator) -> Floats:
+        """`draw` over the last episodes, which are still in the cache. `start` must follow."""
+        return draw_quickly(self.problem, rng, self.size, self._draws)
+
     def draws_to_replay(self, episodes: Episode | Sequence[Episode]) -> Floats:
         """The draws of one episode for all envs, or of one for each."""
         listed = episodes if isinstance(episodes, Sequence) else [episodes] * self.size

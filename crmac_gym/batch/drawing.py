@@ -14,10 +14,13 @@ _MOST_UNROLLED_LEVELS = 16
 _EPISODES_SIDE_BY_SIDE = 32
 
 
-def draw_quickly(problem: Problem, rng: np.random.Generator, count: int) -> Floats:
+def draw_quickly(
+    problem: Problem, rng: np.random.Generator, count: int, spent: Floats | None = None
+) -> Floats:
     """`problem.draw`, to the bit, and leaving `rng` in the same state.
 
-    In memory each slot's rows lie together, in the order in which they are played.
+    In memory each slot's rows lie together, in the order in which they are played. It may
+    write over `spent`, earlier draws that nobody needs any more.
     """
     sampler, generator = problem.sampler, rng.bit_generator
     usual = problem.quantised and not problem.episodes and type(generator) is np.random.PCG64
@@ -25,7 +28,9 @@ def draw_quickly(problem: Problem, rng: np.random.Generator, count: int) -> Floa
         return problem.draw(rng, count)
     edges, values = (_side_by_side(table) for table in (sampler.edges, sampler.values))
     (rows, columns), unrolled = sampler.shape, (0,) * len(edges)
-    by_slot = aligned_empty(rows, count, columns)
+    by_slot = None if spent is None else spent.swapaxes(0, 1)
+    if by_slot is None or by_slot.shape != (rows, count, columns) or not by_slot.flags.carray:
+        by_slot = aligned_empty(rows, count, columns)
     stream = *take_stream(generator, by_slot.size), *_leaps(rows, columns)
     _draw_levels(*stream, edges, values, by_slot.reshape(rows, -1), unrolled)
     for chain in sampler.chains:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cases import ENDLESS, HIDDEN, UNEQUAL
-from crmac_gym import Scenario
+from crmac_gym import Episode, Scenario
 from crmac_gym.batch import Batch
 from crmac_gym.problem import Problem
 
@@ -19,6 +19,19 @@ def test_it_draws_what_numpy_does_and_leaves_the_generator_alike(kind, scenario)
             rng.integers(10, dtype=np.uint32)
         np.testing.assert_array_equal(Batch(problem, size).draw(ours), problem.draw(numpys, size))
         np.testing.assert_equal(ours.bit_generator.state, numpys.bit_generator.state)
+
+
+@pytest.mark.parametrize("size", [1, 40])
+@pytest.mark.parametrize("scenario", [UNEQUAL, ENDLESS])
+def test_redrawing_gives_the_same_episodes_and_spares_those_handed_out(scenario, size):
+    problem, rng = Problem(scenario), np.random.default_rng(0)
+    batch, kept = Batch(problem, size), []
+    for turn in range(4):
+        batch = pickle.loads(pickle.dumps(batch)) if turn == 2 else batch
+        batch.start(batch.redraw(rng))
+        kept += batch.episodes
+    expected = problem.draw(np.random.default_rng(0), 4 * size)
+    assert kept == [Episode.from_draws(draws, scenario.horizon) for draws in expected]
 
 
 def test_a_pickled_batch_plays_on_alike():
