@@ -2,10 +2,12 @@
 
     python benchmarks/train_agents.py runs/shipped
 
-Runs that the folder already holds are kept. Settings were tuned on seeds 100 and up.
+Finished runs that the folder already holds are kept. Times are the processor's, so other work on
+the machine adds little to them. Settings were tuned on seeds 100 and up.
 """
 
 import sys
+import time
 from pathlib import Path
 
 import joblib
@@ -13,7 +15,7 @@ import joblib
 from crmac_agents import pretrained, runs
 from crmac_agents.bench.benchmark import Benchmark
 from crmac_agents.bench.contenders import trained_contender
-from crmac_agents.learners import LEARNERS
+from crmac_agents.learners import LEARNERS, learner_class
 from crmac_agents.learners.policy_file import save_policy
 from crmac_baselines import solve_constrained
 from crmac_baselines.evaluation.fallback import Scorer
@@ -24,10 +26,15 @@ SEEDS = range(5)
 
 
 def train_once(learner, seed, folder):
+    if folder.exists() and (kept := runs.load_run(folder)).record.finished:
+        return kept
+    learner_class(learner)  # importing torch is no part of a run
+    started = time.process_time()
     with no_progress():
-        return (
-            runs.resume(folder) if folder.exists() else runs.train(learner, seed=seed, out=folder)
-        )
+        run = runs.train(learner, seed=seed, out=folder, overwrite=True)
+    run.record.seconds = round(time.process_time() - started, 1)
+    runs.RUN_FORMAT.write_json(folder / runs.RECORD_FILE, run.record.model_dump())
+    return run
 
 
 def main(parent):

@@ -8,7 +8,7 @@ from crmac_agents.ray_session import ray_session
 from crmac_baselines import evaluate
 from crmac_gym import CrmacEnv
 
-ENV_CONFIG = {"scenario": "small", "actions": "discrete", "rewards": "expected"}
+ENV_CONFIG = {"scenario": "small", "actions": "discrete"}
 
 config = (
     PPOConfig()

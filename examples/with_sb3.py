@@ -7,7 +7,7 @@ from crmac_agents.callbacks import RegretCallback
 from crmac_baselines import evaluate
 from crmac_gym.sb3 import CrmacVecEnv
 
-env = VecMonitor(CrmacVecEnv(64, rewards="expected"))
+env = VecMonitor(CrmacVecEnv(64))
 model = PPO(
     "MlpPolicy",
     env,

@@ -11,7 +11,7 @@ from crmac_baselines import evaluate
 ENV_ID, UPDATES, EPOCHS, GAE_LAMBDA, CLIP = "crmac_gym:CRMAC-Discrete-v0", 60, 4, 0.5, 0.2
 
 torch.manual_seed(0)
-envs = gym.make_vec(ENV_ID, 256, autoreset_mode="same-step", rewards="expected")
+envs = gym.make_vec(ENV_ID, 256, autoreset_mode="same-step")
 inputs, horizon = envs.single_observation_space.shape[0], envs.unwrapped.scenario.horizon
 actor = nn.Sequential(nn.Linear(inputs, 64), nn.Tanh(), nn.Linear(64, envs.single_action_space.n))
 critic = nn.Sequential(nn.Linear(inputs, 64), nn.Tanh(), nn.Linear(64, 1), nn.Flatten(-2))

@@ -15,7 +15,7 @@ from crmac_baselines import evaluate
 
 
 def make_env():
-    return gym.make("crmac_gym:CRMAC-Discrete-v0", scenario="small", rewards="expected")
+    return gym.make("crmac_gym:CRMAC-Discrete-v0", scenario="small")
 
 
 torch.manual_seed(0)

@@ -17,7 +17,6 @@ envs = gym.make_vec(
     "crmac_gym:CRMAC-Discrete-v0",
     64,
     scenario="small",
-    rewards="expected",
     autoreset_mode="same-step",
 )
 env = GymWrapper(envs, categorical_action_encoding=True)

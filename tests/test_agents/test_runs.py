@@ -72,6 +72,7 @@ def test_the_plain_weights_act_like_the_saved_model(tmp_path, name, algorithm):
     assert evaluate(run.policy, TINY) == evaluate(model, TINY)
 
 
+@pytest.mark.slow
 def test_ppo_learns_to_beat_myopic():
     run = train(
         "ppo",
@@ -100,7 +101,7 @@ def test_the_multiplier_follows_the_cost_and_ignores_the_price():
             {"interference_limit": 1},
         )
     )
-    assert tight.record.curve[-1].multiplier == pytest.approx(0.4)  # four updates of 0.1
+    assert tight.record.curve[-1].multiplier == pytest.approx(2.7)  # nine updates of 0.3
     assert slack.record.curve[-1].multiplier == 0
     assert weights(tight).tolist() == weights(priced).tolist()
 

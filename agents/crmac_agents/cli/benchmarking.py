@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from crmac_agents.bench.benchmark import Benchmark
     from crmac_agents.results import Results
 
-_BENCH_PPO_STEPS = 2_000_000  # about a minute
+_BENCH_PPO_STEPS = 1_500_000  # under a minute
 _SOURCES = "A policy's name, a run folder, a Stable-Baselines3 .zip, a solution or module:callable."
 
 Actions = Annotated[str, Option(help="The form of action that a module:callable gives.")]

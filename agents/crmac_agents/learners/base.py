@@ -6,7 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from crmac_agents.learners.policy_file import TrainedPolicy
+from crmac_agents.learners.sizes import require_memory
 from crmac_gym import Scenario
+from crmac_gym.problem import Problem
 
 MODEL_FILE = "model.zip"
 
@@ -19,6 +21,10 @@ class Learner(ABC):
     def __init__(self, scenario: Scenario, settings: dict[str, Any], seed: int) -> None:
         self.scenario, self.settings, self.seed = scenario, settings, seed
         self.steps = 0
+        if "n_envs" in settings:
+            slots = {"n_envs": settings["n_envs"], "horizon": scenario.horizon}
+            draws = Problem(scenario).sampler.shape[1]
+            require_memory("the episodes in play", 8 * draws, slots)
 
     @abstractmethod
     def learn(self, report: Callable[[], None]) -> None:

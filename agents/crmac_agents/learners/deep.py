@@ -2,6 +2,8 @@
 
 import inspect
 import io
+import math
+import pickle
 import re
 import zipfile
 from collections.abc import Callable
@@ -21,14 +23,22 @@ from stable_baselines3.common.vec_env import VecEnv
 from crmac_agents.learners.base import MODEL_FILE, Learner
 from crmac_agents.learners.network import NetworkPolicy, spread
 from crmac_agents.learners.policy_file import TrainedPolicy
+from crmac_agents.learners.priced_env import PricedEnv
+from crmac_agents.learners.reward_model import RewardModel
+from crmac_agents.learners.shared_network import user_features
+from crmac_agents.learners.shared_policy import SharedPolicy
+from crmac_agents.learners.sizes import checked_widths, require_memory
 from crmac_baselines.support.storage import atomic_write
 from crmac_baselines.support.torch_state import one_torch_thread
 from crmac_gym import Scenario
 from crmac_gym.problem import Problem
 from crmac_gym.sb3 import CrmacVecEnv
-from crmac_gym.support.inputs import check_count, choose
+from crmac_gym.support.arrays import Array
+from crmac_gym.support.inputs import choose
 
 _MOST_FLAT_ACTIONS = 100_000
+_REWARD_MODEL_MEMBER = "reward_model.pt"  # of model.zip, where a .pth would be taken for SB3's own
+_ABSENT_FROM_OLDER_RUNS = {"reward_model": False, "shared_weights": False}
 _ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}
 # Arguments that are set here, or that take objects and so cannot be stored with a run.
 _NOT_SETTINGS = re.compile(
@@ -55,7 +65,8 @@ class DeepLearner(Learner):
     actor: ClassVar[tuple[str, ...]]  # the policy's modules from features to outputs
 
     def __init__(self, scenario: Scenario, settings: dict[str, Any], seed: int) -> None:
-        super().__init__(scenario, settings, seed)
+        super().__init__(scenario, _ABSENT_FROM_OLDER_RUNS | settings, seed)
+        self.problem, settings = Problem(scenario, self.actions), self.settings
         arguments = {key: settings[key] for key in self.further_settings() if key in settings}
         self._activation = choose("activation", settings["activation"], _ACTIVATIONS)
         annealable = ("learning_rate", "ent_coef") if self.algorithm is PPO else ("learning_rate",)
@@ -64,18 +75,29 @@ class DeepLearner(Learner):
         ]
         if "learning_rate" in self._annealed:
             arguments["learning_rate"] = LinearSchedule(settings["learning_rate"], 0, 1)
-        network = {
-            "net_arch": [check_count("net_arch", width) for width in settings["net_arch"]],
+        if scenario.continuing:
+            arguments["gamma"] = self._continuing_gamma()
+        policy: Any = "MlpPolicy"
+        network: dict[str, Any] = {
+            "net_arch": self._check_sizes(),
             "activation_fn": _ACTIVATIONS[self._activation],
             "features_extractor_class": SpreadFeatures,
         }
-        env = self.make_env()
-        if getattr(env.action_space, "n", 0) > _MOST_FLAT_ACTIONS:
-            raise ValueError(f"{env.action_space} needs too many outputs; train ppo or sac here.")
+        if settings["shared_weights"]:
+            policy, network["entries"] = SharedPolicy, user_features(self.problem)
+        noisy = settings["rewards"] == "sampled"
         try:
             with one_torch_thread():
+                self.reward_model = (
+                    RewardModel(self.problem, seed) if noisy and settings["reward_model"] else None
+                )
                 self.model = self.algorithm(
-                    "MlpPolicy", env, seed=seed, device="cpu", policy_kwargs=network, **arguments
+                    policy,
+                    self.make_env(),
+                    seed=seed,
+                    device="cpu",
+                    policy_kwargs=network,
+                    **arguments,
                 )
         except (AssertionError, TypeError) as error:
             raise ValueError(f"{self.algorithm.__name__} refused the settings: {error}") from None
@@ -88,16 +110,59 @@ class DeepLearner(Learner):
             key: own.default for key, own in arguments.items() if not _NOT_SETTINGS.fullmatch(key)
         }
 
+    def _continuing_gamma(self) -> float:
+        stands_in = self.settings["gamma"] == 1 and "continuing_gamma" in self.settings
+        name = "continuing_gamma" if stands_in else "gamma"
+        if (gamma := float(self.settings[name])) >= 1:
+            raise ValueError(f"{name} = {gamma:g}: a continuing task needs a discount below 1.")
+        return gamma
+
+    def _check_sizes(self) -> list[int]:
+        """Refuse settings that would not fit, and return the widths of the hidden layers."""
+        settings, choices = (
+            self.further_settings() | self.settings,
+            self.problem.action_codec.choices,
+        )
+        inputs = 2 * len(self.problem.observation_codec.grid.sizes)
+        outputs = (math.prod if self.actions == "discrete" else sum)(choices.sizes)
+        if self.actions == "discrete" and outputs > _MOST_FLAT_ACTIONS:
+            raise ValueError(f"Discrete({outputs}) needs too many outputs; train ppo or sac here.")
+        copies = self.scenario.n_users if settings["shared_weights"] else 1
+        widths = checked_widths(settings["net_arch"], inputs, outputs, copies)
+        # Rough sizes in bytes: of a stored step, and of one sample's values and gradients.
+        step, sample = 4 * inputs + 64, 16 * (inputs + copies * sum(widths) + outputs)
+
+        def require(what: str, bytes_each: int, *names: str) -> None:
+            require_memory(what, bytes_each, {name: settings[name] for name in names})
+
+        require("a step of all envs", sample, "n_envs")
+        if self.algorithm is PPO:
+            require("a rollout", step, "n_steps", "n_envs")
+            whole = settings["batch_size"] > settings["n_steps"] * settings["n_envs"]
+            require("a batch", sample, *(("n_steps", "n_envs") if whole else ("batch_size",)))
+        else:
+            require("the replay buffer", step, "buffer_size")
+            require("a batch", sample, "batch_size")
+            if "n_steps" in self.settings:
+                require("a batch's returns", step, "n_steps", "batch_size")
+        return widths
+
     def make_env(self) -> VecEnv:
+        if self.reward_model is None:
+            return self.plain_env()
+        return PricedEnv(self.plain_env(), lambda: self.scenario.price, self.reward_model)
+
+    def plain_env(self) -> VecEnv:
         count, rewards = self.settings["n_envs"], self.settings["rewards"]
         return CrmacVecEnv(count, self.scenario, actions=self.actions, rewards=rewards)
 
     def before_rollout(self) -> None:
         self.steps = self.model.num_timesteps
+        remaining = 1 - self.steps / self.settings["steps"]
+        if self.reward_model is not None:
+            self.reward_model.anneal(remaining)
         if "ent_coef" in self._annealed:
-            self.model.ent_coef = self.settings["ent_coef"] * (
-                1 - self.steps / self.settings["steps"]
-            )
+            self.model.ent_coef = self.settings["ent_coef"] * remaining
 
     def learn(self, report: Callable[[], None]) -> None:
         callback = _BeforeRollout(self.before_rollout, report)
@@ -108,17 +173,25 @@ class DeepLearner(Learner):
         self.steps = self.model.num_timesteps
 
     def policy(self) -> NetworkPolicy:
-        layers = [
+        return NetworkPolicy(self.problem, self._actor_layers(), self._activation)
+
+    def _actor_layers(self) -> list[tuple[Array, Array]]:
+        return [
             (layer.weight.detach().numpy().T.copy(), layer.bias.detach().numpy().copy())
             for name in self.actor
             for layer in self.model.policy.get_submodule(name).modules()
             if isinstance(layer, torch.nn.Linear)
         ]
-        return NetworkPolicy(Problem(self.scenario, self.actions), layers, self._activation)
 
     def save(self, folder: Path) -> None:
         archive = io.BytesIO()
         self.model.save(archive)
+        if self.reward_model is not None:
+            with (
+                zipfile.ZipFile(archive, "a") as zipped,
+                zipped.open(_REWARD_MODEL_MEMBER, "w") as member,
+            ):
+                torch.save(self.reward_model.state(), member)
         with atomic_write(folder / MODEL_FILE) as file:
             file.write(archive.getvalue())
 
@@ -131,6 +204,8 @@ class DeepLearner(Learner):
         self.model.set_parameters(parameters, device="cpu")
         for name, tensor in (variables or {}).items():
             getattr(self.model, name).data = tensor.data
+        if self.reward_model is not None:
+            self.reward_model.restore(_saved_reward_model(path))
         self.model.num_timesteps = self.steps
         self.model.set_random_seed((self.seed + self.steps) % 2**32)
         if hasattr(self.model, "learning_starts"):  # the replay buffer is not kept, so refill it
@@ -141,6 +216,12 @@ class PpoLearner(DeepLearner):
     algorithm, actions = PPO, "multidiscrete"
     actor = ("mlp_extractor.policy_net", "action_net")
 
+    def _actor_layers(self) -> list[tuple[Array, Array]]:
+        policy = self.model.policy
+        if isinstance(policy, SharedPolicy):
+            return policy.action_net.plain_layers(policy.features_dim)
+        return super()._actor_layers()
+
 
 class DqnLearner(DeepLearner):
     algorithm, actions = DQN, "discrete"
@@ -150,6 +231,15 @@ class DqnLearner(DeepLearner):
 class SacLearner(DeepLearner):
     algorithm, actions = SAC, "box"
     actor = ("actor.latent_pi", "actor.mu")
+
+
+def _saved_reward_model(path: Path) -> dict[str, Any]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            saved = io.BytesIO(archive.read(_REWARD_MODEL_MEMBER))
+        return dict(torch.load(saved, weights_only=True))
+    except (KeyError, RuntimeError, zipfile.BadZipFile, pickle.UnpicklingError):
+        raise ValueError(f"Cannot resume: {path} holds no readable reward model.") from None
 
 
 class _BeforeRollout(BaseCallback):

@@ -1,51 +1,25 @@
 """PPO-Lagrangian: PPO on throughput less a learned price on `info["cost"]`."""
 
-from collections.abc import Callable
-
-import numpy as np
-from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
-from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
-
 from crmac_agents.learners.deep import PpoLearner
-from crmac_gym.rules import reward
-from crmac_gym.sb3 import CrmacVecEnv
-
-
-class _Charged(VecEnvWrapper):
-    """Charges for cost at the current multiplier, and notes each step's mean cost."""
-
-    def __init__(self, venv: VecEnv, multiplier: Callable[[], float]) -> None:
-        super().__init__(venv)
-        self._multiplier = multiplier
-        self.mean_costs: list[float] = []
-
-    def reset(self) -> VecEnvObs:
-        return self.venv.reset()
-
-    def step_wait(self) -> VecEnvStepReturn:
-        observations, throughputs, ended, infos = self.venv.step_wait()
-        costs = np.array([info["cost"] for info in infos])
-        self.mean_costs.append(costs.mean())
-        return observations, reward(self._multiplier(), throughputs, costs), ended, infos
+from crmac_agents.learners.priced_env import PricedEnv
 
 
 class LagrangianLearner(PpoLearner):
-    """Trains at price 0, as on `CRMAC-Constrained-v0`. Its multiplier starts at 0."""
+    """Ignores the scenario's price, as on `CRMAC-Constrained-v0`. Its multiplier starts at 0."""
 
     multiplier: float = 0.0
 
-    def make_env(self) -> VecEnv:
-        count, rewards = self.settings["n_envs"], self.settings["rewards"]
-        unpriced = CrmacVecEnv(count, self.scenario, rewards=rewards, price=0.0)
-        self._env = _Charged(unpriced, lambda: self.multiplier)
+    def make_env(self) -> PricedEnv:
+        self._env = PricedEnv(self.plain_env(), lambda: self.multiplier, self.reward_model)
         return self._env
 
     def before_rollout(self) -> None:
         """One step of dual ascent on the last rollout's relative excess over the limit."""
         super().before_rollout()
-        costs, limit = self._env.mean_costs, self.scenario.interference_limit
-        if len(costs) >= self.scenario.horizon:  # early and late slots differ, so wait for all
-            measured = float(np.mean(costs))
+        env, limit = self._env, self.scenario.interference_limit
+        # Where there is a last slot, early and late ones differ, so wait for all.
+        if env.slots_played >= (1 if self.scenario.continuing else self.scenario.horizon):
+            measured = env.total_cost / env.slots_played
             excess = (measured - limit) / (max(measured, limit) or 1)
             self.multiplier = max(0.0, self.multiplier + self.settings["multiplier_rate"] * excess)
-            costs.clear()
+            env.slots_played, env.total_cost = 0, 0.0

@@ -25,7 +25,8 @@ main()
 
 def test_bench_trains_ranks_and_reports(crmac):
     finished = crmac(
-        "bench --scenario tiny.json --steps 300 --param n_envs=128 --seeds 2 --out report --json"
+        "bench --scenario tiny.json --steps 300 --param n_envs=128 --param batch_size=1280"
+        " --seeds 2 --out report --json"
     )
     entries = {entry["name"]: entry for entry in finished.json["entries"]}
     assert entries.keys() == {*POLICIES, "ppo"} - {"memoryless-dp"}

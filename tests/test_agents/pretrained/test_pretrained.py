@@ -16,10 +16,11 @@ def test_the_stored_scores_are_the_policies_own(name):
     for figure in ("episode_return", "throughput", "interference"):
         assert getattr(score, figure) == pytest.approx(getattr(stored, figure), rel=1e-6)
     assert ENTRIES[name].hyperparameters == hyperparameters(name)
+    assert hyperparameters(name)["rewards"] == "sampled"
 
 
 @pytest.mark.parametrize(
-    ("name", "target"), [("ppo", 0.96), ("dqn", 0.85), ("sac", 0.85), ("post-decision", 0.995)]
+    ("name", "target"), [("ppo", 0.97), ("dqn", 0.92), ("sac", 0.92), ("post-decision", 0.995)]
 )
 def test_the_median_of_five_seeds_meets_its_target(name, target):
     shares = [run.score.share_of_optimum for run in ENTRIES[name].seeds]
@@ -31,7 +32,7 @@ def test_ppo_lagrangian_meets_its_target():
     scores = [run.score for run in ENTRIES["ppo-lagrangian"].seeds]
     assert (
         np.median([score.throughput for score in scores])
-        >= 0.93 * CONSTRAINED_THROUGHPUTS["default"]
+        >= 0.94 * CONSTRAINED_THROUGHPUTS["default"]
     )
     assert np.median([score.interference for score in scores]) <= 1.05 * 0.01
 

@@ -1,0 +1,150 @@
+"""A slot's mean throughput and cost, learned from experience."""
+
+import copy
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from crmac_agents.learners.network import spread
+from crmac_agents.learners.shared_network import SharedNetwork, user_features
+from crmac_gym.problem import Problem
+from crmac_gym.support.arrays import Array
+
+_CHANCE_WIDTHS, _SIZE_WIDTHS = (16, 16), (32, 32)
+_LEARNING_RATE, _BETAS = 0.015, (0.9, 0.99)
+_AVERAGED_SHARE = 1 / 6  # the weights that predict are a mean over about this share of the updates
+_SPARSITY = 1e-4  # the charge for each input that the chances use, which keeps noise out of them
+_MEMORY = 2**21  # slots
+_CANDIDATES, _MOST_OF_A_KIND = 8192, 768
+_SHORTEST_WAIT, _LONGEST_WAIT = 64, 4096  # slots between updates
+_WAIT_GROWTH = 1 / 300  # so most updates come early, when there is most to learn
+
+
+class RewardModel:
+    """Regresses a slot's two outcomes, throughput and cost, on its observation and action.
+
+    Of the problem, it uses only the layout of observations and actions.
+    """
+
+    def __init__(self, problem: Problem, seed: int) -> None:
+        self._codec, self._rng = problem.action_codec, np.random.default_rng(seed)
+        self._sizes = np.array(self._codec.choices.sizes)
+        observed = len(problem.observation_codec.grid.sizes)
+        # After the observation's features, each choice comes as a number and then one-hot.
+        self._edges = 2 * observed + np.cumsum([0, *(1 + self._sizes)])
+        common, *own = (range(*pair) for pair in pairwise(self._edges))
+        entries = [
+            [*seen, *common, *chosen]
+            for seen, chosen in zip(user_features(problem), own, strict=True)
+        ]
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(seed)
+            self._network = _Hurdle(entries)
+        self._averaged = copy.deepcopy(self._network).requires_grad_(False)
+        weights = self._network.parameters()
+        self._optimiser = torch.optim.Adam(weights, _LEARNING_RATE, _BETAS, fused=True)
+        self._observations = np.empty((_MEMORY, observed), np.float32)
+        self._choices = np.empty((_MEMORY, len(self._sizes)), np.int32)
+        self._outcomes = np.empty((_MEMORY, 2), np.float32)
+        self._stored = self._updates = self._slots = self._next_update = 0
+
+    def predict(self, observations: Array, actions: Array) -> Array:
+        """The mean [throughput, cost] of each slot."""
+        choices = self._codec.decode(actions, (len(actions),))
+        log_odds, log_sizes = self._averaged(self._inputs(observations, choices))
+        return np.asarray(log_odds.sigmoid() * log_sizes.exp())
+
+    def learn(self, observations: Array, actions: Array, outcomes: Array) -> None:
+        """Remember some slots, and make the updates that are due."""
+        places = (self._stored + np.arange(len(actions))) % _MEMORY
+        self._observations[places], self._outcomes[places] = observations, outcomes
+        self._choices[places] = self._codec.decode(actions, (len(actions),))
+        self._stored += len(actions)
+        self._slots += len(actions)
+        while self._next_update < self._slots:
+            wait = _SHORTEST_WAIT + int(_WAIT_GROWTH * self._next_update)
+            self._next_update += min(wait, _LONGEST_WAIT)
+            self._update()
+
+    def anneal(self, remaining: float) -> None:
+        """Let the learning rate fall with the share of training that remains."""
+        self._optimiser.param_groups[0]["lr"] = _LEARNING_RATE * remaining
+
+    def state(self) -> dict[str, Any]:
+        """What `restore` needs. The remembered slots are not kept."""
+        return {
+            "network": self._network.state_dict(),
+            "averaged": self._averaged.state_dict(),
+            "optimiser": self._optimiser.state_dict(),
+            "slots": self._slots,
+            "updates": self._updates,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._network.load_state_dict(state["network"])
+        self._averaged.load_state_dict(state["averaged"])
+        self._optimiser.load_state_dict(state["optimiser"])
+        self._slots = self._next_update = state["slots"]
+        self._updates = state["updates"]
+
+    def _inputs(self, observations: Array, choices: Array) -> Tensor:
+        starts, count = self._edges[:-1], len(choices)
+        inputs = np.zeros((count, self._edges[-1]), np.float32)
+        inputs[:, : starts[0]] = spread(observations)
+        inputs[:, starts] = 4 * (choices + 0.5) / self._sizes - 2
+        inputs[np.arange(count)[:, None], starts + 1 + choices] = 1
+        return torch.from_numpy(inputs)
+
+    def _update(self) -> None:
+        places, shares = self._sample()
+        inputs = self._inputs(self._observations[places], self._choices[places])
+        outcomes, weights = map(torch.from_numpy, (self._outcomes[places], shares[:, None]))
+        self._optimiser.zero_grad()
+        torch.autograd.backward(self._network.loss(inputs, outcomes, weights))
+        self._optimiser.step()
+        for mean, new in zip(self._averaged.parameters(), self._network.parameters(), strict=True):
+            mean.lerp_(new.detach(), 1 / (1 + _AVERAGED_SHARE * self._updates))
+        self._updates += 1
+
+    def _sample(self) -> tuple[Array, Array]:
+        """Slots with a cost are rare, so draw them more often, with weights that undo that."""
+        candidates = self._rng.integers(min(self._stored, _MEMORY), size=_CANDIDATES)
+        costly = self._outcomes[candidates, 1] > 0
+        places, shares = [], []
+        for kind in (candidates[costly], candidates[~costly]):
+            kept = kind[:_MOST_OF_A_KIND]
+            places.append(kept)
+            shares.append(np.full(len(kept), len(kind) / _CANDIDATES, np.float32) / len(kept))
+        return np.concatenate(places), np.concatenate(shares)
+
+
+class _Hurdle(nn.Module):
+    """An outcome that is often 0: its chance of being positive, and its mean size if it is.
+
+    The chances hold most of the noise. In a network of their own, they leave the sizes precise.
+    """
+
+    def __init__(self, entries: list[list[int]]) -> None:
+        super().__init__()
+        self.chances = SharedNetwork(entries, _CHANCE_WIDTHS, nn.SiLU, common=2)
+        self.sizes = SharedNetwork(entries, _SIZE_WIDTHS, nn.SiLU, common=0, own=2)
+
+    def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Log-odds, and the logarithm of the size, which is a sum over the users."""
+        return self.chances(inputs), self.sizes(inputs).unflatten(1, (-1, 2)).logsumexp(1)
+
+    def loss(self, inputs: Tensor, outcomes: Tensor, weights: Tensor) -> Tensor:
+        (log_odds, log_sizes), positive = self.forward(inputs), (outcomes > 0).float()
+        chance_loss = nn.functional.binary_cross_entropy_with_logits(
+            log_odds, positive, weights, reduction="sum"
+        )
+        first = self.chances.layers[0]
+        inputs_used = torch.linalg.vector_norm(torch.stack([first.own, first.pooled]), dim=2).sum()
+        # Poisson's loss is least at the mean. Dividing by the total frees it of units.
+        size_losses = (weights * (positive * log_sizes.exp() - outcomes * log_sizes)).sum(0)
+        totals = (weights * outcomes).sum(0).clamp(min=1e-12)
+        loss: Tensor = chance_loss + _SPARSITY * inputs_used + (size_losses / totals).sum()
+        return loss

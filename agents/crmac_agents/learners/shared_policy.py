@@ -1,0 +1,72 @@
+"""PPO's actor and critic as networks shared between users."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.distributions import MultiCategoricalDistribution
+from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.torch_layers import MlpExtractor
+from stable_baselines3.common.type_aliases import Schedule
+from torch import Tensor, nn
+
+from crmac_agents.learners.shared_network import SharedNetwork
+
+_IMPOSSIBLE = -1e9  # a logit; -inf would make the entropy NaN
+
+
+class SharedPolicy(ActorCriticPolicy):
+    """Saved models name this class, so it stays in this module."""
+
+    action_net: SharedNetwork
+    value_net: Any  # a SharedNetwork too, where the parent has one linear layer
+
+    def __init__(self, *arguments: Any, entries: Sequence[Sequence[int]], **keywords: Any) -> None:
+        self._entries = entries
+        super().__init__(*arguments, **keywords)
+
+    def _build(self, lr_schedule: Schedule) -> None:
+        assert isinstance(self.action_space, spaces.MultiDiscrete)
+        assert isinstance(self.net_arch, list)
+        sizes = self.action_space.nvec.tolist()
+        body = self._entries, self.net_arch, self.activation_fn
+        self.action_dist = _AllAxesAtOnce(sizes)
+        self.mlp_extractor = MlpExtractor(self.features_dim, [], self.activation_fn, "cpu")
+        self.action_net = SharedNetwork(*body, sizes[0], sizes[1]).start_orthogonal(0.01)
+        self.value_net = SharedNetwork(*body, common=1).start_orthogonal(1)
+        self.optimizer = torch.optim.Adam(
+            self.parameters(), lr_schedule(1), fused=True, **self.optimizer_kwargs
+        )
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        return super()._get_constructor_parameters() | {"entries": self._entries}
+
+
+class _AllAxesAtOnce(MultiCategoricalDistribution):
+    """The same law as its parent's, several times faster: one softmax, with samples innermost."""
+
+    def __init__(self, action_dims: list[int]) -> None:
+        super().__init__(action_dims)
+        rows = torch.split(torch.arange(sum(action_dims)), action_dims)
+        self._rows = nn.utils.rnn.pad_sequence(list(rows), batch_first=True, padding_value=-1)
+
+    def proba_distribution(self, action_logits: Tensor) -> "_AllAxesAtOnce":
+        padded = nn.functional.pad(action_logits.T, (0, 0, 0, 1), value=_IMPOSSIBLE)
+        rows = padded.index_select(0, self._rows.ravel() % len(padded))
+        self._logits = rows.view(*self._rows.shape, -1)  # [axis, choice, sample]
+        self._log_chances = self._logits.log_softmax(1)
+        return self
+
+    def log_prob(self, actions: Tensor) -> Tensor:
+        return self._log_chances.gather(1, actions.T[:, None].long()).sum((0, 1))
+
+    def entropy(self) -> Tensor:
+        return -(self._logits.softmax(1) * self._log_chances).sum((0, 1))
+
+    def sample(self) -> Tensor:
+        below = self._logits.softmax(1).cumsum(1)
+        return (below < torch.rand_like(below[:, :1]) * below[:, -1:]).sum(1).T
+
+    def mode(self) -> Tensor:
+        return self._log_chances.argmax(1).T
