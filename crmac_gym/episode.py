@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import warnings
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crmac_gym.sampling import DrawColumns, Sampler, has_edge, split_draws
-from crmac_gym.scenario import Scenario, ScenarioLike, as_scenario
-from crmac_gym.scenario.traces import read_traces
+from crmac_gym.scenario import Scenario, ScenarioLike, ScenarioWarning, as_scenario
+from crmac_gym.scenario.traces import misfits, read_traces
 from crmac_gym.support.arrays import Bools, Floats, read_only
 from crmac_gym.support.inputs import as_flags, check_count, known_keys, measurements
 
@@ -108,6 +109,8 @@ class Episode:
                 f"{shortest} has {slots} readings, fewer than horizon = {horizon}; "
                 "give a longer trace or a shorter horizon"
             )
+        for remark in misfits(scenario, traces):
+            warnings.warn(remark, ScenarioWarning, stacklevel=2)
         rng = np.random.default_rng(check_count("seed", seed, low=0))
         run = Sampler(scenario, quantised=True, rows=slots + 1).draw(rng, 1)[0]
         for name, trace in traces.items():
@@ -157,7 +160,9 @@ class Episode:
         ]
         stand_ins = self.g[-1], self.h[-1], likeliest, scenario.pu_activity > 0.5
         own = (getattr(self, name) for name in _EDGE_FIELDS)
-        edge = [other if x is None else x for x, other in zip(own, stand_ins, strict=True)]
+        edge: list[Any] = [
+            other if x is None else x for x, other in zip(own, stand_ins, strict=True)
+        ]
         return np.vstack([draws, np.hstack([*edge, np.zeros(scenario.n_users)])])
 
     def to_dict(self) -> dict[str, Any]:

@@ -54,8 +54,10 @@ class Problem:
         object.__setattr__(self, "episodes", as_episodes(self.episodes, self.scenario))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Cached parts are built again, because their insides change from release to release."""
-        vars(self).update({one.name: state.get(one.name, one.default) for one in fields(self)})
+        """A pickle from before `episodes` holds cached parts of another layout: drop those."""
+        if "episodes" not in state:
+            state = {one.name: state.get(one.name, one.default) for one in fields(self)}
+        vars(self).update(state)
 
     @classmethod
     def from_keywords(cls, scenario: ScenarioLike, keywords: Mapping[str, Any]) -> Problem:

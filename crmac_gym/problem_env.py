@@ -3,7 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Mapping
-from typing import Any, NoReturn
+from typing import Any
 
 from gymnasium.envs.registration import EnvSpec
 
@@ -22,8 +22,8 @@ class ProblemEnv:
         return self.problem.scenario
 
     @scenario.setter
-    def scenario(self, value: Any) -> NoReturn:
-        _refuse_to_set("scenario")
+    def scenario(self, value: Any) -> None:
+        _set(self, "scenario", value)
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -36,13 +36,18 @@ class ProblemEnv:
 
 
 def _frozen(name: str) -> property:
-    return property(lambda env: getattr(env.scenario, name), lambda *_: _refuse_to_set(name))
-
-
-def _refuse_to_set(name: str) -> NoReturn:
-    raise AttributeError(
-        f"Cannot set {name} on a live env: scenarios are frozen, so make a new env with {name}=..."
+    return property(
+        lambda env: getattr(env.scenario, name), lambda env, value: _set(env, name, value)
     )
+
+
+def _set(env: ProblemEnv, name: str, value: Any) -> None:
+    """Setting what is there already is harmless, and a subclass may do it."""
+    if _as_data(value) != _as_data(getattr(env, name)):
+        raise AttributeError(
+            f"Cannot set {name} on a live env: scenarios are frozen, so make a new env with "
+            f"{name}=..."
+        )
 
 
 # A `__setattr__` would slow every step. Being readable, these are what `set_wrapper_attr` finds.

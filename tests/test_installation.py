@@ -86,6 +86,8 @@ def test_a_read_only_install_and_home_compile_afresh_and_say_so():
         for path in [site, *site.rglob("*")]:
             path.chmod(0o555)
         homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], folder)
-        notice, result = run_python("-c", READ_ONLY, site, **homes).splitlines()
+        notice, result = run_python(
+            "-c", READ_ONLY, site, CRMAC_NO_PROGRESS="1", **homes
+        ).splitlines()
     assert "compiling" in notice
     assert float(result) == SMALL_OPTIMUM

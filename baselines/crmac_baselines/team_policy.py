@@ -65,7 +65,7 @@ class TeamTables(Policy):
 
     def by_agent(self) -> dict[str, LocalTable]:
         users = zip(self._codec.agents, self._locals, self.tables, strict=True)
-        return {agent: LocalTable(self._codec, own, table) for agent, own, table in users}
+        return {agent: LocalTable(self, own, table) for agent, own, table in users}
 
     def _looked_up(self, states: States) -> Array:
         points = self._codec.central.grid_points(states.rows)
@@ -76,7 +76,8 @@ class TeamTables(Policy):
 class LocalTable:
     """One user's policy in a team env."""
 
-    def __init__(self, codec: TeamCodec, states: LocalStates, table: Ints) -> None:
+    def __init__(self, team: TeamTables, states: LocalStates, table: Ints) -> None:
+        self.team, codec = team, TeamCodec(team.problem.scenario)
         self.observation_space, self.action_space = codec.observation_space(), codec.grid.space()
         self.table, self._states = table, states
 

@@ -15,7 +15,7 @@ from pydantic import ValidationError
 from crmac_gym.levels import Levels
 from crmac_gym.scenario.consistency import check_consistent, surprises
 from crmac_gym.scenario.field_types import explain
-from crmac_gym.scenario.fields import LATER_FIELDS, ScenarioFields
+from crmac_gym.scenario.fields import LATER_FIELDS, LAW_FIELDS, ScenarioFields
 from crmac_gym.scenario.presets import PRESETS
 from crmac_gym.scenario.traces import fitted_fields, read_traces
 from crmac_gym.support.inputs import brief, choose, known_keys, unknown
@@ -90,9 +90,10 @@ class Scenario(ScenarioFields):
 
     def without_memory(self, *fields: str) -> Scenario:
         """The same laws drawn afresh in each slot: all of `memory`, or the fields named."""
+        named = [choose("field with memory", x, (*LAW_FIELDS, "pu_correlation")) for x in fields]
         changes: dict[str, Any] = {}
         for name in self.memory:
-            if fields and name not in fields:
+            if named and name not in named:
                 continue
             if isinstance(own := getattr(self, name), tuple):
                 changes[name] = tuple(law.without_memory() for law in own)

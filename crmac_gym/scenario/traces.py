@@ -1,6 +1,6 @@
 """Measured traces: one reading a slot, in one column or one for each user."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from crmac_gym.scenario.fields import ScenarioFields
 from crmac_gym.scenario.quanta import harvest_quanta
 from crmac_gym.support.arrays import Array, Floats
 from crmac_gym.support.inputs import as_flags, check_count, measurements
+
+_FAR_APART = 10
 
 
 def read_traces(scenario: ScenarioFields, **traces: Any) -> dict[str, Array]:
@@ -39,9 +41,31 @@ def fitted_fields(
         if name == "harvest_uj":
             label, trace = f"{name}, capped and in quanta,", _as_stored(scenario, trace, warn)
             fields["harvest_shared"] = trace.shape[1] == 1
-        laws = [Levels.markov(*fit_chain(label, column, levels)) for column in trace.T]
+        steady = (np.ptp(trace, axis=0) == 0) & np.ptp(trace, axis=0).any()  # as one dead panel
+        laws = [
+            Levels(column[:1], [1])
+            if constant
+            else Levels.markov(*fit_chain(label, column, levels))
+            for column, constant in zip(trace.T, steady, strict=True)
+        ]
         fields[name] = laws if len(laws) > 1 else laws[0]
     return fields
+
+
+def misfits(scenario: ScenarioFields, traces: dict[str, Array]) -> Iterator[str]:
+    """Signs that traces to be replayed are in other units than the scenario."""
+    for name, trace in traces.items():
+        if name == "harvest_uj":
+            yield from overflow(
+                scenario, trace.mean(), np.minimum(trace, scenario.battery_uj).mean()
+            )
+        elif name != "pu_active":
+            usual = np.mean([law.mean for law in scenario.per_user(name)])
+            if not usual / _FAR_APART <= trace.mean() <= usual * _FAR_APART:
+                yield (
+                    f"{name}: its mean is {trace.mean():.3g} and the scenario's is {usual:.3g}, "
+                    "and each reading moves to its nearest level; scale it, or use Scenario.fit"
+                )
 
 
 def _table(name: str, trace: Any, scenario: ScenarioFields) -> Floats:

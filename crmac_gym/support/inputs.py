@@ -108,6 +108,11 @@ def known_keys(kind: str, mapping: Mapping[Any, Any], known: Collection[str]) ->
 
 def measurements(name: str, values: Any) -> Floats:
     """A float array of finite, non-negative readings. Bad ones are reported, never guessed at."""
+    kind = getattr(getattr(values, "dtype", None), "kind", None)
+    if kind == "c":
+        raise ValueError(f"{name} is complex; a power gain is abs(x) ** 2.")
+    if kind in ("M", "m"):
+        raise ValueError(f"{name} holds times; give the column of readings.")
     try:
         array: Floats = np.ma.filled(np.ma.array(values, dtype=np.float64), np.nan)
     except (TypeError, ValueError) as error:
@@ -146,9 +151,10 @@ def measurements(name: str, values: Any) -> Floats:
 def as_flags(name: str, values: Any) -> Bools:
     """One True or False for each slot."""
     readings = measurements(name, values)
+    readings = readings[:, 0] if readings.shape[1:] == (1,) else readings
     if readings.ndim != 1 or not np.isin(readings, (0, 1)).all():
         raise ValueError(
-            f"{name} must hold one True or False (1 or 0) for each slot; compare measured "
-            "powers with a threshold first"
+            f"{name} must hold one True or False (1 or 0) for each slot, in one column; "
+            "compare measured powers with a threshold first"
         )
     return readings > 0

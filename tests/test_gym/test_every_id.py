@@ -5,6 +5,7 @@ import pickle
 import warnings
 
 import gymnasium as gym
+import matplotlib.figure  # noqa: F401 (an old one warns as it loads, which is not the env's doing)
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env

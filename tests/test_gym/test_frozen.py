@@ -9,7 +9,7 @@ from helpers import needs_native_vector
 def test_a_live_envs_scenario_cannot_be_set(name):
     env = gym.make("CRMAC-Small-v0").unwrapped
     with pytest.raises(AttributeError, match=f"make a new env with {name}="):
-        setattr(env, name, 1)
+        setattr(env, name, 7)
 
 
 @needs_native_vector

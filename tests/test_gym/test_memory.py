@@ -110,3 +110,10 @@ def test_a_spec_is_json_and_makes_the_same_env(keywords):
     env = gym.make("CRMAC-v0", **keywords)
     again = gym.make(gym.envs.registration.EnvSpec.from_json(env.spec.to_json()))
     assert again.unwrapped.problem == env.unwrapped.problem
+
+
+def test_a_subclass_may_restate_a_field_but_not_change_it():
+    env = gym.make("CRMAC-Solar-v0").unwrapped
+    env.horizon, env.scenario = 200, Scenario.preset("solar")
+    with pytest.raises(AttributeError, match="make a new env with continuing="):
+        env.continuing = False

@@ -32,6 +32,10 @@ from crmac_gym import CrmacEnv, Scenario
 from crmac_gym.problem import Problem
 
 _MISLED = "The reference policy was shown this env's observations, and was made for others."
+_TOLD = (
+    "The reference policy was made for other levels, and was told the true gains and harvests. "
+    "Pass an env to score what its predict() makes of that env's observations."
+)
 _UNMASKED = "The policy takes action masks, and this env has none."
 _MASKED = (
     "the env masks the policy's actions (if the masks follow from the observation, a function "
@@ -104,7 +108,8 @@ def connect(policy: Any, problem: ProblemLike | None, deterministic: bool) -> Co
         asker = Asker(copy.copy(policy), True, actions)
         misled = wrapping.changes_observations or (env_given and misreads(policy, resolved))
         if not (misled or wrapping.has(Role.ACTION)):
-            return Connection(policy, resolved, asker, env, env_given, wrapping)
+            told = (_TOLD,) if misreads(policy, resolved) else ()
+            return Connection(policy, resolved, asker, env, env_given, wrapping, told)
         notes = [_MISLED] if misled else []
     else:
         preprocessing = missing_preprocessing(wrapping, trained) if trained else []
@@ -124,7 +129,9 @@ def _connect_team(policies: Any, problem: ProblemLike, deterministic: bool) -> C
     wrapping, team = TeamWrapping(env), Teammates(policies, env, deterministic)
     asker = Asker(team, not any(one.samples for one in team.askers), env.action_space)
     agent = TeamPolicy(asker, wrapping)
-    return Connection(agent, agent.problem, asker, env, is_env(problem), wrapping)
+    return Connection(
+        agent, agent.problem, asker, env, is_env(problem), wrapping, tuple(team.notes)
+    )
 
 
 def _env_for(policy: Any, problem: ProblemLike, trained: Wrapping | None) -> Any:

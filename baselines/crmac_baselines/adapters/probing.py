@@ -19,7 +19,8 @@ _NUDGES, _NUDGE = 64, 1e-5  # some hundred times float32's rounding
 _MOST_TIES = 0.005  # the share of states in which rounding may tip whole-number observations
 _TWO_WAYS = "the policy is random or has a memory: it answered one state in two ways"
 _BY_BATCH = (
-    "the policy's answer depends on the rest of its batch, as with a network in training mode"
+    "the policy's answer depends on the rest of its batch, as with a network in training mode,"
+    " or on a count of its own"
 )
 
 

@@ -129,7 +129,7 @@ class _Meter:
         """Make each reset replay the next episode of each row's hand."""
         batch, reset = self._batch, self._core.reset
         if batch:
-            vars(batch)["draw"] = lambda rng: batch.draws_to_replay([*map(next, hands)])
+            vars(batch)["redraw"] = lambda rng: batch.draws_to_replay([*map(next, hands)])
         else:
             self._core.reset = lambda *, seed=None, options=None: reset(
                 seed=seed, options={"episode": next(hands[0])} | (options or {})

@@ -13,11 +13,12 @@ from gymnasium.vector.utils import batch_space
 from crmac_baselines.adapters.asking import Asker, blaming_policy
 from crmac_baselines.adapters.chances import chances_of, has_chances
 from crmac_baselines.adapters.foreign_policy import ForeignPolicy
-from crmac_baselines.adapters.wrappers import Wrapping
+from crmac_baselines.adapters.wrappers import Wrapping, preprocess
 from crmac_baselines.policy import Policy
 from crmac_baselines.support.borrowing import borrowed
-from crmac_baselines.team_policy import LocalStates, TeamTables
-from crmac_baselines.unwrapping import ProblemLike, as_problem, is_env
+from crmac_baselines.team_policy import LocalStates, LocalTable, TeamTables
+from crmac_baselines.unwrapping import ProblemLike, as_problem, is_env, layers_of
+from crmac_gym import Scenario
 from crmac_gym.spaces.actions import ActionCodec
 from crmac_gym.spaces.team import TeamCodec
 from crmac_gym.support.arrays import Array, Bools
@@ -52,7 +53,7 @@ class TeamAsOne(gym.Env[Any, Any]):
         if not _is_parallel(problem):
             raise ValueError(
                 "Local policies are scored on crmac_gym.team_v0.parallel_env(...) or its scenario, "
-                f"not on {type(problem).__name__}."
+                "not on a central or turn-by-turn env, or on another library's wrapper."
             )
         self.env, self.agents = problem, list(problem.possible_agents)
         for kind in ("observation_space", "action_space"):
@@ -101,10 +102,22 @@ class Teammates:
         given = policies if isinstance(policies, Mapping) else dict.fromkeys(env.agents, policies)
         if given.keys() != set(env.agents):
             raise ValueError(f"Got policies for {list(given)}; give one for each of {env.agents}.")
-        self.askers = []
+        self.askers, self.notes, problem = [], [], as_problem(env)
+        bare = len(layers_of(env.env)) == 2  # the team env, and the central one inside it
         for agent in env.agents:
-            _check_local(given[agent], agent, env.env)
-            self.askers.append(Asker(given[agent], deterministic, env.env.action_space(agent)))
+            _check_local(model := given[agent], agent, env.env)
+            if isinstance(model, LocalTable):
+                model.team.check_fits(problem)
+            normaliser = getattr(model, "get_vec_normalize_env", lambda: None)()
+            preprocessing = [normaliser] if normaliser is not None and normaliser.norm_obs else []
+            if bare:
+                _check_saved_observations(model, bool(preprocessing), problem.scenario)
+            self.notes += [f"Filled in from the training env of {agent}: VecNormalize."] * len(
+                preprocessing
+            )
+            self.askers.append(
+                Asker(model, deterministic, env.env.action_space(agent), preprocessing)
+            )
 
     def predict(
         self, observations: Array, state: Any, episode_start: Bools, deterministic: bool
@@ -166,7 +179,9 @@ class TeamPolicy(ForeignPolicy):
         """A teammate's actions or, if anyone samples, their chances."""
         asker, grid, count = self._askers[user], self._codec.grid, len(observations)
         if asker.samples and has_chances(asker.model):
-            return chances_of(asker.model, observations, self._local_actions)
+            return chances_of(
+                asker.model, preprocess(asker.preprocessing, observations), self._local_actions
+            )
         said = _one_each(asker(observations, np.zeros(count, dtype=np.bool_)), count)
         with blaming_policy():
             actions = grid.pack(grid.unpack(said, (count,)))
@@ -194,3 +209,19 @@ def _check_local(policy: Any, agent: str, env: Any) -> None:
         boxes = isinstance(own, gym.spaces.Box) and own.shape == offered.shape
         if isinstance(own, gym.Space) and not boxes and own != offered:
             raise ValueError(f"The policy's {kind} is {own}, and that of {agent} is {offered}.")
+
+
+def _check_saved_observations(model: Any, normalised: bool, scenario: Scenario) -> None:
+    """A Stable-Baselines3 model keeps its last observations, which betray any wrapper."""
+    last = getattr(model, "_last_original_obs" if normalised else "_last_obs", None)
+    if last is None:
+        return
+    codec = TeamCodec(scenario)
+    users = (LocalStates(codec, scenario, user) for user in range(scenario.n_users))
+    gaps = [np.abs(own.observations(own.read(last)) - last).max(axis=1) for own in users]
+    if np.min(gaps, axis=0).max() > 1e-5:
+        raise ValueError(
+            "The model was trained on observations that this team never gets: behind VecNormalize "
+            "or an observation wrapper, or on another scenario. Pass a function that prepares "
+            "them as in training and calls model.predict(obs, deterministic=True)[0]."
+        )

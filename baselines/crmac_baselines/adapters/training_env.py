@@ -90,7 +90,8 @@ def check_spaces(model: Any, scored: Wrapping, preprocessing: Sequence[Any]) -> 
         if isinstance(own, spaces.Space) and not alike:
             raise ValueError(
                 f"The policy's {kind} space is {own} and the problem's is {space}. Pass the "
-                "env that the policy was trained on, with the same scenario and wrappers."
+                "env that the policy was trained on, with the same scenario and wrappers; for a "
+                "local policy, that is a team env."
             )
 
 

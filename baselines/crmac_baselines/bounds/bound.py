@@ -1,5 +1,6 @@
 """The non-causal bound, estimated on sampled episodes."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -62,7 +63,8 @@ def noncausal_bound(
     scenario, method = resolved.scenario, choose("method", method, ("auto", *_DEFAULT_EPISODES))
     given = read_episodes(resolved.episodes or None if episodes is None else episodes, scenario)
     count = len(given) if isinstance(given, tuple) else given
-    if isinstance(given, tuple) and not all(episode.pu_drawn for episode in given):
+    listed = given if isinstance(given, tuple) else resolved.episodes
+    if not all(episode.pu_drawn for episode in listed):
         warnings.warn(_OWN_PU, ScenarioWarning, stacklevel=2)
     estimate = Size(scenario).foreseeing(count or _usual_episodes("exact", scenario))
     if method == "auto":
@@ -72,8 +74,8 @@ def noncausal_bound(
             raise ValueError('method = "exact" needs a quantised env; use "relaxed".')
         limits.require("The exact non-causal bound", estimate)
     count, seed = count or _usual_episodes(method, scenario), check_count("seed", seed, low=0)
-    best_start = scenario.continuing and not isinstance(given, tuple)
-    plain, found = Problem(scenario, quantised=resolved.quantised), []
+    best_start = scenario.continuing and not listed
+    plain, found = dataclasses.replace(resolved, rewards="sampled"), []
     optima, chunk = (_exact if method == "exact" else _relaxed)(plain, best_start)
     with ProgressBar("Bounding", count) as progress:
         for batch in episode_batches(plain, given or count, seed, 0):

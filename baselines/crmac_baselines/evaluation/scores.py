@@ -1,5 +1,6 @@
 """Scoring a policy, exactly or by simulation."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -12,9 +13,9 @@ from crmac_baselines.bounds.bound import reference_bound
 from crmac_baselines.playing.audit import audit
 from crmac_baselines.playing.episodes import Episodes, read_episodes
 from crmac_baselines.playing.simulation import play_batches, play_env
-from crmac_baselines.policy import NotExactError
+from crmac_baselines.policy import NotExactError, Policy
 from crmac_baselines.solver.forward import exact_totals
-from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, Size
+from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, NotExtendedError, Size
 from crmac_baselines.solver.priced import has_optimum, optimal_bracket, optimum
 from crmac_baselines.support.borrowing import borrowed
 from crmac_baselines.unwrapping import ProblemLike
@@ -26,6 +27,12 @@ from crmac_gym.support.inputs import check_count
 NO_OPTIMUM = "No exact optimum exists for this problem, so scores are set against an upper bound."
 _PAIRED = "The controller played the same episodes, and regret_stderr is the difference's error."
 _GIVEN = "Given episodes need not follow the scenario's laws, so they have no known optimum."
+_UNSETTLED = (
+    "The batteries were still drifting after the warm-up, so these are not the long-run means that "
+    "the optimum is for."
+)
+_UNBROKEN = "The runs were unbroken: the policy's state was not reset every `horizon` slots."
+_UNCONVERGED = "The optimum did not converge within the limit on work, so there is no regret."
 _NO_WARM_UP = (
     "The env was played as it is, with no warm-up, so these are not the long-run means that the "
     "optimum is for."
@@ -39,7 +46,7 @@ class Evaluation:
     `stderr` is the return's, and is 0 when `episodes` is None: the figures are then exact. Where
     no exact optimum exists, `regret` and `share_of_optimum` are None and `note` says so; use
     `bound` and `share_of_bound`, which are worked out when first read. Where the env's dynamics
-    are not ours, there is no bound either, and those two are NaN.
+    are not ours, or no bound covers the scenario, those two are NaN.
 
     `regret_stderr` is `stderr`, except with a hidden PU. A simulated regret is then the mean
     shortfall against the belief controller on the same episodes, which has a smaller error.
@@ -59,13 +66,14 @@ class Evaluation:
 
     @property
     def bound(self) -> float:
-        if not self.our_dynamics:
-            return math.nan
-        return reference_bound(self.problem.scenario, self.problem.quantised).episode_return
+        if self.our_dynamics:
+            with contextlib.suppress(NotExtendedError):
+                return reference_bound(self.problem.scenario, self.problem.quantised).episode_return
+        return math.nan
 
     @property
     def share_of_bound(self) -> float:
-        return share(self.episode_return, self.bound) if self.our_dynamics else math.nan
+        return share(self.episode_return, self.bound)
 
 
 def evaluate(
@@ -104,8 +112,9 @@ def _scored(
     (throughput, cost, earned, slots), problem = means, connection.problem
     best, note = None, unlike or NO_OPTIMUM
     if not unlike and has_optimum(problem, limits):
-        best, ceiling = optimal_bracket(problem.scenario, limits)
-        note = bracket_note(best, ceiling) if problem.scenario.pu_hidden else ""
+        note = _UNCONVERGED
+        if bracket := optimal_bracket(problem.scenario, limits):
+            best, note = bracket[0], bracket_note(*bracket) if problem.scenario.pu_hidden else ""
     return Evaluation(
         episode_return=earned,
         throughput=throughput / slots,
@@ -140,14 +149,21 @@ def _simulated(connection: Connection, episodes: Episodes, seed: int, limits: Li
         if batched
         else play_env(connection, *played)
     )
+    unlike = _UNSETTLED if sample.unsettled else unlike
     score = _scored(connection, [float(sums.mean()) for sums in sample[:4]], limits, unlike)
     errors: dict[str, Any] = {"stderr": sample.stderr, "regret_stderr": sample.stderr}
+    if problem.scenario.continuing and not unlike and _is_recurrent(connection.policy):
+        errors["note"] = f"{score.note} {_UNBROKEN}".strip()
     if controller and sample.yardstick is not None:
         losses, best = sample.yardstick - sample.returns, controller.episode_return
         regret = float(losses.mean())
         errors |= {"regret": regret, "share_of_optimum": share(best - regret, best)}
         errors |= {"regret_stderr": sample.stderr_of(losses), "note": f"{score.note} {_PAIRED}"}
     return dataclasses.replace(score, episodes=len(sample.returns), **errors)
+
+
+def _is_recurrent(policy: Policy) -> bool:
+    return isinstance(policy, ForeignPolicy) and policy.conduct().recurrent
 
 
 def _answers_are_fixed(connection: Connection) -> bool:
@@ -197,6 +213,6 @@ def bracket_note(controller: float, ceiling: float) -> str:
 
 def share(episode_return: float, best: float) -> float:
     """Their ratio. If the best is 0, it is 1 for a policy that loses nothing, and else NaN."""
-    if best > 0:
+    if best > 0 or math.isnan(best):
         return episode_return / best
     return 1.0 if episode_return >= 0 else math.nan

@@ -17,10 +17,14 @@ Episodes: TypeAlias = int | tuple[Episode, ...]  # how many to draw, or which to
 
 MOST_EPISODES = 1024  # in one batch
 _BATCH_BYTES = 200_000_000
-_WARM_UP_SLOTS = 100, 2500
+_WARM_UP_SLOTS = 100, 10_000
+_FEWEST_FOR_DRIFT = 10  # episodes
+_LEAST_DRIFT = 0.005  # of the batteries' size
 
 
 def read_episodes(given: Any, scenario: Scenario) -> Episodes | None:
+    if isinstance(given, np.ndarray) and given.ndim:
+        given = given.tolist()
     if not isinstance(given, Episode | list | tuple):
         return None if given is None else check_count("episodes", given)
     if not (episodes := as_episodes(given, scenario)):
@@ -57,30 +61,49 @@ class Window:
     """The slots of each episode that count: all, or for the long run those after a warm-up.
 
     Every chain starts in its stationary law, so only the batteries need to warm up, which takes a
-    random walk about the square of their size. The warm-up's length is random, so that a periodic
-    policy is met in every phase. Further slots are drawn after the window, so that a policy that
-    foresees the episode's end does not empty its batteries inside it.
+    random walk about the square of their size, in steps of one harvest. The warm-up's length is
+    random, so that a periodic policy is met in every phase. Further slots are drawn after the
+    window, so that a policy that foresees the episode's end does not empty its batteries inside it.
     """
 
     def __init__(self, problem: Problem, episodes: Episodes, seed: int) -> None:
         scenario, self._rng = problem.scenario, np.random.default_rng([seed, 3])
         self.problem, self.slots, self._least = problem, scenario.horizon, 0
         if scenario.continuing and isinstance(episodes, int):
-            self._least = int(np.clip(scenario.capacity**2 // 2, *_WARM_UP_SLOTS))
+            incomes = [law.mean / scenario.quantum_uj for law in scenario.harvest_sources]
+            pace = min([1.0, *filter(None, incomes)])
+            self._least = int(np.clip(scenario.capacity**2 / 2 / pace, *_WARM_UP_SLOTS))
             self.slots = max(scenario.horizon, self._least)
             self.problem = with_horizon(problem, 2 * self._least + self.slots + _WARM_UP_SLOTS[0])
+        self._drifts: list[Floats] = []
         self._scale = scenario.horizon / self.slots
 
     def play(self, policy: Policy, batch: Batch) -> Floats:
         """[throughput, cost] of each episode of a started batch, for `horizon` slots."""
         starts = (self._least * (1 + self._rng.random(batch.size))).astype(np.int64)
         totals = np.zeros((2, batch.size))
+        drift = np.zeros(batch.states.battery.shape)
         policy.begin(batch.draws)
         for slot in range(starts.max() + self.slots):
+            before = batch.states.battery.copy() if self._least else None
             policy.play_slot(batch)
             info, counted = batch.info(), (starts <= slot) & (slot < starts + self.slots)
             totals += counted * np.array([info["throughput"], info["cost"]])
+            if before is not None:
+                drift += counted[:, None] * (batch.states.battery - before)
+        self._drifts += [drift] * (self._least > 0)
         return self._scale * totals
+
+    @property
+    def unsettled(self) -> bool:
+        """Whether a battery was still running down or filling up in the slots that counted."""
+        if not self._drifts:
+            return False
+        drifts = np.concatenate(self._drifts) / self.problem.scenario.capacity
+        error = drifts.std(axis=0) / np.sqrt(len(drifts))
+        return len(drifts) >= _FEWEST_FOR_DRIFT and bool(
+            np.any(np.abs(drifts.mean(axis=0)) > 4 * error + _LEAST_DRIFT)
+        )
 
 
 def episodes_for(slots: int, scenario: Scenario) -> int:

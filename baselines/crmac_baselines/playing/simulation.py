@@ -39,6 +39,7 @@ class Sample(NamedTuple):
     slots: Floats
     groups: Ints
     yardstick: Floats | None = None  # another policy's returns on the same episodes
+    unsettled: bool = False  # a long run's warm-up was too short
 
     @property
     def stderr(self) -> float:
@@ -93,7 +94,9 @@ def play_batches(
     groups = np.repeat(np.arange(len(sizes)), sizes) if grouped else np.arange(count)
     returns, slots = reward(problem.scenario.price, throughput, cost), problem.scenario.horizon
     beside = np.concatenate(others) if others else None
-    return Sample(throughput, cost, returns, np.full(count, float(slots)), groups, beside)
+    return Sample(
+        throughput, cost, returns, np.full(count, float(slots)), groups, beside, window.unsettled
+    )
 
 
 def play_env(

@@ -1,12 +1,13 @@
 """Repeating the Bellman step: back from the last slot, or until it settles if there is none."""
 
+import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from crmac_baselines.solver.bellman import BellmanStep
-from crmac_baselines.solver.limits import Limits, TooLargeError
+from crmac_baselines.solver.limits import EXTRAPOLATED, Limits, TooLargeError
 from crmac_baselines.solver.pu_states import Beliefs, RoundedBeliefs
 from crmac_baselines.solver.tables import Tables
 from crmac_baselines.support.progress import ProgressBar
@@ -14,6 +15,7 @@ from crmac_baselines.support.threads import Threads
 from crmac_gym.support.arrays import Floats
 
 _DAMPING = 0.75  # of each update; anything below 1 lets periodic chains settle
+_SPACING = 5  # sweeps between the values that are extrapolated from
 _TOLERANCE = 1e-12  # of the largest value
 _LEAST_STEP_WORK = 10_000_000  # a step's overhead, in operations
 
@@ -53,29 +55,63 @@ def settle(
 
     The optimal mean reward, and that of the greedy policy, lie between the least and the largest
     change that a step makes. It ends when those meet, in each class of the periodic chains.
+    That holds for any values, so an extrapolation is safe, and is kept if it narrows the gap.
     """
-    classes = np.tile(tables.sources.classes(), (len(tables.pu), 1))
-    members = [classes == label for label in range(classes.max() + 1)]
     with Threads() as threads, ProgressBar("Solving the long run", 1) as progress:
-        step = BellmanStep(tables, price, threads, 0, tables.moves)
-        ahead, done = np.zeros(step.shape) if guess is None else guess.copy(), 0.0
-        sweeps, most = 0, limits.work / max(step.work, _LEAST_STEP_WORK)
-        while True:
-            change = discount * tables.sources.values_before(step(ahead)) - ahead
-            size = max(np.abs(ahead).max(), np.abs(change).max())
-            low, high = np.array(
-                [(x.min(), x.max()) for x in map(change[0].__getitem__, members)]
-            ).T
-            if (gap := (high - low).max()) <= _TOLERANCE * size:
+        sweep = _Sweep(tables, price, discount, threads)
+        now, recent = sweep(np.zeros(sweep.step.shape) if guess is None else guess), []
+        most, done = limits.work / max(sweep.step.work, _LEAST_STEP_WORK), 0.0
+        for count in itertools.count(1):
+            if now.gap <= _TOLERANCE * now.size:
                 # Discounted values have a level of their own, which relative ones lack.
-                return np.asarray(ahead + low[classes] / (1 - discount) if discount < 1 else ahead)
-            if (sweeps := sweeps + 1) > most:
-                raise TooLargeError(
-                    f"The long-run solution had not converged after {sweeps:,} sweeps: the mean "
-                    f"reward is known only to within {gap:.1e}. The chains may change too slowly; "
-                    "lower a correlation, or raise the limit on work (limits=Limits(work=...), "
-                    "--max-work)."
-                )
-            ahead += _DAMPING * (change - (low + high)[classes] / 2)
-            progress.advance(max(0.0, math.log(gap / size, _TOLERANCE) - done))
-            done = max(done, math.log(gap / size, _TOLERANCE))
+                return now.values + now.level / (1 - discount) if discount < 1 else now.values
+            if count > most:
+                break
+            progress.advance(max(0.0, math.log(now.gap / now.size, _TOLERANCE) - done))
+            done = max(done, math.log(now.gap / now.size, _TOLERANCE))
+            now = sweep(now.values + _DAMPING * now.residual)
+            recent += [now] * (count % _SPACING == 0)
+            if len(recent) == EXTRAPOLATED:
+                now, recent = min(now, sweep(_extrapolated(recent)), key=lambda x: x.gap), []
+    raise TooLargeError(
+        f"The long-run solution had not converged after {count:,} sweeps: the mean reward is known "
+        f"only to within {now.gap:.1e}. The chains may change too slowly; lower a correlation, or "
+        "raise the limit on work (limits=Limits(work=...), --max-work)."
+    )
+
+
+class _Swept(NamedTuple):
+    """Values, and the change that a step makes to them: each class's `level`, plus `residual`."""
+
+    values: Floats
+    level: Floats
+    residual: Floats
+    gap: float
+    size: float
+
+
+class _Sweep:
+    def __init__(self, tables: Tables, price: float, discount: float, threads: Threads) -> None:
+        self.step = BellmanStep(tables, price, threads, 0, tables.moves)
+        self._sources, self._discount = tables.sources, discount
+        self._classes = np.tile(tables.sources.classes(), (len(tables.pu), 1))
+        self._members = [self._classes == label for label in range(self._classes.max() + 1)]
+
+    def __call__(self, values: Floats) -> _Swept:
+        change = self._discount * self._sources.values_before(self.step(values)) - values
+        by_class = [change[0, members] for members in self._members]
+        means = np.array([own.mean() for own in by_class])
+        level = means[self._classes] if len(means) > 1 else means
+        size = max(np.abs(values).max(), np.abs(change).max())
+        return _Swept(values, level, change - level, max(map(np.ptp, by_class)), size)
+
+
+def _extrapolated(recent: list[_Swept]) -> Floats:
+    """The mix of recent values whose residuals cancel best, which skips ahead along slow chains."""
+    *earlier, last = recent
+    steps = np.array([(one.residual - last.residual).ravel() for one in earlier])
+    weights = np.linalg.lstsq(steps.T, -last.residual.ravel(), rcond=1e-12)[0]
+    moves = (
+        weight * (one.values - last.values) for weight, one in zip(weights, earlier, strict=True)
+    )
+    return np.asarray(last.values + sum(moves))

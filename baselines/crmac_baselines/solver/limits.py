@@ -14,6 +14,7 @@ from crmac_gym.support.inputs import check_number
 CHANNEL_BLOCK = 64  # channel states that the Bellman step takes at a time
 DEFAULT_BELIEFS = 33  # the grid for a hidden PU
 KRYLOV_NUMBERS = 20_000_000  # that a long-run evaluation keeps, if ten vectors are not more
+EXTRAPOLATED = 8  # sweeps' values that a long-run solve keeps
 _USUAL_SWEEPS = 300  # of a long-run solve
 _POLICY_CALL_WORK = 1000  # asking a policy about a state costs about this many operations
 _SCALAR_WORK = 20  # and an operation that is not vectorised, this many
@@ -31,7 +32,7 @@ def refuse_hidden_pu(task: str, scenario: Scenario) -> None:
     if scenario.pu_hidden:
         raise NotExtendedError(
             f"{task} does not cover a hidden PU (pu_correlation > 0 with pu_feedback = false). "
-            "Set pu_feedback = true, or use evaluate and its episodes=..., which do."
+            "Set pu_feedback = true, or choose a price yourself and use solve and evaluate."
         )
 
 
@@ -154,4 +155,6 @@ class Size:
         choices = self.actions if randomised else self.channels // self.contexts
         outcomes = min(self._pu, 2) * min(2 * choices, self.batteries)
         cells = self.cores * self.contexts
-        return 48 * cells * outcomes + 8 * max(min(KRYLOV_NUMBERS, 300 * cells), 20 * cells)
+        return 48 * cells * outcomes + 8 * max(
+            min(KRYLOV_NUMBERS, 300 * cells), 5 * EXTRAPOLATED * cells
+        )

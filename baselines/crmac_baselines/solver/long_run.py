@@ -18,7 +18,7 @@ from crmac_baselines.support.progress import ProgressBar
 from crmac_gym.support.arrays import Floats, Ints
 
 _MOST_DENSE = 1 << 21  # numbers in one piece of the decision matrix
-_RESIDUAL = 1e-14
+_RESIDUAL, _NOISE = 1e-14, 1e-12
 _MOST_ITERATIONS = 20_000
 _AGREEMENT = 1e-9  # in total variation, between two solves with different rounding
 
@@ -43,7 +43,9 @@ def long_run(policy: Policy, tables: Tables) -> tuple[Floats, Floats]:
             "chains change too slowly. Pass episodes=... to simulate."
         )
     mass = np.maximum(limits[0], 0)
-    return mass.reshape(tables.cells), mass @ figures
+    means = mass @ figures
+    # Rounding error must not pass for earnings where there are none, as with no harvest.
+    return mass.reshape(tables.cells), means * (means > _NOISE * figures.max(axis=0))
 
 
 def _decisions(visitor: Visitor, tables: Tables) -> tuple[Any, Floats]:

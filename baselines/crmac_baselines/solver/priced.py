@@ -12,6 +12,7 @@ from crmac_baselines.solver.limits import (
     DEFAULT_LIMITS,
     Limits,
     Size,
+    TooLargeError,
     refuse_hidden_pu,
 )
 from crmac_baselines.solver.solution import Solution, optimal_policy, planning_tables
@@ -107,7 +108,10 @@ def optimum(scenario: Scenario, limits: Limits) -> Solution:
 
 
 @lru_cache(maxsize=256)
-def optimal_bracket(scenario: Scenario, limits: Limits) -> tuple[float, float]:
-    """Its return and upper bound, which are small enough to remember for many scenarios."""
-    best = optimum(scenario, limits)
+def optimal_bracket(scenario: Scenario, limits: Limits) -> tuple[float, float] | None:
+    """Its return and upper bound, if it converges: small enough to keep for many scenarios."""
+    try:
+        best = optimum(scenario, limits)
+    except TooLargeError:
+        return None
     return best.episode_return, best.upper_bound

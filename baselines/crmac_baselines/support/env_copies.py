@@ -13,7 +13,7 @@ import threading
 import types
 from typing import Any, NoReturn
 
-import cloudpickle  # type: ignore[import-untyped]
+import cloudpickle
 import gymnasium as gym
 
 # Windows and videos in the making stay with the original.

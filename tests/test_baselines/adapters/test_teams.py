@@ -155,7 +155,7 @@ def test_an_env_in_rllibs_multi_agent_api_is_refused_by_name():
             {agent: gym.spaces.Discrete(8) for agent in AGENTS}
         )
 
-    with pytest.raises(ValueError, match=r"parallel_env.*not on MultiAgentEnv"):
+    with pytest.raises(ValueError, match=r"parallel_env.*another library's wrapper"):
         evaluate(scrambled(0), MultiAgentEnv())
 
 
@@ -201,3 +201,29 @@ def test_no_single_change_improves_on_best_response():
 def test_best_response_refuses_a_continuing_task_by_name():
     with pytest.raises(ValueError, match="continuing"):
         make_policy("best-response", ENDLESS)
+
+
+def test_best_response_refuses_a_scenario_where_its_actions_mean_something_else():
+    with pytest.raises(ValueError, match="made for powers_mw"):
+        evaluate(make_policy("best-response", TINY), TINY.replace(powers_mw=[0, 0.5, 1]))
+
+
+def test_a_teammate_keeps_its_normalisation_or_is_refused(tmp_path):
+    sb3 = pytest.importorskip("stable_baselines3")
+    from crmac_gym.sb3 import CrmacVecEnv
+
+    trained_on = sb3.common.vec_env.VecNormalize(
+        CrmacVecEnv(4, TINY, n_users=1, actions="discrete")
+    )
+    model = sb3.A2C("MlpPolicy", trained_on, seed=0, policy_kwargs={"net_arch": [8]}).learn(100)
+    env = team_v0.parallel_env(TINY)
+
+    def by_hand(prepare):
+        return evaluate(lambda seen: model.predict(prepare(seen), deterministic=True)[0], env)
+
+    score = evaluate(model, env)
+    assert score == by_hand(trained_on.normalize_obs) != by_hand(np.asarray)
+    assert "VecNormalize" in score.note
+    model.save(tmp_path / "model.zip")
+    with pytest.raises(ValueError, match="behind VecNormalize"):
+        evaluate(sb3.A2C.load(tmp_path / "model.zip"), env)

@@ -66,8 +66,9 @@ def test_decomposed_plans_for_the_weather():
     scenario = SMALL.replace(harvest_uj=WEATHER, harvest_shared=True, continuing=True)
     policy = make_policy("decomposed", scenario)
     assert evaluate(policy, scenario).share_of_optimum > 0.99
-    in_the_dark, in_between, in_the_sun = policy.values[0, 0, :, -1]
-    assert in_the_dark > in_between > in_the_sun
+    # What a full battery is worth over an empty one, after each last harvest.
+    exact, own = solve(scenario).policy.values.reshape(3, 11, 11)[..., 5], policy.values[0, 0]
+    assert own[:, -1] - own[:, 0] == pytest.approx(exact[:, -1] - exact[:, 0], rel=0.1)
 
 
 def test_a_periodic_policy_is_simulated_in_every_phase():
@@ -178,6 +179,7 @@ def test_an_env_of_given_episodes_is_not_the_solvers_process():
         evaluate(policy, env)
     assert evaluate(policy, env, episodes=50).episode_return < 0.5
     assert noncausal_bound(env).episodes == 10
+    assert noncausal_bound(env, episodes=50).episode_return < 0.5
 
 
 def test_a_wrapped_continuing_env_gets_no_regret_without_a_warm_up():
@@ -191,3 +193,45 @@ def test_an_infinite_observation_is_refused():
     for name in ("decomposed", "dp"):
         with pytest.raises(ValueError, match="infinite"):
             make_policy(name, TINY).predict([1, np.inf, 1, np.inf, 1, 1, 1])
+
+
+def test_scarce_energy_lengthens_the_warm_up():
+    scarce = SMALL.replace(
+        continuing=True,
+        n_users=1,
+        initial_battery_uj=1,
+        h={"mean": 1, "levels": 30},
+        harvest_uj=Levels([0, 0.1], [0.98, 0.02]),
+    )
+    found = solve(scarce)
+    played = evaluate(found.policy, scarce, episodes=150)
+    assert abs(played.regret) < 4 * played.stderr < 0.15 * found.episode_return
+
+
+def test_batteries_that_still_drift_leave_no_regret():
+    scenario = TINY.replace(
+        continuing=True,
+        initial_battery_uj=0.8,
+        harvest_uj=Levels([0], [1]),
+        h={"mean": 1, "levels": 200},
+    )
+
+    def waits_for_the_best(seen):
+        return np.outer(seen[:, 3] == 1, [0, 3, 0])
+
+    score = evaluate(waits_for_the_best, scenario, episodes=300)
+    assert score.regret is None
+    assert "still drifting" in score.note
+
+
+def test_a_recurrent_policy_is_told_that_its_runs_were_unbroken():
+    class Counting:
+        def predict(self, seen, state=None, episode_start=None, deterministic=True):
+            return np.ones((len(seen), 3), dtype=int), np.zeros(len(seen))
+
+    assert "not reset" in evaluate(Counting(), ENDLESS, episodes=2).note
+
+
+def test_a_policy_made_for_other_levels_says_that_it_was_told_the_true_ones():
+    weaker = TINY.replace(h={"mean": 0.25, "levels": 2})
+    assert "true gains" in evaluate(solve(TINY).policy, weaker).note

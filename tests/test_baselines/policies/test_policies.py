@@ -77,6 +77,7 @@ def test_decomposed_handles_unequal_users():
     assert evaluate(make_policy("decomposed", UNEQUAL), UNEQUAL).share_of_optimum > 0.98
 
 
+@pytest.mark.slow
 def test_decomposed_leads_on_dense_where_no_optimum_exists():
     env = gym.make("CRMAC-Dense-v0", rewards="expected")
     names = "decomposed", "myopic", "fixed-fraction", "full-power", "random"

@@ -201,10 +201,26 @@ def test_memoryless_dp_shows_what_memory_is_worth():
         evaluate(solve(SMALL).policy, scenario)
 
 
-def test_an_unconverged_long_run_is_refused():
-    sluggish = ALONE.replace(h={"mean": 1, "levels": 2, "correlation": 1 - 1e-9})
+def test_an_unconverged_long_run_is_refused_and_leaves_scores_without_regret():
+    scenario, hurried = LONG["chains"], Limits(work=5e7)
     with pytest.raises(TooLargeError, match="had not converged"):
-        solve(sluggish, limits=Limits(work=1e9))
+        solve(scenario, limits=hurried)
+    score = evaluate(make_policy("myopic", scenario), scenario, episodes=2, limits=hurried)
+    assert score.regret is None
+    assert "did not converge" in score.note
+
+
+def test_a_very_slow_chain_gives_the_mean_of_its_standing_levels():
+    seldom, suns = 1e-6, [0.2, 0.4]
+    weather = Levels.markov(suns, [[1 - seldom, seldom], [seldom, 1 - seldom]])
+    standing = [solve(ALONE.replace(harvest_uj=Levels([uj], [1]))).episode_return for uj in suns]
+    found = solve(ALONE.replace(harvest_uj=weather), limits=Limits(work=2e10))
+    assert found.episode_return == pytest.approx(np.mean(standing), rel=100 * seldom)
+
+
+def test_with_no_harvest_nothing_is_lost_in_the_long_run():
+    barren = SMALL.replace(continuing=True, harvest_uj=Levels([0], [1]))
+    assert evaluate(make_policy("random", barren), barren).share_of_optimum == 1
 
 
 def test_size_estimates_cover_the_new_axes():

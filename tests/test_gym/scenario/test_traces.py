@@ -35,6 +35,22 @@ def test_bursts_inflate_no_fitted_level_and_are_warned_of_elsewhere():
         SMALL.replace(harvest_uj=Levels.from_samples(BURSTS + 0.1, 6))
 
 
+def test_a_frame_of_one_column_and_a_dead_panel_can_be_fitted():
+    fitted = SMALL.fit(
+        pu_active=pd.DataFrame(np.sort(DBM)) > -85, harvest_uj=np.c_[BURSTS / 10, 0 * BURSTS]
+    )
+    assert fitted.pu_activity == (DBM > -85).mean()
+    assert fitted.harvest_uj[1] == Levels([0], [1])
+
+
+@pytest.mark.parametrize(
+    "trace", [{"h": np.full(20, 1e-9)}, {"g": np.full(20, 1e6)}, {"harvest_uj": np.full(20, 300)}]
+)
+def test_a_replay_in_other_units_is_warned_of(trace):
+    with pytest.warns(ScenarioWarning, match=next(iter(trace))):
+        Episode.windows(SMALL, **trace)
+
+
 def test_windows_are_consecutive_and_meet_at_their_edges():
     sun, gains = np.arange(11) / 10, np.arange(10.0)
     episodes = Episode.windows(EVERYTHING, harvest_uj=sun, h=gains, seed=1)
@@ -86,6 +102,9 @@ def test_watts_taken_for_microjoules_are_warned_of(use):
         (lambda: SMALL.fit(pu_active=np.ones(50)), "pu_active is True throughout"),
         (lambda: SMALL.fit(harvest_uj=np.full(50, 0.01)), "harvest_uj.*0 throughout"),
         (lambda: SMALL.fit(g=np.ones((2, 50))), "g has shape.*one row for each slot"),
+        (lambda: SMALL.fit(h=np.arange(50) + 1j), r"abs\(x\) \*\* 2"),
+        (lambda: SMALL.fit(h=pd.Series(pd.date_range("2020", periods=50))), "holds times"),
+        (lambda: SMALL.without_memory("hh"), "Did you mean 'h'"),
         (lambda: SMALL.fit(), "at least one"),
         (lambda: Episode.windows(SMALL, h=np.ones(7)), "h has 7 readings.*horizon = 20"),
     ],
