@@ -25,20 +25,21 @@ from crmac_gym import Scenario
 SEEDS = range(5)
 
 
-def train_once(learner, seed, folder):
+def train_once(learner, seed, folder, scenario="default"):
     if folder.exists() and (kept := runs.load_run(folder)).record.finished:
         return kept
     learner_class(learner)  # importing torch is no part of a run
     started = time.process_time()
     with no_progress():
-        run = runs.train(learner, seed=seed, out=folder, overwrite=True)
+        run = runs.train(learner, scenario, seed=seed, out=folder, overwrite=True)
     run.record.seconds = round(time.process_time() - started, 1)
     runs.RUN_FORMAT.write_json(folder / runs.RECORD_FILE, run.record.model_dump())
     return run
 
 
 def main(parent):
-    plan = [(name, seed, parent / f"{name}-{seed}") for name in LEARNERS for seed in SEEDS]
+    central = [name for name, kind in LEARNERS.items() if not kind.team]
+    plan = [(name, seed, parent / f"{name}-{seed}") for name in central for seed in SEEDS]
     with joblib.parallel_config("loky", inner_max_num_threads=1):
         finished = joblib.Parallel(-1)(joblib.delayed(train_once)(*run) for run in plan)
     benchmark = Benchmark(Scenario(), Scorer())

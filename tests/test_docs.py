@@ -11,9 +11,11 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
-)
+def marked(page):
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "suite.md"))
+
+
+@pytest.mark.parametrize("page", [marked(page) for page in PAGES if examples(page)])
 def test_every_python_example_runs(page, tmp_path, monkeypatch, capsys):
     """A page's examples run in order, as one script, and show something."""
     monkeypatch.chdir(tmp_path)

@@ -20,6 +20,7 @@ NAMES = {
     "crmac_gym.env": "CrmacEnv",
     "crmac_gym.vector": "CrmacVectorEnv",
     "crmac_gym.sb3": "CrmacVecEnv",
+    "crmac_gym.team_v0": "CrmacTeamEnv env parallel_env",
     "crmac_gym.inputs": "choose",
     "crmac_baselines": "Bound ConstrainedSolution Diagnosis Evaluation Limits NotExactError "
     "Solution TooLargeError diagnose evaluate make_policy noncausal_bound solve "
@@ -37,6 +38,7 @@ NAMES = {
     "crmac_agents.learners": "LEARNERS",
     "crmac_agents.learners.base": "Learner",
     "crmac_agents.learners.deep": "DeepLearner",
+    "crmac_agents.learners.shared_policy": "SharedPolicy",
     "crmac_agents.outputs": "write_png",
     "crmac_agents.pretrained": "load_pretrained",
     "crmac_agents.ray_session": "ray_session",
@@ -44,6 +46,7 @@ NAMES = {
     "crmac_agents.results": "Results load_results",
     "crmac_agents.runs": "Run load_run resume train",
     "crmac_agents.scoring": "Scorer",
+    "crmac_agents.suite": "Suite load_suite run_suite",
 }
 
 

@@ -5,9 +5,15 @@ import multiprocessing
 import os
 import signal
 import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent import futures
 from multiprocessing.connection import Connection
+from typing import Any, TypeVar
 
 from joblib.externals import loky
+
+Result = TypeVar("Result")
 
 ONE_THREAD = {
     **{f"{pool}_NUM_THREADS": "1" for pool in ("OMP", "OPENBLAS", "MKL", "NUMBA")},
@@ -15,7 +21,30 @@ ONE_THREAD = {
 }
 
 
-class Workers(contextlib.ExitStack):
+def in_workers(
+    calls: Sequence[Callable[[], Result]], jobs: int
+) -> Iterator[tuple[int, "futures.Future[Result]"]]:
+    """Each call's number and its result or error, as they finish, with `jobs` at a time.
+
+    Not through `joblib.Parallel`, which runs a single job in this very process, and whose workers
+    outlive a kill.
+    """
+    waiting = deque(enumerate(calls))
+    idle: list[Any] = []
+    running: dict[futures.Future[Result], tuple[Any, int]] = {}
+    with _Workers() as workers:
+        while waiting or running:
+            while waiting and len(running) < jobs:
+                worker, (number, call) = idle.pop() if idle else workers.start(), waiting.popleft()
+                running[worker.submit(call)] = worker, number
+            for finished in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
+                worker, number = running.pop(finished)
+                if not finished.exception():  # else it may have died, as when memory runs out
+                    idle.append(worker)
+                yield number, finished
+
+
+class _Workers(contextlib.ExitStack):
     """A context manager that starts workers, and stops them at its end even if they are busy."""
 
     def __init__(self) -> None:

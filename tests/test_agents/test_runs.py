@@ -25,6 +25,7 @@ SMALL_NET = {"n_envs": 8, "net_arch": [16], "batch_size": 32, "steps": 640}
 QUICK = {
     "ppo": SMALL_NET,
     "ppo-lagrangian": SMALL_NET,
+    "ippo": SMALL_NET,
     "dqn": SMALL_NET | {"learning_starts": 100, "buffer_size": 1000},
     "sac": SMALL_NET | {"learning_starts": 400, "buffer_size": 1000, "ent_coef": "auto"},
     "post-decision": {"n_envs": 8, "steps": 648},

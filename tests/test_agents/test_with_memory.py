@@ -69,3 +69,12 @@ def test_the_packaged_learners_refuse_given_episodes_by_name():
     env = gym.make("CRMAC-Small-v0", episodes=[Episode.sample("small", 0)])
     with pytest.raises(ValueError, match="episodes="):
         train("post-decision", env)
+
+
+def test_with_neither_optimum_nor_bound_scores_stand_alone(crmac):
+    options = "--scenario dense --set horizon=2 --set pu_correlation=0.5 --episodes 20"
+    assert "bound" not in crmac(f"evaluate random {options} --json").json
+    out = crmac(f"bench --no-train {options}").out
+    assert "n/a" in out
+    assert "%" not in out
+    assert "left out: the upper bound" in out

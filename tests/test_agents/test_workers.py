@@ -8,14 +8,13 @@ import pytest
 
 BUSY = """
 import time
-from crmac_agents.workers import Workers
+from crmac_agents.workers import in_workers
 
 def work():
     print("working", flush=True)
     time.sleep(120)
 
-with Workers() as workers:
-    workers.start().submit(work).result()
+list(in_workers([work], jobs=1))
 """
 
 

@@ -13,7 +13,7 @@ from crmac_agents.stored_score import Score
 from crmac_baselines import TooLargeError, make_policy, noncausal_bound, solve_constrained
 from crmac_baselines.evaluation.fallback import Scorer
 from crmac_baselines.evaluation.scores import NO_OPTIMUM, bracket_note, share
-from crmac_baselines.policies.registry import POLICIES
+from crmac_baselines.policies.registry import POLICIES, POLICY_NAMES
 from crmac_baselines.solver.limits import NotExtendedError
 from crmac_baselines.solver.priced import has_optimum, optimum
 from crmac_baselines.support.progress import ProgressBar
@@ -35,10 +35,11 @@ class Benchmark:
         self.results = Results(scenario=as_stored(scenario.to_dict()))
         self.agents: list[tuple[Entry, Contender]] = []
 
-    def add_references(self) -> None:
+    def add_references(self, team: bool = False) -> None:
+        """The bound stands for `noncausal`, and without memory `dp` stands for `memoryless-dp`."""
         results, limits, scenario = self.results, self.scorer.limits, self.problem.scenario
-        # Without memory, `memoryless-dp` is `dp`.
-        names = [name for name in POLICIES if scenario.memory or name != "memoryless-dp"]
+        same = {"noncausal"} if scenario.memory else {"noncausal", "memoryless-dp"}
+        names = [name for name in (POLICY_NAMES if team else POLICIES) if name not in same]
         left_out: dict[str, list[str]] = {}
         with ProgressBar("Scoring the reference policies", 1 + len(names)) as progress:
             for name in ("the upper bound", *names):
@@ -46,7 +47,7 @@ class Benchmark:
                     self._add_reference(name)
                 except (TooLargeError, NotExtendedError) as refusal:
                     large = isinstance(refusal, TooLargeError)
-                    why = "Too large here" if large else "Not extended to this PU's memory"
+                    why = "Too large here" if large else "Not extended to this scenario"
                     left_out.setdefault(why, []).append(name)
                 progress.advance()
         if not has_optimum(self.problem, limits) and results.bound:
@@ -54,7 +55,7 @@ class Benchmark:
         results.notes += [f"{why}, and left out: {', '.join(x)}." for why, x in left_out.items()]
 
     def _add_reference(self, name: str) -> None:
-        if name in POLICIES:
+        if name in POLICY_NAMES:
             self._enter(Entry(name=name, kind="reference", score=self._reference(name)))
         else:
             scorer = self.scorer

@@ -1,23 +1,22 @@
 """Turning what a user names on the command line into a policy."""
 
 import dataclasses
-import functools
-import importlib
-import re
-import sys
 import traceback
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from crmac_agents.importing import import_named, names_an_import
 from crmac_agents.learners import LEARNERS, TRAIN_EXTRA_ADVICE, can_train
 from crmac_agents.pretrained import load_pretrained
 from crmac_agents.runs import RunRecord, load_run
 from crmac_baselines import Limits, Solution, make_policy
-from crmac_baselines.policies.registry import POLICIES
+from crmac_baselines.policies.registry import POLICY_NAMES
 from crmac_baselines.solver.solution import saved_scenario
 from crmac_baselines.unwrapping import ProblemLike
 from crmac_gym import Scenario
 from crmac_gym.problem import Problem
+from crmac_gym.spaces.team import TeamCodec
 from crmac_gym.support.inputs import unknown
 
 
@@ -38,7 +37,7 @@ def shared_scenario(sources: list[str]) -> Scenario | None:
 
 def _own_scenario(source: str) -> Scenario | None:
     path = Path(source)
-    if source.lower() in (*POLICIES, *LEARNERS):
+    if source.lower() in (*POLICY_NAMES, *LEARNERS):
         return None
     if path.is_dir():
         return load_run(path).scenario
@@ -46,9 +45,16 @@ def _own_scenario(source: str) -> Scenario | None:
 
 
 def load_contender(
-    source: str, problem: Problem, limits: Limits, vec_normalize: Path | None = None
+    source: str,
+    problem: Problem,
+    limits: Limits,
+    vec_normalize: Path | None = None,
+    team: bool = False,
 ) -> Contender:
-    """`source` is a policy's name, a run folder, a solution, a `.zip` or `module:callable`."""
+    """`source` is a policy's name, a run folder, a solution, a `.zip` or `module:callable`.
+
+    With `team`, the last is a local policy.
+    """
     path, name = Path(source), source.lower()
     if path.suffix.lower() == ".zip":
         if not can_train():
@@ -56,7 +62,7 @@ def load_contender(
         from crmac_agents.bench.sb3_files import load_model
 
         return Contender(source, *load_model(path, problem, vec_normalize))
-    if name in POLICIES:
+    if name in POLICY_NAMES:
         return Contender(name, make_policy(name, problem, limits=limits), problem)
     if name in LEARNERS:
         return trained_contender(name, load_pretrained(name), problem)
@@ -65,11 +71,14 @@ def load_contender(
         return trained_contender(source, run.policy, problem, run.record)
     if path.suffix.lower() == ".npz":
         return Contender(source, Solution.load(path, problem, limits=limits).policy, problem)
-    if re.fullmatch(r"[\w.]+:[\w.]+", source):
+    if names_an_import(source):
         if vec_normalize is not None:
             raise ValueError(f"--vec-normalize is for .zip files; normalise inside {source}.")
-        return Contender(source, _import_policy(source), problem)
-    error = unknown("policy", source, [*POLICIES, *LEARNERS])
+        policy = _import_policy(source)
+        if team and not isinstance(policy, Mapping):
+            policy = dict.fromkeys(TeamCodec(problem.scenario).agents, policy)
+        return Contender(source, policy, problem)
+    error = unknown("policy", source, [*POLICY_NAMES, *LEARNERS])
     raise ValueError(f"{error} Or give a run folder, a .zip, a solution .npz or module:callable.")
 
 
@@ -81,14 +90,7 @@ def trained_contender(
 
 
 def _import_policy(source: str) -> Any:
-    module, attribute = source.split(":")
-    sys.path.insert(0, str(Path.cwd()))  # an installed command does not look here by itself
-    try:
-        found: Any = functools.reduce(
-            getattr, attribute.split("."), importlib.import_module(module)
-        )
-    except (ImportError, AttributeError, SyntaxError) as error:
-        raise ValueError(f"Cannot import {source}: {error}") from None
+    found = import_named(source)
     if hasattr(found, "predict") or not callable(found):
         return found
 

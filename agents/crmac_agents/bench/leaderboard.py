@@ -1,8 +1,11 @@
 """Results as rows of text, for the terminal and the page alike."""
 
+import math
+
 from crmac_agents.results import Entry, RegretSplits, Results
 from crmac_agents.stored_score import Score
 from crmac_baselines.evaluation.scores import share
+from crmac_gym import Scenario
 
 
 def title_of(entry: Entry) -> str:
@@ -12,11 +15,14 @@ def title_of(entry: Entry) -> str:
 def leaderboard(results: Results, intervals: bool = False) -> tuple[list[str], list[list[str]]]:
     """The header and the rows. `intervals` adds a column for the spread over seeds."""
     optimum, limit = results.optimal_return, results.scenario["interference_limit"]
-    best = results.bound.episode_return if optimum is None and results.bound else optimum or 0.0
+    bound = results.bound.episode_return if results.bound else math.nan
+    best = bound if optimum is None else optimum
     header = ["policy", "return", "of bound" if optimum is None else "of optimum"]
     header += ["95% over seeds"] * intervals + ["throughput", "interference", "of limit"]
     rows = []
     for entry in results.entries:
+        if entry.name == "noncausal" and entry.kind == "reference" and results.bound:
+            continue  # in older results, a second estimate of the bound
         score, ends = entry.score, entry.return_interval or ()
         spread = " to ".join(_percent(share(end, best)) for end in ends)
         rows.append(
@@ -52,18 +58,39 @@ def footnotes(results: Results) -> list[str]:
     return lines + results.notes
 
 
-def costliest_states(splits: RegretSplits) -> tuple[list[str], list[list[str]]]:
-    rows = [
-        [
-            str(state.slot + 1),
-            *(" ".join(f"{x:.2g}" for x in row) for row in (state.g, state.h, state.battery_uj)),
-            str(state.action),
-            str(state.optimal_action),
-            f"{state.regret:.2g}",
-        ]
-        for state in splits.costliest
-    ]
-    return ["slot", "g", "h", "battery (µJ)", "action", "optimal", "regret"], rows
+def costliest_states(splits: RegretSplits, scenario: Scenario) -> tuple[list[str], list[list[str]]]:
+    """An action is its sensing time, then the power that each user asks for."""
+    rows = []
+    for state in splits.costliest:
+        past = [_numbers(state.last_harvest_uj)] if state.last_harvest_uj else []
+        past += (
+            [] if state.pu_was_active is None else ["on air" if state.pu_was_active else "silent"]
+        )
+        rows.append(
+            [
+                "any" if scenario.continuing else str(state.slot + 1),
+                *map(_numbers, (state.g, state.h, state.battery_uj)),
+                *past,
+                _action_text(state.action, scenario),
+                _action_text(state.optimal_action, scenario),
+                f"{state.regret:.2g}",
+            ]
+        )
+    past = ["last harvest (µJ)"] * bool(scenario.shown_harvests)
+    past += ["last PU"] * (scenario.pu_correlation > 0)
+    return ["slot", "g", "h", "battery (µJ)", *past, "action", "optimal", "regret"], rows
+
+
+def _numbers(values: list[float]) -> str:
+    return " ".join(f"{value:.2g}" for value in values)
+
+
+def _action_text(action: list[int], scenario: Scenario) -> str:
+    tau, *choices = action
+    if not any(choices):
+        return "all out"
+    powers = (f"{scenario.powers_mw[u - 1]:g} mW" if u else "out" for u in choices)
+    return f"{scenario.sensing_times_ms[tau]:g} ms: {', '.join(powers)}"
 
 
 def return_text(score: Score) -> str:

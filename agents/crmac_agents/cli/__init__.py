@@ -20,6 +20,7 @@ app.command()(solving.solve)
 app.command()(training.train)
 app.command()(benchmarking.evaluate)
 app.command()(experiments.sweep)
+app.command()(experiments.suite)
 app.command()(experiments.paper)
 app.command()(solving.scenarios)
 

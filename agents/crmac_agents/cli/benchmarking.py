@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import importlib
+import math
 from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -20,6 +22,9 @@ _SOURCES = "A policy's name, a run folder, a Stable-Baselines3 .zip, a solution 
 
 Actions = Annotated[str, Option(help="The form of action that a module:callable gives.")]
 Observations = Annotated[str, Option(help="The form of observation that a module:callable takes.")]
+Team = Annotated[
+    bool, Option("--team", help="Users decide alone; a module:callable is then a local policy.")
+]
 Statistics = Annotated[
     Path | None, Option(help="The VecNormalize .pkl that a .zip was trained behind.")
 ]
@@ -33,7 +38,10 @@ def bench(
         bool | None,
         Option("--train/--no-train", help="Train an agent.", show_default="if none is given"),
     ] = None,
-    learner: Annotated[str, Option(help="What to train.")] = "ppo",
+    learner: Annotated[
+        str | None, Option(help="What to train.", show_default="ppo, or ippo for a team")
+    ] = None,
+    team: Team = False,
     steps: options.Steps = None,
     params: options.Params = None,
     seed: options.Seed = 0,
@@ -52,13 +60,15 @@ def bench(
     max_work: options.MaxWork = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Train PPO for about a minute, and rank it with the exact optimum and the other policies."""
+    """Train PPO briefly, and rank it with the exact optimum and the other policies."""
     from crmac_agents.bench.benchmark import Benchmark
     from crmac_agents.bench.contenders import load_contender, shared_scenario
     from crmac_agents.results import load_results
     from crmac_baselines.evaluation.fallback import Scorer
     from crmac_gym.problem import Problem
 
+    if team:
+        importlib.import_module("crmac_gym.team_v0")  # a missing extra shows before any training
     if stored:
         _present(load_results(stored), out, as_json)
         return
@@ -69,13 +79,14 @@ def bench(
     benchmark = Benchmark(chosen, Scorer(episodes, seed, limits))
     problem = Problem(chosen, actions, observations)
     benchmark.add_agents(
-        [load_contender(one, problem, limits, vec_normalize) for one in agents], "yours"
+        [load_contender(one, problem, limits, vec_normalize, team) for one in agents], "yours"
     )
     if train or (train is None and not agents):
+        learner = learner or ("ippo" if team else "ppo")
         _train_for(
             benchmark, learner, options.read_params(params, steps), range(seed, seed + seeds), out
         )
-    benchmark.add_references()
+    benchmark.add_references(team)
     benchmark.add_shipped()
     if out:
         from crmac_agents.report.analysis import analyse
@@ -97,6 +108,7 @@ def evaluate(
         bool, Option("--sample", help="Score a .zip as it samples its actions.")
     ] = False,
     unquantised: Annotated[bool, Option("--unquantised", help="Play the continuous env.")] = False,
+    team: Team = False,
     actions: Actions = "multidiscrete",
     observations: Observations = "box",
     vec_normalize: Statistics = None,
@@ -118,10 +130,12 @@ def evaluate(
     limits = options.read_limits(max_memory_gb, max_work)
     chosen = options.read_scenario(scenario or shared_scenario([policy]), settings, limits)
     problem = Problem(chosen, actions, observations, quantised=not unquantised)
-    _, agent, spoken, _ = load_contender(policy, problem, limits, vec_normalize)
+    _, agent, spoken, _ = load_contender(policy, problem, limits, vec_normalize, team)
     evaluation = Scorer(episodes, seed, limits, deterministic=not sample)(agent, spoken)
     figures = {"policy": policy, **Score.of(evaluation).model_dump(), "note": evaluation.note}
-    if evaluation.regret is None:
+    if evaluation.regret_stderr != evaluation.stderr and evaluation.stderr > 0:
+        figures["regret_stderr"] = evaluation.regret_stderr
+    if evaluation.regret is None and not math.isnan(evaluation.bound):
         figures |= {"bound": evaluation.bound, "share_of_bound": evaluation.share_of_bound}
     if not diagnose:
         print_figures(figures, as_json)
@@ -134,7 +148,7 @@ def evaluate(
         return
     print_figures(figures | {f"regret_from_{k}": x for k, x in splits.by_decision.items()}, False)
     print("\nThe costliest states:")
-    print_table(*costliest_states(splits))
+    print_table(*costliest_states(splits, chosen))
 
 
 def _train_for(

@@ -1,9 +1,9 @@
-"""`crmac sweep` and `crmac paper`."""
+"""`crmac sweep`, `crmac suite` and `crmac paper`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Exit, Option
+from typer import Argument, Exit, Option
 
 from crmac_agents.cli import options
 from crmac_agents.cli.printing import cell_text, print_json, print_table, tell
@@ -16,6 +16,10 @@ _SWEEP_COLUMNS = (
     "throughput",
     "interference",
 )
+
+Backend = Annotated[str, Option(help="joblib or ray.")]
+Jobs = Annotated[int | None, Option(min=1, help="Cells at a time.", show_default="all cores")]
+Address = Annotated[str | None, Option(help="A Ray cluster.", show_default="a local instance")]
 
 
 def sweep(
@@ -39,13 +43,9 @@ def sweep(
     steps: options.Steps = None,
     params: options.Params = None,
     episodes: options.Episodes = None,
-    backend: Annotated[str, Option(help="joblib or ray.")] = "joblib",
-    jobs: Annotated[
-        int | None, Option(min=1, help="Cells at a time.", show_default="all cores")
-    ] = None,
-    address: Annotated[
-        str | None, Option(help="A Ray cluster.", show_default="a local instance")
-    ] = None,
+    backend: Backend = "joblib",
+    jobs: Jobs = None,
+    address: Address = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Score scenario values × policies × seeds in parallel, into a CSV and a plot."""
@@ -78,10 +78,60 @@ def sweep(
         columns = [*varied, *_SWEEP_COLUMNS]
         print_table(columns, [[cell_text(row[name]) for name in columns] for row in rows])
     tell(f"Wrote {out / 'sweep.csv'} and {out / 'sweep.png'}")
+    _report_failures(rows, [*varied, "policy", "seed"])
+
+
+def suite(
+    agent: Annotated[
+        str | None,
+        Argument(
+            help="A learner, or module:function from an env and a seed to a policy.",
+            show_default=False,
+        ),
+    ] = None,
+    tasks: Annotated[
+        list[str] | None, Option(metavar="A,B", help="Some of the tasks.", show_default="all")
+    ] = None,
+    seed: options.Seed = 0,
+    seeds: options.Seeds = 3,
+    steps: options.Steps = None,
+    params: options.Params = None,
+    out: Annotated[
+        Path | None, Option(help="Write JSON, CSV, LaTeX and a picture here, and keep the cells.")
+    ] = None,
+    backend: Backend = "joblib",
+    jobs: Jobs = None,
+    address: Address = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Show the shipped results on seven tasks, and train an agent to stand beside them."""
+    from crmac_agents.suite import run_suite
+    from crmac_agents.suite.record import SUITE_FORMAT
+    from crmac_agents.suite.table import footnotes, table
+
+    results = run_suite(
+        agent,
+        tasks=",".join(tasks).split(",") if tasks else None,
+        seeds=range(seed, seed + seeds),
+        hyperparameters=options.read_params(params, steps),
+        out=out,
+        backend=backend,
+        jobs=jobs,
+        address=address,
+    )
+    if as_json:
+        print_json(SUITE_FORMAT.stamped(results.model_dump()))
+    else:
+        print_table(*table(results), footnotes(results))
+    if out:
+        tell(f"Wrote suite.json, suite.csv, suite.tex and suite.png to {out}")
+    _report_failures([trial.model_dump() for trial in results.trials], ["task", "policy", "seed"])
+
+
+def _report_failures(rows: list[dict[str, Any]], naming: list[str]) -> None:
     failed = [row for row in rows if row["error"]]
     for row in failed:
-        cell = ", ".join(f"{name}={row[name]}" for name in (*varied, "policy", "seed"))
-        tell(f"Failed ({cell}): {row['error']}")
+        tell(f"Failed ({', '.join(f'{name}={row[name]}' for name in naming)}): {row['error']}")
     if failed:
         raise Exit(1)
 

@@ -13,7 +13,7 @@ from crmac_agents.cli.printing import print_figures, tell
 
 def train(
     learner: Annotated[
-        str, Argument(help="ppo, dqn, sac, ppo-lagrangian or post-decision.")
+        str, Argument(help="ppo, dqn, sac, ppo-lagrangian, ippo or post-decision.")
     ] = "ppo",
     scenario: options.ScenarioName = None,
     settings: options.Settings = None,

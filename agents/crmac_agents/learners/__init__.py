@@ -20,6 +20,7 @@ class LearnerKind(NamedTuple):
     class_name: str
     label: str
     needs_train_extra: bool = True
+    team: bool = False  # its policy is a mapping from agent to local policy
 
 
 LEARNERS = {
@@ -27,6 +28,7 @@ LEARNERS = {
     "dqn": LearnerKind("deep", "DqnLearner", "model-free"),
     "sac": LearnerKind("deep", "SacLearner", "model-free"),
     "ppo-lagrangian": LearnerKind("lagrangian", "LagrangianLearner", "model-free"),
+    "ippo": LearnerKind("independent", "IppoLearner", "model-free", team=True),
     "post-decision": LearnerKind(
         "post_decision", "PostDecisionLearner", "model-aided", needs_train_extra=False
     ),

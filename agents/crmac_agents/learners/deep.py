@@ -133,7 +133,9 @@ class DeepLearner(Learner):
         step, sample = 4 * inputs + 64, 16 * (inputs + copies * sum(widths) + outputs)
 
         def require(what: str, bytes_each: int, *names: str) -> None:
-            require_memory(what, bytes_each, {name: settings[name] for name in names})
+            require_memory(
+                what, bytes_each * self.rows_per_env, {name: settings[name] for name in names}
+            )
 
         require("a step of all envs", sample, "n_envs")
         if self.algorithm is PPO:
@@ -147,6 +149,11 @@ class DeepLearner(Learner):
                 require("a batch's returns", step, "n_steps", "batch_size")
         return widths
 
+    @property
+    def rows_per_env(self) -> int:
+        """How many of the algorithm's own steps one slot makes."""
+        return 1
+
     def make_env(self) -> VecEnv:
         if self.reward_model is None:
             return self.plain_env()
@@ -157,7 +164,7 @@ class DeepLearner(Learner):
         return CrmacVecEnv(count, self.scenario, actions=self.actions, rewards=rewards)
 
     def before_rollout(self) -> None:
-        self.steps = self.model.num_timesteps
+        self.steps = self.model.num_timesteps // self.rows_per_env
         remaining = 1 - self.steps / self.settings["steps"]
         if self.reward_model is not None:
             self.reward_model.anneal(remaining)
@@ -168,11 +175,13 @@ class DeepLearner(Learner):
         callback = _BeforeRollout(self.before_rollout, report)
         with one_torch_thread():  # so that a seed repeats whatever the number of cores
             self.model.learn(
-                self.settings["steps"] - self.steps, callback, reset_num_timesteps=False
+                (self.settings["steps"] - self.steps) * self.rows_per_env,
+                callback,
+                reset_num_timesteps=False,
             )
-        self.steps = self.model.num_timesteps
+        self.steps = self.model.num_timesteps // self.rows_per_env
 
-    def policy(self) -> NetworkPolicy:
+    def policy(self) -> TrainedPolicy:
         return NetworkPolicy(self.problem, self._actor_layers(), self._activation)
 
     def _actor_layers(self) -> list[tuple[Array, Array]]:
@@ -206,7 +215,7 @@ class DeepLearner(Learner):
             getattr(self.model, name).data = tensor.data
         if self.reward_model is not None:
             self.reward_model.restore(_saved_reward_model(path))
-        self.model.num_timesteps = self.steps
+        self.model.num_timesteps = self.steps * self.rows_per_env
         self.model.set_random_seed((self.seed + self.steps) % 2**32)
         if hasattr(self.model, "learning_starts"):  # the replay buffer is not kept, so refill it
             self.model.learning_starts += self.steps

@@ -7,6 +7,7 @@ import numpy as np
 
 from crmac_gym.problem import Problem
 from crmac_gym.spaces.grids import as_batch
+from crmac_gym.spaces.team import TeamCodec
 from crmac_gym.support.arrays import Array
 
 ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
@@ -22,6 +23,20 @@ def spread(observations: Any, library: Any = np) -> Any:
     """
     features = [3 * observations - 1.5, library.log(observations + 0.05) + 1.2]
     return library.concatenate(features, axis=-1)
+
+
+def with_identity(local: Array, users: Array, count: int) -> Array:
+    """Local observations followed by whose they are, so that one network can play several roles."""
+    return np.concatenate([local, np.eye(count, dtype=np.float32)[users]], axis=-1)
+
+
+def _outputs(
+    layers: Sequence[tuple[Array, Array]], activate: Callable[[Array], Array], inputs: Array
+) -> Array:
+    values = spread(inputs)
+    for weights, bias in layers[:-1]:
+        values = activate(values @ weights + bias)
+    return np.asarray(values @ layers[-1][0] + layers[-1][1])
 
 
 class NetworkPolicy:
@@ -47,10 +62,7 @@ class NetworkPolicy:
         batch = as_batch(
             "observation", batch, (len(batch), *self.problem.observation_codec.grid.shape)
         )
-        values = spread(batch)
-        for weights, bias in self.layers[:-1]:
-            values = self._activate(values @ weights + bias)
-        actions = self._actions(values @ self.layers[-1][0] + self.layers[-1][1])
+        actions = self._actions(_outputs(self.layers, self._activate, batch))
         return (actions[0, ...] if np.ndim(observation) == 1 else actions), None
 
     def _actions(self, outputs: Array) -> Array:
@@ -58,5 +70,50 @@ class NetworkPolicy:
             return np.asarray(np.tanh(outputs))
         if self.problem.actions == "discrete":
             return np.asarray(outputs.argmax(axis=1))
-        axes = np.split(outputs, np.cumsum(self.problem.action_codec.grid.sizes[:-1]), axis=1)
-        return np.column_stack([axis.argmax(axis=1) for axis in axes])
+        return _likeliest(outputs, self.problem.action_codec.grid.sizes)
+
+
+class TeamNetwork(dict[str, "_Teammate"]):
+    """One perceptron that all users share, as a mapping from agent to local policy."""
+
+    def __init__(
+        self, problem: Problem, layers: Sequence[tuple[Array, Array]], activation: str
+    ) -> None:
+        self.problem, self.layers, self.activation = problem, list(layers), activation
+        codec = TeamCodec(problem.scenario)
+        super().__init__(
+            (agent, _Teammate(codec, user, self.layers, ACTIVATIONS[activation]))
+            for user, agent in enumerate(codec.agents)
+        )
+
+
+class _Teammate:
+    def __init__(
+        self,
+        codec: TeamCodec,
+        user: int,
+        layers: Sequence[tuple[Array, Array]],
+        activate: Callable[[Array], Array],
+    ) -> None:
+        self.observation_space, self.action_space = codec.observation_space(), codec.grid.space()
+        self._codec, self._user, self._layers, self._activate = codec, user, layers, activate
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, None]:
+        """The likeliest τ and the likeliest u, for one observation or a batch."""
+        (users, entries), grid = self._codec.entries.shape, self._codec.grid
+        batch = np.atleast_2d(np.asarray(observation, dtype=np.float32))
+        batch = as_batch("observation", batch, (len(batch), entries))
+        inputs = with_identity(batch, np.full(len(batch), self._user), users)
+        actions = grid.pack(_likeliest(_outputs(self._layers, self._activate, inputs), grid.sizes))
+        return (actions[0, ...] if np.ndim(observation) == 1 else actions), None
+
+
+def _likeliest(logits: Array, sizes: Sequence[int]) -> Array:
+    axes = np.split(logits, np.cumsum(sizes[:-1]), axis=1)
+    return np.column_stack([axis.argmax(axis=1) for axis in axes])

@@ -1,11 +1,13 @@
 """The numbers behind the paper's figures, all on the `paper` preset."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
 
+from crmac_agents.workers import in_workers
 from crmac_baselines import noncausal_bound, solve
 from crmac_baselines.offline import KnownPath, alternate, exhaustive_search
 from crmac_baselines.playing.simulation import standard_error
@@ -34,30 +36,30 @@ class Point(NamedTuple):
 
 
 def figure_points(paths: int, seed: int) -> list[Point]:
-    paper, delayed = Scenario.preset("paper"), joblib.delayed
-    tasks: list[Any] = []
+    paper = Scenario.preset("paper")
+    tasks: list[Callable[[], list[Point]]] = []
     for horizon in SHORT_HORIZONS:
         short = paper.replace(horizon=horizon)
         for mean in HARVEST_MEANS_UJ:
             scenario = short.replace(harvest_uj=Levels.exponential(mean, 5))
-            tasks.append(delayed(_sensing_times)("fig1", mean, scenario, paths, seed))
+            tasks.append(partial(_sensing_times, "fig1", mean, scenario, paths, seed))
         for ratio in GAIN_RATIOS:
             scenario = short.replace(h=Levels.exponential(ratio, 5))
-            tasks.append(delayed(_sensing_times)("fig2", ratio, scenario, paths, seed))
+            tasks.append(partial(_sensing_times, "fig2", ratio, scenario, paths, seed))
         for battery in BATTERIES_UJ:
             scenario = short.replace(battery_uj=battery)
-            tasks.append(delayed(_throughputs)(scenario, _EPISODES_PER_PATH * paths, seed))
+            tasks.append(partial(_throughputs, scenario, _EPISODES_PER_PATH * paths, seed))
     for horizon in LONG_HORIZONS:
         for battery in BATTERIES_UJ:
             tasks.append(
-                delayed(_long_heuristic)(paper.replace(horizon=horizon, battery_uj=battery))
+                partial(_long_heuristic, paper.replace(horizon=horizon, battery_uj=battery))
             )
-    points = []
+    found: dict[int, list[Point]] = {}
     with ProgressBar("Reproducing the paper", len(tasks)) as progress:
-        for found in joblib.Parallel(-1, return_as="generator")(tasks):
-            points += found
+        for number, finished in in_workers(tasks, joblib.cpu_count()):
+            found[number] = finished.result()
             progress.advance()
-    return points
+    return [point for number in sorted(found) for point in found[number]]
 
 
 def losses(paths: int, seed: int) -> Iterator[dict[str, Any]]:

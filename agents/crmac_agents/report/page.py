@@ -11,6 +11,7 @@ from crmac_agents.bench.leaderboard import costliest_states, footnotes, leaderbo
 from crmac_agents.outputs import as_png
 from crmac_agents.report import plots
 from crmac_agents.results import Entry, Results
+from crmac_gym import Scenario
 
 _HEAD = """<!doctype html>
 <html lang="en">
@@ -66,8 +67,11 @@ def _agent(results: Results, entry: Entry) -> list[str]:
     if (splits := entry.splits) is not None:
         caption = f"Each split adds up to the regret, {splits.regret:.4f}."
         parts += _section("Regret", caption, plots.regret_splits(results, entry), "h3")
-        caption = "The costliest states. An action is [sensing time index, each user's choice]."
-        parts += [_tag("p", caption), _table(*costliest_states(splits))]
+        caption = "The costliest states. An action is the sensing time, and each user's power."
+        parts += [
+            _tag("p", caption),
+            _table(*costliest_states(splits, Scenario.from_dict(results.scenario))),
+        ]
     none = _tag("p", "Its actions are not a function of the state, so it has no map or splits.")
     return [_tag("h2", title_of(entry)), *(parts or [none])]
 

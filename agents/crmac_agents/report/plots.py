@@ -44,19 +44,19 @@ def learning_curves(results: Results) -> Figure | None:
 
 
 def multipliers(results: Results) -> Figure | None:
-    runs = [
-        run
-        for entry in results.entries
-        for run in entry.seeds
-        if run.curve[-1].multiplier is not None
+    learners = [
+        (shade, label, entry.seeds)
+        for shade, label, entry in _agents(results)
+        if any(run.curve[-1].multiplier is not None for run in entry.seeds)
     ]
-    if not runs:
+    if not learners:
         return None
     figure = new_figure(9, 3.2)
     axes = figure.subplots()
-    for order, run in enumerate(runs):
-        points = np.array([(point.steps / 1e6, point.multiplier) for point in run.curve])
-        axes.plot(*points.T, color=colour(0), lw=1, label=None if order else "learned multiplier")
+    for shade, label, runs in learners:
+        for order, run in enumerate(runs):
+            points = np.array([(point.steps / 1e6, point.multiplier) for point in run.curve])
+            axes.plot(*points.T, color=shade, lw=1, label=None if order else label)
     if results.constrained is not None:
         axes.axhline(results.constrained.price, color="black", ls="--", label="exact shadow price")
     axes.set(xlabel="training steps (millions)", ylabel="price on interference")

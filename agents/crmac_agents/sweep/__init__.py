@@ -9,9 +9,9 @@ from typing import Any
 from crmac_agents import learners
 from crmac_agents.overrides import field_of, refuse_overridden
 from crmac_agents.sweep.backends import Backend
-from crmac_agents.sweep.cells import Cell, load_outcome, save_outcome
+from crmac_agents.sweep.cells import Cell, Outcome, load_outcome, save_outcome
 from crmac_agents.sweep.summary import row_of, write_summary
-from crmac_baselines.policies.registry import POLICIES
+from crmac_baselines.policies.registry import POLICY_NAMES
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
 from crmac_gym.scenario import as_stored
@@ -36,7 +36,7 @@ def plan_cells(
             raise ValueError(f"{key} has no values to take; write {key}=1,2,3.")
     for order in (list(varied), list(varied)[::-1]):  # each labels a column, so each must hold
         refuse_overridden([*order, *["price"] * shadow_price])
-    names = [choose("policy", name, [*POLICIES, *learners.LEARNERS]) for name in policies]
+    names = [choose("policy", name, [*POLICY_NAMES, *learners.LEARNERS]) for name in policies]
     settings = {
         name: learners.hyperparameters(name, hyperparameters) if name in learners.LEARNERS else {}
         for name in names
@@ -64,7 +64,14 @@ def plan_cells(
 
 
 def run_sweep(cells: Sequence[Cell], out: Path, backend: Backend) -> list[dict[str, Any]]:
-    """Run the cells that `out` does not hold yet, write the CSV and plot, and return the rows.
+    """Run the cells, write the CSV and plot, and return the rows."""
+    rows = list(map(row_of, cells, run_cells(cells, out, backend)))
+    write_summary(out, list(cells[0].values), rows)
+    return rows
+
+
+def run_cells(cells: Sequence[Cell], out: Path, backend: Backend) -> list[Outcome]:
+    """Each cell's outcome, running those that `out` does not hold yet.
 
     Only this process touches the disk. A failed cell is not stored, so the next run retries it.
     """
@@ -78,6 +85,4 @@ def run_sweep(cells: Sequence[Cell], out: Path, backend: Backend) -> list[dict[s
             if outcome.error is None:
                 save_outcome(paths[cell.key], cell, outcome)
             progress.advance()
-    rows = [row_of(cell, outcomes[cell.key]) for cell in cells]
-    write_summary(out, list(cells[0].values), rows)
-    return rows
+    return [outcomes[cell.key] for cell in cells]

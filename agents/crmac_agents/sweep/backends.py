@@ -3,14 +3,13 @@
 import functools
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent import futures
 from typing import Any, TypeAlias
 
 import joblib
 
 from crmac_agents.ray_session import ray_session
 from crmac_agents.sweep.cells import Cell, Outcome, failure, run_cell
-from crmac_agents.workers import Workers
+from crmac_agents.workers import in_workers
 from crmac_gym.support.inputs import check_count, choose
 
 Backend: TypeAlias = Callable[[Sequence[Cell]], Iterator[tuple[Cell, Outcome]]]
@@ -30,22 +29,10 @@ def make_backend(name: str, jobs: int | None = None, address: str | None = None)
 
 
 def _on_joblib(cells: Sequence[Cell], jobs: int) -> Iterator[tuple[Cell, Outcome]]:
-    """Not through `joblib.Parallel`, which runs a single job in this very process."""
-    waiting = deque(cells)
-    idle: list[Any] = []
-    running: dict[futures.Future[tuple[Cell, Outcome]], tuple[Any, Cell]] = {}
-    with Workers() as workers:
-        while waiting or running:
-            while waiting and len(running) < jobs:
-                worker, cell = idle.pop() if idle else workers.start(), waiting.popleft()
-                running[worker.submit(run_cell, cell)] = worker, cell
-            for finished in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
-                worker, cell = running.pop(finished)
-                if error := finished.exception():  # the worker died, as when memory runs out
-                    yield cell, failure(error)
-                else:
-                    idle.append(worker)
-                    yield finished.result()
+    calls = [functools.partial(run_cell, cell) for cell in cells]
+    for number, finished in in_workers(calls, jobs):
+        error = finished.exception()
+        yield (cells[number], failure(error)) if error else finished.result()
 
 
 def _on_ray(

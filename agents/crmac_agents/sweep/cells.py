@@ -6,12 +6,13 @@ import time
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from crmac_agents.learners import LEARNERS
 from crmac_agents.overrides import apply_settings
 from crmac_agents.runs import train
 from crmac_agents.stored_score import Score
+from crmac_agents.sweep.trainer import Trainer
 from crmac_baselines import make_policy
 from crmac_baselines.evaluation.fallback import Scorer
 from crmac_baselines.support.progress import no_progress
@@ -31,11 +32,13 @@ class Cell(BaseModel):
     seed: int
     hyperparameters: dict[str, Any]
     episodes: int | None
+    trainer: Trainer | None = Field(default=None, exclude=True)
 
     @property
     def key(self) -> str:
         """Names the cell's file. Cells that differ in anything never share a result."""
         text = json.dumps(self.model_dump(), sort_keys=True, default=str)
+        text += self.trainer.model_dump_json(exclude={"pickled"}) if self.trainer else ""
         return hashlib.sha256(text.encode()).hexdigest()[:20]
 
 
@@ -53,7 +56,9 @@ def run_cell(cell: Cell) -> tuple[Cell, Outcome]:
             settings = cell.values | ({"price": "shadow"} if cell.shadow_price else {})
             scenario = apply_settings(Scenario.from_dict(cell.scenario), settings)
             policy: Any
-            if cell.policy in LEARNERS:
+            if cell.trainer:
+                policy = cell.trainer.train(scenario, cell.seed)
+            elif cell.policy in LEARNERS:
                 run = train(
                     cell.policy, scenario, seed=cell.seed, hyperparameters=cell.hyperparameters
                 )

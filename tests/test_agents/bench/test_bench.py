@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -7,6 +8,8 @@ import pytest
 from crmac_agents.bench import Benchmark
 from crmac_agents.bench.contenders import load_contender
 from crmac_agents.cli import benchmarking
+from crmac_agents.pretrained import shipped_results
+from crmac_agents.report import plots
 from crmac_agents.report.page import render_page
 from crmac_agents.results import bootstrap_median, load_results
 from crmac_agents.scoring import Scorer
@@ -29,7 +32,7 @@ def test_bench_trains_ranks_and_reports(crmac):
         " --seeds 2 --out report --json"
     )
     entries = {entry["name"]: entry for entry in finished.json["entries"]}
-    assert entries.keys() == {*POLICIES, "ppo"} - {"memoryless-dp"}
+    assert entries.keys() == {*POLICIES, "ppo"} - {"memoryless-dp", "noncausal"}
     assert finished.json == json.loads(Path("report/results.json").read_text())
     assert "Training ppo" in finished.err
     assert "far from the limit's shadow price" in finished.json["notes"][0]
@@ -104,7 +107,7 @@ def test_a_policy_has_one_row_however_often_it_is_named(crmac):
     shutil.copytree(DATA / "run-v1-ppo", "run")
     entries = crmac("bench myopic MYOPIC dp constrained-dp run ./run --json").json["entries"]
     assert sorted(entry["name"] for entry in entries) == sorted(
-        {*POLICIES, "./run"} - {"memoryless-dp"}
+        {*POLICIES, "./run"} - {"memoryless-dp", "noncausal"}
     )
     assert [len(entry["seeds"]) for entry in entries if entry["seeds"]] == [1]
 
@@ -129,3 +132,34 @@ def test_results_are_saved_though_printing_fails_and_printed_though_saving_does(
     monkeypatch.setattr(benchmarking, "print_table", fail)
     assert "screen" in crmac(line, "report").status
     assert load_results("report/results.json") == load_results(DATA / "results-v1.json")
+
+
+def test_a_team_is_ranked_with_best_response(crmac):
+    Path("local.py").write_text("def act(seen):\n    return [7] * len(seen)\n")
+    line = "bench local:act --team --train --scenario tiny.json --steps 300 --param n_envs=256"
+    entries = {x["name"]: x for x in crmac(line, "--out", "report", "--json").json["entries"]}
+    regrets = {name: entry["score"]["regret"] for name, entry in entries.items()}
+    assert 0 < regrets["best-response"] < regrets["ippo"]
+    assert sum(entries["local:act"]["splits"]["by_slot"]) == pytest.approx(regrets["local:act"])
+    for source in ("best-response", "local:act"):
+        scored = crmac(f"evaluate {source} --team --scenario tiny.json --json").json
+        assert scored["regret"] == pytest.approx(regrets[source])
+
+
+def test_the_report_gives_one_noncausal_figure_and_actions_in_units():
+    results = load_results(DATA / "results-v1.json")
+    assert "noncausal" in [entry.name for entry in results.entries]
+    page = render_page(results)
+    assert "<td>noncausal</td>" not in page
+    assert re.search(r"<td>0\.\d ms: (out|[\d.]+ mW), (out|[\d.]+ mW)</td>", page)
+
+
+def test_the_multipliers_have_their_learners_colour():
+    results = shipped_results()
+    curves, multipliers = (
+        draw(results).axes[0] for draw in (plots.learning_curves, plots.multipliers)
+    )
+    line = multipliers.lines[0]
+    assert [x.get_color() for x in curves.lines if x.get_label() == line.get_label()] == [
+        line.get_color()
+    ]

@@ -1,0 +1,68 @@
+"""The suite as one table: a row for each policy, and a column for each task."""
+
+from collections import defaultdict
+
+from crmac_agents.suite.record import Suite, Trial
+from crmac_agents.suite.tasks import TASKS
+
+_KINDS = ("reference", "shipped", "trained")
+_STRENGTH = [
+    "dp",
+    "constrained-dp",
+    "memoryless-dp",
+    "best-response",
+    "decomposed",
+    "paper-heuristic",
+    "myopic",
+    "fixed-fraction",
+    "full-power",
+    "random",
+    "post-decision",
+]
+
+
+def by_policy(suite: Suite) -> dict[str, dict[str, list[Trial]]]:
+    """Each row's title, and its trials by task. References come first, and a new agent last."""
+
+    def place(trial: Trial) -> tuple[int, int]:
+        known = trial.policy in _STRENGTH
+        return _KINDS.index(trial.kind), _STRENGTH.index(trial.policy) if known else len(_STRENGTH)
+
+    rows: dict[str, dict[str, list[Trial]]] = defaultdict(lambda: defaultdict(list))
+    for trial in sorted(suite.trials, key=place):
+        title = f"{trial.policy} (trained)" if trial.kind == "trained" else trial.policy
+        rows[title][trial.task].append(trial)
+    return rows
+
+
+def table(suite: Suite) -> tuple[list[str], list[list[str]]]:
+    rows = [
+        [title, *(_cell(suite, trials.get(task, [])) for task in suite.yardsticks)]
+        for title, trials in by_policy(suite).items()
+    ]
+    return ["policy", *suite.yardsticks], rows
+
+
+def footnotes(suite: Suite) -> list[str]:
+    against = (
+        f"{name}, the {TASKS[name].against} ({x:.4g})" for name, x in suite.yardsticks.items()
+    )
+    return [
+        f"Percent of: {'; '.join(against)}.",
+        "A learner shows its median seed. ± is the standard error of a simulated score, and any "
+        "other is exact. In brackets is the interference over its limit.",
+    ]
+
+
+def _cell(suite: Suite, trials: list[Trial]) -> str:
+    median = suite.median(trials)
+    if median is None or median.score is None:
+        return "failed" * bool(trials)
+    task, score = median.task, median.score
+    text = f"{100 * (suite.share(median) or 0):.{1 if score.episodes else 2}f}"
+    if TASKS[task].constrained:
+        text += f" ({suite.of_limit(median):.2f})" + " simulated" * bool(score.episodes)
+    elif score.episodes:
+        text += f" ± {100 * (score.stderr or 0) / suite.yardsticks[task]:.1f}"
+    failed = sum(trial.score is None for trial in trials)
+    return text + f", {failed} failed" * bool(failed)

@@ -1,0 +1,156 @@
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from crmac_agents import pretrained
+from crmac_agents.learners import hyperparameters
+from crmac_agents.learners.policy_file import load_policy
+from crmac_agents.suite import load_suite, run_suite
+from crmac_agents.suite.files import latex_table
+from crmac_agents.suite.record import SHIPPED_FOLDER
+from crmac_agents.suite.table import table
+from crmac_agents.suite.tasks import TASKS
+from crmac_baselines import evaluate, make_policy
+from crmac_baselines.evaluation.fallback import Scorer
+from helpers import DATA, ROOT
+
+SHIPPED = load_suite()
+MINE = """
+import numpy as np
+
+def train(env, seed):
+    if hasattr(env, "possible_agents"):
+        return lambda seen: np.full(len(seen), 6)
+    assert env.unwrapped.scenario.price == 0
+    if seed == 1:
+        raise RuntimeError("diverged")
+    return lambda seen: np.tile([0, 6, 6], (len(seen), 1))
+"""
+
+
+def quick_or_slow(trial):
+    quick = (trial.task == "team" and trial.kind == "shipped") or trial.policy == "random"
+    name = f"{trial.task}-{trial.policy}-{trial.seed}"
+    return pytest.param(trial, id=name, marks=() if quick else pytest.mark.slow)
+
+
+@pytest.mark.parametrize("trial", map(quick_or_slow, SHIPPED.trials))
+def test_the_shipped_scores_are_the_policies_own(trial):
+    scenario = TASKS[trial.task].scenario
+    if trial.kind == "shipped":
+        policy = load_policy(SHIPPED_FOLDER / f"{trial.task}-{trial.policy}-{trial.seed}.npz")
+    else:
+        policy = make_policy(trial.policy, scenario)
+    score = Scorer(seed=trial.seed)(policy, scenario)
+    # float32 networks may break a few near-ties differently on another processor, and one such
+    # break changes the rest of a simulated episode.
+    close = {"abs": 0.1 * trial.score.stderr} if score.episodes else {"rel": 1e-6}
+    assert score.episode_return == pytest.approx(trial.score.episode_return, **close)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("task", [name for name in TASKS if name != "dense"])
+def test_the_shipped_yardsticks(task):
+    assert TASKS[task].yardstick() == pytest.approx(SHIPPED.yardsticks[task], rel=1e-9)
+
+
+def test_every_task_ships_three_seeds_of_a_ppo():
+    for task in TASKS:
+        runs = [x for x in SHIPPED.trials if x.task == task and "ppo" in x.policy]
+        assert [run.seed for run in runs] == [0, 1, 2]
+        assert all(run.steps >= hyperparameters(run.policy)["steps"] for run in runs)
+    team = SHIPPED.median([x for x in SHIPPED.trials if x.policy == "ippo"])
+    assert evaluate(pretrained.load_pretrained("ippo")).regret == pytest.approx(
+        team.score.regret, rel=1e-5
+    )
+
+
+def test_the_readme_shows_the_shipped_table():
+    readme, (header, rows) = (ROOT / "README.md").read_text(encoding="utf-8"), table(SHIPPED)
+    shown = [[cell.strip(" `*") for cell in line.split("|")[1:-1]] for line in readme.splitlines()]
+    assert all(row in shown for row in (header, *rows))
+
+
+def test_with_no_arguments_it_shows_the_shipped_results(crmac):
+    out = crmac("suite --out table").out
+    assert all(word in out for word in (*TASKS, "best-response", "ppo-lagrangian"))
+    assert load_suite("table/suite.json") == SHIPPED
+    assert len(list(csv.DictReader(Path("table/suite.csv").read_text().splitlines()))) == len(
+        SHIPPED.trials
+    )
+    assert Path("table/suite.png").stat().st_size > 10_000
+    assert list(crmac("suite --tasks solar,team --json").json["yardsticks"]) == ["solar", "team"]
+
+
+def test_a_users_function_is_trained_scored_and_resumed(crmac):
+    Path("mine.py").write_text(MINE)
+    line = "suite mine:train --tasks constrained,team --seeds 2 --jobs 1 --out s --json"
+    finished = crmac(line)
+    assert finished.status == 1
+    assert (
+        "Failed (task=constrained, policy=mine:train, seed=1): RuntimeError: diverged"
+        in finished.err
+    )
+    trained = [x["score"] for x in json.loads(finished.out)["trials"] if x["kind"] == "trained"]
+    loud = evaluate(make_policy("full-power")).throughput
+    assert [x and x["throughput"] for x in trained] == [
+        pytest.approx(loud),
+        None,
+        *[pytest.approx(loud)] * 2,
+    ]
+    assert "1 failed" in Path("s/suite.tex").read_text()
+
+    kept = {path: path.stat().st_mtime_ns for path in Path("s/cells").iterdir()}
+    team = "suite mine:train --tasks team --seeds 1 --jobs 1 --out s"
+    crmac(team)
+    assert kept == {path: path.stat().st_mtime_ns for path in Path("s/cells").iterdir()}
+    Path("mine.py").write_text(MINE + "# edited")
+    crmac(team)
+    assert len(list(Path("s/cells").iterdir())) == len(kept) + 1
+
+
+@pytest.mark.slow
+def test_from_python_with_a_learner_or_a_closure_on_either_back_end(tmp_path):
+    action = 15
+
+    def constant(env, seed):
+        return lambda seen: np.full(len(seen), action)
+
+    local, on_ray = (
+        run_suite(constant, tasks=["team"], seeds=[0], out=tmp_path / name, backend=name).trials[-1]
+        for name in ("joblib", "ray")
+    )
+    assert local.score == on_ray.score
+    assert (local.policy, local.score.throughput) == ("constant", 0)
+    quick = {"steps": 640, "n_envs": 8, "batch_size": 64}
+    trained = run_suite("ippo", seeds=[5], hyperparameters=quick, out=tmp_path).trials[-1]
+    assert (trained.task, trained.kind, trained.seed, trained.steps) == ("team", "trained", 5, 640)
+
+
+def test_names_stay_text_in_latex():
+    trial = SHIPPED.trials[0].model_copy(update={"policy": r"[a]_b & \input{x} 5%"})
+    text = latex_table(SHIPPED.model_copy(update={"trials": [trial]}))
+    assert r"{[}a{]}\_b \& \textbackslash{}input\{x\} 5\% &" in text
+
+
+def test_format_1_still_opens():
+    assert table(load_suite(DATA / "suite-v1.json"))[0] == ["policy", "constrained", "team"]
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("suite --tasks soler", "Did you mean 'solar'"),
+        ("suite pp0", "Did you mean 'ppo'"),
+        ("suite dqn --tasks dense", "dqn cannot play dense"),
+        ("suite nowhere:train", "Cannot import"),
+        ("suite json:__name__", "not a function"),
+        ("suite json:dumps --steps 5", "packaged learners"),
+        ("suite --steps 5", "need a learner"),
+    ],
+)
+def test_mistakes_end_in_one_message(crmac, line, cause):
+    assert cause in crmac(line).status
