@@ -153,18 +153,18 @@ def overheads():
 
 def training():
     learner = learner_class("ppo")(Scenario(), hyperparameters("ppo", {"steps": 300_000}), 0)
-    env, inside = learner.model.get_env(), []
-    step = env.step
+    env, inside = learner.model.get_env().unwrapped, []
+    step = env.step_wait
 
-    def timed_step(actions):
+    def timed_step():
         started = time.perf_counter()
-        result = step(actions)
+        result = step()
         inside.append(time.perf_counter() - started)
         return result
 
     env.reset()
-    step(np.zeros((env.num_envs, 3), dtype=int))  # loads the kernel
-    env.step, started = timed_step, time.perf_counter()
+    env.step(np.zeros((env.num_envs, 3), dtype=int))  # loads the kernel
+    env.step_wait, started = timed_step, time.perf_counter()
     learner.learn(lambda: None)
     whole = time.perf_counter() - started
     row("the env's part of PPO training", f"{sum(inside) / whole:.1%} of {duration(whole)}")

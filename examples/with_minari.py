@@ -1,4 +1,4 @@
-"""Minari: record a noisy reference policy, and learn a better one from the dataset alone."""
+"""Minari: record a noisy reference policy, and learn another from the dataset alone."""
 
 import os
 import tempfile
@@ -15,9 +15,7 @@ DATASET_ID, EPISODES, NOISE = "crmac/noisy-myopic-v0", 1000, 0.5
 
 def record():
     scenario = Scenario.preset("small").replace(n_users=1)
-    env = gym.make(
-        "CRMAC-Discrete-v0", scenario=scenario, observations="multidiscrete", rewards="expected"
-    )
+    env = gym.make("CRMAC-Discrete-v0", scenario=scenario, observations="multidiscrete")
     worst, best = (evaluate(make_policy(name, env), env) for name in ("random", "dp"))
     teacher, collector = make_policy("myopic", env), minari.DataCollector(env)
     rng = np.random.default_rng(0)
