@@ -37,7 +37,7 @@ def quick_or_slow(trial):
     return pytest.param(trial, id=name, marks=() if quick else pytest.mark.slow)
 
 
-@pytest.mark.parametrize("trial", map(quick_or_slow, SHIPPED.trials))
+@pytest.mark.parametrize("trial", [quick_or_slow(trial) for trial in SHIPPED.trials])
 def test_the_shipped_scores_are_the_policies_own(trial):
     scenario = TASKS[trial.task].scenario
     if trial.kind == "shipped":
