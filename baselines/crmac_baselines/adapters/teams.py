@@ -28,7 +28,8 @@ _MOST_TIES = 0.005  # the share of answers that float32's rounding may tip
 
 
 def is_team(policy: Any, problem: ProblemLike) -> bool:
-    return isinstance(policy, Mapping) or hasattr(problem, "possible_agents")
+    innermost = getattr(problem, "unwrapped", None)  # an old Gymnasium's wrappers warn if asked
+    return isinstance(policy, Mapping) or hasattr(innermost, "possible_agents")
 
 
 def _is_parallel(env: Any) -> bool:
