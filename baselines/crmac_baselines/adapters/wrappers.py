@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import gymnasium as gym
 import numpy as np
 
 from crmac_baselines.adapters.layers import Role, has_masks, role_of, shapes_rewards
@@ -64,7 +65,8 @@ class Wrapping:
 
     def space(self, kind: str) -> Any:
         """The observation or action space of one sub-env, seen from outside."""
-        single = getattr(self.env, f"single_{kind}_space", None)
+        scalar = isinstance(self.env, gym.Wrapper)  # an old Gymnasium's would warn if asked
+        single = None if scalar else getattr(self.env, f"single_{kind}_space", None)
         return getattr(self.env, f"{kind}_space") if single is None else single
 
     def observe(self, observations: Array) -> Array:
