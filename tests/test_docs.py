@@ -5,6 +5,7 @@ import pytest
 from helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW = ("suite.md", "tutorial.md")
 
 
 def examples(page):
@@ -12,7 +13,7 @@ def examples(page):
 
 
 def marked(page):
-    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "suite.md"))
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW))
 
 
 @pytest.mark.parametrize("page", [marked(page) for page in PAGES if examples(page)])

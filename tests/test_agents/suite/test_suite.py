@@ -32,7 +32,9 @@ def train(env, seed):
 
 
 def quick_or_slow(trial):
-    quick = (trial.task == "team" and trial.kind == "shipped") or trial.policy == "random"
+    quick = (trial.task == "team" and trial.kind == "shipped") or (
+        trial.policy == "random" and trial.task != "hidden"
+    )
     name = f"{trial.task}-{trial.policy}-{trial.seed}"
     return pytest.param(trial, id=name, marks=() if quick else pytest.mark.slow)
 

@@ -104,6 +104,7 @@ def test_a_varied_price_cannot_also_be_the_shadow_price():
         plan_cells(TINY, {"price": [1, 20]}, ["dp"], [0], {}, None, shadow_price=True)
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_without_redoing_or_losing_a_cell(crmac):
     line = (
         "sweep --scenario small --policy random --seeds 12 --episodes 60000 --jobs 1 --out s --json"
