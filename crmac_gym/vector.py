@@ -108,7 +108,7 @@ class CrmacVectorEnv(BatchEnv, VectorEnv[Any, Any, Any]):
         if np.ndim(seed):
             if len(seed) != self.num_envs:
                 raise ValueError(f"Got {len(seed)} seeds for {self.num_envs} envs; give one each.")
-            kept = self._own_generators or self.np_random.spawn(self.num_envs)
+            kept = self._own_generators or map(np.random.default_rng, [None] * self.num_envs)
             self._own_generators = [
                 rng if one is None else np.random.default_rng(check_count("seed", one, low=0))
                 for one, rng in zip(seed, kept, strict=True)
