@@ -1,4 +1,6 @@
+import contextlib
 import os
+import queue
 import subprocess
 import sys
 from pathlib import Path
@@ -25,6 +27,28 @@ def run_python(*arguments, cwd=None, **environment):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+@contextlib.contextmanager
+def interruptible(*arguments):
+    """The running `crmac` command, which heeds Ctrl-C even if this process ignores it."""
+    start = (
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        "from crmac_agents.cli import main; main()"
+    )
+    command = [sys.executable, "-c", start, *map(str, arguments)]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+class Log(queue.SimpleQueue):
+    """Where a policy can leave notes, since scoring does not put a queue back."""
+
+    def read(self):
+        return [self.get() for _ in range(self.qsize())]
 
 
 def random_actions(env, seed=0):

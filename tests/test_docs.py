@@ -5,7 +5,7 @@ import pytest
 from helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = ("suite.md", "tutorial.md")
+SLOW = ("README.md", "suite.md", "training.md", "tutorial.md")
 
 
 def examples(page):

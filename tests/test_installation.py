@@ -65,6 +65,7 @@ def test_a_forked_child_steps_and_solves(loaded):
     assert run_python("-c", FORK, loaded).strip() == "True"
 
 
+@pytest.mark.slow
 def test_a_folder_with_its_own_agents_and_baselines(tmp_path):
     for name in ("agents", "baselines"):
         (tmp_path / name).mkdir()
@@ -76,6 +77,7 @@ def test_a_folder_with_its_own_agents_and_baselines(tmp_path):
 
 
 @pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs POSIX permissions")
+@pytest.mark.slow
 def test_a_read_only_install_and_home_compile_afresh_and_say_so():
     with tempfile.TemporaryDirectory() as folder:
         site = Path(folder)

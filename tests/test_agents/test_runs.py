@@ -1,8 +1,6 @@
 import json
 import shutil
 import signal
-import subprocess
-import sys
 import time
 
 import gymnasium as gym
@@ -19,7 +17,7 @@ from crmac_agents.learners import LEARNERS, hyperparameters
 from crmac_agents.learners.policy_file import save_policy
 from crmac_agents.runs import load_run, resume, train
 from crmac_baselines import evaluate, make_policy
-from helpers import DATA
+from helpers import DATA, interruptible
 
 SMALL_NET = {"n_envs": 8, "net_arch": [16], "batch_size": 32, "steps": 640}
 QUICK = {
@@ -148,10 +146,8 @@ def test_a_folder_in_use_is_refused_even_while_it_is_empty(tmp_path):
 
 
 def test_ctrl_c_keeps_what_was_learned(tmp_path):
-    command = f"-m crmac_agents train post-decision --scenario small --steps 1e9 --out {tmp_path}"
-    with subprocess.Popen(
-        [sys.executable, *command.split()], stderr=subprocess.PIPE, text=True
-    ) as process:
+    command = "train post-decision --scenario small --steps 1e9 --out"
+    with interruptible(*command.split(), tmp_path) as process:
         while not (tmp_path / "run.json").exists() and process.poll() is None:
             time.sleep(0.05)
         time.sleep(2)

@@ -21,6 +21,7 @@ from crmac_gym import Episode
     ],
     ids=["seen", "endless", "hidden"],
 )
+@pytest.mark.slow
 def test_bench_ranks_and_reports(crmac, scenario, shown, missing):
     Path("mine.json").write_text(json.dumps(scenario.to_dict()))
     line = "bench --scenario mine.json --learner post-decision --steps 400 --param n_envs=50"
@@ -40,12 +41,14 @@ def test_bench_ranks_and_reports(crmac, scenario, shown, missing):
     assert crmac("bench --json --results report/results.json").json == results
 
 
+@pytest.mark.slow
 def test_the_post_decision_learner_learns_a_long_run_under_weather(tmp_path):
     scenario = WITH_MEMORY["small, continuing weather"][0]
     train("post-decision", scenario, hyperparameters={"steps": 20_000}, out=tmp_path)
     assert evaluate(load_run(tmp_path).policy, scenario).share_of_optimum > 0.97
 
 
+@pytest.mark.slow
 def test_a_sweep_varies_memory(crmac):
     line = "sweep --scenario tiny.json --vary g.correlation=0,0.9 --vary continuing=false,true"
     rows = crmac(line, *["--policy", "memoryless-dp", "--jobs", "1", "--out", "s", "--json"]).json

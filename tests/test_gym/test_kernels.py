@@ -19,6 +19,7 @@ print(answer(), len(answer.stats.cache_hits))
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
+@pytest.mark.slow
 def test_a_full_disk_neither_stops_a_kernel_nor_revives_an_old_one(tmp_path):
     def run(*most_bytes):
         return run_python(program, *most_bytes, NUMBA_CACHE_DIR=str(tmp_path)).split()

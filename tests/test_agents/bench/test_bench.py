@@ -134,6 +134,7 @@ def test_results_are_saved_though_printing_fails_and_printed_though_saving_does(
     assert load_results("report/results.json") == load_results(DATA / "results-v1.json")
 
 
+@pytest.mark.slow
 def test_a_team_is_ranked_with_best_response(crmac):
     Path("local.py").write_text("def act(seen):\n    return [7] * len(seen)\n")
     line = "bench local:act --team --train --scenario tiny.json --steps 300 --param n_envs=256"

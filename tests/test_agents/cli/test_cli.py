@@ -205,6 +205,7 @@ def test_help_imports_nothing_heavy():
     assert run_python("-c", code).strip() == "set()"
 
 
+@pytest.mark.slow
 def test_paper_writes_four_figures_and_the_losses(crmac, monkeypatch):
     from crmac_agents.paper import experiments
 

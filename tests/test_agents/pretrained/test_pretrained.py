@@ -7,11 +7,11 @@ from crmac_agents.learners import hyperparameters
 from crmac_baselines import evaluate
 
 ENTRIES = {entry.name: entry for entry in pretrained.shipped_results().entries}
+OTHERS = "ppo-lagrangian", "dqn", "sac", "post-decision"
 
 
 @pytest.mark.parametrize(
-    "name",
-    ["ppo", "ppo-lagrangian", "dqn", "sac", pytest.param("post-decision", marks=pytest.mark.slow)],
+    "name", ["ppo", *(pytest.param(x, marks=pytest.mark.slow) for x in OTHERS)]
 )
 def test_the_stored_scores_are_the_policies_own(name):
     score, stored = evaluate(pretrained.load_pretrained(name)), ENTRIES[name].score

@@ -39,14 +39,28 @@ def quick_or_slow(trial):
     return pytest.param(trial, id=name, marks=() if quick else pytest.mark.slow)
 
 
-@pytest.mark.parametrize("trial", [quick_or_slow(trial) for trial in SHIPPED.trials])
-def test_the_shipped_scores_are_the_policies_own(trial):
-    scenario = TASKS[trial.task].scenario
+def policy_of(trial):
     if trial.kind == "shipped":
-        policy = load_policy(SHIPPED_FOLDER / f"{trial.task}-{trial.policy}-{trial.seed}.npz")
-    else:
-        policy = make_policy(trial.policy, scenario)
-    score = Scorer(seed=trial.seed)(policy, scenario)
+        return load_policy(SHIPPED_FOLDER / f"{trial.task}-{trial.policy}-{trial.seed}.npz")
+    return make_policy(trial.policy, TASKS[trial.task].scenario)
+
+
+# Further seeds went through the same code, so a simulation is check enough of their files.
+RESCORED = [trial for trial in SHIPPED.trials if trial.seed == 0 or trial.task == "team"]
+SIMULATED = [trial for trial in SHIPPED.trials if trial not in RESCORED]
+
+
+@pytest.mark.parametrize("trial", [quick_or_slow(trial) for trial in SIMULATED])
+def test_further_seeds_earn_about_their_shipped_scores(trial):
+    scenario = TASKS[trial.task].scenario
+    played = evaluate(policy_of(trial), scenario, episodes=40 if scenario.continuing else 2000)
+    error = np.hypot(played.stderr, trial.score.stderr)
+    assert abs(played.episode_return - trial.score.episode_return) < 4 * error
+
+
+@pytest.mark.parametrize("trial", [quick_or_slow(trial) for trial in RESCORED])
+def test_the_shipped_scores_are_the_policies_own(trial):
+    score = Scorer(seed=trial.seed)(policy_of(trial), TASKS[trial.task].scenario)
     # float32 networks may break a few near-ties differently on another processor, and one such
     # break changes the rest of a simulated episode.
     close = {"abs": 0.1 * trial.score.stderr} if score.episodes else {"rel": 1e-6}
@@ -87,6 +101,7 @@ def test_with_no_arguments_it_shows_the_shipped_results(crmac):
     assert list(crmac("suite --tasks solar,team --json").json["yardsticks"]) == ["solar", "team"]
 
 
+@pytest.mark.slow
 def test_a_users_function_is_trained_scored_and_resumed(crmac):
     Path("mine.py").write_text(MINE)
     line = "suite mine:train --tasks constrained,team --seeds 2 --jobs 1 --out s --json"

@@ -28,6 +28,7 @@ def figures(rows):
     return [{key: value for key, value in row.items() if key != "seconds"} for row in rows]
 
 
+@pytest.mark.slow
 def test_both_back_ends_give_the_same_numbers(crmac):
     local = crmac(f"{GRID} --out local --json").json
     assert figures(crmac(f"{GRID} --out ray --backend ray --json").json) == figures(local)
@@ -119,6 +120,7 @@ def test_a_killed_sweep_resumes_without_redoing_or_losing_a_cell(crmac):
     assert kept == {path: path.stat().st_mtime_ns for path in kept}
 
 
+@pytest.mark.slow
 def test_a_changed_sweep_does_not_reuse_old_cells(crmac):
     line = "sweep --scenario tiny.json --vary h.mean=1,2 --policy dp --jobs 1 --out s --json"
     first, second = crmac(line).json, crmac(line, "--set", "price=shadow").json

@@ -4,6 +4,7 @@ import pytest
 
 from cases import ENDLESS, EVERYTHING, HIDDEN, SMALL, TINY, UNEQUAL
 from crmac_baselines import NotExactError, diagnose, evaluate, make_policy, solve
+from helpers import Log
 from oracle import Oracle
 
 team_v0 = pytest.importorskip("crmac_gym.team_v0")
@@ -81,14 +82,14 @@ def test_one_policy_for_all_with_memory(scenario):
 
 
 def test_each_is_asked_about_its_own_few_states():
-    asked = []
+    asked = Log()
 
     def policy(seen):
-        asked.append(len(seen))
+        asked.put(len(seen))
         return np.full(len(seen), 9)
 
     evaluate({"user_0": policy, "user_1": scrambled(0)}, {"horizon": 5})
-    assert 5 * 25 * 21 < sum(asked) < 2 * 5 * 25 * 21
+    assert 5 * 25 * 21 < sum(asked.read()) < 2 * 5 * 25 * 21
 
 
 def test_a_wrapper_or_subclass_is_played_and_never_exact():

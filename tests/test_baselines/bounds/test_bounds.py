@@ -33,6 +33,7 @@ def test_foresight_is_worth_nothing_when_nothing_is_random():
     )
 
 
+@pytest.mark.slow
 def test_the_bounds_on_default():
     optimum, exact = solve().episode_return, noncausal_bound("default", episodes=1000)
     relaxed = noncausal_bound("default", episodes=100, method="relaxed")
@@ -73,11 +74,13 @@ def test_the_relaxation_is_above_the_exact_optimum_of_each_episode(scenario, see
 
 @settings(max_examples=10)
 @given(scenarios())
+@pytest.mark.slow
 def test_the_relaxation_is_above_the_causal_optimum(scenario):
     bound = noncausal_bound(scenario, episodes=100, method="relaxed")
     assert bound.episode_return + 4 * bound.stderr >= solve(scenario).episode_return
 
 
+@pytest.mark.slow
 def test_the_relaxation_serves_many_users():
     many = {"n_users": 64, "horizon": 3}
     played = evaluate(

@@ -4,7 +4,7 @@ import pytest
 
 from cases import TINY, UNEQUAL
 from crmac_baselines import NotExactError, diagnose, evaluate, make_policy, solve
-from helpers import scrambled_policy
+from helpers import Log, scrambled_policy
 from oracle import Oracle
 
 FORMS = ["multidiscrete", "discrete", "box"]
@@ -154,14 +154,14 @@ def test_simulation_plays_the_episodes_of_the_seed():
 
 
 def test_only_reachable_states_are_asked_about_in_bounded_batches():
-    sizes, lowest = [], []
+    asked = Log()
 
     def never_spends(observations):
-        sizes.append(len(observations))
-        lowest.append(observations[:, -2:].min())
+        asked.put((len(observations), observations[:, -2:].min()))
         return np.zeros((len(observations), 3), dtype=int)
 
     assert evaluate(never_spends, {"horizon": 4}).episode_return == 0
+    sizes, lowest = zip(*asked.read(), strict=True)
     assert min(lowest) == pytest.approx(0.2)
     assert max(sizes) <= 16_384 < sum(sizes)
 

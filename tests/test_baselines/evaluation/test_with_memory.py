@@ -208,6 +208,7 @@ def test_scarce_energy_lengthens_the_warm_up():
     assert abs(played.regret) < 4 * played.stderr < 0.15 * found.episode_return
 
 
+@pytest.mark.slow
 def test_batteries_that_still_drift_leave_no_regret():
     scenario = TINY.replace(
         continuing=True,

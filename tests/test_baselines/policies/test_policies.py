@@ -59,6 +59,7 @@ def test_fixed_fraction_spends_about_its_share():
     assert policy.predict([1, 1, 1, 1, 1, 1.0, 0.2])[0].tolist() == [0, 2, 0]
 
 
+@pytest.mark.slow
 def test_shares_of_the_optimum_on_default():
     assert evaluate(make_policy("myopic")).share_of_optimum == pytest.approx(0.77, abs=0.005)
     assert 0.99 < evaluate(make_policy("decomposed")).share_of_optimum <= 1

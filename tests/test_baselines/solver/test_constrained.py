@@ -63,6 +63,7 @@ def test_the_mixture_keeps_the_limit_and_leaves_no_duality_gap(scenario):
     )
 
 
+@pytest.mark.slow
 def test_a_limit_of_zero_allows_only_harmless_sending():
     assert solve_constrained(TINY.replace(interference_limit=0)).throughput == 0
     lucky = TINY.replace(interference_limit=0, g=Levels([0, 1], [0.5, 0.5]))

@@ -1,6 +1,4 @@
 import signal
-import subprocess
-import sys
 import time
 
 import gymnasium as gym
@@ -15,7 +13,7 @@ from crmac_baselines import Limits, TooLargeError, evaluate, solve, solve_constr
 from crmac_baselines.solver.limits import Size
 from crmac_baselines.solver.tables import Tables
 from crmac_gym import Levels
-from helpers import run_python, scrambled_policy
+from helpers import interruptible, run_python, scrambled_policy
 from oracle import Oracle
 
 
@@ -127,17 +125,7 @@ def test_the_caller_sets_the_limit():
 
 def test_a_long_solve_shows_progress_and_stops_on_ctrl_c():
     solve(TINY)
-    command = [
-        sys.executable,
-        "-m",
-        "crmac_agents",
-        "solve",
-        "--scenario",
-        "large",
-        "--set",
-        "horizon=900",
-    ]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+    with interruptible("solve", "--scenario", "large", "--set", "horizon=900") as process:
         assert "Solving" in process.stderr.readline()
         process.send_signal(signal.SIGINT)
         assert process.wait(timeout=5) == 130
