@@ -7,11 +7,10 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
 from crmac_baselines import Evaluation, NotExactError, TooLargeError, evaluate
-from crmac_baselines.adapters.connecting import connect
+from crmac_baselines.adapters.connecting import connected
 from crmac_baselines.evaluation.fallback import FALLBACK_EPISODES, Scorer
-from crmac_baselines.evaluation.scores import require_exact
+from crmac_baselines.evaluation.plan import make_plan
 from crmac_baselines.solver.limits import DEFAULT_LIMITS
-from crmac_baselines.support.borrowing import borrowed
 from crmac_baselines.support.progress import no_progress
 from crmac_baselines.unwrapping import ProblemLike
 from crmac_gym.support.inputs import check_count
@@ -40,10 +39,11 @@ class RegretCallback(BaseCallback):
     def _on_training_start(self) -> None:
         self._due, self._scorer = self.num_timesteps + self.every, Scorer(self.episodes)
         problem = self._synced_problem()
-        with no_progress(), borrowed(self.model):
+        with no_progress():
             try:
                 if self.episodes is None:
-                    require_exact(connect(self.model, problem, True), DEFAULT_LIMITS)
+                    with connected(self.model, problem, deterministic=True) as connection:
+                        make_plan(connection, None, DEFAULT_LIMITS)
             except (NotExactError, TooLargeError) as refusal:
                 self._scorer = Scorer(FALLBACK_EPISODES)
                 notice = f"RegretCallback will simulate {FALLBACK_EPISODES} episodes. {refusal}"

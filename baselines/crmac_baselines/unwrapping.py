@@ -4,9 +4,11 @@ import os
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
+import gymnasium as gym
 import numpy as np
 
-from crmac_baselines.support.env_copies import has_workers, library_name, worker_copies
+from crmac_baselines.support.holdings import library_name
+from crmac_baselines.support.pickling import has_workers, worker_copies
 from crmac_gym import Scenario
 from crmac_gym.problem import Problem
 from crmac_gym.scenario import as_scenario
@@ -17,6 +19,11 @@ ProblemLike: TypeAlias = Any  # a Scenario, preset name, mapping, path, or a (ve
 
 def is_env(problem: ProblemLike) -> bool:
     return not isinstance(problem, Problem | Scenario | Mapping | str | os.PathLike)
+
+
+def is_single(env: Any) -> bool:
+    """By its class: an old Gymnasium's wrappers warn if asked for what a vector env has."""
+    return isinstance(env, gym.Env) and not isinstance(env, gym.vector.VectorEnv)
 
 
 def layers_of(env: Any) -> list[Any]:
@@ -73,5 +80,5 @@ def difference(one: Problem, other: Problem) -> str:
 
 def _wrapped_by(layer: Any) -> list[Any]:
     held = getattr(layer, "__dict__", {})  # not getattr: some wrappers forward unknown names
-    inner = held.get("venv", held.get("env"))
+    inner = held.get("venv", held.get("env", held.get("aec_env")))
     return list(held.get("envs", [])) if inner is None else [inner]

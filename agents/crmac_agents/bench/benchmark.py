@@ -12,7 +12,8 @@ from crmac_agents.results import ConstrainedOptimum, Entry, Results, SeedResult,
 from crmac_agents.stored_score import Score
 from crmac_baselines import TooLargeError, make_policy, noncausal_bound, solve_constrained
 from crmac_baselines.evaluation.fallback import Scorer
-from crmac_baselines.evaluation.scores import NO_OPTIMUM, bracket_note, share
+from crmac_baselines.evaluation.plan import NO_OPTIMUM, bracket_note
+from crmac_baselines.evaluation.scores import share
 from crmac_baselines.policies.registry import POLICIES, POLICY_NAMES
 from crmac_baselines.solver.limits import NotExtendedError
 from crmac_baselines.solver.priced import has_optimum, optimum

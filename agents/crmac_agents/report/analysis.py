@@ -5,7 +5,8 @@ import numpy as np
 from crmac_agents.bench.benchmark import Benchmark
 from crmac_agents.results import ConstrainedOptimum, PolicyMap, RegretSplits
 from crmac_baselines import diagnose
-from crmac_baselines.adapters.connecting import connect
+from crmac_baselines.adapters.connecting import connected
+from crmac_baselines.playing.probing import conduct_of
 from crmac_baselines.policy import Policy
 from crmac_baselines.solver.priced import optimum, solve_at
 from crmac_baselines.support.progress import ProgressBar
@@ -38,9 +39,9 @@ def analyse(benchmark: Benchmark) -> None:
             dp.policy_map = _policy_map(optimal, states)
         progress.advance()
         for entry, contender in benchmark.agents:
-            policy = connect(contender.policy, contender.problem, deterministic=True).policy
-            if policy.obstacle() is None:
-                entry.policy_map = _policy_map(policy, states)
+            with connected(contender.policy, contender.problem, deterministic=True) as connection:
+                if not (conduct_of(connection).fault or connection.policy.obstacle()):
+                    entry.policy_map = _policy_map(connection.policy, states)
             if (
                 entry.score.episodes is None
                 and results.optimal_return is not None

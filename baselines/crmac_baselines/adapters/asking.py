@@ -8,10 +8,20 @@ from typing import Any
 import numpy as np
 
 from crmac_baselines.adapters.wrappers import preprocess
-from crmac_gym.support.arrays import Array, Bools
+from crmac_gym.spaces.actions import ActionCodec
+from crmac_gym.support.arrays import Array, Bools, Floats
 from crmac_gym.support.inputs import brief
 
 _KEYWORDS = {"state", "episode_start", "deterministic"}
+_FUNCTIONS = """Give a function from a NumPy batch of observations to a batch of actions.
+For an env made with actions="discrete", and a network or a table of each action's value:
+    lambda seen: network(torch.as_tensor(seen).float()).argmax(dim=1).numpy()
+    lambda seen: np.array([np.argmax(table[tuple(row)]) for row in seen])"""
+
+
+class BadActionsError(ValueError):
+    def __str__(self) -> str:
+        return f"The policy gave a bad batch of actions: {self.args[0]}"
 
 
 class Asker:
@@ -28,24 +38,55 @@ class Asker:
         self.memory: Any = None
         self._action_shape = action_space.shape
         self._keywords = keywords_of(model)
-
-    @property
-    def takes_masks(self) -> bool:
-        return "action_masks" in self._keywords
+        self.takes_masks = "action_masks" in self._keywords
 
     def __call__(self, observations: Any, starts: Bools, masks: Array | None = None) -> Any:
         """Actions for a batch, in which `starts` marks the first observation of each episode."""
         observations = preprocess(self.preprocessing, observations)
         if hasattr(self.model, "predict"):
-            actions = self._predict(observations, starts, masks)
-        else:
-            actions = self.model(observations)
-        if self._action_shape is None:
-            return actions
-        with contextlib.suppress(TypeError, ValueError):  # the codecs say what is wrong with it
-            actions = np.asarray(actions)
-        squeezed = len(starts) == 1 and getattr(actions, "shape", None) == self._action_shape
-        return actions[None] if squeezed else actions
+            return self._batched(self._predict(observations, starts, masks), len(starts))
+        try:
+            return self._batched(self.model(observations), len(starts))
+        except Exception as error:
+            if not _derives_from(self.model, "torch.nn"):
+                raise
+            raise ValueError(f"A bare network is no policy ({error}). {_FUNCTIONS}") from error
+
+    @property
+    def has_chances(self) -> bool:
+        if hasattr(self.model, "action_probabilities"):
+            return True
+        return self._sb3_sampling is not None and self._sb3_sampling.has_known_chances(self.model)
+
+    @property
+    def samples_by_row(self) -> bool:
+        """Whether it is known to draw afresh for each row of a batch."""
+        return self._sb3_sampling is not None and self._sb3_sampling.samples_row_by_row(self.model)
+
+    def chances(self, observations: Array, codec: ActionCodec) -> Floats:
+        """By [observation, flat action]."""
+        observations = preprocess(self.preprocessing, observations)
+        if not hasattr(self.model, "action_probabilities"):
+            return np.asarray(self._sb3_sampling.action_chances(self.model, observations, codec))
+        chances = np.asarray(self.model.action_probabilities(observations), dtype=np.float64)
+        if chances.shape != (shape := (len(observations), codec.grid.count)):
+            raise BadActionsError(f"action_probabilities has shape {chances.shape}, not {shape}")
+        totals = chances.sum(axis=1, keepdims=True)
+        if not (chances.min() >= 0 and np.abs(totals - 1).max() < 1e-4):
+            raise BadActionsError("each row of action_probabilities must be ≥ 0 and sum to 1")
+        return np.asarray(chances / totals)
+
+    @property
+    def from_sb3(self) -> bool:
+        return _derives_from(self.model, "stable_baselines3")
+
+    @property
+    def _sb3_sampling(self) -> Any:
+        if not (self.samples and self.from_sb3):
+            return None
+        from crmac_baselines.adapters import sb3_sampling
+
+        return sb3_sampling
 
     def _predict(self, observations: Any, starts: Bools, masks: Array | None) -> Any:
         offered = {
@@ -61,6 +102,19 @@ class Asker:
         actions, self.memory = answer
         return actions
 
+    def _batched(self, answer: Any, count: int) -> Any:
+        """The answer as an array of its own, which has one action for each observation."""
+        if (shape := self._action_shape) is None:
+            return answer
+        with blaming_policy():
+            actions = np.asarray(answer).copy()
+        if actions.shape == (count, *shape, 1) or (count == 1 and actions.shape == shape):
+            return actions.reshape(count, *shape)
+        if actions.shape != (count, *shape):
+            fault = f"their shape is {actions.shape}, and one action for each observation makes"
+            raise BadActionsError(f"{fault} {(count, *shape)}. {_FUNCTIONS}")
+        return actions
+
 
 def keywords_of(model: Any) -> set[str]:
     """The keywords that a model's `predict` takes. Anything that is no policy is refused."""
@@ -68,8 +122,8 @@ def keywords_of(model: Any) -> set[str]:
         if callable(model):
             return set()
         raise ValueError(
-            f"policy = {brief(model)}: give an object with predict(), a function from a batch of "
-            "observations to a batch of actions, or make_policy(name, problem)"
+            f"policy = {brief(model)}: it cannot be called, has no predict(), and is not from "
+            f"make_policy(name, problem). {_FUNCTIONS}"
         )
     try:
         parameters = inspect.signature(model.predict).parameters
@@ -99,4 +153,8 @@ def blaming_policy() -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"The policy gave a bad batch of actions: {error}") from None
+        raise BadActionsError(str(error)) from None
+
+
+def _derives_from(model: Any, package: str) -> bool:
+    return any(kind.__module__.startswith(package) for kind in type(model).__mro__)

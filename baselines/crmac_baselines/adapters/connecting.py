@@ -2,32 +2,28 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import dataclasses
 import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+from crmac_baselines.adapters import training_env
 from crmac_baselines.adapters.asking import Asker, keywords_of
 from crmac_baselines.adapters.foreign_policy import ForeignPolicy
 from crmac_baselines.adapters.layers import Role
 from crmac_baselines.adapters.references import in_spaces_of, misreads, reading
 from crmac_baselines.adapters.rollout import Rollout
 from crmac_baselines.adapters.teams import TeamAsOne, Teammates, TeamPolicy, TeamWrapping, is_team
-from crmac_baselines.adapters.training_env import (
-    check_saved_observations,
-    check_spaces,
-    forms_spoken,
-    missing_preprocessing,
-    rewrapped,
-    training_notes,
-    training_wrapping,
-)
-from crmac_baselines.adapters.wrappers import Obstacle, Wrapping
+from crmac_baselines.adapters.wrappers import Wrapping
 from crmac_baselines.policy import Policy
-from crmac_baselines.support.borrowing import holds
-from crmac_baselines.support.env_copies import copy_of, copy_with
-from crmac_baselines.unwrapping import ProblemLike, as_problem, is_env, layers_of
+from crmac_baselines.support.borrowing import borrowed
+from crmac_baselines.support.env_copies import Copier
+from crmac_baselines.support.seeding import seeded
+from crmac_baselines.unwrapping import ProblemLike, as_problem, is_env
 from crmac_gym import CrmacEnv, Scenario
 from crmac_gym.problem import Problem
 
@@ -37,10 +33,6 @@ _TOLD = (
     "Pass an env to score what its predict() makes of that env's observations."
 )
 _UNMASKED = "The policy takes action masks, and this env has none."
-_MASKED = (
-    "the env masks the policy's actions (if the masks follow from the observation, a function "
-    "that passes them to predict can be scored exactly)"
-)
 
 
 @dataclass(frozen=True)
@@ -51,98 +43,101 @@ class Connection:
     """
 
     policy: Policy
-    problem: Problem
     asker: Asker
     env: Any
     env_given: bool  # if not, it was made for a scenario
     wrapping: Wrapping
-    notes: tuple[str, ...] = ()
+    notes: list[str]
+    put_back: Callable[[], None]  # returns the user's policy to the state in which it came
+
+    @property
+    def problem(self) -> Problem:
+        return self.wrapping.problems[0]
 
     @property
     def masked(self) -> bool:
         return self.asker.takes_masks and self.wrapping.offers_masks
 
-    @property
-    def obstacle(self) -> Obstacle | None:
-        """Why the scorer cannot stand in for the env, as far as its layers show."""
-        return self.wrapping.obstacle or (Obstacle(_MASKED, False) if self.masked else None)
+    @cached_property
+    def copier(self) -> Copier:
+        self.put_back()
+        return Copier(self.env, self.asker)
 
-    @property
-    def reaches_env(self) -> bool:
-        """Whether a model could look into the env, past its observations."""
-        model = self.asker.model
-        return not isinstance(model, Policy) and holds(model, layers_of(self.env))
-
-    def rehearsal(self, policy: Policy) -> tuple[Asker, Rollout]:
-        """The user's way of asking `policy`, or a component of it, and a copy of the env."""
-        asker = copy.copy(self.asker)
-        if self.reaches_env:
-            env, asker.model = copy_with(self.env, asker.model)
-        else:
-            env = copy_of(self.env)
+    @contextlib.contextmanager
+    def rehearsal(
+        self, policy: Policy, seed: int = 0, copies: int = 1
+    ) -> Iterator[tuple[Asker, Rollout]]:
+        """The user's way of asking `policy`, or a component of it, and copies of the env."""
+        self.put_back()
+        env, asker = self.copier()
+        asker = copy.copy(asker)
         if not isinstance(policy, ForeignPolicy):
             asker.model = in_spaces_of(reading(policy, env), self.wrapping)
         elif isinstance(asker.model, Policy):
             asker.model = reading(asker.model, env)
-        return asker, Rollout(env)
+        with borrowed(*self.copier.aliased), seeded(asker.model, env, seed=seed):
+            yield asker, Rollout(env, *(self.copier()[0] for _ in range(copies - 1)))
 
 
-def connect(policy: Any, problem: ProblemLike | None, deterministic: bool) -> Connection:
-    """With no problem, it is `default`."""
-    if is_team(policy, problem):
-        return _connect_team(policy, "default" if problem is None else problem, deterministic)
+@contextlib.contextmanager
+def connected(
+    policy: Any, problem: ProblemLike | None, deterministic: bool
+) -> Iterator[Connection]:
+    """Borrow a policy to score it. With no problem, that is `default`."""
+    env_given = problem is not None and is_env(problem)
+    with seeded(policy), borrowed(policy) as put_back:
+        connect = _connect_team if is_team(policy, problem) else _connect
+        agent, asker, env, wrapping, notes = connect(policy, problem, deterministic, env_given)
+        yield Connection(agent, asker, env, env_given, wrapping, notes, put_back)
+
+
+def _connect(policy: Any, problem: Any, deterministic: bool, env_given: bool) -> tuple[Any, ...]:
     keywords_of(policy)
-    trained, env_given = training_wrapping(policy), problem is not None and is_env(problem)
+    trained = training_env.training_wrapping(policy)
     if problem is None:
         _warn_of_own_scenario(trained.problems[0] if trained else getattr(policy, "problem", None))
-    env = (
-        problem
-        if env_given
-        else _env_for(policy, "default" if problem is None else problem, trained)
-    )
+        problem = "default"
+    env = problem if env_given else _env_for(policy, problem, trained)
     wrapping = Wrapping(env)
     resolved, actions = wrapping.problems[0], wrapping.space("action")
     if isinstance(policy, Policy):
         for one in wrapping.problems:
             policy.check_fits(one)
-        asker = Asker(copy.copy(policy), True, actions)
-        misled = wrapping.changes_observations or (env_given and misreads(policy, resolved))
+        asker, misread = Asker(policy, True, actions), misreads(policy, resolved)
+        misled = wrapping.changes_observations or (env_given and misread)
         if not (misled or wrapping.has(Role.ACTION)):
-            told = (_TOLD,) if misreads(policy, resolved) else ()
-            return Connection(policy, resolved, asker, env, env_given, wrapping, told)
-        notes = [_MISLED] if misled else []
+            return policy, asker, env, wrapping, [_TOLD] * misread
+        notes = [_MISLED] * misled
     else:
-        preprocessing = missing_preprocessing(wrapping, trained) if trained else []
-        asker = Asker(policy, deterministic, actions, preprocessing)
-        check_spaces(policy, wrapping, preprocessing)
+        layers = training_env.missing_preprocessing(policy, wrapping, trained)
+        asker = Asker(policy, deterministic, actions, layers)
+        shown = layers[-1].observation_space if layers else wrapping.space("observation")
+        training_env.check_spaces(policy, shown, actions)
         if trained is None:
-            check_saved_observations(policy, wrapping)
-        notes = training_notes(wrapping, trained, preprocessing, env_given) if trained else []
+            training_env.check_saved_observations(policy, wrapping, bool(layers))
+        notes = training_env.training_notes(wrapping, trained, layers, env_given)
     if asker.takes_masks and not wrapping.offers_masks:
         notes.append(_UNMASKED)
-    agent = ForeignPolicy(asker, resolved, wrapping)
-    return Connection(agent, resolved, asker, env, env_given, wrapping, tuple(notes))
+    return ForeignPolicy(asker, wrapping), asker, env, wrapping, notes
 
 
-def _connect_team(policies: Any, problem: ProblemLike, deterministic: bool) -> Connection:
-    env = TeamAsOne(problem)
-    wrapping, team = TeamWrapping(env), Teammates(policies, env, deterministic)
+def _connect_team(policies: Any, problem: Any, deterministic: bool, _: bool) -> tuple[Any, ...]:
+    env = TeamAsOne("default" if problem is None else problem)
+    wrapping = TeamWrapping(env)
+    team = Teammates(policies, wrapping, deterministic)
     asker = Asker(team, not any(one.samples for one in team.askers), env.action_space)
-    agent = TeamPolicy(asker, wrapping)
-    return Connection(
-        agent, agent.problem, asker, env, is_env(problem), wrapping, tuple(team.notes)
-    )
+    return TeamPolicy(asker, wrapping), asker, env, wrapping, team.notes
 
 
 def _env_for(policy: Any, problem: ProblemLike, trained: Wrapping | None) -> Any:
     """A new env of a scenario, in the spaces that the policy speaks."""
     resolved = as_problem(problem)
     if not isinstance(problem, Problem) and not isinstance(policy, Policy):
-        forms = trained.problems[0].forms if trained else forms_spoken(policy)
+        forms = trained.problems[0].forms if trained else training_env.forms_spoken(policy)
         spoken = {name: forms[name] for name in ("actions", "observations") if name in forms}
         resolved = dataclasses.replace(resolved, **spoken)
     env = CrmacEnv(resolved.scenario, **resolved.forms)
-    return rewrapped(env, trained) if trained else env
+    return training_env.rewrapped(env, trained) if trained else env
 
 
 def _warn_of_own_scenario(own: Any) -> None:
@@ -150,5 +145,5 @@ def _warn_of_own_scenario(own: Any) -> None:
         warnings.warn(
             'No problem was given, so the score is for "default", and the policy was made for '
             "another scenario. Pass its env or scenario as the second argument.",
-            stacklevel=4,
+            stacklevel=6,
         )

@@ -3,7 +3,7 @@
 from enum import Enum, auto
 from typing import Any
 
-from crmac_baselines.support.env_copies import library_name
+from crmac_baselines.support.holdings import KNOWN, library_name
 
 
 class Role(Enum):
@@ -13,6 +13,7 @@ class Role(Enum):
     ACTION = auto()  # changes each action by its `action` method
     NORMALISER = auto()  # VecNormalize
     VIEW = auto()  # changes observations alone, but not one by one
+    RELAY = auto()  # passes actions on, but not one by one
     UNKNOWN = auto()
 
 
@@ -28,32 +29,43 @@ _CLASSES = {
     Role.NORMALISER: "VecNormalize",
     Role.VIEW: "FrameStackObservation FrameStack TimeAwareObservation DelayObservation "
     "VecFrameStack VectorObservationWrapper VectorizeTransformObservation",
+    Role.RELAY: "VectorActionWrapper VectorizeTransformAction BaseWrapper BaseParallelWrapper "
+    "OrderEnforcingWrapper AssertOutOfBoundsWrapper CaptureStdoutWrapper aec_to_parallel_wrapper "
+    "parallel_to_aec_wrapper",
 }
 _ROLES = {name: role for role, names in _CLASSES.items() for name in names.split()}
 # A subclass may override these and keep its base's role.
-_HOOKS = ("observation", "observations", "action", "reward", "rewards", "render", "close")
+_HOOKS = ("observation", "action", "reward", "render", "close")  # or their plurals
 
 
 def role_of(layer: Any) -> Role:
     """The role of the nearest listed class, unless the layer has replaced one of its methods."""
     kind = type(layer)
-    base = next((one for one in kind.__mro__ if library_name(one) in _ROLES), None)
+    base = next((one for one in kind.__mro__ if _listed(one)), None)
     if base is None:
         return Role.UNKNOWN
     for name in dir(base):
         method = getattr(base, name, None)
-        if name.startswith("__") or name in _HOOKS or not hasattr(method, "__globals__"):
+        free = name.startswith("__") or name.removesuffix("s") in _HOOKS
+        if free or not hasattr(method, "__globals__"):
             continue
         own = getattr(kind, name)
         replaced = getattr(own, "__code__", None) is not getattr(method, "__code__", None)
         if replaced or name in vars(layer) or _is_patch(name, method):
             return Role.UNKNOWN
-    return _ROLES[base.__name__]
+    return _listed(base) or Role.UNKNOWN
+
+
+def _listed(kind: type) -> Role | None:
+    name = library_name(kind) or ""
+    if name == "NormalizeObservation" and ".vector." in kind.__module__:  # it has its own reset
+        return Role.VIEW
+    return _ROLES.get(name)
 
 
 def shapes_rewards(layer: Any) -> bool:
     """Whether it is one of the libraries' reward wrappers, or derives from one."""
-    roles = {_ROLES.get(library_name(kind) or "") for kind in type(layer).__mro__}
+    roles = set(map(_listed, type(layer).__mro__))
     return Role.REWARDS in roles or (Role.NORMALISER in roles and layer.norm_reward)
 
 
@@ -63,11 +75,5 @@ def has_masks(layer: Any) -> bool:
 
 def _is_patch(name: str, method: Any) -> bool:
     """Whether someone has replaced a method on the listed class itself."""
-    package = method.__globals__["__name__"].partition(".")[0]
-    plays = name.startswith(("step", "reset"))
-    return plays and package not in (
-        "gymnasium",
-        "stable_baselines3",
-        "crmac_gym",
-        "crmac_baselines",
-    )
+    foreign = not method.__globals__["__name__"].startswith(KNOWN)
+    return foreign and name.startswith(("step", "reset"))

@@ -1,4 +1,4 @@
-"""Playing a copy of any env, single or vector, through one interface."""
+"""Playing copies of any env, single or vector, through one interface."""
 
 from collections.abc import Iterator, Sequence
 from itertools import cycle, islice
@@ -6,12 +6,12 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector.utils import concatenate, create_empty_array, iterate
+from gymnasium.vector.utils import batch_space, concatenate, create_empty_array, iterate
 
-from crmac_baselines.adapters.asking import Asker
+from crmac_baselines.adapters.asking import Asker, BadActionsError
 from crmac_baselines.adapters.layers import has_masks
-from crmac_baselines.support.env_copies import library_name
-from crmac_baselines.unwrapping import stacks_of
+from crmac_baselines.support.holdings import library_name
+from crmac_baselines.unwrapping import is_single, stacks_of
 from crmac_gym import Episode
 from crmac_gym.batch import Batch
 from crmac_gym.support.arrays import Array, Bools, Floats
@@ -20,44 +20,52 @@ TALLIES = ("throughput", "cost", "reward", "slots")
 
 
 class Rollout:
-    """An env as `width` rows, each of which starts anew when its episode ends.
+    """Copies of an env as `width` rows, each of which starts anew when its episode ends.
 
-    It takes over `env`, so give it a copy. `observations` is the batch that a policy would be
-    shown, and `starts` marks the rows in which that is an episode's first.
+    It takes the copies over. `observations` is the batch that a policy would be shown, and `starts`
+    marks the rows in which that is an episode's first. Several copies must end their episodes
+    together: they then play the very episodes that one would, and in that order.
     """
 
-    def __init__(self, env: Any) -> None:
-        self.env, stacks = env, stacks_of(env)
+    def __init__(self, *envs: Any) -> None:
+        env, stacks = envs[0], [stack for env in envs for stack in stacks_of(env)]
         for layer in {id(one): one for stack in stacks for one in stack}.values():
             _settle(layer)
         self._maskers = _maskers(stacks)
         self._meters = [_Meter(stack[-1]) for stack in stacks]
-        self.width = sum(len(meter.tallies) for meter in self._meters)
-        single = isinstance(env, gym.Env) and not isinstance(env, gym.vector.VectorEnv)
-        self._rows = (_Single if single else _VecEnv if hasattr(env, "seed") else _Vector)(env)
-        if self.width != (1 if single else getattr(env, "num_envs", None)):
+        self.width = sum(meter.width for meter in self._meters)
+        single = is_single(env)
+        rows = _Single if single else _VecEnv if hasattr(env, "seed") else _Vector
+        self._copies = [rows(one) for one in envs]
+        if self.width != len(envs) * (1 if single else getattr(env, "num_envs", 0)):
             raise ValueError(
                 f"Cannot play {type(env).__name__}: it is not a Gymnasium or Stable-Baselines3 "
                 "env with one row for each of its sub-envs."
             )
+        for copy in self._copies[1:]:
+            copy.reset(0)  # which uses up any seeds that are waiting in it
 
     def reset(self, seed: int) -> None:
-        self.observations = self._rows.reset(seed)
+        first = self._copies[0].reset(seed)
+        leaders = self._meters[: len(self._meters) // len(self._copies)]
+        for meter, leader in zip(self._meters, cycle(leaders)):
+            meter.follow(leader)
+        self.observations = _joined([first, *(copy.reset(None) for copy in self._copies[1:])])
         self.starts = np.ones(self.width, dtype=np.bool_)
         self.take_tallies(self.starts)
 
     def step(self, actions: Any) -> tuple[Floats, Bools]:
         """The rewards as the outermost layer pays them, and the rows whose episode ended."""
-        self.observations, rewards, ended, self.starts = self._rows.step(actions)
+        count = len(self._copies)
+        shares = [actions] if count == 1 else actions.reshape(count, -1, *actions.shape[1:])
+        steps = [copy.step(share) for copy, share in zip(self._copies, shares, strict=True)]
+        self.observations, rewards, ended, self.starts = map(_joined, zip(*steps, strict=True))
         return np.asarray(rewards, dtype=np.float64), ended
 
     def take_tallies(self, rows: Bools) -> Floats:
         """[row, TALLIES]: what the innermost envs have added up since these were last taken."""
-        tallies, first = np.concatenate([meter.tallies for meter in self._meters]), 0
-        for meter in self._meters:
-            meter.tallies[rows[first : first + len(meter.tallies)]] = 0
-            first += len(meter.tallies)
-        return tallies[rows]
+        shares = np.split(rows, np.cumsum([meter.width for meter in self._meters[:-1]], dtype=int))
+        return np.concatenate(list(map(_Meter.take, self._meters, shares)))
 
     def inner_observations(self) -> Array:
         """What the innermost envs gave at their last step."""
@@ -71,7 +79,7 @@ class Rollout:
         """Make the rows replay these in turns: row r plays episodes r, r + width, and so on."""
         hands = (islice(cycle(episodes), row, None, self.width) for row in range(self.width))
         for meter in self._meters:
-            meter.deal(list(islice(hands, len(meter.tallies))))
+            meter.deal(list(islice(hands, meter.width)))
 
     def ask(self, asker: Asker) -> Any:
         """The policy's actions for `observations`, within the env's masks if it takes any."""
@@ -80,6 +88,10 @@ class Rollout:
             masks = np.array([layer.action_masks() for layer in self._maskers])
             masks = masks.reshape(self.width, -1)
         return asker(self.observations, self.starts, masks)
+
+
+def _joined(batches: Sequence[Any]) -> Any:
+    return batches[0] if len(batches) == 1 else np.concatenate(batches)
 
 
 def _maskers(stacks: list[list[Any]]) -> list[Any]:
@@ -119,7 +131,21 @@ class _Meter:
         self._core, self._batch = core, _batch_in(core)
         metered = self._batch or core
         self._step, metered.step = metered.step, self.step  # type: ignore[method-assign]
-        self.tallies = np.zeros((self._batch.size if self._batch else 1, len(TALLIES)))
+        self.width = self._batch.size if self._batch else 1
+        self._tallies = np.zeros((self.width, len(TALLIES)))
+        self._steps: list[tuple[Any, ...]] = []  # adding them up at once is faster
+
+    def take(self, rows: Bools) -> Floats:
+        self._tallies[:, :-1] += np.sum(self._steps, axis=0).T
+        self._tallies[:, -1] += len(self._steps)
+        taken, self._tallies[rows], self._steps = self._tallies[rows], 0, []
+        return taken
+
+    def follow(self, leader: "_Meter") -> None:
+        """Draw episodes from the generator of another copy of this env."""
+        for name, part in list(vars(leader._core).items()):
+            if isinstance(part, np.random.Generator):
+                setattr(self._core, name, part)
 
     def draws(self) -> Floats:
         core = self._core
@@ -136,35 +162,32 @@ class _Meter:
             )
 
     def step(self, action: Any) -> Any:
-        result = self._step(action)
+        try:
+            result = self._step(action)
+        except ValueError as error:
+            raise BadActionsError(str(error)) from error
         if self._batch:
             self.observations, reward, info = self._batch.observations(), result, self._batch.info()
         else:
             self.observations, reward, info = np.array([result[0]]), result[1], result[-1]
-        for column, part in enumerate((info.get("throughput"), info.get("cost"), reward, 1)):
-            self.tallies[:, column] += np.nan if part is None else part
+        self._steps.append((info.get("throughput", np.nan), info.get("cost", np.nan), reward))
         return result
 
 
 class _Single:
     def __init__(self, env: Any) -> None:
         self._env = env
-        self._actions = gym.vector.utils.batch_space(env.action_space, 1)
+        self._nested = isinstance(env.action_space, gym.spaces.Dict | gym.spaces.Tuple)
 
     def reset(self, seed: int | None) -> Any:
         return self._batched(self._env.reset(seed=seed)[0])
 
     def step(self, actions: Any) -> tuple[Any, Any, Bools, Bools]:
-        nested = isinstance(self._actions, gym.spaces.Dict | gym.spaces.Tuple)
-        action = next(iterate(self._actions, actions)) if nested else actions[0]
+        space = batch_space(self._env.action_space, 1) if self._nested else None
+        action = actions[0] if space is None else next(iterate(space, actions))
         observation, reward, terminated, truncated, _ = self._env.step(action)
         ended = np.array([terminated or truncated], dtype=np.bool_)
-        return (
-            (self.reset(None) if ended[0] else self._batched(observation)),
-            [reward],
-            ended,
-            ended,
-        )
+        return self.reset(None) if ended[0] else self._batched(observation), [reward], ended, ended
 
     def _batched(self, observation: Any) -> Any:
         if not isinstance(observation, dict | tuple):
@@ -180,8 +203,9 @@ class _VecEnv:
     def __init__(self, env: Any) -> None:
         self._env = env
 
-    def reset(self, seed: int) -> Any:
-        self._env.seed(seed)
+    def reset(self, seed: int | None) -> Any:
+        if seed is not None:
+            self._env.seed(seed)
         return self._env.reset()
 
     def step(self, actions: Any) -> tuple[Any, Any, Bools, Bools]:
@@ -198,7 +222,7 @@ class _Vector:
         old_default = "SameStep" if gym.__version__.startswith("0.") else "NextStep"
         self._mode = getattr(mode, "value", mode) or old_default
 
-    def reset(self, seed: int) -> Any:
+    def reset(self, seed: int | None) -> Any:
         self._ended = np.zeros(self._env.num_envs, dtype=np.bool_)
         return self._env.reset(seed=seed)[0]
 

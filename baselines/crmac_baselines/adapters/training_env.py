@@ -1,12 +1,10 @@
 """What a model remembers of its training env. The env that is passed always wins over it."""
 
-import contextlib
 import copy
 from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 from gymnasium import spaces
 
 from crmac_baselines.adapters.layers import Role
@@ -22,10 +20,16 @@ _MATTERING = Role.OBSERVATION, Role.VIEW, Role.ACTION, Role.UNKNOWN
 
 def training_wrapping(model: Any) -> Wrapping | None:
     """The env that a Stable-Baselines3 model holds, if it is ours and can be read."""
-    env = model.get_env() if hasattr(model, "get_env") else None
-    with contextlib.suppress(ValueError):
-        return None if env is None else Wrapping(env)
-    return None
+    try:
+        return Wrapping(model.get_env())
+    except Exception:  # whatever is wrong with it, the score may not need it
+        return None
+
+
+def own_normaliser(model: Any) -> list[Any]:
+    """A model's `VecNormalize`, which outlives the env inside it."""
+    normaliser = getattr(model, "get_vec_normalize_env", lambda: None)()
+    return [normaliser] if normaliser is not None and normaliser.norm_obs else []
 
 
 def forms_spoken(model: Any) -> dict[str, Any]:
@@ -50,10 +54,12 @@ def rewrapped(env: Any, trained: Wrapping) -> Any:
     return env
 
 
-def missing_preprocessing(scored: Wrapping, trained: Wrapping) -> list[Any]:
+def missing_preprocessing(model: Any, scored: Wrapping, trained: Wrapping | None) -> list[Any]:
     """The training env's fixed maps of observations that the scored env lacks, innermost first."""
     if scored.has(Role.NORMALISER):
         return []
+    if trained is None:
+        return own_normaliser(model)
     bare = trained.problems[0].observation_codec.space()
     lacking = not scored.changes_observations and _fits(bare, scored.space("observation"))
     if lacking and not trained.has(Role.VIEW) and not trained.unsteadiness(Role.OBSERVATION):
@@ -66,12 +72,13 @@ def missing_preprocessing(scored: Wrapping, trained: Wrapping) -> list[Any]:
 
 
 def training_notes(
-    scored: Wrapping, trained: Wrapping, preprocessing: Sequence[Any], env_given: bool
+    scored: Wrapping, trained: Wrapping | None, preprocessing: Sequence[Any], env_given: bool
 ) -> list[str]:
     """What was taken from the training env, and what was not."""
     present = _names(scored.layers(*_MATTERING))
     taken = _names(preprocessing) + ([] if env_given else present)
-    left = [name for name in _names(trained.layers(*_MATTERING)) if name not in present + taken]
+    own = _names(trained.layers(*_MATTERING)) if trained else []
+    left = [name for name in own if name not in present + taken]
     parts = {"Filled in from": taken, "Left out of this score, from": left}
     return [
         f"{what} the model's training env: {', '.join(names)}."
@@ -80,11 +87,8 @@ def training_notes(
     ]
 
 
-def check_spaces(model: Any, scored: Wrapping, preprocessing: Sequence[Any]) -> None:
-    offered = {kind: scored.space(kind) for kind in ("observation", "action")}
-    if preprocessing:
-        offered["observation"] = preprocessing[-1].observation_space
-    for kind, space in offered.items():
+def check_spaces(model: Any, observation_space: Any, action_space: Any) -> None:
+    for kind, space in {"observation": observation_space, "action": action_space}.items():
         own = getattr(model, f"{kind}_space", None)
         alike = _fits(own, space) if kind == "observation" else own == space
         if isinstance(own, spaces.Space) and not alike:
@@ -95,23 +99,25 @@ def check_spaces(model: Any, scored: Wrapping, preprocessing: Sequence[Any]) -> 
             )
 
 
-def check_saved_observations(model: Any, scored: Wrapping) -> None:
-    """A saved Stable-Baselines3 model keeps its last observations, which betray any wrapper."""
-    last, problem = getattr(model, "_last_obs", None), scored.problems[0]
-    plain = not scored.has(Role.OBSERVATION, Role.VIEW, Role.UNKNOWN) and len(scored.problems) == 1
+def check_saved_observations(model: Any, scored: Wrapping, normalised: bool) -> None:
+    """A saved Stable-Baselines3 model keeps its last observations, which betray any wrapper.
+
+    If it is `normalised` by its own `VecNormalize`, those from before that are read.
+    """
+    last = getattr(model, "_last_original_obs" if normalised else "_last_obs", None)
+    problem, others = scored.problems[0], (Role.OBSERVATION, Role.VIEW, Role.UNKNOWN)
+    plain = not scored.has(*others) and len(scored.problems) == 1
     if last is None or not plain or problem.observations != "box" or not problem.quantised:
         return
-    codec = problem.observation_codec
-    nearest = codec.states_at(codec.grid_points(codec.decode(last, len(last)).rows))
-    unwrapped = np.allclose(codec.encode(nearest.rows), last, atol=1e-5)
+    unwrapped = scored.could_show(last)
     if unwrapped and scored.normalisers:
         raise ValueError("The model was trained without VecNormalize; score it without, too.")
     if not unwrapped and not scored.normalisers:
         raise ValueError(
             "The model was trained on observations that this problem never gives: behind "
             "VecNormalize or an observation wrapper, or on another scenario. Pass the env with the "
-            "same wrappers and statistics (--vec-normalize on the command line). To score it on "
-            "these observations anyway, pass lambda obs: model.predict(obs, deterministic=True)[0]."
+            "same wrappers and statistics (--vec-normalize on the command line), or a function "
+            "that prepares observations, if need be, for model.predict(obs, deterministic=True)[0]."
         )
 
 

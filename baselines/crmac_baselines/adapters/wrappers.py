@@ -3,22 +3,34 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple
 
-import gymnasium as gym
 import numpy as np
 
 from crmac_baselines.adapters.layers import Role, has_masks, role_of, shapes_rewards
 from crmac_baselines.support.borrowing import borrowed
-from crmac_baselines.support.env_copies import copy_of, pickled
-from crmac_baselines.unwrapping import difference, problems_in, stacks_of
-from crmac_gym import CrmacEnv
+from crmac_baselines.support.env_copies import Copier
+from crmac_baselines.support.pickling import pickled
+from crmac_baselines.support.seeding import seeded
+from crmac_baselines.unwrapping import (
+    ProblemLike,
+    as_problem,
+    difference,
+    is_env,
+    is_single,
+    problems_in,
+    stacks_of,
+)
+from crmac_gym import CrmacEnv, ScenarioWarning
 from crmac_gym.batch import Batch
+from crmac_gym.problem import Problem
 from crmac_gym.support.arrays import Array
 
-_TRIAL_EPISODES, _TRIAL_SLOTS, _TRIAL_ACTIONS = 32, 32, 640
+_TRIAL_EPISODES, _TRIAL_SLOTS, _TRIAL_SAMPLES = 32, 32, 640
 
 
 class Obstacle(NamedTuple):
@@ -32,11 +44,13 @@ class Wrapping:
     """The layers of an env, read from a copy that is never played."""
 
     def __init__(self, env: Any) -> None:
-        self.env = copy_of(env)
+        self.env = Copier(env)()[0]
         self.problems = problems_in(self.env)
         self._stacks = [[(one, role_of(one)) for one in stack] for stack in stacks_of(self.env)]
         for stack in self._stacks:
             _blank(*stack[-1])
+        self._layers = list({id(one[0]): one for stack in self._stacks for one in stack}.values())
+        self.width: int = 1 if is_single(self.env) else getattr(self.env, "num_envs", 1)
         self._observers = self.layers(Role.OBSERVATION)[::-1] + self.normalisers
         self._actors = self.layers(Role.ACTION)
 
@@ -45,7 +59,7 @@ class Wrapping:
         return [layer for layer, role in self._stacks[0] if role in roles]
 
     def has(self, *roles: Role) -> bool:
-        return any(role in roles for stack in self._stacks for _, role in stack)
+        return any(role in roles for _, role in self._layers)
 
     @property
     def normalisers(self) -> list[Any]:
@@ -57,17 +71,22 @@ class Wrapping:
 
     @property
     def offers_masks(self) -> bool:
-        return any(has_masks(one) for stack in self._stacks for one, _ in stack)
+        return any(has_masks(one) for one, _ in self._layers)
 
     @property
     def shapes_rewards(self) -> bool:
-        return any(shapes_rewards(one) for stack in self._stacks for one, _ in stack)
+        return any(shapes_rewards(one) for one, _ in self._layers)
 
     def space(self, kind: str) -> Any:
         """The observation or action space of one sub-env, seen from outside."""
-        scalar = isinstance(self.env, gym.Wrapper)  # an old Gymnasium's would warn if asked
-        single = None if scalar else getattr(self.env, f"single_{kind}_space", None)
+        single = None if is_single(self.env) else getattr(self.env, f"single_{kind}_space", None)
         return getattr(self.env, f"{kind}_space") if single is None else single
+
+    def could_show(self, observations: Array) -> bool:
+        """Whether each is the box observation of a state of the bare env."""
+        codec = self.problems[0].observation_codec
+        points = codec.grid_points(codec.decode(observations, len(observations)).rows)
+        return np.allclose(codec.encode(codec.states_at(points).rows), observations, atol=1e-5)
 
     def observe(self, observations: Array) -> Array:
         return preprocess(self._observers, observations)
@@ -85,38 +104,53 @@ class Wrapping:
             return Obstacle(f"the sub-envs differ in {difference(first, others[0])}")
         if first.episodes:
             return Obstacle("the env replays given episodes, which need not follow its scenario")
-        for layer, role in (pair for stack in self._stacks for pair in stack):
-            name, limit = type(layer).__name__, vars(layer).get("_max_episode_steps")
-            if role is Role.UNKNOWN:
-                return Obstacle(f"{name} may change what step or reset does")
-            if limit is not None and limit < first.scenario.horizon:
-                return Obstacle(f"{name} cuts episodes short")
-        if reason := self.unsteadiness(Role.ACTION):
+        if reason := self.changes_to_steps():
             return Obstacle(reason)
-        if self.has(Role.VIEW):
-            view = next(one for stack in self._stacks for one, role in stack if role is Role.VIEW)
-            return Obstacle(f"{type(view).__name__} is not a function of one observation", False)
+        for layer, role in self._layers:
+            name = type(layer).__name__
+            if role is Role.VIEW:
+                return Obstacle(f"{name} is not a function of one observation", False)
+            if role is Role.RELAY:
+                return Obstacle(f"{name} wraps the vector env or parallel_env", False)
         reason = self.unsteadiness(Role.OBSERVATION)
         return Obstacle(reason, False) if reason else None
 
-    def unsteadiness(self, role: Role) -> str | None:
-        """Why the layers in this role are not one fixed function in all sub-envs, if so."""
-        if not self.has(role):
-            return None
-        kind, results = role.name.lower(), []
-        for stack in self._stacks:
-            layers = [layer for layer, own in stack if own is role]
-            if role is Role.ACTION:
-                values: Any = _some_actions(self.space(kind))
-            else:
-                values, layers = self._some_observations, layers[::-1]
-            for layer in layers:
-                if (values := _fixed_answers(getattr(layer, kind), values)) is None:
-                    name = type(layer).__name__
-                    return f"the wrapper {name} is not a fixed function of one {kind}"
-            results.append(values)
-        alike = all(np.array_equal(results[0], result) for result in results)
-        return None if alike else f"the sub-envs wrap their {kind}s differently"
+    @property
+    def only_shows(self) -> bool:
+        """Whether the obstacle is a view alone, which carries nothing between episodes."""
+        harmless = self.obstacle is not None and not self.obstacle.changes_dynamics
+        return harmless and not self.unsteadiness(Role.OBSERVATION, Role.VIEW)
+
+    def changes_to_steps(self) -> str | None:
+        """Names a layer that may change the dynamics."""
+        for layer, role in self._layers:
+            name, limit = type(layer).__name__, vars(layer).get("_max_episode_steps")
+            if role is Role.UNKNOWN:
+                return f"{name} may change what step or reset does"
+            if limit is not None and limit < self.problems[0].scenario.horizon:
+                return f"{name} cuts episodes short"
+        return self.unsteadiness(Role.ACTION, Role.RELAY)
+
+    def unsteadiness(self, *roles: Role) -> str | None:
+        """Why the maps of the layers in these roles are not fixed, and alike in all sub-envs."""
+        kind, results = "action" if Role.ACTION in roles else "observation", set()
+        for stack in self._stacks if self.has(*roles) else ():
+            answers: list[Array] = []
+            for (layer, role), name in product(stack[::-1], (kind, f"{kind}s")):
+                if role not in roles or not hasattr(type(layer), name):
+                    continue
+                if kind == "action":
+                    values: Any = _samples(layer.action_space)
+                elif self.has(Role.VIEW):
+                    values = _samples(layer.env.observation_space)
+                else:
+                    values = answers[-1] if answers else self._some_observations
+                if (answer := _fixed_answers(getattr(layer, name), values)) is None:
+                    culprit = type(layer).__name__
+                    return f"the wrapper {culprit} is not a fixed function of one {kind}"
+                answers.append(answer)
+            results.add(tuple(answer.tobytes() for answer in answers))
+        return f"the sub-envs wrap their {kind}s differently" if len(results) > 1 else None
 
     @cached_property
     def _some_observations(self) -> Array:
@@ -128,6 +162,18 @@ class Wrapping:
             seen.append(batch.observations())
             batch.play(rng.integers(sizes, size=(batch.size, len(sizes))))
         return np.concatenate(seen)
+
+
+def stock_problem(problem: ProblemLike) -> Problem:
+    """The problem inside any wrappers, with a warning if the env may have other dynamics."""
+    resolved = as_problem(problem)
+    if is_env(problem):
+        with borrowed():
+            obstacle = Wrapping(problem).changes_to_steps()
+        if obstacle:
+            notice = f"This is for the env's scenario alone, and the env may differ: {obstacle}."
+            warnings.warn(notice, ScenarioWarning, stacklevel=3)
+    return resolved
 
 
 def preprocess(layers: Sequence[Any], observations: Array) -> Array:
@@ -156,15 +202,16 @@ def _blank(env: Any, role: Role) -> None:
         vars(env).update(unplayed, problem=env.problem)
 
 
-def _some_actions(space: Any) -> list[Any]:
+def _samples(space: Any) -> list[Any]:
     space = copy.deepcopy(space)
     space.seed(0)
-    return [space.sample() for _ in range(_TRIAL_ACTIONS)]
+    size = int(np.prod(space.shape[:-1])) if space.shape else 1
+    return [space.sample() for _ in range(2 + _TRIAL_SAMPLES // size)]
 
 
 def _fixed_answers(method: Any, values: Any) -> Array | None:
     """A wrapper's answers, unless it draws random numbers, keeps anything, or reads the env."""
-    with borrowed(None, method) as has_drawn:
+    with seeded(method) as has_drawn, borrowed(method):
         try:
             _each(method, values[:1])  # it may set itself up on first use
             before = pickled(method)

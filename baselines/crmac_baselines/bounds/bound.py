@@ -8,13 +8,14 @@ from functools import lru_cache
 
 import numpy as np
 
+from crmac_baselines.adapters.wrappers import stock_problem
 from crmac_baselines.bounds.foresight import foresee, foresight_tables
 from crmac_baselines.playing.episodes import episode_batches, read_episodes
 from crmac_baselines.playing.simulation import standard_error
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, Size
 from crmac_baselines.support.progress import ProgressBar
 from crmac_baselines.support.threads import in_threads, thread_count
-from crmac_baselines.unwrapping import ProblemLike, as_problem
+from crmac_baselines.unwrapping import ProblemLike
 from crmac_gym import Episode, Scenario, ScenarioWarning
 from crmac_gym.problem import Problem
 from crmac_gym.support.arrays import Floats
@@ -59,7 +60,7 @@ def noncausal_bound(
     `episodes` is a number to draw, or a list. In a continuing task a drawn one is a block of time,
     which the controller starts from the best batteries.
     """
-    resolved = as_problem(problem)
+    resolved = stock_problem(problem)
     scenario, method = resolved.scenario, choose("method", method, ("auto", *_DEFAULT_EPISODES))
     given = read_episodes(resolved.episodes or None if episodes is None else episodes, scenario)
     count = len(given) if isinstance(given, tuple) else given

@@ -8,15 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from crmac_baselines.adapters.connecting import connect
-from crmac_baselines.evaluation.scores import require_exact
+from crmac_baselines.adapters.connecting import connected
+from crmac_baselines.evaluation.plan import make_plan
 from crmac_baselines.solver.forward import carry_forward
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, Size, refuse_hidden_pu
 from crmac_baselines.solver.lookahead import LookaheadPolicy
 from crmac_baselines.solver.priced import optimum
 from crmac_baselines.solver.tables import Moves, Options, continuation
 from crmac_baselines.solver.visits import Visits
-from crmac_baselines.support.borrowing import borrowed
 from crmac_baselines.unwrapping import ProblemLike
 from crmac_gym.kernels import kernel
 from crmac_gym.rules import reward
@@ -72,19 +71,19 @@ def diagnose(
     limits: Limits = DEFAULT_LIMITS,
 ) -> Diagnosis:
     """Split a Markov policy's exact regret, and list the `top` costliest states."""
-    connection = connect(policy, problem, deterministic)
-    agent, resolved = connection.policy, connection.problem
-    refuse_hidden_pu("A diagnosis", resolved.scenario)
-    require_exact(connection, limits)
-    limits.require("A diagnosis", Size(resolved.scenario).evaluating(randomised=True))
-    best = optimum(resolved.scenario, limits)
-    optimal = best.policy
-    assert isinstance(optimal, LookaheadPolicy)
-    ledger = _Ledger(optimal, check_count("top", top, low=0))
-    with borrowed(policy):
-        totals = carry_forward(agent, best.policy.tables, ledger.enter)
+    with connected(policy, problem, deterministic) as connection:
+        scenario = connection.problem.scenario
+        refuse_hidden_pu("A diagnosis", scenario)
+        plan = make_plan(connection, None, limits)
+        limits.require("A diagnosis", Size(scenario).evaluating(randomised=True))
+        best = optimum(scenario, limits)
+        assert isinstance(best.policy, LookaheadPolicy)
+        ledger = _Ledger(best.policy, check_count("top", top, low=0))
+        connection.put_back()
+        totals = carry_forward(connection.policy, best.policy.tables, ledger.enter)
+        plan.confirm()
     return Diagnosis(
-        regret=best.episode_return - reward(resolved.scenario.price, *totals),
+        regret=best.episode_return - reward(scenario.price, *totals),
         by_slot=ledger.by_slot,
         by_battery=ledger.by_battery,
         by_decision=dict(zip(DECISIONS, ledger.by_decision.tolist(), strict=True)),
@@ -110,9 +109,7 @@ class _Ledger:
         teams = np.unique(np.column_stack([tables.tau, tables.part]), axis=0, return_inverse=True)
         kinship = tables.tau, teams[1].ravel(), tables.part.sum(axis=1) == 0
         self._kinship = _Kinship(*(np.tile(column, len(tables.pu)) for column in kinship))
-        self._repeats = (
-            scenario.horizon if scenario.continuing else 1
-        )  # slots that a visit stands for
+        self._repeats = scenario.horizon if scenario.continuing else 1  # slots in a visit
 
     def enter(self, visits: Visits) -> None:
         optimal, tables, kinship = self._optimal, self._optimal.tables, self._kinship

@@ -8,14 +8,13 @@ import numpy as np
 
 from crmac_baselines.adapters.asking import Asker, blaming_policy
 from crmac_baselines.adapters.connecting import Connection
-from crmac_baselines.adapters.probing import really_differ
 from crmac_baselines.adapters.rollout import Rollout
 from crmac_baselines.adapters.wrappers import Obstacle
+from crmac_baselines.playing.probing import really_differ
 from crmac_baselines.policy import Policy
-from crmac_baselines.support.borrowing import borrowed
 from crmac_gym.batch import Batch
 from crmac_gym.spaces.states import States
-from crmac_gym.support.arrays import Ints
+from crmac_gym.support.arrays import Array, Ints
 
 _EPISODES, _MOST_STEPS, _MOST_CHANCE_ROWS = 3, 1000, 32
 
@@ -27,8 +26,7 @@ def audit(connection: Connection, with_actions: bool) -> Obstacle | None:
     """
     whole = connection.policy
     for policy in [one for _, one in whole.components()] if with_actions else [whole]:
-        asker, rollout = connection.rehearsal(policy)
-        with borrowed(asker.model, rollout.env):
+        with connection.rehearsal(policy) as (asker, rollout):
             for seed in range(-(-_EPISODES // rollout.width)):
                 episode = _Comparison(connection, policy if with_actions else None, asker, rollout)
                 if found := next(episode.differences(seed), None):
@@ -65,12 +63,8 @@ class _Comparison:
             with blaming_policy():
                 rewards = batch.step(inner_actions)
             ended = rollout.step(actions)[1]
-            earned = [
-                batch.info()["throughput"],
-                batch.info()["cost"],
-                rewards,
-                np.ones(batch.size),
-            ]
+            info = batch.info()
+            earned = info["throughput"], info["cost"], rewards, np.ones(batch.size)
             if not _close(rollout.take_tallies(np.ones_like(ended)).T, earned):
                 yield Obstacle("the env's rewards differ from the scorer's")
             if not _close(rollout.inner_observations(), batch.observations()):
@@ -83,13 +77,17 @@ class _Comparison:
         """Whether the scorer's policy can have taken these actions."""
         policy, codec = self._policy, self._problem.action_codec
         assert policy is not None
-        if not self._problem.quantised:  # nothing is scored exactly there
-            return True
         with blaming_policy():
             taken = codec.decode(actions, (len(states),))
         if policy.randomised:
             return _has_chances_for(policy, states[:_MOST_CHANCE_ROWS], taken)
-        return not really_differ(policy, states, policy.act(states), taken, states.rows)
+        observed = self._problem.observation_codec
+
+        def ask(seen: Array) -> Ints:
+            return policy.act(observed.decode(seen, len(seen)))
+
+        seen = observed.encode(states.rows)
+        return not really_differ(ask, seen, policy.act(states), taken, seen)
 
 
 def _has_chances_for(policy: Policy, states: States, taken: Ints) -> bool:

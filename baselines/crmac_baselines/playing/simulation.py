@@ -8,7 +8,6 @@ import numpy as np
 
 from crmac_baselines.adapters.asking import Asker
 from crmac_baselines.adapters.connecting import Connection
-from crmac_baselines.adapters.foreign_policy import ForeignPolicy
 from crmac_baselines.adapters.rollout import Rollout
 from crmac_baselines.playing.episodes import (
     MOST_EPISODES,
@@ -18,7 +17,6 @@ from crmac_baselines.playing.episodes import (
     episode_batches,
 )
 from crmac_baselines.policy import Policy
-from crmac_baselines.support.borrowing import borrowed
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym.batch import Batch
 from crmac_gym.problem import Problem
@@ -26,7 +24,7 @@ from crmac_gym.rules import reward
 from crmac_gym.support.arrays import Floats, Ints
 
 _GROUPS = 50  # independent ones, for an error bar that is itself good to 10%
-_TRIAL_STEPS = 200
+_ROWS_AT_ONCE = 100  # side by side, which is enough to hide the cost of asking
 _MOST_HORIZONS = 100  # that a wrapper may string into one episode
 
 
@@ -61,29 +59,26 @@ def simulate(policy: Policy, problem: Problem, episodes: int, seed: int) -> Floa
 
 
 def play_batches(
-    policy: Policy, problem: Problem, episodes: Episodes, seed: int, yardstick: Policy | None = None
+    policy: Policy,
+    problem: Problem,
+    episodes: Episodes,
+    seed: int,
+    yardstick: Policy | None = None,
+    shared_coins: bool = False,
 ) -> Sample:
     """Play our own process: given episodes, or those of `env.reset(seed=seed)` and later resets.
 
     A continuing task's drawn episodes are long runs, whose sums are scaled to `horizon` slots.
+    With `shared_coins`, one toss may decide for a whole batch, so only batches are independent.
     """
-    owner, count = (
-        policy.asker.model if isinstance(policy, ForeignPolicy) else policy,
-        count_of(episodes),
-    )
-    # If one coin may decide for a whole batch, only batches are independent.
-    grouped = (
-        isinstance(policy, ForeignPolicy) and not policy.samples_by_row and policy.conduct().random
-    )
-    most = min(max(count // _GROUPS, 1), MOST_EPISODES) if grouped else MOST_EPISODES
+    count = count_of(episodes)
+    most = min(max(count // _GROUPS, 1), MOST_EPISODES) if shared_coins else MOST_EPISODES
     if not isinstance(episodes, int) and not all(episode.pu_drawn for episode in episodes):
         problem = dataclasses.replace(problem, rewards="sampled")  # or their PU would not count
-    window, policy = (
-        Window(problem, episodes, seed),
-        policy.seeded(np.random.default_rng([seed, 1])),
-    )
+    window = Window(problem, episodes, seed)
+    policy = policy.seeded(np.random.default_rng([seed, 1]))
     totals, others = [], []
-    with borrowed(owner, seed=seed), ProgressBar("Simulating", count) as progress:
+    with ProgressBar("Simulating", count) as progress:
         for batch in episode_batches(window.problem, episodes, seed, policy.bytes_per_slot, most):
             totals.append(window.play(policy, batch))
             if yardstick is not None:
@@ -91,7 +86,7 @@ def play_batches(
             progress.advance(batch.size)
     throughput, cost = np.hstack(totals)
     sizes = [len(part[0]) for part in totals]
-    groups = np.repeat(np.arange(len(sizes)), sizes) if grouped else np.arange(count)
+    groups = np.repeat(np.arange(len(sizes)), sizes) if shared_coins else np.arange(count)
     returns, slots = reward(problem.scenario.price, throughput, cost), problem.scenario.horizon
     beside = np.concatenate(others) if others else None
     return Sample(
@@ -100,25 +95,30 @@ def play_batches(
 
 
 def play_env(
-    connection: Connection, episodes: Episodes, seed: int, yardstick: Policy | None = None
+    connection: Connection,
+    episodes: Episodes,
+    seed: int,
+    yardstick: Policy | None,
+    shared_coins: bool,
+    side_by_side: bool,
 ) -> Sample:
-    """Play a copy of the user's env, whatever it does. Every sub-env plays equally often."""
-    asker, rollout = connection.rehearsal(connection.policy)
-    problem, width = connection.problem, rollout.width
+    """Play copies of the user's env, whatever it does. Every sub-env plays equally often."""
+    problem, width = connection.problem, connection.wrapping.width
     rounds = -(-count_of(episodes) // width)
-    if not isinstance(episodes, int):
-        rollout.deal(episodes)
-    elif width > 1 and rounds < _GROUPS and _may_share_coins(connection):
-        rounds = _GROUPS
-    with borrowed(asker.model, rollout.env, seed=seed):
+    if shared_coins and width > 1 and isinstance(episodes, int):
+        rounds = max(rounds, _GROUPS)
+    most = min(-(-_ROWS_AT_ONCE // width), connection.copier.most_at_once) if side_by_side else 1
+    turns = -(-rounds // most)
+    with connection.rehearsal(connection.policy, seed, -(-rounds // turns)) as (asker, rollout):
+        if not isinstance(episodes, int):
+            rollout.deal(episodes)
         noted = yardstick is not None or not isinstance(episodes, int)
-        sums, draws = _play_rounds(asker, rollout, rounds, seed, problem.scenario.horizon, noted)
-    if not isinstance(episodes, int):
-        sums, draws = sums[: len(episodes)], draws[: len(episodes)]
-        if not all(map(np.array_equal, draws, map(problem.draws_to_replay, episodes))):
-            raise ValueError(
-                "Cannot play these episodes: the env's wrappers pick or skip their own."
-            )
+        sums, draws = _play_rounds(asker, rollout, turns, seed, problem.scenario.horizon, noted)
+    count = rounds * width if isinstance(episodes, int) else len(episodes)
+    sums, draws = sums[:count], draws[:count]
+    given = () if isinstance(episodes, int) else map(problem.draws_to_replay, episodes)
+    if not all(map(np.array_equal, draws, given)):
+        raise ValueError("Cannot play these episodes: the env's wrappers pick or skip their own.")
     throughput, cost, own, slots, outer = sums.T
     if not slots.any():
         raise ValueError("Cannot play the env: its wrappers never step the CRMAC env inside them.")
@@ -147,9 +147,8 @@ def _play_rounds(
             rewards, ended = rollout.step(rollout.ask(asker))
             paid, waited = paid + rewards, waited + 1
             if ended.any():
-                for row, sums in zip(
-                    np.flatnonzero(ended), rollout.take_tallies(ended), strict=True
-                ):
+                tallies = rollout.take_tallies(ended)
+                for row, sums in zip(np.flatnonzero(ended), tallies, strict=True):
                     played[row].append(np.append(sums, paid[row]))
                 progress.advance(int((counts[ended] < rounds).sum()))
                 counts, paid[ended], waited[ended] = counts + ended, 0, 0
@@ -166,19 +165,6 @@ def _returns_on(policy: Policy, problem: Problem, draws: Floats) -> Floats:
     batch.start(draws)
     totals = Window(problem, len(draws), 0).play(copy.copy(policy), batch)
     return np.asarray(reward(problem.scenario.price, *totals))
-
-
-def _may_share_coins(connection: Connection) -> bool:
-    """Whether the policy draws random numbers in an episode, and is not known to do so by row."""
-    policy = connection.policy
-    if not isinstance(policy, ForeignPolicy) or policy.samples_by_row:
-        return False
-    asker, rollout = connection.rehearsal(policy)
-    with borrowed(asker.model) as has_drawn:
-        rollout.reset(0)
-        for _ in range(min(connection.problem.scenario.horizon, _TRIAL_STEPS)):
-            rollout.step(rollout.ask(asker))
-        return has_drawn()
 
 
 def standard_error(samples: Floats) -> float:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from crmac_baselines.adapters.wrappers import stock_problem
 from crmac_baselines.policies.additive import AdditivePolicy
 from crmac_baselines.policies.best_response import best_response
 from crmac_baselines.policies.decomposed import decomposed_policy
@@ -16,7 +17,7 @@ from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, Size
 from crmac_baselines.solver.lookahead import LookaheadPolicy
 from crmac_baselines.solver.priced import optimum, solve, solve_all_sensing
 from crmac_baselines.solver.tables import Tables
-from crmac_baselines.unwrapping import ProblemLike, as_problem, is_env
+from crmac_baselines.unwrapping import ProblemLike, is_env
 from crmac_gym.problem import Problem
 from crmac_gym.scenario.fields import LAW_FIELDS
 from crmac_gym.support.inputs import check_count, choose
@@ -75,8 +76,8 @@ def make_policy(
     """
     rng = np.random.default_rng(None if seed is None else check_count("seed", seed, low=0))
     if (name := choose("policy", name, POLICY_NAMES)) in TEAM_POLICIES:
-        return TEAM_POLICIES[name](as_problem(problem), limits)
-    policy = POLICIES[name](as_problem(problem), limits)
+        return TEAM_POLICIES[name](stock_problem(problem), limits)
+    policy = POLICIES[name](stock_problem(problem), limits)
     if isinstance(policy, NoncausalPolicy) and is_env(problem):
         policy.env = problem
     return policy.seeded(rng)

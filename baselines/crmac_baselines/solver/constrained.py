@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from crmac_baselines.adapters.wrappers import stock_problem
 from crmac_baselines.policy import Policy
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, refuse_hidden_pu
 from crmac_baselines.solver.priced import solve_at, tables_to_solve
-from crmac_baselines.unwrapping import ProblemLike, as_problem
+from crmac_baselines.unwrapping import ProblemLike
 from crmac_gym import Scenario
 from crmac_gym.rules import reward
 from crmac_gym.spaces.states import States
@@ -101,7 +102,7 @@ def solve_constrained(
     which replaces the one on its side, or proves that their mixture is optimal. Policies are
     finitely many and none returns, so this ends. The scenario's own `price` plays no part.
     """
-    resolved = as_problem(problem)
+    resolved = stock_problem(problem)
     refuse_hidden_pu("The constrained optimum", resolved.scenario)
     tables, limit = tables_to_solve(resolved.scenario, limits), resolved.scenario.interference_limit
     last_values = None
@@ -131,5 +132,5 @@ def solve_constrained(
 
 def with_shadow_price(problem: ProblemLike, *, limits: Limits = DEFAULT_LIMITS) -> Scenario:
     """The scenario with `price` set so that the priced and constrained problems agree."""
-    price = solve_constrained(problem, limits=limits).price
-    return as_problem(problem).scenario.replace(price=price)
+    resolved = stock_problem(problem)
+    return resolved.scenario.replace(price=solve_constrained(resolved, limits=limits).price)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from functools import lru_cache
 
+from crmac_baselines.adapters.wrappers import stock_problem
 from crmac_baselines.solver.forward import carry_forward
 from crmac_baselines.solver.induction import induct, settle
 from crmac_baselines.solver.limits import (
@@ -17,7 +18,7 @@ from crmac_baselines.solver.limits import (
 )
 from crmac_baselines.solver.solution import Solution, optimal_policy, planning_tables
 from crmac_baselines.solver.tables import Tables
-from crmac_baselines.unwrapping import ProblemLike, as_problem
+from crmac_baselines.unwrapping import ProblemLike
 from crmac_gym import Scenario
 from crmac_gym.problem import Problem
 from crmac_gym.rules import reward
@@ -42,7 +43,7 @@ def solve(
     scenario, and the policy plays there by looking up the nearest grid point. Raises
     `TooLargeError` past `limits`.
     """
-    resolved, discount = as_problem(problem), check_number("discount", discount, 0, 1)
+    resolved, discount = stock_problem(problem), check_number("discount", discount, 0, 1)
     beliefs = check_count("beliefs", beliefs, low=2, high=_MOST_BELIEFS)
     tables = tables_to_solve(resolved.scenario, limits, beliefs=beliefs)
     best = solve_at(resolved, tables, resolved.scenario.price, limits)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from crmac_baselines.adapters.wrappers import stock_problem
 from crmac_baselines.solver.belief import BeliefController
 from crmac_baselines.solver.limits import (
     DEFAULT_BELIEFS,
@@ -21,7 +22,7 @@ from crmac_baselines.solver.lookahead import LookaheadPolicy
 from crmac_baselines.solver.pu_states import Beliefs
 from crmac_baselines.solver.tables import Tables
 from crmac_baselines.support.storage import FileFormat, PathLike
-from crmac_baselines.unwrapping import ProblemLike, as_problem
+from crmac_baselines.unwrapping import ProblemLike
 from crmac_gym import Scenario
 from crmac_gym.problem import Problem
 from crmac_gym.scenario import as_stored
@@ -109,7 +110,7 @@ class Solution:
             values = np.ascontiguousarray(np.atleast_3d(arrays["values"]), dtype=np.float64)
             if values.shape != (stages(scenario), *tables.cells) or not np.isfinite(values).all():
                 raise ValueError("its values do not fit its scenario")
-        wanted = Problem(scenario) if problem is None else as_problem(problem)
+        wanted = Problem(scenario) if problem is None else stock_problem(problem)
         if differing := [name for name, own in scenario if own != getattr(wanted.scenario, name)]:
             raise ValueError(
                 f"{path} was made for another scenario, which differs in {', '.join(differing)}; "

@@ -1,192 +1,79 @@
-"""Copying an env with its wrappers, so that playing it leaves the caller's own as it was.
+"""Copying an env, and whatever leads to it, so that playing leaves the caller's own as it was."""
 
-Pickling with cloudpickle also copies what a closure holds, which `copy.deepcopy` would share.
-"""
-
-import copy
-import csv
-import inspect
-import io
-import pickle
-import sys
-import threading
 import types
-from typing import Any, NoReturn
+from collections import Counter, deque
+from typing import Any
 
-import cloudpickle
 import gymnasium as gym
+import numpy as np
 
-# Windows and videos in the making stay with the original.
-_BLANKS: dict[str, Any] = {
-    "_window": None,
-    "recorded_frames": [],
-    "video_recorder": None,
-    "recording": False,
-}
-_LIBRARIES = ("gymnasium.", "stable_baselines3.", "crmac_gym.", "crmac_baselines.")
-_WORKER_HOLDERS = ("SubprocVecEnv", "AsyncVectorEnv")
-_COURIER = "_crmac_courier"
-_PIPES = threading.RLock()  # two threads must not talk to one worker at once
+from crmac_baselines.support import holdings as held
+from crmac_baselines.support.holdings import holdings, leading_to
+from crmac_baselines.support.pickling import Pickler, Unpickler, is_constant
+
+_MOST_BYTES = 200_000_000  # in the copies that play at once
 
 
-def library_name(kind: type) -> str | None:
-    """The name of a class of Gymnasium's, Stable-Baselines3's or ours, without importing them."""
-    return kind.__name__ if kind.__module__.startswith(_LIBRARIES) else None
+class Copier:
+    """Makes copies of `env` as it is now, each with a `user` that sees the copy in its place.
 
-
-def has_workers(env: Any) -> bool:
-    return any(library_name(kind) in _WORKER_HOLDERS for kind in type(env).__mro__)
-
-
-def copy_of(env: Any) -> Any:
-    """A copy in this process, whose open files lead nowhere."""
-    return _Unpickler(io.BytesIO(pickled(env))).load()
-
-
-def copy_with(env: Any, policy: Any) -> tuple[Any, Any]:
-    """Copies of both, so that a policy which looks into the env looks into its copy."""
-    if isinstance(policy, types.FunctionType):  # one that can be imported would be shared
-        parts = policy.__code__, policy.__globals__, None, policy.__defaults__, policy.__closure__
-        policy, original = types.FunctionType(*parts), policy
-        policy.__kwdefaults__ = original.__kwdefaults__
-    env, policy = copy_of((env, policy))
-    return env, policy
-
-
-def pickled(env: Any) -> bytes:
-    stream = io.BytesIO()
-    try:
-        _Pickler(stream).dump(env)
-    except (pickle.PicklingError, TypeError, RecursionError) as error:
-        raise ValueError(f"Cannot copy the env, and scoring plays only a copy: {error}") from error
-    return stream.getvalue()
-
-
-def worker_copies(holder: Any) -> list[Any]:
-    """Copies of the sub-envs that a vector env keeps in other processes, with their wrappers."""
-    with _PIPES:
-        holder.set_attr(_COURIER, _send_env)
-        parcels = (holder.call if hasattr(holder, "call") else holder.env_method)(_COURIER)
-    for parcel in parcels:
-        if isinstance(parcel, str):
-            raise ValueError(f"Cannot see the envs in other processes. {parcel}")
-    return [_Unpickler(io.BytesIO(parcel)).load() for parcel in parcels]
-
-
-def _send_env() -> bytes | str:
-    """Runs in a worker, which an exception would kill.
-
-    Workers offer no way to ask for their outermost wrapper. It is the one on which this function
-    was set, and the loop that calls this holds it.
+    Of the user, only what leads to the env is copied. The rest is shared.
     """
-    try:
-        held = sys._getframe(1).f_locals.values()
-        env = next(one for one in held if isinstance(one, gym.Env) and _COURIER in vars(one))
-        delattr(env, _COURIER)
-        return pickled(env)
-    except Exception as error:
-        return f"{type(error).__name__}: {error}"
+
+    def __init__(self, env: Any, user: Any = None) -> None:
+        own, everything = holdings(env), holdings(env, user)
+        # A space or a function is the same wherever it is read, so holding one leads nowhere.
+        spaces = holdings(*(one for one in own.values() if issubclass(type(one), gym.Space)))
+        state = {key for key, one in own.items() if _is_state(one)} - spaces.keys()
+        copied = {key for key, one in own.items() if not is_constant(one)}
+        # Copies of arrays that share memory would come apart, so those stay as they are.
+        self.aliased = [one for one in _aliased(everything) if id(one) in copied]
+        kept = set(map(id, self.aliased))
+        copied |= leading_to(state - kept, everything)
+        copied |= leading_to(_sharing_variables(copied, everything), everything)
+        self.copies_user = id(user) in copied
+        self._shared = {key: everything[key] for key in (everything.keys() - copied) | kept}
+        self._parcel = Pickler(own, self._shared).dumps((env, user))
+
+    @property
+    def most_at_once(self) -> int:
+        return 1 if self.aliased else max(1, _MOST_BYTES // len(self._parcel))
+
+    def __call__(self) -> tuple[Any, Any]:
+        env, user = Unpickler(self._parcel, self._shared).load()
+        return env, user
 
 
-class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    def reducer_override(self, thing: Any) -> Any:
-        kind = type(thing)
-        if isinstance(thing, io.IOBase) and not thing.closed and thing.writable():
-            return (io.StringIO if isinstance(thing, io.TextIOBase) else io.BytesIO), ()
-        if isinstance(thing, type | types.FunctionType) or kind in self.dispatch_table:
-            return super().reducer_override(thing)
-        if has_workers(thing):
-            return _in_one_process, _without_workers(thing)
-        if isinstance(thing, gym.Env | gym.vector.VectorEnv) or hasattr(kind, "step_wait"):
-            # Not their own pickling: some forget their state, or the env that they wrap.
-            return object.__new__, (kind,), _attributes(thing), None, None, _set_attributes
-        if kind in _MADE_ANEW:
-            return _MADE_ANEW[kind], ()
-        # The copy of something that cleans up after itself would clean up after the original.
-        if hasattr(kind, "__del__") and not isinstance(thing, io.StringIO | io.BytesIO):
-            return _Uncopied, (kind.__name__,)
-        try:
-            return thing.__reduce_ex__(pickle.HIGHEST_PROTOCOL - 1)  # the last without buffers
-        except (TypeError, RuntimeError, pickle.PicklingError):
-            return _Uncopied, (kind.__name__,)
+def _is_state(thing: Any) -> bool:
+    mutable = dict, list, set, deque, types.CellType, np.random.Generator
+    is_code = issubclass(type(thing), type | types.FunctionType)
+    return issubclass(type(thing), mutable) or bool(
+        held.bytes_in(thing) or (held.is_open(thing) and not is_code)
+    )
 
 
-class _Unpickler(pickle.Unpickler):
-    def find_class(self, module: str, name: str) -> Any:
-        found = super().find_class(module, name)
-        if name == "_make_skeleton_class":
-            # Given its tracking id, cloudpickle would overwrite the methods of the caller's class.
-            return lambda *parts: found(*parts[:4], None, *parts[5:])
-        return found
+def _aliased(everything: dict[int, Any]) -> list[Any]:
+    def address(array: Any) -> int:
+        while isinstance(getattr(array, "base", None), np.ndarray):
+            array = array.base
+        is_array = isinstance(array, np.ndarray)
+        return int(array.ctypes.data if is_array else array.untyped_storage().data_ptr())
+
+    arrays = [one for one in everything.values() if held.bytes_in(one)]
+    counts = Counter(map(address, arrays))
+    return [array for array in arrays if counts[address(array)] > 1]
 
 
-class _Uncopied:
-    """Stands in for something that cannot be copied, which matters only if it is used."""
+def _sharing_variables(copied: set[int], everything: dict[int, Any]) -> set[int]:
+    """Functions that use a `global` variable which a copied one uses, and so must go with it."""
 
-    def __init__(self, kind: str) -> None:
-        self._kind = kind
+    def variables(function: Any, *operations: str) -> set[tuple[int, str]]:
+        names = held.global_names(function.__code__, "STORE_GLOBAL", *operations)
+        return {(id(function.__globals__), name) for name in names}
 
-    def _refuse(self, *arguments: Any) -> NoReturn:
-        raise ValueError(
-            f"Cannot play the env: it uses a {self._kind}, which cannot be copied, and scoring "
-            "plays only a copy. Pass an env without it."
-        )
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        self._refuse()
-
-    __call__ = __iter__ = __next__ = __getitem__ = __enter__ = __exit__ = _refuse
-
-
-def _attributes(layer: Any) -> dict[str, Any]:
-    attributes = dict(vars(layer))
-    if "_window" in attributes or "video_folder" in attributes:
-        attributes |= {name: copy.copy(_BLANKS[name]) for name in _BLANKS.keys() & attributes}
-    if "class_attributes" in attributes:
-        attributes["class_attributes"] = None
-    return attributes
-
-
-def _set_attributes(layer: Any, attributes: dict[str, Any]) -> None:
-    if "class_attributes" in attributes:  # a VecEnvWrapper's list of its class's members
-        attributes["class_attributes"] = dict(inspect.getmembers(type(layer)))
-    object.__getattribute__(layer, "__dict__").update(attributes)
-
-
-def _without_workers(holder: Any) -> tuple[list[Any], dict[str, Any] | None]:
-    patched = any(callable(part) and hasattr(type(holder), n) for n, part in vars(holder).items())
-    if patched or library_name(type(holder)) is None:
-        raise ValueError(
-            f"Cannot play {type(holder).__name__}: it has methods of its own and envs in other "
-            "processes, so it cannot be copied. Pass a vector env that runs in this process."
-        )
-    if not isinstance(holder, gym.vector.VectorEnv):
-        return worker_copies(holder), None
-    names = {"autoreset_mode", "observation_mode"} & set(vars(holder))
-    return worker_copies(holder), {name: getattr(holder, name) for name in names}
-
-
-def _in_one_process(envs: list[Any], gymnasium_options: dict[str, Any] | None) -> Any:
-    makers: list[Any] = [lambda env=env: env for env in envs]
-    if gymnasium_options is not None:
-        return gym.vector.SyncVectorEnv(makers, **gymnasium_options)
-    from stable_baselines3.common.vec_env import DummyVecEnv
-
-    return DummyVecEnv(makers)
-
-
-def _csv_sink() -> Any:
-    return csv.writer(io.StringIO())
-
-
-def _lock() -> Any:
-    return threading.RLock()
-
-
-_MADE_ANEW = {
-    type(_csv_sink()): _csv_sink,
-    type(threading.Lock()): _lock,
-    type(threading.RLock()): _lock,
-}
+    functions = [x for x in everything.values() if type(x) is types.FunctionType]
+    functions = list(filter(held.is_users, functions))
+    used = {id(function): variables(function, "LOAD_GLOBAL") for function in functions}
+    rebound = set().union(*map(variables, functions))
+    taken = rebound & set().union(*(used[key] for key in copied & used.keys()))
+    return {key for key, names in used.items() if names & taken}

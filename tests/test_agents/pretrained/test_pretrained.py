@@ -7,12 +7,10 @@ from crmac_agents.learners import hyperparameters
 from crmac_baselines import evaluate
 
 ENTRIES = {entry.name: entry for entry in pretrained.shipped_results().entries}
-OTHERS = "ppo-lagrangian", "dqn", "sac", "post-decision"
+SLOW = "ppo-lagrangian", "dqn", "sac", "post-decision"
 
 
-@pytest.mark.parametrize(
-    "name", ["ppo", *(pytest.param(x, marks=pytest.mark.slow) for x in OTHERS)]
-)
+@pytest.mark.parametrize("name", ["ppo", *(pytest.param(x, marks=pytest.mark.slow) for x in SLOW)])
 def test_the_stored_scores_are_the_policies_own(name):
     score, stored = evaluate(pretrained.load_pretrained(name)), ENTRIES[name].score
     # float32 networks may break a few near-ties differently on another processor.

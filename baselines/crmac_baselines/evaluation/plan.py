@@ -1,0 +1,123 @@
+"""Deciding how a policy is scored, against what, and why. Nothing else makes that choice."""
+
+from collections.abc import Callable, Sequence
+from enum import Enum, auto
+from typing import NamedTuple
+
+from crmac_baselines.adapters.connecting import Connection
+from crmac_baselines.adapters.wrappers import Obstacle
+from crmac_baselines.playing.audit import audit
+from crmac_baselines.playing.episodes import Episodes
+from crmac_baselines.playing.probing import Conduct, conduct_of
+from crmac_baselines.policy import NotExactError, Policy
+from crmac_baselines.solver.limits import Limits, Size
+from crmac_baselines.solver.priced import has_optimum, optimal_bracket, optimum
+from crmac_gym.problem import Problem
+
+NO_OPTIMUM = "No exact optimum exists for this problem, so scores are set against an upper bound."
+_MASKED = (
+    "the env masks the policy's actions (if the masks follow from the observation, a function "
+    "that passes them to predict can be scored exactly)"
+)
+_PAIRED = "The controller played the same episodes, and regret_stderr is the difference's error."
+_GIVEN = "Given episodes need not follow the scenario's laws, so they have no known optimum."
+_UNBROKEN = "The runs were unbroken: the policy's state was not reset every `horizon` slots."
+_UNCONVERGED = "The optimum did not converge within the limit on work, so there is no regret."
+_NO_WARM_UP = (
+    "The env was played as it is, with no warm-up, so these are not the long-run means that the "
+    "optimum is for."
+)
+
+
+class Way(Enum):
+    EXACT = auto()
+    BATCHES = auto()  # of our own process
+    COPIES = auto()  # of the env, side by side
+    ENV = auto()  # one copy of it, episode after episode
+
+
+class Yardstick(NamedTuple):
+    notes: Sequence[str] = ()
+    optimum: float | None = None
+    controller: Policy | None = None  # if any, it plays the same episodes
+    our_dynamics: bool = True  # if not, no bound holds either
+
+
+class Plan(NamedTuple):
+    way: Way
+    yardstick: Yardstick
+    episodes: Episodes | None = None
+    shared_coins: bool = False  # one toss may decide for all the rows that are asked together
+    confirm: Callable[[], None] = lambda: None  # raises if an exact pass has changed the policy
+
+
+def make_plan(connection: Connection, episodes: Episodes | None, limits: Limits) -> Plan:
+    """With no `episodes` the plan is exact, or the error says why it cannot be."""
+    problem, obstacle = connection.problem, connection.wrapping.obstacle
+    if obstacle is None and connection.masked:
+        obstacle = Obstacle(_MASKED, changes_dynamics=False)
+    if episodes is None:
+        conduct = _require_exact(connection, obstacle, limits)
+        yardstick = _yardstick(problem, limits, simulated=False)
+        return Plan(Way.EXACT, yardstick, confirm=lambda: _refuse(conduct.change_of_mind()))
+
+    if obstacle is None and connection.env_given:
+        obstacle = audit(connection, with_actions=False)
+    conduct = conduct_of(connection)
+    coins = conduct.draws and not connection.asker.samples_by_row
+    if not conduct.in_batches or connection.masked:
+        way = Way.ENV
+    elif obstacle is None:
+        way, coins = Way.BATCHES, coins and not conduct.fixed
+    elif connection.wrapping.only_shows and (conduct.fixed or not coins):
+        way = Way.COPIES
+    else:
+        way = Way.ENV
+
+    if obstacle and obstacle.changes_dynamics:
+        unlike = f"The env was played as it is, and has no known optimum: {obstacle.reason}."
+    elif not isinstance(episodes, int):
+        unlike = _GIVEN
+    elif problem.scenario.continuing and way is not Way.BATCHES:
+        unlike = _NO_WARM_UP
+    else:
+        yardstick = _yardstick(problem, limits, simulated=True)
+        unbroken = [_UNBROKEN] * (problem.scenario.continuing and conduct.recurrent)
+        return Plan(way, yardstick._replace(notes=[*yardstick.notes, *unbroken]), episodes, coins)
+    return Plan(way, Yardstick([unlike], our_dynamics=False), episodes, coins)
+
+
+def _require_exact(connection: Connection, obstacle: Obstacle | None, limits: Limits) -> Conduct:
+    """The checks that cost least come first."""
+    policy, problem = connection.policy, connection.problem
+    _refuse(None if problem.quantised else "the env is not quantised")
+    _refuse(obstacle.reason if obstacle else None)
+    estimate = Size(problem.scenario).evaluating(policy.ignores_channel, policy.randomised)
+    limits.require("An exact evaluation", estimate)
+    _refuse((conduct := conduct_of(connection)).fault or policy.obstacle())
+    obstacle = audit(connection, with_actions=True)
+    _refuse(obstacle.reason if obstacle else None)
+    return conduct
+
+
+def _yardstick(problem: Problem, limits: Limits, simulated: bool) -> Yardstick:
+    if not has_optimum(problem, limits):
+        return Yardstick([NO_OPTIMUM])
+    if not (bracket := optimal_bracket(problem.scenario, limits)):
+        return Yardstick([_UNCONVERGED])
+    if not problem.scenario.pu_hidden:
+        return Yardstick([], bracket[0])
+    controller = optimum(problem.scenario, limits).policy if simulated else None
+    return Yardstick([bracket_note(*bracket), *[_PAIRED] * simulated], bracket[0], controller)
+
+
+def bracket_note(controller: float, ceiling: float) -> str:
+    return (
+        f"The PU is hidden: the optimum lies between {controller:.4f} and {ceiling:.4f}, and "
+        "regret is against the first, the belief controller's return."
+    )
+
+
+def _refuse(reason: str | None) -> None:
+    if reason:
+        raise NotExactError(f"No exact score exists, as {reason}. Pass episodes=... to simulate.")

@@ -1,0 +1,154 @@
+"""Finding out whether a policy's answer depends on its observation alone."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from crmac_baselines.adapters.asking import BadActionsError
+from crmac_baselines.adapters.connecting import Connection
+from crmac_baselines.adapters.foreign_policy import ForeignPolicy
+from crmac_baselines.policy import Policy
+from crmac_baselines.support.borrowing import fingerprint
+from crmac_baselines.support.holdings import is_stock_model
+from crmac_baselines.support.seeding import seeded
+from crmac_gym.support.arrays import Array, Bools
+
+_ROWS, _MOST_ROWS = 32, 640  # in one call
+_MOST_STEPS, _STEPS_AGAIN, _ASKED_ALONE = 320, 48, 24
+_CALLS_TO_CATCH_CHANCE = 2000
+_TOSSES = 12  # a coin for the whole batch may hide the policy's usual answer
+_NUDGES, _NUDGE = 64, 1e-5  # some hundred times float32's rounding
+_MOST_TIES = 0.005  # the share of states in which rounding may tip whole-number observations
+_TWO_WAYS = "the policy is random or has a memory: it answered one state in two ways"
+_LOOKS = f"the policy acts otherwise in the env than away from it, or {_TWO_WAYS}"
+_BY_BATCH = (
+    "the policy's answer depends on the rest of its batch, as with a network in training mode,"
+    " or on a count of its own"
+)
+
+
+class Conduct(NamedTuple):
+    fault: str | None = None  # why its answers are no function of the observation
+    in_batches: bool = True  # it plays an episode alike, whatever else it is asked
+    draws: bool = False  # random numbers
+    fixed: bool = True  # its answers ignore any that it draws
+    recurrent: bool = False  # it returns a state
+    change_of_mind: Callable[[], str | None] = lambda: None  # a fault that has come with use
+
+
+def conduct_of(connection: Connection) -> Conduct:
+    """Note what a policy says in its env, and ask it again: out of turn, mixed, and alone.
+
+    A reference policy is taken at its word, and so is a stock actor's likeliest action.
+    """
+    policy, model = connection.policy, connection.asker.model
+    if not isinstance(policy, ForeignPolicy) or (policy.short_cut and is_stock_model(model)):
+        return Conduct()
+    if isinstance(model, Policy) and (known := model.obstacle()):
+        return Conduct(known, in_batches=False)
+    record = _Record(connection)
+    try:
+        return record.conduct()
+    except Exception as error:  # it may be built for the rows of the env that was given
+        if isinstance(error, BadActionsError) and not connection.env_given:
+            raise
+        fault = f"the policy cannot answer outside its env's own steps ({error})"
+        return Conduct(fault, False, record.drew, False, record.recurrent)
+    finally:
+        connection.put_back()
+
+
+class _Record:
+    def __init__(self, connection: Connection) -> None:
+        self._asker, self._sees_env = connection.asker, connection.copier.copies_user
+        self._rng, self._seen, self._said = np.random.default_rng(0), [], []
+        steps = connection.problem.scenario.horizon * -(-_ROWS // connection.wrapping.width)
+        with connection.rehearsal(connection.policy) as (asker, rollout), seeded(asker) as drawn:
+            rollout.reset(0)
+            for _ in range(min(steps, _MOST_STEPS)):
+                self._seen.append(np.array(rollout.observations))
+                self._said.append(np.array(actions := rollout.ask(asker)))
+                rollout.step(actions)
+            self.drew, self.recurrent = drawn(), asker.memory is not None
+
+    def conduct(self) -> Conduct:
+        # After two like passes, a cache or a scratch array is the same, and a count is not.
+        (fault, first), (_, second) = self._out_of_turn(), self._out_of_turn()
+        learns, seen, said = first != second, np.concatenate(self._seen), np.concatenate(self._said)
+        if declared := self.recurrent or self._asker.samples:
+            fault = "the policy is recurrent" if self.recurrent else None
+        elif not fault and (self.drew or learns):  # no proof: ε-greedy draws even at ε = 0
+            fault = self._rare_change(seen)
+        if declared or fault:
+            # Whether it looks into its env cannot be told from answers that vary anyway.
+            apart = (declared or self.drew) and not (learns or self._sees_env)
+            apart, draws = apart and self._rows_are_apart(seen), self.drew or self._asker.samples
+            return Conduct(fault, apart, draws, False, self.recurrent)
+        mixed = partial(self._batch_dependence, seen, said)
+        if learns:
+            return Conduct(mixed(), False, self.drew, change_of_mind=mixed)
+        return Conduct(fault := mixed(), fault is None, self.drew)
+
+    def _out_of_turn(self) -> tuple[str | None, list[Any]]:
+        """Where it first answers otherwise than in the env, and its state afterwards."""
+        steps = list(zip(self._seen, self._said, strict=True))[:_STEPS_AGAIN]
+        with seeded(self._asker, seed=1):
+            same = [np.array_equal(self._ask(seen), said) for seen, said in steps[::-1]][::-1]
+        fault = _LOOKS if self._sees_env else _TWO_WAYS
+        found = None if all(same) else f"{fault}, first at step {same.index(False) + 1}"
+        return found, fingerprint(self._asker.model)
+
+    def _ask(self, seen: Array) -> Array:
+        return np.asarray(self._asker(seen.copy(), np.full(len(seen), self.recurrent)))
+
+    def _rare_change(self, seen: Array) -> str | None:
+        rows = self._rng.permutation(seen)[:_ROWS]
+        first = self._ask(rows)
+        steady = all(np.array_equal(first, self._ask(rows)) for _ in range(_CALLS_TO_CATCH_CHANCE))
+        return None if steady else _TWO_WAYS
+
+    def _rows_are_apart(self, seen: Array) -> bool:
+        """Whether, with the same random numbers, half a batch's answers ignore the other half."""
+        mixed, half, answers = seen[self._rng.integers(len(seen), size=_ROWS)], _ROWS // 2, []
+        fillers = seen[self._rng.integers(len(seen), size=(_TOSSES, 1)).repeat(half, axis=1)]
+        for batches in ([mixed] * _TOSSES, [np.concatenate([mixed[:half], x]) for x in fillers]):
+            with seeded(self._asker):
+                answers.append(np.array([self._ask(rows)[:half] for rows in batches]))
+        return bool(_alike(*answers).all())
+
+    def _batch_dependence(self, seen: Array, said: Array) -> str | None:
+        order = self._rng.permutation(len(seen))[:_MOST_ROWS]
+        for batches in (order[None], order[:_ASKED_ALONE, None]):
+            again, asked = np.concatenate([self._ask(seen[x]) for x in batches]), batches.ravel()
+            if really_differ(self._ask, seen[asked], again, said[asked], seen[order]):
+                first = asked[~_alike(again, said[asked])].min()
+                return f"{_BY_BATCH}, first at step {first // len(self._seen[0]) + 1}"
+        return None
+
+
+def really_differ(
+    ask: Callable[[Array], Array], rows: Array, one: Array, other: Array, company: Array
+) -> bool:
+    """Whether two sets of answers to `rows` differ by more than near-ties that rounding has tipped.
+
+    At a near-tie, moving the row by a hair gives both answers. The moved rows are asked in the
+    `company` of others, since a policy that normalises its batch would magnify the hair.
+    Whole numbers cannot be moved, so there differences count unless they are rare.
+    """
+    differing, rng = np.flatnonzero(~_alike(one, other)), np.random.default_rng(0)
+    if rows.dtype.kind != "f":
+        return len(np.unique(rows[differing], axis=0)) > _MOST_TIES * len(rows)
+    for row in differing:
+        factors = 1 + _NUDGE * rng.standard_normal((_NUDGES, *rows.shape[1:]))
+        factors[..., 0] = 1  # the clock
+        answers = ask(np.concatenate([rows[row] * factors, company], dtype=rows.dtype))[:_NUDGES]
+        if not (_alike(answers, one[row]).any() and _alike(answers, other[row]).any()):
+            return True
+    return False
+
+
+def _alike(actions: Array, others: Any) -> Bools:
+    """By row. Actions in a box may differ by float32's rounding."""
+    return np.asarray(np.abs(actions - others).reshape(len(actions), -1).max(axis=1) < 1e-4)

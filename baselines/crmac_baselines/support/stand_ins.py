@@ -1,0 +1,83 @@
+"""What a copy of an env has in place of files, locks, and things that cannot be copied."""
+
+import csv
+import io
+import threading
+from pathlib import Path
+from types import MethodType
+from typing import Any, NoReturn
+
+import cloudpickle
+
+from crmac_baselines.support import holdings as held
+
+
+def stand_in(thing: Any, place: str) -> Any:
+    """How to make one for this thing, as `__reduce__` would say, or None if it needs none."""
+    kind = type(thing)
+    if issubclass(kind, io.IOBase) and not thing.closed and thing.writable():
+        return open_to_read, ("", "w" if issubclass(kind, io.TextIOBase) else "wb")
+    if issubclass(kind, Path):
+        return _PathToRead, (str(thing),)
+    if kind in _MADE_ANEW:
+        return _MADE_ANEW[kind], ()
+    return None if _can_be_copied(thing) else (_Uncopied, (place, kind.__name__))
+
+
+def open_to_read(file: Any, mode: str = "r", *arguments: Any, **keywords: Any) -> Any:
+    """`open`, except that what is written goes nowhere."""
+    if set(mode) & set("wax+"):
+        return io.BytesIO() if "b" in mode else io.StringIO()
+    return open(file, mode, *arguments, **keywords)  # noqa: PTH123
+
+
+def _can_be_copied(thing: Any) -> bool:
+    """What holds other things is copied part by part, so only the rest is tried."""
+    kind = type(thing)
+    if hasattr(kind, "__del__") and kind not in (io.StringIO, io.BytesIO, io.TextIOWrapper):
+        return False  # its copy would clean up after the original
+    whole = held.is_open(thing) or issubclass(kind, (*held.CONTAINERS, *held.LINKS, MethodType))
+    try:
+        return whole or bool(held.bytes_in(thing) or cloudpickle.dumps(thing))
+    except Exception:  # its own pickling may raise anything
+        return False
+
+
+class _Uncopied:
+    """Stands in for something that cannot be copied, which matters only if it is used."""
+
+    def __init__(self, place: str, kind: str) -> None:
+        self._place, self._kind = place, kind
+
+    def _refuse(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        raise ValueError(
+            f"Cannot play the env: {self._place} holds a {self._kind}, which cannot be copied, and "
+            "scoring plays only a copy. Pass the env without the wrapper that uses it, or its "
+            "scenario."
+        )
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        self._refuse()
+
+    __call__ = __iter__ = __next__ = __len__ = __getitem__ = __setitem__ = _refuse
+    __enter__ = __exit__ = _refuse
+
+    def __bool__(self) -> bool:
+        return True
+
+
+class _PathToRead(type(Path())):  # type: ignore[misc]
+    open = open_to_read
+
+
+def _csv_sink() -> Any:
+    return csv.writer(io.StringIO())
+
+
+def _lock() -> Any:
+    return threading.RLock()
+
+
+_MADE_ANEW = {type(_csv_sink()): _csv_sink, type(threading.Lock()): _lock, type(_lock()): _lock}

@@ -1,0 +1,69 @@
+import logging
+import threading
+import tracemalloc
+
+import numpy as np
+import pytest
+
+from crmac_baselines.support.borrowing import borrowed, fingerprint
+from stateful import COUNTS
+
+
+@pytest.mark.parametrize("make", COUNTS.values(), ids=COUNTS)
+def test_state_is_put_back_wherever_it_lies(make):
+    tick, read = make()
+    with borrowed(tick) as put_back:
+        before = fingerprint(tick)
+        tick(), tick()
+        assert read() == 2
+        assert fingerprint(tick) != before
+        put_back()
+        assert read() == 0
+        tick()
+    assert read() == 0
+    tick()
+    assert read() == 1
+
+
+def test_it_is_put_back_in_place_and_in_order_after_an_interruption():
+    inner = [1, 2]
+    outer = {"a": inner, "b": 0}
+
+    def interrupted():
+        with borrowed(outer):
+            outer.pop("a").reverse()
+            outer["a"] = []
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        interrupted()
+    assert list(outer.items()) == [("a", [1, 2]), ("b", 0)]
+    assert outer["a"] is inner
+
+
+def test_a_buffer_in_many_pieces_is_not_copied_whole():
+    pieces, small = [np.zeros(1_000_000) for _ in range(40)], np.zeros(2)
+    tracemalloc.start()
+    with borrowed(pieces, small):
+        small += 1
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 100e6
+    assert not small.any()
+
+
+def test_a_lazy_layer_still_works():
+    torch = pytest.importorskip("torch")
+    layer = torch.nn.LazyLinear(2)
+    with borrowed(layer):
+        first = layer(torch.ones(1, 3))
+    assert layer(torch.ones(1, 3)).equal(first)
+
+
+def test_only_the_borrowers_logging_is_dropped(caplog):
+    other = threading.Thread(target=logging.warning, args=["other thread"])
+    with borrowed():
+        logging.getLogger("wrapper").warning("scoring")
+        other.start(), other.join()
+    logging.warning("afterwards")
+    assert caplog.messages == ["other thread", "afterwards"]
