@@ -121,13 +121,30 @@ def evaluation():
             for first in range(0, states, batch):
                 layers(observations[: states - first])
 
-    def from_nothing():
+    def from_nothing(metrics=False):
         optimal_bracket.cache_clear(), optimum.cache_clear()
-        evaluate(model, env)
+        evaluate(model, env, metrics=metrics)
 
     peers = [partial(forward, batch) for batch in (2048, 4096, 8192, 32768)]
-    ours, *peer = median_seconds(from_nothing, *peers, repeats=5)
+    ours, more, *peer = median_seconds(from_nothing, partial(from_nothing, True), *peers, repeats=5)
     compare("exact `evaluate`, 64×64 network", ours, "bare forward passes", min(peer))
+    compare("the same with `metrics=True`", more, "without", ours)
+
+
+def frame_stack():
+    def make():
+        return gym.wrappers.FrameStackObservation(gym.make("CRMAC-Small-v0"), 4)
+
+    def loop():
+        envs = gym.vector.SyncVectorEnv([make] * 100)
+        for seed in range(0, 1000, 100):
+            seen = envs.reset(seed=seed)[0]
+            for _ in range(20):
+                seen = envs.step(model.predict(seen, deterministic=True)[0])[0]
+
+    model = PPO("MlpPolicy", make(), seed=0, device="cpu")
+    ours, peer = median_seconds(lambda: evaluate(model, make(), episodes=1000), loop, repeats=5)
+    compare("`evaluate`, 1,000 frame-stacked episodes", ours, "a loop on 100 envs", peer)
 
 
 def scenarios():
@@ -247,7 +264,7 @@ def kernel():
 
 
 TABLES = {
-    ("work", "ours", "peer", "times as fast"): [envs, solver, long_run, evaluation],
+    ("work", "ours", "peer", "times as fast"): [envs, solver, long_run, evaluation, frame_stack],
     ("`solve`", "states", "time", "times `default`'s", "peak memory"): [scenarios],
     ("overhead", "measured"): [overheads],
     ("the Bellman kernel", "measured"): [kernel],

@@ -7,6 +7,7 @@ from crmac_gym.env import CrmacEnv
 from crmac_gym.episode import Episode
 from crmac_gym.problem import Problem
 from crmac_gym.problem_env import ProblemEnv
+from crmac_gym.slot import Slot
 
 
 class BatchEnv(ProblemEnv):
@@ -20,6 +21,11 @@ class BatchEnv(ProblemEnv):
     def episodes(self) -> list[Episode]:
         """The randomness of each episode in play."""
         return self._batch.episodes
+
+    @property
+    def last_slot(self) -> Slot:
+        """What happened in each env's last step, also if that step ended in a reset."""
+        return self._batch.last_slot
 
     @property
     def position(self) -> tuple[int, int]:

@@ -12,8 +12,19 @@ from crmac_gym.episode import Episode
 from crmac_gym.problem import Problem, episode_option
 from crmac_gym.problem_env import ProblemEnv
 from crmac_gym.rendering.snapshot import Snapshot
-from crmac_gym.rules import Menu, Rules, cost, on_air, play_slot, reward, throughput, verdict
+from crmac_gym.rules import (
+    Menu,
+    Rules,
+    cost,
+    on_air,
+    overflow,
+    play_slot,
+    reward,
+    throughput,
+    verdict,
+)
 from crmac_gym.scenario import ScenarioLike
+from crmac_gym.slot import NO_SLOT, Slot, sensing_times
 from crmac_gym.support.arrays import Floats
 from crmac_gym.support.inputs import choose
 
@@ -60,7 +71,7 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
 
     ## Info
     The floats `throughput` and `cost` of the last slot, and their running sums
-    `episode_throughput` and `episode_cost`.
+    `episode_throughput` and `episode_cost`. The attribute `last_slot` has the rest of the slot.
 
     ## Arguments
     `scenario` is a `Scenario`, preset name, mapping or path. The keywords are `actions`,
@@ -75,6 +86,7 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
     _memory: Sequence[list[float]] = ()
     _continuing = False
     _resets = 0
+    _battery_before: Sequence[float] = ()
 
     def __init__(
         self, scenario: ScenarioLike = "default", render_mode: str | None = None, **keywords: Any
@@ -115,6 +127,30 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         """The number of resets so far, and of slots played since the last."""
         return self._resets, self._slot
 
+    @property
+    def last_slot(self) -> Slot:
+        """What happened in the last step. It is worked out when read."""
+        if not self._battery_before:
+            raise gym.error.ResetNeeded(NO_SLOT)
+        (menu, (tau, *_)), users, rules = self._last_action, self._users, self._rules
+        draws = np.array([self._rows[self._slot - 1]])
+        battery, part, sent = np.array([[self._battery_before], [self._part], [self._sent]])
+        left = battery - menu.sensing[tau] * part - sent
+        harvests = zip(left[0], draws[0, 2 * users :], strict=False)
+        return Slot.of(
+            self.scenario,
+            tau_ms=sensing_times(self.scenario, rules.quantised, menu.airtime_ms)[[tau]],
+            sensing=np.array([menu.sensing[tau]]),
+            part=part,
+            battery=battery,
+            sent=sent,
+            lost=np.array([[overflow(rules, *user) for user in harvests]]),
+            g=draws[:, :users],
+            h=draws[:, users : 2 * users],
+            pu=draws[:, 3 * users],
+            busy=np.array([self._busy]),
+        ).row(0)
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
@@ -126,7 +162,7 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         if len(self._rows) > self._horizon:
             self._memory = self.problem.memory_shown(self._draws).tolist()
         self._resets += 1
-        self._battery = self._initial_battery.copy()
+        self._battery, self._battery_before = self._initial_battery.copy(), ()
         self._part, self._sent = [False] * self._users, [0.0] * self._users
         self._slot, self._busy, self._last_action = 0, False, (self._menu, [0] * (1 + self._users))
         self._episode_throughput = self._episode_cost = 0.0
@@ -143,6 +179,7 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
             offer, batch = self._actions.decode_unquantised(action, ())
             menu, choices = offer.as_lists(), batch[0].tolist()
         before, draws = self._rows[self._slot - 1], self._rows[self._slot]
+        self._battery_before = self._battery[:]
         signal, leak, idle, active, self._busy = play_slot(
             rules, menu, self._users, choices, before, draws, self._battery, self._part, self._sent
         )

@@ -143,6 +143,10 @@ def shannon(snr: float) -> float:
     return math.log2(2 + 2 * snr) - 1
 
 
+# What `throughput` works out, in the names of `slot`. A test holds the two together.
+THROUGHPUT_FORMULA = "w * log2(1 + sum(p * h) / (1 + pu * pu_inr))"
+
+
 def throughput(rules: Rules, airtime_ms: float, signal: float, idle: float, active: float) -> float:
     """In bit/s/Hz, for `signal` = Σ e·h. `idle` and `active` are chances, or 0 and 1 once known."""
     snr = signal * rules.quantum_uj / airtime_ms
@@ -172,6 +176,12 @@ def recharge(rules: Rules, left: float, harvest_uj: float) -> float:
     """The battery at the next slot."""
     battery = left + harvest_quanta(harvest_uj, rules.quantum_uj, rules.quantised)
     return battery if battery < rules.capacity else rules.capacity
+
+
+def overflow(rules: Rules, left: float, harvest_uj: float) -> float:
+    """The harvest that a full battery loses."""
+    arrived = harvest_quanta(harvest_uj, rules.quantum_uj, rules.quantised)
+    return left + arrived - recharge(rules, left, harvest_uj)
 
 
 def play_slot(
@@ -230,5 +240,6 @@ COMPILED = (
     reward,
     harvest_quanta,
     recharge,
+    overflow,
     play_slot,
 )

@@ -57,7 +57,8 @@ class CrmacVecEnv(BatchEnv, VecEnv):
             for info, observation in zip(infos, observations, strict=True):
                 info["terminal_observation"] = observation
                 info["TimeLimit.truncated"] = self.scenario.continuing
-            observations = self._start()
+            played, observations = self._batch.played, self._start()
+            self._batch.played = played
         return observations, rewards, np.full(self.num_envs, ended), infos
 
     def get_images(self) -> Sequence[Array | None]:
@@ -70,6 +71,8 @@ class CrmacVecEnv(BatchEnv, VecEnv):
         if attr_name == "episode":
             episodes = self.episodes
             return [episodes[index] for index in self._get_indices(indices)]
+        if attr_name == "last_slot":
+            return list(map(self.last_slot.row, self._get_indices(indices)))
         return [getattr(self, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:

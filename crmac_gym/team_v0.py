@@ -11,6 +11,7 @@ from crmac_gym.env import CrmacEnv
 from crmac_gym.episode import Episode
 from crmac_gym.problem_env import ProblemEnv
 from crmac_gym.scenario import ScenarioLike
+from crmac_gym.slot import Slot
 from crmac_gym.spaces.team import TeamCodec
 from crmac_gym.support.arrays import Array
 from crmac_gym.support.inputs import MissingExtraError, brief
@@ -69,6 +70,10 @@ class CrmacTeamEnv(ProblemEnv, ParallelEnv):  # type: ignore[misc]
     @property
     def episode(self) -> Episode:
         return self.env.episode
+
+    @property
+    def last_slot(self) -> Slot:
+        return self.env.last_slot
 
     def observation_space(self, agent: str) -> spaces.Space[Any]:
         return self.observation_spaces[agent]

@@ -59,6 +59,8 @@ class CrmacVectorEnv(BatchEnv, VectorEnv[Any, Any, Any]):
         """What each of `num_envs` scalar envs would give."""
         if name == "episode":
             return tuple(self.episodes)
+        if name == "last_slot":
+            return tuple(map(self.last_slot.row, range(self.num_envs)))
         own = f"single_{name}" if name in ("action_space", "observation_space") else name
         if not hasattr(self, own):
             raise AttributeError(
@@ -93,7 +95,9 @@ class CrmacVectorEnv(BatchEnv, VectorEnv[Any, Any, Any]):
         observations, info, ended = batch.observations(), self._info(), batch.ended
         if ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
             final = {"final_obs": np.fromiter(observations, object, batch.size), "final_info": info}
+            played = batch.played
             observations, info = self.reset()
+            batch.played = played
             info |= self._with_masks(final)
         cut = ended and self.problem.scenario.continuing
         return observations, rewards, self._all(ended and not cut), self._all(cut), info

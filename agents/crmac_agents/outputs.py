@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from crmac_baselines.support.storage import as_utf8, atomic_write, write_text
@@ -38,6 +39,11 @@ def as_png(figure: Figure) -> bytes:
 def write_png(path: Path, figure: Figure) -> None:
     with atomic_write(path) as file:
         file.write(as_png(figure))
+
+
+def write_pdf(path: Path, figure: Figure) -> None:
+    with atomic_write(path) as file, rc_context({"pdf.fonttype": 42}):  # publishers refuse Type 3
+        figure.savefig(file, format="pdf", metadata={"CreationDate": None})
 
 
 def colour(index: int) -> str:

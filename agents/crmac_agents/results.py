@@ -18,6 +18,7 @@ from crmac_gym.scenario import as_stored
 __all__ = ["Results", "load_results"]
 
 RESULTS_FORMAT = FileFormat("results", 1)
+ENERGY = {"sending_uj": "p * (slot_ms - tau)"}  # what the report needs beside the usual metrics
 _RESAMPLES = 10_000
 
 

@@ -1,10 +1,15 @@
 """A score as files and JSON output hold it."""
 
 import math
+from typing import Any
 
-from pydantic import BaseModel, field_validator
+import numpy as np
+from pydantic import BaseModel, field_validator, model_serializer
 
 from crmac_baselines import Evaluation
+
+Figure = float | list[Any] | None  # a list has one for each user
+_METRICS = "metrics", "metric_errors"
 
 
 class Score(BaseModel):
@@ -17,12 +22,38 @@ class Score(BaseModel):
     share_of_optimum: float | None
     stderr: float | None
     episodes: int | None
+    metrics: dict[str, Figure] = {}
+    metric_errors: dict[str, Figure] = {}
 
     @field_validator("share_of_optimum", "stderr")
     @classmethod
     def _defined(cls, value: float | None) -> float | None:
         return None if value is None or math.isnan(value) else value
 
+    @field_validator(*_METRICS, mode="before")
+    @classmethod
+    def _as_data(cls, figures: dict[str, Any]) -> dict[str, Any]:
+        arrays = {name: np.array(value, dtype=np.float64) for name, value in figures.items()}
+        return {name: np.ma.masked_invalid(x).tolist() for name, x in arrays.items()}
+
+    @model_serializer(mode="wrap")
+    def _without_absent_metrics(self, dump: Any) -> dict[str, Any]:
+        return {name: x for name, x in dump(self).items() if self.metrics or name not in _METRICS}
+
+    def metric_text(self, name: str, digits: int = 4) -> str:
+        """With its error if it is simulated, and for each user."""
+        texts = []
+        for value, error in zip(
+            *map(_listed, (self.metrics[name], self.metric_errors[name])), strict=True
+        ):
+            text = "undefined" if value is None else f"{value:.{digits}g}"
+            texts.append(f"{text} ± {error:.1g}" if error else text)
+        return ", ".join(texts)
+
     @classmethod
     def of(cls, evaluation: Evaluation) -> "Score":
         return cls.model_validate(evaluation, from_attributes=True)
+
+
+def _listed(figure: Figure) -> list[Any]:
+    return figure if isinstance(figure, list) else [figure]

@@ -7,10 +7,12 @@ import gymnasium as gym
 import numpy as np
 
 from crmac_gym.batch.drawing import draw_quickly
+from crmac_gym.batch.played import Played
 from crmac_gym.episode import Episode
 from crmac_gym.kernels import kernel
 from crmac_gym.problem import Problem
 from crmac_gym.rules import Menu, Rules, cost, on_air, play_slot, reward, throughput, verdict
+from crmac_gym.slot import NO_SLOT, Slot
 from crmac_gym.spaces.states import States, stages
 from crmac_gym.support.arrays import Array, Bools, Floats, Ints
 from crmac_gym.support.inputs import check_count
@@ -21,6 +23,8 @@ INFO_KEYS = ("throughput", "cost", "episode_throughput", "episode_cost")
 
 class Batch:
     """`size` episodes of one problem. They share a horizon, so they all end together."""
+
+    played: Played | None = None  # the last slot, until the next start
 
     def __init__(self, problem: Problem, size: int) -> None:
         self.problem, self.size = problem, check_count("num_envs", size)
@@ -49,6 +53,12 @@ class Batch:
     def episodes(self) -> list[Episode]:
         return [Episode.from_draws(draws, self.problem.scenario.horizon) for draws in self.draws]
 
+    @property
+    def last_slot(self) -> Slot:
+        if self.played is None:
+            raise gym.error.ResetNeeded(NO_SLOT)
+        return self.played.slot(self.problem)
+
     def draw(self, rng: np.random.Generator) -> Floats:
         """New episodes: the same as the problem's own, several times faster."""
         return draw_quickly(self.problem, rng, self.size)
@@ -68,7 +78,7 @@ class Batch:
         draws = np.ascontiguousarray(draws.swapaxes(0, 1)).swapaxes(0, 1)  # as `draw` lays them out
         scenario, users = self.problem.scenario, self.problem.scenario.n_users
         self._draws, self.slots_played, self.resets = draws, 0, self.resets + 1
-        self._memory = self.problem.memory_shown(draws)
+        self._memory, self.played = self.problem.memory_shown(draws), None
         unknown = np.zeros((1, users))
         one = States.of(
             stages(scenario), unknown, unknown, scenario.initial_quanta, self._memory[0, 0]
@@ -96,14 +106,16 @@ class Batch:
         rules, scenario = self.problem.rules, self.problem.scenario
         draws, users = self.draws, scenario.n_users  # before any reset, this raises
         senders, transmissions = np.empty(self.size, dtype=np.uint64), np.empty((self.size, 5))
+        slot, kept = self.slots_played, self.played.kept if self.played else self._room_to_keep()
         count = _play(
             rules,
             menu,
             choices.view(np.uint64),  # an unsigned index is not checked for counting from the end
             draws.swapaxes(0, 1),
-            self.slots_played,
+            slot,
             float(not scenario.continuing),
             self.states.rows,
+            kept,
             senders,
             transmissions,
             np.empty(users, dtype=np.bool_),
@@ -113,9 +125,19 @@ class Batch:
         rewards, self._tallies[:2] = np.zeros(self.size), 0.0
         _earn(rules, senders[:count], transmissions, rewards, self._tallies)
         self.slots_played += 1
+        # The next episodes are drawn over these.
+        draws, slot = (draws[:, slot, None].copy(), 0) if self.ended else (draws, slot)
+        self.played = Played(menu, kept, draws, slot)
         if drawn := self._memory.shape[-1] - rules.shows_verdict:
             self.states.memory[:, :drawn] = self._memory[:, self.slots_played, :drawn]
         return rewards
+
+    def _room_to_keep(self) -> Array:
+        """In single bytes where those are enough, which costs a step least."""
+        scenario = self.problem.scenario
+        largest = max(scenario.capacity, *self.problem.action_codec.grid.sizes)
+        small = self.problem.quantised and largest < 256
+        return np.empty((self.size, 1 + 2 * scenario.n_users), np.uint8 if small else np.float64)
 
     def observations(self) -> Array:
         return self.problem.observation_codec.encode(self.states.rows)
@@ -133,13 +155,14 @@ def _play(
     slot: int,
     countdown: float,
     states: Floats,
+    kept: Array,
     senders: Array,
     transmissions: Floats,
     part: Bools,
     sent: Floats,
     one_per_user: tuple[int, ...],
 ) -> int:
-    """Move the states on, and list and count the envs that went on air.
+    """Move the states on, fill `Played.kept`, and list and count the envs that went on air.
 
     Only those need a logarithm, and a list is cheaper than a branch that chance decides. A tuple's
     length is part of its type, so this is compiled with the users' loops unrolled.
@@ -148,6 +171,9 @@ def _play(
     before, now, following = by_slot[slot - 1], by_slot[slot], by_slot[shown]
     for env in range(len(states)):
         state, action = states[env], choices[env]
+        kept[env, 0] = action[0]
+        for user in range(1, 1 + users):
+            kept[env, user], kept[env, users + user] = action[user], state[2 * users + user]
         signal, leak, idle, active, busy = play_slot(
             rules, menu, users, action, before[env], now[env], state[1 + 2 * users :], part, sent
         )

@@ -69,8 +69,9 @@ class Benchmark:
         shipped = shipped_results()
         if Scenario.from_dict(shipped.scenario) == self.problem.scenario:
             for entry in shipped.entries:
-                policy = load_pretrained(entry.name)
-                self._enter(entry, trained_contender(entry.name, policy, self.problem))
+                one = trained_contender(entry.name, load_pretrained(entry.name), self.problem)
+                score = self._with_metrics(entry.score, one.policy, one.problem)
+                self._enter(entry.model_copy(update={"score": score}), one)
 
     def add_agents(self, contenders: Sequence[Contender], kind: str) -> None:
         """Runs that differ only in their seed share one entry. A repeat counts once."""
@@ -120,7 +121,8 @@ class Benchmark:
             results.optimal_return = solution.episode_return
             if problem.scenario.pu_hidden:
                 results.notes.append(bracket_note(solution.episode_return, solution.upper_bound))
-            return self._exact(solution.episode_return, solution.throughput, solution.interference)
+            score = self._exact(solution.episode_return, solution.throughput, solution.interference)
+            return self._with_metrics(score, solution.policy, problem)
         if name == "constrained-dp":
             best, scenario = solve_constrained(problem, limits=limits), problem.scenario
             results.constrained = ConstrainedOptimum.model_validate(best, from_attributes=True)
@@ -131,8 +133,15 @@ class Benchmark:
                     "limit. Use --set price=shadow to make the two agree."
                 )
             earned = scenario.horizon * reward(scenario.price, best.throughput, best.interference)
-            return self._exact(earned, best.throughput, best.interference)
+            score = self._exact(earned, best.throughput, best.interference)
+            return self._with_metrics(score, best.policy, problem)
         return Score.of(self.scorer(make_policy(name, problem, limits=limits), problem))
+
+    def _with_metrics(self, known: Score, policy: object, problem: object) -> Score:
+        if not self.scorer.metrics:
+            return known
+        scored = Score.of(self.scorer(policy, problem))
+        return known.model_copy(update=scored.model_dump(include={"metrics", "metric_errors"}))
 
     def _exact(self, episode_return: float, throughput: float, interference: float) -> Score:
         best = self.results.optimal_return or 0.0

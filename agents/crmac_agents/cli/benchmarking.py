@@ -63,7 +63,7 @@ def bench(
     """Train PPO briefly, and rank it with the exact optimum and the other policies."""
     from crmac_agents.bench.benchmark import Benchmark
     from crmac_agents.bench.contenders import load_contender, shared_scenario
-    from crmac_agents.results import load_results
+    from crmac_agents.results import ENERGY, load_results
     from crmac_baselines.evaluation.fallback import Scorer
     from crmac_gym.problem import Problem
 
@@ -76,7 +76,7 @@ def bench(
         out.mkdir(parents=True, exist_ok=True)  # find out now, not after training
     limits, agents = options.read_limits(max_memory_gb, max_work), agents or []
     chosen = options.read_scenario(scenario or shared_scenario(agents), settings, limits)
-    benchmark = Benchmark(chosen, Scorer(episodes, seed, limits))
+    benchmark = Benchmark(chosen, Scorer(episodes, seed, limits, metrics=ENERGY if out else False))
     problem = Problem(chosen, actions, observations)
     benchmark.add_agents(
         [load_contender(one, problem, limits, vec_normalize, team) for one in agents], "yours"
@@ -104,6 +104,9 @@ def evaluate(
     diagnose: Annotated[
         bool, Option("--diagnose", help="Show where the regret comes from.")
     ] = False,
+    metrics: Annotated[
+        bool, Option("--metrics", help="Also show collisions, detection, rates and energy.")
+    ] = False,
     sample: Annotated[
         bool, Option("--sample", help="Score a .zip as it samples its actions.")
     ] = False,
@@ -123,6 +126,7 @@ def evaluate(
     from crmac_agents.results import RegretSplits
     from crmac_agents.stored_score import Score
     from crmac_baselines.evaluation.fallback import Scorer
+    from crmac_baselines.metrics import UNITS
     from crmac_gym.problem import Problem
 
     if sample and Path(policy).suffix.lower() != ".zip":
@@ -131,24 +135,29 @@ def evaluate(
     chosen = options.read_scenario(scenario or shared_scenario([policy]), settings, limits)
     problem = Problem(chosen, actions, observations, quantised=not unquantised)
     _, agent, spoken, _ = load_contender(policy, problem, limits, vec_normalize, team)
-    evaluation = Scorer(episodes, seed, limits, deterministic=not sample)(agent, spoken)
-    figures = {"policy": policy, **Score.of(evaluation).model_dump(), "note": evaluation.note}
+    evaluation = Scorer(episodes, seed, limits, not sample, metrics=metrics)(agent, spoken)
+    score = Score.of(evaluation)
+    figures = {"policy": policy, **score.model_dump(), "note": evaluation.note}
     if evaluation.regret_stderr != evaluation.stderr and evaluation.stderr > 0:
         figures["regret_stderr"] = evaluation.regret_stderr
     if evaluation.regret is None and not math.isnan(evaluation.bound):
         figures |= {"bound": evaluation.bound, "share_of_bound": evaluation.share_of_bound}
-    if not diagnose:
-        print_figures(figures, as_json)
-        return
-    splits = RegretSplits.of(
-        crmac_baselines.diagnose(agent, spoken, deterministic=not sample, limits=limits)
-    )
+    splits = None
+    if diagnose:
+        found = crmac_baselines.diagnose(agent, spoken, deterministic=not sample, limits=limits)
+        splits = RegretSplits.of(found)
     if as_json:
-        print_json(figures | {"diagnosis": splits.model_dump()})
+        print_json(figures | ({"diagnosis": splits.model_dump()} if splits else {}))
         return
-    print_figures(figures | {f"regret_from_{k}": x for k, x in splits.by_decision.items()}, False)
-    print("\nThe costliest states:")
-    print_table(*costliest_states(splits, chosen))
+    figures |= {f"regret_from_{k}": x for k, x in splits.by_decision.items()} if splits else {}
+    print_figures({name: x for name, x in figures.items() if not isinstance(x, dict)}, False)
+    if metrics:
+        print()
+        rows = [[name, score.metric_text(name), UNITS[name]] for name in score.metrics]
+        print_table(["metric", "value, or each user's", "unit"], rows)
+    if splits:
+        print("\nThe costliest states:")
+        print_table(*costliest_states(splits, chosen))
 
 
 def _train_for(

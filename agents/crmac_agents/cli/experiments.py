@@ -43,6 +43,14 @@ def sweep(
     steps: options.Steps = None,
     params: options.Params = None,
     episodes: options.Episodes = None,
+    metrics: Annotated[
+        list[str] | None,
+        Option(
+            "--metric",
+            metavar="NAME",
+            help="Also throughput, interference, a radio metric, or name=formula.",
+        ),
+    ] = None,
     backend: Backend = "joblib",
     jobs: Jobs = None,
     address: Address = None,
@@ -58,6 +66,7 @@ def sweep(
     )
     from crmac_agents.sweep import plan_cells, run_sweep
     from crmac_agents.sweep.backends import make_backend
+    from crmac_agents.sweep.columns import read_metrics
 
     varied = {key: parse_values(text) for key, text in split_settings(vary or []).items()}
     fixed = parse_settings(settings or [])
@@ -71,13 +80,14 @@ def sweep(
         episodes,
         shadow_price=means_shadow(fixed.get("price")),
     )
-    rows = run_sweep(cells, out, make_backend(backend, jobs, address))
+    swept = read_metrics(metrics or [], varied)
+    rows = run_sweep(cells, out, make_backend(backend, jobs, address), swept)
     if as_json:
         print_json(rows)
     else:
-        columns = [*varied, *_SWEEP_COLUMNS]
+        columns = list(dict.fromkeys([*varied, *_SWEEP_COLUMNS, *(one.column for one in swept)]))
         print_table(columns, [[cell_text(row[name]) for name in columns] for row in rows])
-    tell(f"Wrote {out / 'sweep.csv'} and {out / 'sweep.png'}")
+    tell(f"Wrote {out / 'sweep.csv'}, {out / 'sweep.png'} and {out / 'sweep.pdf'}")
     _report_failures(rows, [*varied, "policy", "seed"])
 
 

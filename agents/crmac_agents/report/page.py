@@ -5,12 +5,15 @@ import html
 import json
 from collections.abc import Iterable, Sequence
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from crmac_agents.bench.leaderboard import costliest_states, footnotes, leaderboard, title_of
 from crmac_agents.outputs import as_png
 from crmac_agents.report import plots
 from crmac_agents.results import Entry, Results
+from crmac_agents.stored_score import Score
+from crmac_baselines.metrics import UNITS, label_of
 from crmac_gym import Scenario
 
 _HEAD = """<!doctype html>
@@ -20,11 +23,11 @@ _HEAD = """<!doctype html>
 <title>crmac benchmark</title>
 <style>
 body { font: 16px/1.45 system-ui, sans-serif; color: #1b1b1b; background: white;
-       max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+       max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
 h2 { margin-top: 2.2rem; border-bottom: 1px solid #ccc }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
 th, td { padding: .25rem .6rem; text-align: right; border-bottom: 1px solid #e4e4e4 }
-th:first-child, td:first-child { text-align: left }
+th:first-child, td:first-child { text-align: left; overflow-wrap: anywhere; min-width: 11rem }
 ul { color: #555; font-size: .9rem; padding-left: 1.2rem }
 img { max-width: 100% }
 </style>
@@ -37,6 +40,7 @@ def render_page(results: Results) -> str:
         _tag("h2", "Leaderboard"),
         _table(*leaderboard(results, intervals=True)),
         _list([*footnotes(results), "Intervals are bootstraps of the median over seeds."]),
+        *_metrics(results),
         *_section(
             "Learning curves",
             "One line for each seed, scored on the same simulated episodes throughout.",
@@ -59,6 +63,39 @@ def render_page(results: Results) -> str:
     fields = [[name, json.dumps(value)] for name, value in results.scenario.items()]
     parts += [_tag("h2", "Scenario"), _table(["field", "value"], fields)]
     return _HEAD + "\n".join(parts) + "\n</html>\n"
+
+
+def _metrics(results: Results) -> list[str]:
+    if not (entries := [entry for entry in results.entries if entry.score.metrics]):
+        return []
+    parts = [_tag("h2", "Radio metrics")]
+    for each_user in (False, True):
+        names = [x for x in UNITS if isinstance(entries[0].score.metrics[x], list) == each_user]
+        header = ["policy", *map(label_of, names)]
+        rows = [[title_of(x), *(x.score.metric_text(name, 3) for name in names)] for x in entries]
+        parts += [_tag("p", "For each user:")] * each_user + [_table(header, rows)]
+    caption = (
+        "The mean of a user in a slot. What a policy spends on sensing, or loses to a full "
+        "battery, it cannot send. A bar differs from the harvest by what the battery gained or "
+        "gave up."
+    )
+    caption += _against_myopic({entry.name: entry.score for entry in entries})
+    return parts + _section("Where the energy went", caption, plots.energy(results, entries))
+
+
+def _against_myopic(scores: dict[str, Score]) -> str:
+    if not {"myopic", "dp"} <= scores.keys():
+        return ""
+    spent, sending, battery, outage = (
+        np.array([scores[policy].metrics[name] for policy in ("myopic", "dp")]).mean(axis=1)
+        for name in ("spent_uj", "sending_uj", "battery_uj", "outage")
+    )
+    sensing = spent - sending
+    return (
+        f" To myopic, energy costs nothing. It senses with {sensing[0]:.2f} µJ a slot (dp: "
+        f"{sensing[1]:.2f}), keeps {battery[0]:.2f} µJ for a good channel (dp: {battery[1]:.2f}), "
+        f"and cannot send in {outage[0]:.0%} of slots (dp: {outage[1]:.0%})."
+    )
 
 
 def _agent(results: Results, entry: Entry) -> list[str]:

@@ -10,6 +10,7 @@ from crmac_agents.bench.leaderboard import title_of
 from crmac_agents.outputs import as_label, colour, new_figure
 from crmac_agents.results import Entry, Results
 from crmac_gym import Scenario
+from crmac_gym.scenario.quanta import harvest_quanta
 
 _REFERENCE_MARKERS = "*sD^v<>pX"
 
@@ -92,6 +93,38 @@ def frontier(results: Results) -> Figure:
     figure.legend(
         *whole.get_legend_handles_labels(), loc="outside right center", frameon=False, fontsize=9
     )
+    return figure
+
+
+def energy(results: Results, entries: list[Entry]) -> Figure:
+    """Beside each policy's energy, its return and the battery that it keeps."""
+    figure, scenario = (
+        new_figure(10, 1.6 + 0.3 * len(entries)),
+        Scenario.from_dict(results.scenario),
+    )
+    bars, earned, kept = figure.subplots(1, 3, sharey=True, width_ratios=[3, 1, 1])
+    spent, sending, overflowed, battery = (
+        np.array([entry.score.metrics[name] for entry in entries]).mean(axis=1)
+        for name in ("spent_uj", "sending_uj", "overflow_uj", "battery_uj")
+    )
+    rows, start = np.arange(len(entries)), np.zeros(len(entries))
+    uses = {"sending": sending, "sensing": spent - sending, "overflowed": overflowed}
+    for shade, (label, amounts) in zip((0, 4, 1), uses.items(), strict=True):
+        bars.barh(rows, amounts, left=start, color=colour(shade), label=label)
+        start += amounts
+    quantum = scenario.quantum_uj
+    harvests = [
+        law.probabilities @ [quantum * harvest_quanta(uj, quantum) for uj in law.values]
+        for law in scenario.per_user("harvest_uj")
+    ]
+    bars.axvline(np.mean(harvests), color="black", ls="--", label="harvested")
+    bars.set_yticks(rows, [as_label(title_of(entry)) for entry in entries])
+    bars.set(xlabel="energy (µJ per slot)", ylim=(len(entries) - 0.4, -0.6))
+    earned.barh(rows, [entry.score.episode_return for entry in entries], color="#777777")
+    earned.set(xlabel="episode return")
+    kept.barh(rows, battery, color=colour(2))
+    kept.set(xlabel="mean battery (µJ)", xlim=(0, scenario.battery_uj))
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
     return figure
 
 

@@ -10,7 +10,9 @@ from crmac_agents import learners
 from crmac_agents.overrides import field_of, refuse_overridden
 from crmac_agents.sweep.backends import Backend
 from crmac_agents.sweep.cells import Cell, Outcome, load_outcome, save_outcome
+from crmac_agents.sweep.columns import SweptMetric, stored_name
 from crmac_agents.sweep.summary import row_of, write_summary
+from crmac_baselines.metrics import Metrics
 from crmac_baselines.policies.registry import POLICY_NAMES
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
@@ -63,22 +65,34 @@ def plan_cells(
     ]
 
 
-def run_sweep(cells: Sequence[Cell], out: Path, backend: Backend) -> list[dict[str, Any]]:
+def run_sweep(
+    cells: Sequence[Cell], out: Path, backend: Backend, metrics: Sequence[SweptMetric] = ()
+) -> list[dict[str, Any]]:
     """Run the cells, write the CSV and plot, and return the rows."""
-    rows = list(map(row_of, cells, run_cells(cells, out, backend)))
-    write_summary(out, list(cells[0].values), rows)
+    if any(metric.needs_metrics for metric in metrics):
+        named = {one.name: one.formula for one in metrics if one.formula}
+        if "n_users" not in cells[0].values:  # a mistake would fail all cells
+            Metrics(Scenario.from_dict(cells[0].scenario), named)
+        own = {stored_name(formula): formula for formula in named.values()}
+        cells = [cell.model_copy(update={"metrics": own}) for cell in cells]
+    outcomes = run_cells(cells, out, backend)
+    rows = [row_of(*pair, metrics) for pair in zip(cells, outcomes, strict=True)]
+    columns = dict.fromkeys(name for row in rows for name in row)
+    rows = [columns | dict.fromkeys(one.column for one in metrics) | row for row in rows]
+    write_summary(out, list(cells[0].values), rows, metrics)
     return rows
 
 
 def run_cells(cells: Sequence[Cell], out: Path, backend: Backend) -> list[Outcome]:
-    """Each cell's outcome, running those that `out` does not hold yet.
+    """Each cell's outcome, running those that `out` does not hold yet, with all their metrics.
 
     Only this process touches the disk. A failed cell is not stored, so the next run retries it.
     """
     (out / "cells").mkdir(parents=True, exist_ok=True)
     paths = {cell.key: out / "cells" / f"{cell.key}.json" for cell in cells}
     outcomes = {key: load_outcome(path) for key, path in paths.items() if path.exists()}
-    waiting = list({cell.key: cell for cell in cells if cell.key not in outcomes}.values())
+    distinct = {cell.key: cell for cell in cells}
+    waiting = [x for key, cell in distinct.items() if (x := _to_run(cell, outcomes.get(key)))]
     with ProgressBar("Sweeping", len(waiting)) as progress:
         for cell, outcome in backend(waiting) if waiting else ():
             outcomes[cell.key] = outcome
@@ -86,3 +100,14 @@ def run_cells(cells: Sequence[Cell], out: Path, backend: Backend) -> list[Outcom
                 save_outcome(paths[cell.key], cell, outcome)
             progress.advance()
     return [outcomes[cell.key] for cell in cells]
+
+
+def _to_run(cell: Cell, stored: Outcome | None) -> Cell | None:
+    """If a stored cell lacks a metric, it runs again, and keeps those that it had."""
+    if stored is None or stored.score is None:
+        return cell
+    held = stored.score.metrics
+    if cell.metrics is None or (held and cell.metrics.keys() <= held.keys()):
+        return None
+    kept = {name: name[1:] for name in held if name == stored_name(name[1:])}
+    return cell.model_copy(update={"metrics": kept | cell.metrics})

@@ -33,6 +33,7 @@ class Cell(BaseModel):
     hyperparameters: dict[str, Any]
     episodes: int | None
     trainer: Trainer | None = Field(default=None, exclude=True)
+    metrics: dict[str, str] | None = Field(default=None, exclude=True)  # they change no result
 
     @property
     def key(self) -> str:
@@ -65,7 +66,9 @@ def run_cell(cell: Cell) -> tuple[Cell, Outcome]:
                 policy, steps = run.policy, run.record.steps
             else:
                 policy = make_policy(cell.policy, scenario)
-            score = Score.of(Scorer(cell.episodes, cell.seed)(policy, scenario))
+            score = Score.of(
+                Scorer(cell.episodes, cell.seed, metrics=cell.metrics)(policy, scenario)
+            )
     except Exception as error:  # whatever went wrong, the other cells go on
         return cell, failure(error)
     return cell, Outcome(score=score, steps=steps, seconds=round(time.perf_counter() - started, 2))

@@ -2,23 +2,31 @@
 
 import json
 import math
+import textwrap
 from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
-from crmac_agents.outputs import as_label, colour, new_figure, write_csv, write_png
+from crmac_agents.outputs import as_label, colour, new_figure, write_csv, write_pdf, write_png
 from crmac_agents.stored_score import Score
 from crmac_agents.sweep.cells import Cell, Outcome
+from crmac_agents.sweep.columns import SweptMetric
 
+_UNITS = {"uj": "µJ", "ms": "ms", "mw": "mW", "db": "dB", "hz": "Hz", "horizon": "slots"}
 _MARKERS = "os^Dv<>"
 _LINE_STYLES = ("-", "--", ":", "-.")
 
 
-def row_of(cell: Cell, outcome: Outcome) -> dict[str, Any]:
+def row_of(cell: Cell, outcome: Outcome, metrics: Sequence[SweptMetric] = ()) -> dict[str, Any]:
     values = {key: _as_entry(value) for key, value in cell.values.items()}
-    score = outcome.score.model_dump() if outcome.score else dict.fromkeys(Score.model_fields)
+    names = [name for name in Score.model_fields if not name.startswith("metric")]
+    score = {name: getattr(outcome.score, name, None) for name in names}
+    for metric in metrics:
+        score |= metric.columns(outcome.score)
     return {
         **values,
         "policy": cell.policy,
@@ -36,20 +44,39 @@ def _as_entry(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def write_summary(out: Path, varied: list[str], rows: list[dict[str, Any]]) -> None:
-    """The plot has the first varied field across, and a line for each policy and other value."""
+def write_summary(
+    out: Path, varied: list[str], rows: list[dict[str, Any]], metrics: Sequence[SweptMetric] = ()
+) -> None:
+    """The plot has a panel for the return, and one for each metric."""
     write_csv(out / "sweep.csv", rows)
-    across, *others = varied or ["policy"]
+    panels = {"episode_return": "episode return"} | {one.column: one.label for one in metrics}
+    width = min(len(panels), 2 if len(panels) == 4 else 3)
+    height = -(-len(panels) // width)
+    figure = new_figure(2 + 4.2 * width, 0.5 + 3.4 * height) if metrics else new_figure(8, 4.5)
     finished = [row for row in rows if row["error"] is None]
-    numeric = all(isinstance(row[across], int | float) for row in finished)
+    for place, (column, label) in enumerate(panels.items(), start=1):
+        axes = figure.add_subplot(height, width, place)
+        _draw(axes, varied or ["policy"], finished, column)
+        each_user = any(f"{column}_user_0" in row for row in rows)
+        axes.set_ylabel(as_label(textwrap.fill(label + ", mean over users" * each_user, 40)))
+    if finished:
+        handles = figure.axes[0].get_legend_handles_labels()
+        title = "median and range\nover seeds"
+        figure.legend(*handles, loc="outside right center", frameon=False, title=title)
+    write_png(out / "sweep.png", figure)
+    write_pdf(out / "sweep.pdf", figure)
+
+
+def _draw(axes: Axes, varied: list[str], rows: list[dict[str, Any]], column: str) -> None:
+    """The first varied field goes across, with a line for each policy and other value."""
+    across, *others = varied
+    numeric = all(isinstance(row[across], int | float) for row in rows)
     lines: dict[tuple[str, str], dict[Any, list[float]]] = defaultdict(lambda: defaultdict(list))
-    for row in finished:
+    for row in rows:
         rest = "".join(f", {key}={row[key]}" for key in others)
         place = row[across] if numeric else as_label(str(row[across]))
-        lines[row["policy"], rest][place].append(row["episode_return"])
+        lines[row["policy"], rest][place].append(math.nan if row[column] is None else row[column])
 
-    figure = new_figure(8, 4.5)
-    axes = figure.subplots()
     policies, rests = (list(dict.fromkeys(key[part] for key in lines)) for part in (0, 1))
     for (policy, rest), points in lines.items():
         places = sorted(points) if numeric else list(points)
@@ -66,7 +93,5 @@ def write_summary(out: Path, varied: list[str], rows: list[dict[str, Any]]) -> N
             linestyle=_LINE_STYLES[rests.index(rest) % len(_LINE_STYLES)],
             label=as_label(policy + rest),
         )
-    axes.set(xlabel=as_label(across), ylabel="episode return (median and range over seeds)")
-    if lines:
-        figure.legend(loc="outside right center", frameon=False)
-    write_png(out / "sweep.png", figure)
+    unit = _UNITS.get(across.removesuffix(".mean").rpartition("_")[2])
+    axes.set_xlabel(as_label(f"{across} ({unit})" if unit else across))

@@ -10,13 +10,16 @@ from gymnasium.vector.utils import batch_space, concatenate, create_empty_array,
 
 from crmac_baselines.adapters.asking import Asker, BadActionsError
 from crmac_baselines.adapters.layers import has_masks
+from crmac_baselines.metrics import Metrics
 from crmac_baselines.support.holdings import library_name
 from crmac_baselines.unwrapping import is_single, stacks_of
 from crmac_gym import Episode
 from crmac_gym.batch import Batch
+from crmac_gym.slot import Slot
 from crmac_gym.support.arrays import Array, Bools, Floats
 
 TALLIES = ("throughput", "cost", "reward", "slots")
+_MOST_WAITING = 20_000  # slots that a meter keeps before it adds them up
 
 
 class Rollout:
@@ -63,9 +66,13 @@ class Rollout:
         return np.asarray(rewards, dtype=np.float64), ended
 
     def take_tallies(self, rows: Bools) -> Floats:
-        """[row, TALLIES]: what the innermost envs have added up since these were last taken."""
+        """By row, TALLIES and any metrics' columns: what the innermost envs have added up."""
         shares = np.split(rows, np.cumsum([meter.width for meter in self._meters[:-1]], dtype=int))
         return np.concatenate(list(map(_Meter.take, self._meters, shares)))
+
+    def measure(self, metrics: Metrics | None) -> None:
+        for meter in self._meters:
+            meter.measure(metrics)
 
     def inner_observations(self) -> Array:
         """What the innermost envs gave at their last step."""
@@ -132,13 +139,23 @@ class _Meter:
         metered = self._batch or core
         self._step, metered.step = metered.step, self.step  # type: ignore[method-assign]
         self.width = self._batch.size if self._batch else 1
-        self._tallies = np.zeros((self.width, len(TALLIES)))
         self._steps: list[tuple[Any, ...]] = []  # adding them up at once is faster
+        self._slots: list[Slot] = []
+        self.measure(None)
+
+    def measure(self, metrics: Metrics | None) -> None:
+        self._metrics = metrics
+        self._tallies = np.zeros((self.width, len(TALLIES) + (metrics.width if metrics else 0)))
 
     def take(self, rows: Bools) -> Floats:
-        self._tallies[:, :-1] += np.sum(self._steps, axis=0).T
-        self._tallies[:, -1] += len(self._steps)
-        taken, self._tallies[rows], self._steps = self._tallies[rows], 0, []
+        self._tallies[:, :3] += np.sum(self._steps, axis=0).T
+        self._tallies[:, 3] += len(self._steps)
+        if self._metrics and self._slots:
+            join: Any = np.concatenate if self._batch else np.array
+            slots = Slot(*map(join, zip(*self._slots, strict=True)))
+            measured = self._metrics.measure(slots, self._core.problem)
+            self._tallies[:, 4:] += measured.T.reshape(len(self._slots), self.width, -1).sum(axis=0)
+        taken, self._tallies[rows], self._steps, self._slots = self._tallies[rows], 0, [], []
         return taken
 
     def follow(self, leader: "_Meter") -> None:
@@ -171,6 +188,10 @@ class _Meter:
         else:
             self.observations, reward, info = np.array([result[0]]), result[1], result[-1]
         self._steps.append((info.get("throughput", np.nan), info.get("cost", np.nan), reward))
+        if self._metrics:
+            self._slots.append(self._core.last_slot)
+            if len(self._slots) * self.width > _MOST_WAITING:
+                self.take(np.zeros(self.width, dtype=np.bool_))
         return result
 
 

@@ -80,7 +80,7 @@ def diagnose(
         assert isinstance(best.policy, LookaheadPolicy)
         ledger = _Ledger(best.policy, check_count("top", top, low=0))
         connection.put_back()
-        totals = carry_forward(connection.policy, best.policy.tables, ledger.enter)
+        totals = carry_forward(connection.policy, best.policy.tables, ledger.enter, with_gains=True)
         plan.confirm()
     return Diagnosis(
         regret=best.episode_return - reward(scenario.price, *totals),

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from crmac_baselines.evaluation.scores import Evaluation, evaluate
+from crmac_baselines.metrics import MetricsLike
 from crmac_baselines.policy import NotExactError
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, Size, TooLargeError
 from crmac_baselines.unwrapping import ProblemLike, problems_in
@@ -22,9 +23,11 @@ class Scorer:
     limits: Limits = DEFAULT_LIMITS
     deterministic: bool = True
     most_exact_states: float = math.inf
+    metrics: MetricsLike = False
 
     def __call__(self, policy: Any, problem: ProblemLike) -> Evaluation:
         options: dict[str, Any] = {"deterministic": self.deterministic, "limits": self.limits}
+        options["metrics"] = self.metrics
         scenario = problems_in(problem)[0].scenario
         quick = getattr(policy, "ignores_channel", False)
         quick = quick or Size(scenario).states <= self.most_exact_states

@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 from crmac_baselines.adapters.connecting import Connection
 from crmac_baselines.adapters.wrappers import Obstacle
+from crmac_baselines.metrics import Metrics
 from crmac_baselines.playing.audit import audit
 from crmac_baselines.playing.episodes import Episodes
 from crmac_baselines.playing.probing import Conduct, conduct_of
 from crmac_baselines.policy import NotExactError, Policy
 from crmac_baselines.solver.limits import Limits, Size
+from crmac_baselines.solver.outcomes import bytes_for
 from crmac_baselines.solver.priced import has_optimum, optimal_bracket, optimum
 from crmac_gym.problem import Problem
 
@@ -51,13 +53,18 @@ class Plan(NamedTuple):
     confirm: Callable[[], None] = lambda: None  # raises if an exact pass has changed the policy
 
 
-def make_plan(connection: Connection, episodes: Episodes | None, limits: Limits) -> Plan:
+def make_plan(
+    connection: Connection,
+    episodes: Episodes | None,
+    limits: Limits,
+    metrics: Metrics | None = None,
+) -> Plan:
     """With no `episodes` the plan is exact, or the error says why it cannot be."""
     problem, obstacle = connection.problem, connection.wrapping.obstacle
     if obstacle is None and connection.masked:
         obstacle = Obstacle(_MASKED, changes_dynamics=False)
     if episodes is None:
-        conduct = _require_exact(connection, obstacle, limits)
+        conduct = _require_exact(connection, obstacle, limits, metrics)
         yardstick = _yardstick(problem, limits, simulated=False)
         return Plan(Way.EXACT, yardstick, confirm=lambda: _refuse(conduct.change_of_mind()))
 
@@ -87,12 +94,18 @@ def make_plan(connection: Connection, episodes: Episodes | None, limits: Limits)
     return Plan(way, Yardstick([unlike], our_dynamics=False), episodes, coins)
 
 
-def _require_exact(connection: Connection, obstacle: Obstacle | None, limits: Limits) -> Conduct:
+def _require_exact(
+    connection: Connection, obstacle: Obstacle | None, limits: Limits, metrics: Metrics | None
+) -> Conduct:
     """The checks that cost least come first."""
     policy, problem = connection.policy, connection.problem
     _refuse(None if problem.quantised else "the env is not quantised")
     _refuse(obstacle.reason if obstacle else None)
     estimate = Size(problem.scenario).evaluating(policy.ignores_channel, policy.randomised)
+    if metrics:
+        estimate = estimate._replace(
+            memory_bytes=estimate.memory_bytes + bytes_for(metrics, problem.scenario)
+        )
     limits.require("An exact evaluation", estimate)
     _refuse((conduct := conduct_of(connection)).fault or policy.obstacle())
     obstacle = audit(connection, with_actions=True)

@@ -11,9 +11,10 @@ import numpy as np
 from crmac_baselines.adapters.connecting import Connection, connected
 from crmac_baselines.bounds.bound import reference_bound
 from crmac_baselines.evaluation.plan import Plan, Way, Yardstick, make_plan
+from crmac_baselines.metrics import Figures, Metrics, MetricsLike
 from crmac_baselines.playing.episodes import read_episodes
 from crmac_baselines.playing.simulation import Sample, play_batches, play_env
-from crmac_baselines.solver.forward import exact_totals
+from crmac_baselines.solver.forward import exact_sums, exact_totals
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, NotExtendedError
 from crmac_baselines.support.seeding import seeded
 from crmac_baselines.unwrapping import ProblemLike
@@ -39,6 +40,8 @@ class Evaluation:
 
     `regret_stderr` is `stderr`, except with a hidden PU. A simulated regret is then the mean
     shortfall against the belief controller on the same episodes, which has a smaller error.
+
+    `metrics` is empty unless they were asked for, and `metric_errors` has their standard errors.
     """
 
     episode_return: float
@@ -52,6 +55,8 @@ class Evaluation:
     problem: Problem = field(repr=False, compare=False)
     our_dynamics: bool = field(default=True, repr=False)
     regret_stderr: float = field(default=0.0, repr=False)
+    metrics: Figures = field(default_factory=dict, repr=False, compare=False)
+    metric_errors: Figures = field(default_factory=dict, repr=False, compare=False)
 
     @property
     def bound(self) -> float:
@@ -73,22 +78,28 @@ def evaluate(
     seed: int = 0,
     deterministic: bool = True,
     limits: Limits = DEFAULT_LIMITS,
+    metrics: MetricsLike = False,
 ) -> Evaluation:
     """Score a policy against the optimum: exactly, or on `episodes`, a number or a list.
 
     `policy` has Stable-Baselines3's `predict`, or maps a batch of observations to a batch of
     actions. With `deterministic=False`, a Stable-Baselines3 model is scored as it samples.
     With no `problem`, the scenario is `default`. An env is only ever played as a copy.
+    `metrics=True` adds collisions, detection, rates, energy and the like, and a mapping from names
+    to formulas adds those as well.
     """
     with connected(policy, problem, deterministic) as connection:
         asked = read_episodes(episodes, connection.problem.scenario)
         seed = 0 if asked is None else check_count("seed", seed, low=0)
-        plan = make_plan(connection, asked, limits)
-        sample = _carry_out(plan, connection, seed)
+        measures = Metrics.asked(metrics, connection.problem.scenario)
+        plan = make_plan(connection, asked, limits, measures)
+        sample = _carry_out(plan, connection, seed, measures)
     unsettled = Yardstick(notes=[_UNSETTLED], our_dynamics=False)
     yardstick = unsettled if sample.unsettled else plan.yardstick
     throughput, cost, earned, slots = (float(sums.mean()) for sums in sample[:4])
-    stderr = regret_stderr = 0.0 if plan.way is Way.EXACT else sample.stderr
+    stderr_of = None if plan.way is Way.EXACT else sample.stderr_of
+    stderr = regret_stderr = stderr_of(sample.returns) if stderr_of else 0.0
+    figures, errors = measures.figures(sample.measured, stderr_of) if measures else ({}, {})
     best, level = yardstick.optimum, earned
     if best is not None and sample.yardstick is not None:
         losses = sample.yardstick - sample.returns
@@ -105,19 +116,25 @@ def evaluate(
         problem=connection.problem,
         our_dynamics=yardstick.our_dynamics,
         regret_stderr=regret_stderr,
+        metrics=figures,
+        metric_errors=errors,
     )
 
 
-def _carry_out(plan: Plan, connection: Connection, seed: int) -> Sample:
+def _carry_out(plan: Plan, connection: Connection, seed: int, metrics: Metrics | None) -> Sample:
     policy, problem = connection.policy, connection.problem
     connection.put_back()
     if plan.episodes is None:
-        totals, scenario = exact_totals(policy, problem.scenario), problem.scenario
+        scenario = problem.scenario
+        if metrics:
+            totals, measured = exact_sums(policy, scenario, metrics)
+        else:
+            totals, measured = exact_totals(policy, scenario), np.empty(0)
         plan.confirm()
         sums = np.array([*totals, reward(scenario.price, *totals), scenario.horizon])
         throughput, cost, earned, slots = sums[:, None]  # as one episode that earns the mean
-        return Sample(throughput, cost, earned, slots, np.zeros(1, dtype=np.int64))
-    played = plan.episodes, seed, plan.yardstick.controller, plan.shared_coins
+        return Sample(throughput, cost, earned, slots, np.zeros(1, np.int64), measured[:, None])
+    played = plan.episodes, seed, plan.yardstick.controller, plan.shared_coins, metrics
     if plan.way is Way.BATCHES:
         with seeded(connection.asker.model, seed=seed):
             return play_batches(policy, problem, *played)

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from crmac_baselines.metrics import Metrics
 from crmac_baselines.policy import Policy
 from crmac_gym import Episode, Scenario
 from crmac_gym.batch import Batch
@@ -78,17 +79,19 @@ class Window:
         self._drifts: list[Floats] = []
         self._scale = scenario.horizon / self.slots
 
-    def play(self, policy: Policy, batch: Batch) -> Floats:
-        """[throughput, cost] of each episode of a started batch, for `horizon` slots."""
+    def play(self, policy: Policy, batch: Batch, metrics: Metrics | None = None) -> Floats:
+        """[throughput, cost, the metrics' columns…] of each episode, for `horizon` slots."""
         starts = (self._least * (1 + self._rng.random(batch.size))).astype(np.int64)
-        totals = np.zeros((2, batch.size))
+        totals = np.zeros((2 + (metrics.width if metrics else 0), batch.size))
         drift = np.zeros(batch.states.battery.shape)
         policy.begin(batch.draws)
         for slot in range(starts.max() + self.slots):
             before = batch.states.battery.copy() if self._least else None
             policy.play_slot(batch)
             info, counted = batch.info(), (starts <= slot) & (slot < starts + self.slots)
-            totals += counted * np.array([info["throughput"], info["cost"]])
+            totals[:2] += counted * np.array([info["throughput"], info["cost"]])
+            if metrics and counted.any():
+                totals[2:] += counted * metrics.measure(batch.last_slot, batch.problem)
             if before is not None:
                 drift += counted[:, None] * (batch.states.battery - before)
         self._drifts += [drift] * (self._least > 0)

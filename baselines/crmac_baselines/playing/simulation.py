@@ -9,6 +9,7 @@ import numpy as np
 from crmac_baselines.adapters.asking import Asker
 from crmac_baselines.adapters.connecting import Connection
 from crmac_baselines.adapters.rollout import Rollout
+from crmac_baselines.metrics import Metrics
 from crmac_baselines.playing.episodes import (
     MOST_EPISODES,
     Episodes,
@@ -36,12 +37,9 @@ class Sample(NamedTuple):
     returns: Floats
     slots: Floats
     groups: Ints
+    measured: Floats  # [column of the metrics, episode]
     yardstick: Floats | None = None  # another policy's returns on the same episodes
     unsettled: bool = False  # a long run's warm-up was too short
-
-    @property
-    def stderr(self) -> float:
-        return self.stderr_of(self.returns)
 
     def stderr_of(self, values: Floats) -> float:
         """The standard error of their mean, from the spread between groups."""
@@ -65,6 +63,7 @@ def play_batches(
     seed: int,
     yardstick: Policy | None = None,
     shared_coins: bool = False,
+    metrics: Metrics | None = None,
 ) -> Sample:
     """Play our own process: given episodes, or those of `env.reset(seed=seed)` and later resets.
 
@@ -80,18 +79,18 @@ def play_batches(
     totals, others = [], []
     with ProgressBar("Simulating", count) as progress:
         for batch in episode_batches(window.problem, episodes, seed, policy.bytes_per_slot, most):
-            totals.append(window.play(policy, batch))
+            totals.append(window.play(policy, batch, metrics))
             if yardstick is not None:
                 others.append(_returns_on(yardstick, problem, batch.draws))
             progress.advance(batch.size)
-    throughput, cost = np.hstack(totals)
+    sums = np.hstack(totals)
+    throughput, cost = sums[:2]
     sizes = [len(part[0]) for part in totals]
     groups = np.repeat(np.arange(len(sizes)), sizes) if shared_coins else np.arange(count)
     returns, slots = reward(problem.scenario.price, throughput, cost), problem.scenario.horizon
     beside = np.concatenate(others) if others else None
-    return Sample(
-        throughput, cost, returns, np.full(count, float(slots)), groups, beside, window.unsettled
-    )
+    lengths = np.full(count, float(slots))
+    return Sample(throughput, cost, returns, lengths, groups, sums[2:], beside, window.unsettled)
 
 
 def play_env(
@@ -100,6 +99,7 @@ def play_env(
     seed: int,
     yardstick: Policy | None,
     shared_coins: bool,
+    metrics: Metrics | None,
     side_by_side: bool,
 ) -> Sample:
     """Play copies of the user's env, whatever it does. Every sub-env plays equally often."""
@@ -110,6 +110,7 @@ def play_env(
     most = min(-(-_ROWS_AT_ONCE // width), connection.copier.most_at_once) if side_by_side else 1
     turns = -(-rounds // most)
     with connection.rehearsal(connection.policy, seed, -(-rounds // turns)) as (asker, rollout):
+        rollout.measure(metrics)
         if not isinstance(episodes, int):
             rollout.deal(episodes)
         noted = yardstick is not None or not isinstance(episodes, int)
@@ -119,14 +120,14 @@ def play_env(
     given = () if isinstance(episodes, int) else map(problem.draws_to_replay, episodes)
     if not all(map(np.array_equal, draws, given)):
         raise ValueError("Cannot play these episodes: the env's wrappers pick or skip their own.")
-    throughput, cost, own, slots, outer = sums.T
+    (throughput, cost, own, slots), measured, outer = sums.T[:4], sums.T[4:-1], sums.T[-1]
     if not slots.any():
         raise ValueError("Cannot play the env: its wrappers never step the CRMAC env inside them.")
     returns = own if connection.wrapping.shapes_rewards else outer
     # A round has one episode of each sub-env, which may differ or share coins.
     groups = np.arange(len(returns)) // (width if rounds >= _GROUPS else 1)
     beside = None if yardstick is None else _returns_on(yardstick, problem, np.array(draws))
-    return Sample(throughput, cost, returns, slots, groups, beside)
+    return Sample(throughput, cost, returns, slots, groups, measured, beside)
 
 
 def _play_rounds(

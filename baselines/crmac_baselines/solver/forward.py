@@ -4,8 +4,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from crmac_baselines.metrics import Metrics
 from crmac_baselines.policy import Policy
 from crmac_baselines.solver.belief import BeliefController
+from crmac_baselines.solver.outcomes import ExactSums
 from crmac_baselines.solver.pu_states import RoundedBeliefs
 from crmac_baselines.solver.tables import Tables
 from crmac_baselines.solver.visits import Visitor, Visits
@@ -17,22 +19,43 @@ from crmac_gym.support.arrays import Floats
 
 def exact_totals(policy: Policy, scenario: Scenario) -> tuple[float, float]:
     """`carry_forward` for any policy of finite memory."""
-    if not isinstance(policy, BeliefController):
-        return carry_forward(policy, Tables(scenario))
-    if policy.totals is not None and policy.problem.scenario == scenario:
+    if (
+        isinstance(policy, BeliefController)
+        and policy.totals
+        and policy.problem.scenario == scenario
+    ):
         return policy.totals
-    tables = Tables(scenario, pu=RoundedBeliefs(scenario, policy.beliefs))
-    return carry_forward(policy.at_belief, tables)
+    return carry_forward(*_markov_form(policy, scenario))
+
+
+def exact_sums(
+    policy: Policy, scenario: Scenario, metrics: Metrics
+) -> tuple[tuple[float, float], Floats]:
+    """`exact_totals`, and the sums of the metrics' formulas, in proportion to one another."""
+    policy, tables = _markov_form(policy, scenario)
+    sums = ExactSums(metrics, tables, blind=policy.ignores_channel)
+    totals = carry_forward(policy, tables, sums.enter)
+    return totals, sums.total()
+
+
+def _markov_form(policy: Policy, scenario: Scenario) -> tuple[Policy, Tables]:
+    if isinstance(policy, BeliefController):
+        return policy.at_belief, Tables(scenario, pu=RoundedBeliefs(scenario, policy.beliefs))
+    return policy, Tables(scenario)
 
 
 def carry_forward(
-    policy: Policy, tables: Tables, inspect: Callable[[Visits], None] | None = None
+    policy: Policy,
+    tables: Tables,
+    inspect: Callable[[Visits], None] | None = None,
+    with_gains: bool = False,
 ) -> tuple[float, float]:
     """The expected sums of throughput and of cost over `horizon` slots.
 
     `inspect` sees every reachable state once. A continuing task has one slot, in the long-run law.
+    Gains that the policy ignores are averaged out, unless `with_gains`.
     """
-    if policy.ignores_channel and inspect is None:
+    if policy.ignores_channel and not with_gains:
         tables = tables.channel_averaged()
     weights, parts = zip(*policy.tabulated().components(), strict=True)
     if not tables.scenario.continuing:

@@ -14,6 +14,7 @@ from crmac_gym.support.inputs import check_number
 CHANNEL_BLOCK = 64  # channel states that the Bellman step takes at a time
 DEFAULT_BELIEFS = 33  # the grid for a hidden PU
 KRYLOV_NUMBERS = 20_000_000  # that a long-run evaluation keeps, if ten vectors are not more
+NOISE = 1e-12  # a long-run mean below this share of the largest value is rounding error
 EXTRAPOLATED = 8  # sweeps' values that a long-run solve keeps
 _USUAL_SWEEPS = 300  # of a long-run solve
 _POLICY_CALL_WORK = 1000  # asking a policy about a state costs about this many operations

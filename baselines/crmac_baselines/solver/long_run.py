@@ -11,14 +11,14 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from crmac_baselines.policy import NotExactError, Policy
-from crmac_baselines.solver.limits import KRYLOV_NUMBERS
+from crmac_baselines.solver.limits import KRYLOV_NUMBERS, NOISE
 from crmac_baselines.solver.tables import Tables
 from crmac_baselines.solver.visits import Visitor
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym.support.arrays import Floats, Ints
 
 _MOST_DENSE = 1 << 21  # numbers in one piece of the decision matrix
-_RESIDUAL, _NOISE = 1e-14, 1e-12
+_RESIDUAL = 1e-14
 _MOST_ITERATIONS = 20_000
 _AGREEMENT = 1e-9  # in total variation, between two solves with different rounding
 
@@ -45,7 +45,7 @@ def long_run(policy: Policy, tables: Tables) -> tuple[Floats, Floats]:
     mass = np.maximum(limits[0], 0)
     means = mass @ figures
     # Rounding error must not pass for earnings where there are none, as with no harvest.
-    return mass.reshape(tables.cells), means * (means > _NOISE * figures.max(axis=0))
+    return mass.reshape(tables.cells), means * (means > NOISE * figures.max(axis=0))
 
 
 def _decisions(visitor: Visitor, tables: Tables) -> tuple[Any, Floats]:

@@ -31,7 +31,7 @@ class PuStates(ABC):
     def outcomes(self, tau: Ints, part: Bools) -> tuple[Floats, Ints]:
         """Each outcome's chance and next state, which broadcast to [state, move, outcome]."""
 
-    def _joint(self, activity: Floats, tau: Ints, part: Bools) -> Floats:
+    def joint(self, activity: Floats, tau: Ints, part: Bools) -> Floats:
         """The chances of [θ, PU], on two last axes. `activity` broadcasts with the moves."""
         quiet = np.empty((len(tau), 2))
         _fill_quiet(self.menu, tau, part, quiet)
@@ -39,7 +39,7 @@ class PuStates(ABC):
         return np.stack([law * quiet, law * (1 - quiet)], axis=-2)
 
     def _four_outcomes(self, tau: Ints, part: Bools) -> Floats:
-        return self._joint(self.activity[:, None], tau, part).reshape(len(self), len(tau), 4)
+        return self.joint(self.activity[:, None], tau, part).reshape(len(self), len(tau), 4)
 
 
 def observed_pu(scenario: Scenario) -> PuStates:
@@ -54,7 +54,7 @@ class NoMemory(PuStates):
         super().__init__(scenario, np.array([scenario.pu_activity]), np.arange(1), np.ones(1))
 
     def outcomes(self, tau: Ints, part: Bools) -> tuple[Floats, Ints]:
-        return self._joint(self.activity[:, None], tau, part).sum(axis=-1), np.arange(1)
+        return self.joint(self.activity[:, None], tau, part).sum(axis=-1), np.arange(1)
 
 
 class LastState(PuStates):
@@ -105,7 +105,7 @@ class Beliefs(PuStates):
         super().__init__(scenario, grid, numbers, 1.0 * (numbers == self.first))
 
     def outcomes(self, tau: Ints, part: Bools) -> tuple[Floats, Ints]:
-        joint = self._joint(self.activity[:, None], tau, part)
+        joint = self.joint(self.activity[:, None], tau, part)
         below, share = self._between(joint)
         chances = joint.sum(axis=-1, keepdims=True) * np.stack([1 - share, share], axis=-1)
         following = below[..., None] + np.arange(2)
@@ -113,7 +113,7 @@ class Beliefs(PuStates):
 
     def rounded_next(self, beliefs: Ints, tau: Ints, part: Bools) -> Ints:
         """The nearest point to the next belief, with θ on a last axis."""
-        below, share = self._between(self._joint(self.activity[beliefs], tau, part))
+        below, share = self._between(self.joint(self.activity[beliefs], tau, part))
         return np.asarray(below + (share > 0.5))
 
     def _between(self, joint: Floats) -> tuple[Ints, Floats]:

@@ -82,7 +82,8 @@ class Tables:
         self.tau, energy, self.move_of, self._new = _enumerate_moves(menu, users, levels, all_sense)
         self.part = energy >= 0  # [move, user], for one PU state's moves, as is `tau`
         self.first_move = (len(self.tau) * np.arange(len(self.pu))).repeat(len(self.sources.start))
-        self.moves = self._tabulate(menu, np.maximum(energy, 0))
+        self.energy = np.maximum(energy, 0)
+        self.moves = self._tabulate(menu, self.energy)
 
     @property
     def cells(self) -> tuple[int, int]:

@@ -1,0 +1,61 @@
+"""The figures that `--metric` adds to a sweep: their columns, and their labels in the plot."""
+
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+from crmac_agents.stored_score import Score
+from crmac_baselines.metrics import UNITS, label_of
+from crmac_gym.support.inputs import choose
+
+_IN_EVERY_SCORE = {"throughput": "bit/s/Hz", "interference": "mW"}
+_TAKEN = {*Score.model_fields, *UNITS, "policy", "seed", "rewards", "steps", "seconds", "error"}
+
+
+class SweptMetric(NamedTuple):
+    name: str
+    column: str
+    formula: str | None = None
+
+    @property
+    def needs_metrics(self) -> bool:
+        return self.name not in _IN_EVERY_SCORE
+
+    @property
+    def label(self) -> str:
+        unit = self.formula or _IN_EVERY_SCORE.get(self.name)
+        return f"{self.name} ({unit})" if unit else label_of(self.name)
+
+    def columns(self, score: Score | None) -> dict[str, Any]:
+        """One for the figure, and one for its error. With several users, two for each of them."""
+        if not self.needs_metrics or score is None:
+            return {}
+        key = stored_name(self.formula) if self.formula else self.name
+        value, error = score.metrics[key], score.metric_errors[key]
+        if not (isinstance(value, list) and isinstance(error, list)):
+            return {self.column: value, f"{self.column}_stderr": error}
+        columns: dict[str, Any] = {self.column: sum(value) / len(value)}
+        for user, figures in enumerate(zip(value, error, strict=True)):
+            own = f"{self.column}_user_{user}"
+            columns[own], columns[f"{own}_stderr"] = figures
+        return columns
+
+
+def stored_name(formula: str) -> str:
+    """A cell knows a formula by its text, since another sweep may use its name for another."""
+    return f"={formula}"
+
+
+def read_metrics(texts: Sequence[str], varied: Collection[str]) -> list[SweptMetric]:
+    """From `NAME` or `name=formula`. One named as a varied field has the column `mean_NAME`."""
+    found: dict[str, SweptMetric] = {}
+    for text in texts:
+        name, equals, formula = (part.strip() for part in text.partition("="))
+        if not name.isidentifier() or formula.startswith("="):
+            raise ValueError(f"--metric {text!r}: give a metric's name, or name=formula.")
+        if equals and (name in _TAKEN or not formula or name.endswith("_stderr")):
+            raise ValueError(f"--metric {text!r}: give a formula, under a name that is not taken.")
+        name = name if equals else choose("metric", name, [*_IN_EVERY_SCORE, *UNITS])
+        metric = SweptMetric(name, f"mean_{name}" if name in varied else name, formula or None)
+        if found.setdefault(metric.column, metric) != metric:
+            raise ValueError(f"The metric {name} is given twice; keep one.")
+    return list(found.values())

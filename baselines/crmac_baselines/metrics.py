@@ -1,0 +1,134 @@
+"""What radio papers report. Each metric but `fairness` is a ratio of two formulas' sums."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from crmac_gym import Scenario
+from crmac_gym.formulas import Formula
+from crmac_gym.problem import Problem
+from crmac_gym.rules import THROUGHPUT_FORMULA
+from crmac_gym.slot import PER_SLOT, PER_USER, Slot, constants_of, in_uj
+from crmac_gym.support.arrays import Floats
+from crmac_gym.support.inputs import brief
+
+MetricsLike: TypeAlias = bool | Mapping[str, str] | None
+StandardError: TypeAlias = Callable[[Floats], float]  # of the mean of episodes' values
+Figures: TypeAlias = dict[str, Any]  # floats, or arrays with one entry for each user
+
+
+class Metric(NamedTuple):
+    unit: str
+    formula: str
+    among: str = "1"  # it is 1 in the slots that count
+
+
+_SHARE = "where(sum(p * h) > 0, p * h / sum(p * h), 0)"
+BUILT_IN = {
+    "collision": Metric("chance", "sum(p) > 0", among="pu"),
+    "spectrum_used": Metric("chance", "sum(p) > 0", among="1 - pu"),
+    "detection": Metric("chance", "busy", among="pu * max(a)"),
+    "false_alarm": Metric("chance", "busy", among="(1 - pu) * max(a)"),
+    "sensing_time_ms": Metric("ms", "tau", among="max(a)"),
+    "rate": Metric("bit/s/Hz", f"{THROUGHPUT_FORMULA} * {_SHARE}"),
+    "participation": Metric("chance", "a"),
+    "battery_uj": Metric("µJ", "b"),
+    "outage": Metric("chance", "b <= least_sensing_uj"),
+    "spent_uj": Metric("µJ per slot", "spent"),
+    "overflow_uj": Metric("µJ per slot", "overflow"),
+}
+UNITS = {name: metric.unit for name, metric in BUILT_IN.items()} | {"fairness": "Jain's index"}
+
+
+def label_of(name: str) -> str:
+    """A built-in metric in words, with its unit."""
+    return f"{name.removesuffix('_uj').removesuffix('_ms').replace('_', ' ')} ({UNITS[name]})"
+
+
+class Metrics:
+    """The built-in metrics and the user's `own`, by way of the sums of `formulas`.
+
+    The sums are laid side by side, each in the `columns` of its formula.
+    """
+
+    def __init__(self, scenario: Scenario, own: Mapping[str, str]) -> None:
+        self._users, others = scenario.n_users, [*PER_SLOT, *constants_of(scenario)]
+        self.formulas: list[Formula] = []
+        self.columns: list[slice] = []
+        self.width = 0
+        self._ratios: dict[str, tuple[int, int]] = {}
+        inner = [*PER_USER, "overflow"], [*others, "least_sensing_uj"]
+        for name, (_, text, among) in BUILT_IN.items():
+            pair = f"({text}) * ({among})", among
+            above, below = (self._enter(Formula(name, x, self._users, *inner)) for x in pair)
+            self._ratios[name] = above, below
+        for name, text in own.items():
+            if not isinstance(name, str) or name in UNITS:
+                raise ValueError(
+                    f"Name your metric {brief(name)} anew, with text that is not taken."
+                )
+            formula = Formula(f"The metric {name}", text, self._users, PER_USER, others)
+            self._ratios[name] = self._enter(formula), self._ratios["rate"][1]
+
+    @classmethod
+    def asked(cls, metrics: MetricsLike, scenario: Scenario) -> "Metrics | None":
+        if isinstance(metrics, Mapping):
+            return cls(scenario, metrics)
+        if not isinstance(metrics, bool | np.bool_ | None):
+            raise ValueError(f'metrics = {brief(metrics)}: give True, or {{"name": "formula"}}')
+        return cls(scenario, {}) if metrics else None
+
+    def measure(self, slots: Slot, problem: Problem, which: list[int] | None = None) -> Floats:
+        """By [column, slot]. Only the formulas in `which` are filled in, if it is given."""
+        scenario, count = problem.scenario, len(slots.tau)
+        values = constants_of(scenario) | {name: x.T for name, x in slots._asdict().items()}
+        values["least_sensing_uj"] = in_uj(problem.menu.sensing[0], scenario.quantum_uj)
+        measured = np.zeros((self.width, count))
+        for index in range(len(self.formulas)) if which is None else which:
+            measured[self.columns[index]] = self.formulas[index](values, count)
+        return measured
+
+    def figures(self, sums: Floats, stderr_of: StandardError | None) -> tuple[Figures, Figures]:
+        """The metrics and their standard errors, from sums by [column, episode], or exact ones.
+
+        A ratio's error is that of its linear part: each episode's residual, over the mean below.
+        """
+        means: Figures = {}
+        errors: Figures = {}
+        simulated, stderr_of = stderr_of is not None, stderr_of or (lambda _: 0.0)
+        for name, (above, below) in self._ratios.items():
+            top, bottom = sums[self.columns[above]], sums[self.columns[below]]
+            scale = bottom.mean() or np.nan
+            ratios = top.mean(axis=1) / scale
+            residuals = (top - ratios[:, None] * bottom) / scale
+            spread = np.array([stderr_of(row) for row in residuals])
+            if simulated and (UNITS.get(name) == "chance" or self.formulas[above].is_comparison):
+                spread = np.maximum(spread, 1 / (scale * bottom.size))  # the unseen may yet happen
+            figures = ratios, spread
+            each = self.formulas[above].per_user
+            means[name], errors[name] = (one if each else float(one[0]) for one in figures)
+            if name == "rate":
+                means["fairness"], errors["fairness"] = _fairness(ratios, residuals, stderr_of)
+        return means, errors
+
+    def _enter(self, formula: Formula) -> int:
+        """Its place, which it shares with any that reads the same."""
+        texts = [one.text for one in self.formulas]
+        if formula.text in texts:
+            return texts.index(formula.text)
+        self.formulas.append(formula)
+        self.columns.append(
+            slice(self.width, self.width + (self._users if formula.per_user else 1))
+        )
+        self.width = self.columns[-1].stop
+        return len(texts)
+
+
+def _fairness(rates: Floats, residuals: Floats, stderr_of: StandardError) -> tuple[float, float]:
+    """Jain's index and its error. Near 1 it is flat, and noise only lowers it: that counts too."""
+    total, squares = rates.sum(), rates @ rates or np.nan
+    index = total**2 / (len(rates) * squares)
+    slopes = 2 * (total / len(rates) - index * rates) / squares
+    lowering = index * sum(stderr_of(row) ** 2 for row in residuals - residuals.mean(axis=0))
+    return float(index), float(np.hypot(stderr_of(slopes @ residuals), lowering / squares))
