@@ -95,6 +95,11 @@ def in_default():
     return tick, lambda: tick(step=0)
 
 
+def in_objects():
+    table = np.array([Counter(), Counter()])
+    return lambda: table[1].tick(), lambda: table[1].count
+
+
 def in_view():
     memory = np.zeros(4)
     view = memory[2:]
@@ -139,6 +144,7 @@ COUNTS = {
     "closure": in_closure,
     "global": in_global,
     "default": in_default,
+    "objects": in_objects,
     "view": in_view,
     "tensor": in_tensor,
     "weights": in_weights,

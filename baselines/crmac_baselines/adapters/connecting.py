@@ -17,7 +17,8 @@ from crmac_baselines.adapters.foreign_policy import ForeignPolicy
 from crmac_baselines.adapters.layers import Role
 from crmac_baselines.adapters.references import in_spaces_of, misreads, reading
 from crmac_baselines.adapters.rollout import Rollout
-from crmac_baselines.adapters.teams import TeamAsOne, Teammates, TeamPolicy, TeamWrapping, is_team
+from crmac_baselines.adapters.team_envs import TeamAsOne, TeamInTurns
+from crmac_baselines.adapters.teams import Teammates, TeamPolicy, TeamWrapping, is_team
 from crmac_baselines.adapters.wrappers import Wrapping
 from crmac_baselines.policy import Policy
 from crmac_baselines.support.borrowing import borrowed
@@ -32,6 +33,7 @@ _TOLD = (
     "The reference policy was made for other levels, and was told the true gains and harvests. "
     "Pass an env to score what its predict() makes of that env's observations."
 )
+_UNREAD = "The model's training env is closed or unreadable, so its wrappers were not filled in."
 _UNMASKED = "The policy takes action masks, and this env has none."
 
 
@@ -116,15 +118,18 @@ def _connect(policy: Any, problem: Any, deterministic: bool, env_given: bool) ->
         if trained is None:
             training_env.check_saved_observations(policy, wrapping, bool(layers))
         notes = training_env.training_notes(wrapping, trained, layers, env_given)
+        if trained is None and getattr(policy, "env", None) is not None and asker.from_sb3:
+            notes.append(_UNREAD)
     if asker.takes_masks and not wrapping.offers_masks:
         notes.append(_UNMASKED)
     return ForeignPolicy(asker, wrapping), asker, env, wrapping, notes
 
 
 def _connect_team(policies: Any, problem: Any, deterministic: bool, _: bool) -> tuple[Any, ...]:
-    env = TeamAsOne("default" if problem is None else problem)
+    in_turns = hasattr(type(problem), "agent_iter")
+    env = (TeamInTurns if in_turns else TeamAsOne)("default" if problem is None else problem)
     wrapping = TeamWrapping(env)
-    team = Teammates(policies, wrapping, deterministic)
+    team = Teammates(policies, wrapping, deterministic, env if in_turns else None)
     asker = Asker(team, not any(one.samples for one in team.askers), env.action_space)
     return TeamPolicy(asker, wrapping), asker, env, wrapping, team.notes
 

@@ -18,7 +18,7 @@ class Role(Enum):
 
 
 _CLASSES = {
-    Role.NEUTRAL: "CrmacEnv CrmacVectorEnv CrmacVecEnv CrmacTeamEnv TeamAsOne "
+    Role.NEUTRAL: "CrmacEnv CrmacVectorEnv CrmacVecEnv CrmacTeamEnv TeamAsOne TeamInTurns "
     "SyncVectorEnv DummyVecEnv Wrapper "
     "VectorWrapper OrderEnforcing PassiveEnvChecker TimeLimit Autoreset AutoResetWrapper "
     "RecordEpisodeStatistics RecordVideo RenderCollection HumanRendering DictInfoToList Monitor "

@@ -6,18 +6,16 @@ Both then go through the same checks, audit and simulation as any other.
 from collections.abc import Mapping
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
-from gymnasium.vector.utils import batch_space
 
 from crmac_baselines.adapters import training_env
 from crmac_baselines.adapters.asking import Asker, blaming_policy
 from crmac_baselines.adapters.foreign_policy import ForeignPolicy
+from crmac_baselines.adapters.team_envs import TeamAsOne
 from crmac_baselines.adapters.wrappers import Wrapping
 from crmac_baselines.policy import Policy
-from crmac_baselines.support.holdings import library_name
 from crmac_baselines.team_policy import LocalStates, LocalTable, TeamTables
-from crmac_baselines.unwrapping import ProblemLike, as_problem, is_env, layers_of
+from crmac_baselines.unwrapping import ProblemLike
 from crmac_gym.spaces.actions import ActionCodec
 from crmac_gym.spaces.team import TeamCodec
 from crmac_gym.support.arrays import Array, Bools
@@ -29,52 +27,10 @@ _MOST_TIES = 0.005  # the share of answers that float32's rounding may tip
 def is_team(policy: Any, problem: ProblemLike) -> bool:
     innermost = getattr(problem, "unwrapped", None)  # an old Gymnasium's wrappers warn if asked
     if isinstance(policy, Mapping) and not hasattr(policy, "predict"):  # or it is a table
-        return all(callable(one) or hasattr(one, "predict") for one in policy.values())
+        return bool(policy) and all(
+            callable(one) or hasattr(one, "predict") for one in policy.values()
+        )
     return hasattr(innermost, "possible_agents")
-
-
-class TeamAsOne(gym.Env[Any, Any]):
-    """A parallel env with its agents' observations and actions stacked, and their mean reward."""
-
-    def __init__(self, problem: ProblemLike) -> None:
-        if not is_env(problem):
-            from crmac_gym.team_v0 import parallel_env
-
-            resolved = as_problem(problem)
-            kept = {name: resolved.forms[name] for name in ("rewards", "quantised", "episodes")}
-            problem = parallel_env(resolved.scenario, **kept)
-        if hasattr(type(problem), "agent_iter"):
-            from pettingzoo.utils.conversions import aec_to_parallel_wrapper
-
-            kinds = (kind for layer in layers_of(problem) for kind in type(layer).__mro__)
-            if own := next((x for x in kinds if "last" in vars(x) and not library_name(x)), None):
-                raise ValueError(f"Cannot play {own.__name__}.last: change `observe` instead.")
-            problem = aec_to_parallel_wrapper(problem)
-        # RLlib's multi-agent envs have `possible_agents` too, but their spaces are no methods.
-        if not (hasattr(problem, "possible_agents") and callable(problem.action_space)):
-            raise ValueError(
-                "Local policies are scored on crmac_gym.team_v0.parallel_env(...) or its scenario, "
-                "not on a central env, or on another library's wrapper."
-            )
-        self.env, self.agents = problem, list(problem.possible_agents)
-        for kind in ("observation_space", "action_space"):
-            first, *others = map(getattr(problem, kind), self.agents)
-            if any(space != first for space in others) or first.shape is None:
-                raise ValueError(f"Cannot play this team: give all agents one array {kind}.")
-            setattr(self, kind, batch_space(first, len(self.agents)))
-
-    def reset(
-        self, *, seed: int | None = None, options: Any = None
-    ) -> tuple[Array, dict[str, Any]]:
-        return self._stacked(self.env.reset(seed=seed, options=options)[0]), {}
-
-    def step(self, action: Any) -> tuple[Array, Any, Any, Any, dict[str, Any]]:
-        *results, _ = self.env.step(dict(zip(self.agents, action, strict=True)))
-        observations, rewards, terminated, truncated = map(self._stacked, results)
-        return observations, rewards.mean(), terminated.any(), truncated.any(), {}
-
-    def _stacked(self, by_agent: Mapping[str, Any]) -> Array:
-        return np.array([by_agent[agent] for agent in self.agents])
 
 
 class TeamWrapping(Wrapping):
@@ -83,6 +39,10 @@ class TeamWrapping(Wrapping):
         scenario = self.problems[0].scenario
         self.codec = TeamCodec(scenario)
         self.users = [LocalStates(self.codec, scenario, i) for i in range(scenario.n_users)]
+
+    @property
+    def only_shows(self) -> bool:
+        return False  # copies side by side would each have their own turn
 
     def could_show(self, observations: Array) -> bool:
         nearest = np.array([own.observations(own.read(observations)) for own in self.users])
@@ -99,7 +59,11 @@ class TeamWrapping(Wrapping):
 class Teammates:
     """Asks each agent's policy about its own observations, from a batch by [state, user, ...]."""
 
-    def __init__(self, policies: Any, wrapping: TeamWrapping, deterministic: bool) -> None:
+    def __init__(
+        self, policies: Any, wrapping: TeamWrapping, deterministic: bool, turns: Any
+    ) -> None:
+        """If `turns` is a `TeamInTurns`, only the agent whose turn it is there gets asked."""
+        self._turns = turns
         env, agents = wrapping.env.env, wrapping.env.agents
         given = policies if isinstance(policies, Mapping) else dict.fromkeys(agents, policies)
         if given.keys() != set(agents):
@@ -123,6 +87,10 @@ class Teammates:
     def predict(
         self, observations: Array, state: Any, episode_start: Bools, deterministic: bool
     ) -> tuple[Array, Any]:
+        if self._turns:
+            user, first = self._turns.turn
+            action = self.askers[user](observations[:, user], np.array([first]))
+            return np.stack([action] * len(self.askers), axis=1), None
         actions = []
         for user, asker in enumerate(self.askers):
             asker.memory = state[user] if state else None

@@ -24,6 +24,10 @@ _MASKED = (
 _PAIRED = "The controller played the same episodes, and regret_stderr is the difference's error."
 _GIVEN = "Given episodes need not follow the scenario's laws, so they have no known optimum."
 _UNBROKEN = "The runs were unbroken: the policy's state was not reset every `horizon` slots."
+_NOT_PUT_BACK = (
+    "The policy has state or randomness that cannot be put back. It was scored from where some "
+    "trial episodes left it, and is left changed."
+)
 _UNCONVERGED = "The optimum did not converge within the limit on work, so there is no regret."
 _NO_WARM_UP = (
     "The env was played as it is, with no warm-up, so these are not the long-run means that the "
@@ -85,13 +89,15 @@ def make_plan(
         unlike = f"The env was played as it is, and has no known optimum: {obstacle.reason}."
     elif not isinstance(episodes, int):
         unlike = _GIVEN
-    elif problem.scenario.continuing and way is not Way.BATCHES:
-        unlike = _NO_WARM_UP
+    else:
+        unlike = _NO_WARM_UP if problem.scenario.continuing and way is not Way.BATCHES else ""
+    if unlike:
+        yardstick = Yardstick([unlike], our_dynamics=False)
     else:
         yardstick = _yardstick(problem, limits, simulated=True)
-        unbroken = [_UNBROKEN] * (problem.scenario.continuing and conduct.recurrent)
-        return Plan(way, yardstick._replace(notes=[*yardstick.notes, *unbroken]), episodes, coins)
-    return Plan(way, Yardstick([unlike], our_dynamics=False), episodes, coins)
+    unbroken = problem.scenario.continuing and conduct.recurrent and not unlike
+    notes = [*yardstick.notes, *[_UNBROKEN] * unbroken, *[_NOT_PUT_BACK] * (not conduct.repeats)]
+    return Plan(way, yardstick._replace(notes=notes), episodes, coins)
 
 
 def _require_exact(

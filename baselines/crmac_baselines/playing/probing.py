@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +36,7 @@ class Conduct(NamedTuple):
     draws: bool = False  # random numbers
     fixed: bool = True  # its answers ignore any that it draws
     recurrent: bool = False  # it returns a state
+    repeats: bool = True  # once put back, it plays the same again
     change_of_mind: Callable[[], str | None] = lambda: None  # a fault that has come with use
 
 
@@ -50,14 +52,16 @@ def conduct_of(connection: Connection) -> Conduct:
         return Conduct(known, in_batches=False)
     record = _Record(connection)
     try:
-        return record.conduct()
+        conduct = record.conduct()
     except Exception as error:  # it may be built for the rows of the env that was given
         if isinstance(error, BadActionsError) and not connection.env_given:
             raise
         fault = f"the policy cannot answer outside its env's own steps ({error})"
-        return Conduct(fault, False, record.drew, False, record.recurrent)
-    finally:
-        connection.put_back()
+        conduct = Conduct(fault, False, record.drew, False, record.recurrent)
+    if conduct.fault and not conduct.in_batches:
+        conduct = conduct._replace(repeats=record.same_as(_Record(connection)))
+    connection.put_back()
+    return conduct
 
 
 class _Record:
@@ -73,13 +77,19 @@ class _Record:
                 rollout.step(actions)
             self.drew, self.recurrent = drawn(), asker.memory is not None
 
+    def same_as(self, other: "_Record") -> bool:
+        """Whether it answered alike for as long as the env showed it the same."""
+        pairs = zip(self._seen, other._seen, self._said, other._said, strict=True)
+        shown_alike = takewhile(lambda step: step[0].tobytes() == step[1].tobytes(), pairs)
+        return all(np.array_equal(said, again) for _, _, said, again in shown_alike)
+
     def conduct(self) -> Conduct:
         # After two like passes, a cache or a scratch array is the same, and a count is not.
         (fault, first), (_, second) = self._out_of_turn(), self._out_of_turn()
         learns, seen, said = first != second, np.concatenate(self._seen), np.concatenate(self._said)
         if declared := self.recurrent or self._asker.samples:
             fault = "the policy is recurrent" if self.recurrent else None
-        elif not fault and (self.drew or learns):  # no proof: ε-greedy draws even at ε = 0
+        elif not fault and self.drew:  # no proof: ε-greedy draws even at ε = 0
             fault = self._rare_change(seen)
         if declared or fault:
             # Whether it looks into its env cannot be told from answers that vary anyway.
@@ -88,7 +98,9 @@ class _Record:
             return Conduct(fault, apart, draws, False, self.recurrent)
         mixed = partial(self._batch_dependence, seen, said)
         if learns:
-            return Conduct(mixed(), False, self.drew, change_of_mind=mixed)
+            return Conduct(
+                mixed(), False, self.drew, change_of_mind=lambda: self._rare_change(seen) or mixed()
+            )
         return Conduct(fault := mixed(), fault is None, self.drew)
 
     def _out_of_turn(self) -> tuple[str | None, list[Any]]:

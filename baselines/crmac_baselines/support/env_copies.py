@@ -46,10 +46,10 @@ class Copier:
 
 def _is_state(thing: Any) -> bool:
     mutable = dict, list, set, deque, types.CellType, np.random.Generator
-    is_code = issubclass(type(thing), type | types.FunctionType)
-    return issubclass(type(thing), mutable) or bool(
-        held.bytes_in(thing) or (held.is_open(thing) and not is_code)
-    )
+    if issubclass(type(thing), type):  # a policy may look for a layer by its class
+        return not is_constant(thing)
+    has_attributes = held.is_open(thing) and type(thing) is not types.FunctionType
+    return issubclass(type(thing), mutable) or has_attributes or bool(held.bytes_in(thing))
 
 
 def _aliased(everything: dict[int, Any]) -> list[Any]:

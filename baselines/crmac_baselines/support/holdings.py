@@ -16,7 +16,7 @@ import numpy as np
 
 ABSENT = object()
 CONTAINERS = dict, list, tuple, deque, set, frozenset
-_MOST_ITEMS = 20_000  # a longer container is not searched
+_MOST_ITEMS = 20_000  # a longer sequence is taken for a replay buffer, and not searched
 ATOMS = str, bytes, int, float, complex, np.generic, types.NoneType
 LINKS = types.BuiltinMethodType, types.CellType, partial, property, staticmethod, classmethod
 KNOWN = ("gymnasium.", "stable_baselines3.", "sb3_contrib.", "pettingzoo.", "crmac_")
@@ -64,11 +64,13 @@ def places(things: dict[int, Any]) -> dict[int, str]:
 def parts_of(thing: Any) -> list[tuple[str, Any]]:
     """What it holds directly, each with its name if it has one."""
     if (kind := type(thing)) is np.ndarray:  # the commonest, in a replay buffer
-        return []
+        return list(zip(repeat(""), thing.flat[:_MOST_ITEMS])) if thing.dtype == object else []
     named = {} if kind in CONTAINERS else attributes_of(thing)
     unnamed: list[Any] = []
-    if issubclass(kind, CONTAINERS) and len(thing) <= _MOST_ITEMS:
-        unnamed = list(thing.values() if issubclass(kind, dict) else thing)
+    if issubclass(kind, dict):
+        unnamed = list(thing.values())
+    elif issubclass(kind, CONTAINERS) and len(thing) <= _MOST_ITEMS:
+        unnamed = list(thing)
     elif kind is types.MethodType:
         unnamed = [thing.__self__, thing.__func__]
     elif issubclass(kind, LINKS):
@@ -80,7 +82,8 @@ def parts_of(thing: Any) -> list[tuple[str, Any]]:
         unnamed = list(thing.__bases__)
     elif is_stock_model(thing):
         unnamed = [thing.observation_space, thing.action_space]
-    elif hasattr(kind, "get_env"):  # a model acts without the env that it was trained on
+    elif hasattr(kind, "get_env") and not is_users(getattr(kind, "predict", kind)):
+        # A library's `predict` acts without the env that the model was trained on.
         named.pop("env", None), named.pop("_vec_normalize_env", None)
     return [*zip(repeat(""), unnamed), *named.items(), ("", kind)]
 

@@ -74,9 +74,7 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         if whole and held.is_open(thing) and held.is_plain(kind):
             # Not its own pickling, which may forget its state, or the env that it holds.
             return _blank, (kind,), _attributes(thing), None, None, _assign_all
-        if id(thing) in self._places and (other := stand_in(thing, self._places[id(thing)])):
-            return other
-        return NotImplemented
+        return stand_in(thing, self._places.get(id(thing), "it")) or NotImplemented
 
     def _reduce_function(self, function: Any) -> Any:
         own = {name: function.__globals__.get(name) for name in ("__name__", "__package__")}

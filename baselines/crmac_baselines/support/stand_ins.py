@@ -16,7 +16,7 @@ def stand_in(thing: Any, place: str) -> Any:
     """How to make one for this thing, as `__reduce__` would say, or None if it needs none."""
     kind = type(thing)
     if issubclass(kind, io.IOBase) and not thing.closed and thing.writable():
-        return open_to_read, ("", "w" if issubclass(kind, io.TextIOBase) else "wb")
+        return open_to_read, ("", "a" if issubclass(kind, io.TextIOBase) else "ab")
     if issubclass(kind, Path):
         return _PathToRead, (str(thing),)
     if kind in _MADE_ANEW:
@@ -25,9 +25,17 @@ def stand_in(thing: Any, place: str) -> Any:
 
 
 def open_to_read(file: Any, mode: str = "r", *arguments: Any, **keywords: Any) -> Any:
-    """`open`, except that what is written goes nowhere."""
-    if set(mode) & set("wax+"):
+    """`open`, except that what is appended goes nowhere.
+
+    Other writing is refused: code that rewrites a file may read it back, or delete the last one.
+    """
+    if "a" in mode:
         return io.BytesIO() if "b" in mode else io.StringIO()
+    if set(mode) & set("wx+"):
+        raise ValueError(
+            f"Cannot play the env: it would write to {file}, and scoring leaves your files alone. "
+            "Pass the env without the wrapper that writes it, or its scenario."
+        )
     return open(file, mode, *arguments, **keywords)  # noqa: PTH123
 
 

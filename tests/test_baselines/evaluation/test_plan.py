@@ -136,6 +136,7 @@ def test_a_closed_training_env_stops_no_score_that_can_do_without_it(normalised)
     expected = evaluate(through(model, getattr(envs, "normalize_obs", np.asarray)), TINY)
     envs.close()
     assert evaluate(model, TINY) == evaluate(model, tiny_env()) == expected
+    assert "not filled in" in evaluate(model, TINY).note
     with pytest.raises(ValueError, match="closed"):
         evaluate(model, envs)
 
@@ -180,6 +181,7 @@ def test_a_solver_warns_of_an_env_that_may_have_other_dynamics(solver):
         torch.nn.Linear(7, 32),
         torch.nn.Module(),
         np.zeros((99, 32)),
+        {},
         {(0, 1): np.zeros(32)},
         {"0-1": [0.0] * 32},
         lambda seen: np.zeros((len(seen), 32)),
@@ -211,9 +213,17 @@ def test_a_team_is_simulated_behind_turn_based_wrappers():
         def step(self, action):
             super().step(action and 0)
 
-    class Peeking(BaseWrapper):
-        def last(self, observe=True):
-            return super().last(False)
+    class Lagging(BaseWrapper):
+        """What an agent sees depends on how many turns have been taken."""
+
+        turns = 0
+
+        def step(self, action):
+            self.turns += 1
+            super().step(action)
+
+        def observe(self, agent):
+            return super().observe(agent) * (self.turns % 3 > 0)
 
     def policy(seen):
         return np.where(seen[:, 1] < 0.5, 3, 1)
@@ -226,5 +236,12 @@ def test_a_team_is_simulated_behind_turn_based_wrappers():
             evaluate(policy, env)
     silenced = evaluate(policy, Silencing(team_v0.env(TINY)), episodes=3)
     assert (silenced.throughput, silenced.regret) == (0, None)
-    with pytest.raises(ValueError, match=r"Peeking\.last"):
-        evaluate(policy, Peeking(team_v0.env(TINY)), episodes=3)
+    env, earned = Lagging(team_v0.env(TINY)), 0
+    score = evaluate(policy, env, episodes=30)
+    for episode in range(30):
+        env.reset(seed=None if episode else 0)
+        for _ in env.agent_iter():
+            seen, reward, ended, *_ = env.last()
+            earned += reward / 2 / 30
+            env.step(None if ended else policy(seen[None])[0])
+    assert score.episode_return == pytest.approx(earned)

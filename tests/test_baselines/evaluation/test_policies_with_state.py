@@ -1,5 +1,7 @@
 """A score is what an untouched twin earns, and the policy is left as that twin was before."""
 
+import itertools
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -120,6 +122,20 @@ def test_a_policy_that_the_exact_pass_wears_out_is_refused(score):
     with pytest.raises(NotExactError, match="count of its own"):
         score(tiring, {"horizon": 4})
     assert rows == [0]
+
+
+@pytest.mark.slow
+def test_a_large_table_is_put_back_and_an_iterator_is_owned_up_to():
+    visits, turns = {number: np.zeros(1) for number in range(25_000)}, itertools.count()
+
+    def counting(seen):
+        visits[24_999] += 1
+        return POLICY(seen) * int(visits[24_999][0] % 2)
+
+    assert evaluate(counting, TINY, episodes=3).note == ""
+    assert not visits[24_999].any()
+    score = evaluate(lambda seen: POLICY(seen) * (next(turns) < 50), TINY, episodes=3)
+    assert "cannot be put back" in score.note
 
 
 def test_each_teammate_is_put_back():

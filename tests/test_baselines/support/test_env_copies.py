@@ -1,3 +1,4 @@
+import csv
 import dataclasses
 import enum
 import logging
@@ -6,6 +7,7 @@ import sqlite3
 import tempfile
 import typing
 from pathlib import Path
+from threading import Lock
 
 import gymnasium as gym
 import numpy as np
@@ -117,11 +119,51 @@ def test_no_log_is_written(tmp_path, caplog):
             print("enclosed", file=enclosed, flush=True)
             with open(str(path), "a") as by_name:  # noqa: PTH123
                 by_name.write("by name")
-            env.folder.joinpath("more.txt").write_text("by path")
+            with env.folder.joinpath("more.txt").open("a") as by_path:
+                by_path.write("by path")
             logging.getLogger("radio").warning("logged")
 
         assert earned(Calling(log, file=held, folder=tmp_path)) == PLAIN
     assert (path.read_text(), list(tmp_path.iterdir()), caplog.messages) == ("", [path], [])
+
+
+def test_a_wrapper_that_rotates_its_files_is_refused_before_it_deletes_one(tmp_path):
+    def rotate(env):
+        (env.folder / "new.json").write_text("{}")
+        (env.folder / "old.json").unlink()
+
+    (tmp_path / "old.json").write_text("{}")
+    with pytest.raises(ValueError, match=r"would write to .*new\.json"):
+        earned(Calling(rotate, folder=tmp_path))
+    assert [path.name for path in tmp_path.iterdir()] == ["old.json"]
+
+
+def test_a_worker_may_hold_files_and_locks(tmp_path):
+    def make():
+        file = (tmp_path / "log.csv").open("w")
+        return Calling(lambda env: env.log.writerow([1]), log=csv.writer(file), lock=Lock())
+
+    envs = gym.vector.AsyncVectorEnv([make], context="fork")
+    assert earned(envs) == pytest.approx(PLAIN)
+    envs.close()
+    assert not (tmp_path / "log.csv").read_text()
+
+
+def test_a_policy_still_knows_its_envs_layers_and_may_have_get_env():
+    class Marker(gym.Wrapper):
+        pass
+
+    class Agent:
+        def get_env(self):
+            return self.env
+
+        def predict(self):
+            return self.get_env(), isinstance(self.env, Marker)
+
+    agent = Agent()
+    agent.env = Marker(CrmacEnv(TINY))
+    copy, twin = Copier(agent.env, agent)()
+    assert twin.predict() == (copy, True)
 
 
 @pytest.mark.parametrize(
