@@ -22,7 +22,7 @@ from crmac_gym.rules import overflow
 from crmac_gym.slot import Slot
 from crmac_gym.support.arrays import Array, Floats, Ints
 
-_MOST_CASES = 1 << 22  # in a table; if there are more, each visit is worked out as it comes
+_MOST_CASES = 1 << 23  # in a table; if there are more, each visit is worked out as it comes
 _NUMBERS_AT_A_TIME = 1 << 19
 _AXES = {"b", "overflow"}, {"g"}, {"h"}
 
@@ -30,8 +30,10 @@ _AXES = {"b", "overflow"}, {"g"}, {"h"}
 def bytes_for(metrics: Metrics, scenario: Scenario) -> int:
     """At most what `ExactSums` takes."""
     size = Size(scenario)
-    cases = min(_MOST_CASES, 2 * size.moves * size.cores * size.channels)
-    return 16 * len(_grouped(metrics)) * cases + 80 * _NUMBERS_AT_A_TIME
+    cases = (
+        2 * size.moves * size.cores**b * size.channels ** (g or h) for b, g, h in _grouped(metrics)
+    )
+    return 16 * sum(min(count, _MOST_CASES) for count in cases) + 80 * _NUMBERS_AT_A_TIME
 
 
 def _grouped(metrics: Metrics) -> dict[tuple[bool, ...], list[int]]:
