@@ -1,5 +1,6 @@
 """Finding out whether a policy's answer depends on its observation alone."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
 from itertools import takewhile
@@ -72,9 +73,11 @@ class _Record:
         with connection.rehearsal(connection.policy) as (asker, rollout), seeded(asker) as drawn:
             rollout.reset(0)
             for _ in range(min(steps, _MOST_STEPS)):
-                self._seen.append(np.array(rollout.observations))
-                self._said.append(np.array(actions := rollout.ask(asker)))
-                rollout.step(actions)
+                seen = copy.copy(rollout.observations)
+                rollout.step(copy.copy(said := rollout.ask(asker)))
+                if isinstance(seen, np.ndarray) and isinstance(said, np.ndarray):  # not nested
+                    self._seen.append(seen)
+                    self._said.append(said)
             self.drew, self.recurrent = drawn(), asker.memory is not None
 
     def same_as(self, other: "_Record") -> bool:
@@ -97,11 +100,10 @@ class _Record:
             apart, draws = apart and self._rows_are_apart(seen), self.drew or self._asker.samples
             return Conduct(fault, apart, draws, False, self.recurrent)
         mixed = partial(self._batch_dependence, seen, said)
+        found = Conduct(fault := mixed(), not (fault or learns), self.drew)
         if learns:
-            return Conduct(
-                mixed(), False, self.drew, change_of_mind=lambda: self._rare_change(seen) or mixed()
-            )
-        return Conduct(fault := mixed(), fault is None, self.drew)
+            return found._replace(change_of_mind=lambda: self._rare_change(seen) or mixed())
+        return found
 
     def _out_of_turn(self) -> tuple[str | None, list[Any]]:
         """Where it first answers otherwise than in the env, and its state afterwards."""

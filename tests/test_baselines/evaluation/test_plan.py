@@ -102,6 +102,14 @@ def test_copies_play_the_very_episodes_that_one_env_does(make):
     assert asked.read()[-1] > 80
 
 
+def test_nested_observations_are_played():
+    env = tiny_env()
+    space = gym.spaces.Tuple([env.observation_space, gym.spaces.Discrete(2)])
+    nested = gym.wrappers.TransformObservation(env, lambda seen: (seen, 1), space)
+    score = evaluate(lambda seen: POLICY(seen[0]), nested, episodes=20)
+    assert score.regret == pytest.approx(evaluate(POLICY, TINY, episodes=20).regret)
+
+
 def test_copies_are_paired_with_the_belief_controller():
     env = stacked(gym.make("CRMAC-v0", scenario=HIDDEN))
     score = evaluate(lambda frames: POLICY(frames[:, -1, :7]), env, episodes=150)
