@@ -203,5 +203,6 @@ def bytes_in(thing: Any) -> int:
     """The size of an array or a dense tensor, and 0 for anything else."""
     kind = type(thing)
     if kind.__name__ in ("Tensor", "Parameter") and kind.__module__.startswith("torch"):
-        return int(thing.nbytes) if str(thing.layout) == "torch.strided" else 0
+        odd = thing.is_meta or thing.is_quantized or thing.is_nested
+        return 0 if odd or str(thing.layout) != "torch.strided" else int(thing.nbytes)
     return int(thing.nbytes) if issubclass(kind, np.ndarray) else 0

@@ -60,6 +60,23 @@ def test_a_lazy_layer_still_works():
     assert layer(torch.ones(1, 3)).equal(first)
 
 
+def test_tensors_of_every_kind_may_be_held():
+    torch = pytest.importorskip("torch")
+    with torch.inference_mode():
+        inferred = torch.zeros(2, dtype=torch.bfloat16)
+    held = [
+        inferred,
+        torch.empty(2, device="meta"),
+        torch.eye(2).to_sparse(),
+        torch.ones(1).expand(3),
+    ]
+    with borrowed(held), torch.inference_mode():
+        before = fingerprint(held)
+        inferred += 1
+        assert fingerprint(held) != before
+    assert not inferred.any()
+
+
 def test_only_the_borrowers_logging_is_dropped(caplog):
     other = threading.Thread(target=logging.warning, args=["other thread"])
     with borrowed():
