@@ -24,7 +24,7 @@ from crmac_gym.rules import (
     verdict,
 )
 from crmac_gym.scenario import ScenarioLike
-from crmac_gym.slot import NO_SLOT, Slot, sensing_times
+from crmac_gym.slot import NoSlotError, Slot, sensing_times
 from crmac_gym.support.arrays import Floats
 from crmac_gym.support.inputs import choose
 
@@ -131,7 +131,7 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
     def last_slot(self) -> Slot:
         """What happened in the last step. It is worked out when read."""
         if not self._battery_before:
-            raise gym.error.ResetNeeded(NO_SLOT)
+            raise NoSlotError
         (menu, (tau, *_)), users, rules = self._last_action, self._users, self._rules
         draws = np.array([self._rows[self._slot - 1]])
         battery, part, sent = np.array([[self._battery_before], [self._part], [self._sent]])
@@ -139,7 +139,7 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         harvests = zip(left[0], draws[0, 2 * users :], strict=False)
         return Slot.of(
             self.scenario,
-            tau_ms=sensing_times(self.scenario, rules.quantised, menu.airtime_ms)[[tau]],
+            tau_ms=sensing_times(self.scenario, menu.airtime_ms)[[tau]],
             sensing=np.array([menu.sensing[tau]]),
             part=part,
             battery=battery,

@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
-from fractions import Fraction
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from gymnasium.error import ResetNeeded
 
 from crmac_gym.scenario import Scenario
 from crmac_gym.support.arrays import Array, Floats
 
 PER_USER = ("p", "a", "g", "h", "b", "spent")
 PER_SLOT = ("tau", "w", "pu", "busy")
-NO_SLOT = "There is no last_slot, as none has been played since the reset; call step() first."
 _VARIED = ("price", "interference_limit")  # by the solvers, so no formula may use them
+
+
+class NoSlotError(ResetNeeded, AttributeError):
+    """As an `AttributeError`, it lets an env be inspected before its first step."""
+
+    def __str__(self) -> str:
+        return "There is no last_slot, as none has been played since the reset; call step() first."
 
 
 class Slot(NamedTuple):
@@ -51,15 +57,15 @@ class Slot(NamedTuple):
         """From arrays by [slot] or [slot, user], with energies in quanta."""
         quantum, airtime_ms = scenario.quantum_uj, scenario.slot_ms - tau_ms
         return cls(
-            p=in_uj(sent, quantum) / airtime_ms[:, None],
+            p=as_written(sent * quantum / airtime_ms[:, None]),
             a=1.0 * part,
             g=1.0 * g,
             h=1.0 * h,
-            b=in_uj(battery, quantum),
-            spent=in_uj(sensing[:, None] * part + sent, quantum),
-            overflow=in_uj(lost, quantum),
-            tau=tau_ms,
-            w=airtime_ms / scenario.slot_ms,
+            b=as_written(battery * quantum),
+            spent=as_written((sensing[:, None] * part + sent) * quantum),
+            overflow=lost * quantum,
+            tau=as_written(tau_ms),
+            w=as_written(airtime_ms / scenario.slot_ms),
             pu=1.0 * pu,
             busy=1.0 * busy,
         )
@@ -68,25 +74,22 @@ class Slot(NamedTuple):
         return Slot(*(values[index] for values in self))
 
 
-def in_uj(quanta: Any, quantum_uj: float) -> Any:
-    """By way of the quantum's decimal form, so that three quanta of 0.1 are equal to 0.3."""
-    numerator, denominator = _decimal_ratio(quantum_uj)
-    return quanta * numerator / denominator
+def as_written(values: Any) -> Any:
+    """To 14 digits or so, which makes three quanta of 0.1 equal to the 0.3 in a formula."""
+    scale = 10.0 ** np.minimum(14 - np.frexp(values)[1] * 3 // 10, 300)
+    return np.rint(values * scale) / scale
+
+
+def sensing_times(scenario: Scenario, airtime_ms: Any) -> Floats:
+    """The τ of each row of a menu. Taking a listed τ from the slot twice would not give it back."""
+    listed, airtimes = np.array(scenario.sensing_times_ms), np.asarray(airtime_ms)
+    place = np.minimum((listed - scenario.slot_ms).searchsorted(-airtimes), len(listed) - 1)
+    is_listed = scenario.slot_ms - listed[place] == airtimes
+    return np.asarray(np.where(is_listed, listed[place], scenario.slot_ms - airtimes))
 
 
 @lru_cache(maxsize=64)
-def _decimal_ratio(number: float) -> tuple[float, float]:
-    ratio = Fraction(str(number))
-    return (float(ratio.numerator), float(ratio.denominator)) if number > 1e-15 else (number, 1.0)
-
-
-def sensing_times(scenario: Scenario, quantised: bool, airtime_ms: Any) -> Floats:
-    """The τ of each row of a menu."""
-    listed = scenario.sensing_times_ms
-    return np.array(listed) if quantised else scenario.slot_ms - np.asarray(airtime_ms)
-
-
 def constants_of(scenario: Scenario) -> dict[str, float]:
     """The fields that a formula may use."""
     numbers = {name: value for name, value in scenario if type(value) in (int, float)}
-    return {name: np.float64(value) for name, value in numbers.items() if name not in _VARIED}
+    return {name: as_written(value) for name, value in numbers.items() if name not in _VARIED}

@@ -88,7 +88,9 @@ class CrmacVectorEnv(BatchEnv, VectorEnv[Any, Any, Any]):
     def step(self, actions: Any) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
         batch = self._batch
         if batch.ended:
+            played = batch.played
             observations, info = self.reset()
+            batch.played = played and played._replace(blank=True)
             return observations, np.zeros(batch.size), self._all(False), self._all(False), info
         rewards = batch.step(actions)
         self._viewers.follow_step(actions)

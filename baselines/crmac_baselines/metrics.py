@@ -9,7 +9,7 @@ from crmac_gym import Scenario
 from crmac_gym.formulas import Formula
 from crmac_gym.problem import Problem
 from crmac_gym.rules import THROUGHPUT_FORMULA
-from crmac_gym.slot import PER_SLOT, PER_USER, Slot, constants_of, in_uj
+from crmac_gym.slot import PER_SLOT, PER_USER, Slot, as_written, constants_of
 from crmac_gym.support.arrays import Floats
 from crmac_gym.support.inputs import brief
 
@@ -83,7 +83,7 @@ class Metrics:
         """By [column, slot]. Only the formulas in `which` are filled in, if it is given."""
         scenario, count = problem.scenario, len(slots.tau)
         values = constants_of(scenario) | {name: x.T for name, x in slots._asdict().items()}
-        values["least_sensing_uj"] = in_uj(problem.menu.sensing[0], scenario.quantum_uj)
+        values["least_sensing_uj"] = as_written(problem.menu.sensing[0] * scenario.quantum_uj)
         measured = np.zeros((self.width, count))
         for index in range(len(self.formulas)) if which is None else which:
             measured[self.columns[index]] = self.formulas[index](values, count)

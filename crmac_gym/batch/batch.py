@@ -12,7 +12,7 @@ from crmac_gym.episode import Episode
 from crmac_gym.kernels import kernel
 from crmac_gym.problem import Problem
 from crmac_gym.rules import Menu, Rules, cost, on_air, play_slot, reward, throughput, verdict
-from crmac_gym.slot import NO_SLOT, Slot
+from crmac_gym.slot import NoSlotError, Slot
 from crmac_gym.spaces.states import States, stages
 from crmac_gym.support.arrays import Array, Bools, Floats, Ints
 from crmac_gym.support.inputs import check_count
@@ -56,7 +56,7 @@ class Batch:
     @property
     def last_slot(self) -> Slot:
         if self.played is None:
-            raise gym.error.ResetNeeded(NO_SLOT)
+            raise NoSlotError
         return self.played.slot(self.problem)
 
     def draw(self, rng: np.random.Generator) -> Floats:

@@ -17,6 +17,7 @@ class Played(NamedTuple):
     kept: Array  # by env, the choices and then the batteries at the slot's start
     draws: Floats  # [env, row, column]
     row: int
+    blank: bool = False  # a step has since passed in which no slot was played
 
     def slot(self, problem: Problem) -> Slot:
         menu, users, draws = self.menu, problem.scenario.n_users, self.draws[:, self.row].copy()
@@ -28,9 +29,9 @@ class Played(NamedTuple):
         after, sent, lost = np.array([before] * 3)
         _replay(problem.rules, menu, choices, draws, after, part, sent, lost, busy)
         tau, drawn = choices[:, 0], split_draws(draws)
-        return Slot.of(
+        slot = Slot.of(
             problem.scenario,
-            tau_ms=sensing_times(problem.scenario, problem.quantised, menu.airtime_ms)[tau],
+            tau_ms=sensing_times(problem.scenario, menu.airtime_ms)[tau],
             sensing=menu.sensing[tau],
             part=part,
             battery=before,
@@ -41,6 +42,7 @@ class Played(NamedTuple):
             pu=drawn.pu_active,
             busy=busy,
         )
+        return Slot(*map(np.zeros_like, slot)) if self.blank else slot
 
 
 @kernel

@@ -1,4 +1,5 @@
 import csv
+import json
 from pathlib import Path
 
 import pytest
@@ -6,6 +7,7 @@ import pytest
 from cases import TINY
 from crmac_agents.report import plots
 from crmac_agents.results import load_results
+from crmac_agents.sweep import cells, plan_cells
 from crmac_baselines import evaluate, make_policy
 
 SWEEP = "sweep --scenario tiny.json --vary battery_uj=0.8,1.2 --policy myopic --jobs 1 --out s"
@@ -45,6 +47,7 @@ def test_the_report_has_every_policys(crmac):
     )
 
 
+@pytest.mark.slow
 def test_a_sweep_adds_columns_and_reruns_only_cells_that_lack_a_metric(crmac):
     def stamps():
         return {path: path.stat().st_mtime_ns for path in Path("s/cells").iterdir()}
@@ -69,12 +72,28 @@ def test_a_sweep_adds_columns_and_reruns_only_cells_that_lack_a_metric(crmac):
     assert second.keys() == first.keys()
 
 
+@pytest.mark.slow
+def test_an_undefined_formula_loses_no_score_and_no_training(crmac, monkeypatch):
+    bad = "--metric snr_db=10*log10(sum(p*h))"
+    before = crmac(f"{SWEEP} --json").json
+    failed = crmac(f"{SWEEP} {bad} --json")
+    assert "gives -inf" in failed.err
+    assert [row["regret"] for row in json.loads(failed.out)] == [row["regret"] for row in before]
+    (cell,) = plan_cells(TINY, {}, ["ppo"], [0], {}, None)
+    monkeypatch.delattr(cells, "train")
+    assert (
+        "gives -inf"
+        in cells.run_cell(cell.model_copy(update={"metrics": {"x": "log(p)"}}))[1].error
+    )
+
+
 @pytest.mark.parametrize(
     ("metric", "cause"),
     [
         ("colision", "Did you mean 'collision'"),
         ("sum(p)>=1", "name=formula"),
         ("seed=pu", "not taken"),
+        ("rate_user_0=pu", "not taken"),
         ("x=pp", "Did you mean 'p'"),
         ("x=pu --metric x=w", "twice"),
     ],

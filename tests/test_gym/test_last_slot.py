@@ -44,6 +44,24 @@ def test_energies_equal_the_decimals_that_users_write():
     assert (env.last_slot.b.tolist(), env.last_slot.tau) == ([0.3, 0.7], 0.2)
 
 
+@pytest.mark.parametrize("quantised", [True, False])
+@pytest.mark.parametrize("tau", [0.5, 0.001, 1.1])
+def test_powers_and_times_do_too(tau, quantised):
+    grids = {"sensing_times_ms": [tau], "powers_mw": [0.2, 0.4], "quantum_uj": 0.0001}
+    env = CrmacEnv(access="chosen", initial_battery_uj=2, quantised=quantised, **grids)
+    env.reset(seed=0), env.step([0, 1, 2])
+    assert (env.last_slot.p.tolist(), env.last_slot.tau) == ([0.2, 0.4], tau)
+
+
+@needs_native_vector
+def test_the_step_spent_on_a_reset_is_blank():
+    envs = gym.make_vec("CRMAC-v0", 2, horizon=1).unwrapped
+    envs.reset(seed=0)
+    for taking_part in (1, 0, 1):
+        envs.step(np.ones((2, 3), dtype=int))
+        assert envs.last_slot.a.tolist() == [[taking_part] * 2] * 2
+
+
 @needs_native_vector
 @pytest.mark.parametrize("forms", FORMS)
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep", "sb3"])
@@ -73,6 +91,7 @@ def test_it_needs_a_step_and_survives_later_ones_and_a_pickle():
     env = CrmacEnv(UNEQUAL)
     for prepare in (list, lambda: env.reset(seed=0)):
         prepare()
+        assert not hasattr(env, "last_slot")
         with pytest.raises(ResetNeeded, match=r"call step\(\) first"):
             env.last_slot  # noqa: B018
     env.step([0, 3, 3])

@@ -95,9 +95,11 @@ def run_cells(cells: Sequence[Cell], out: Path, backend: Backend) -> list[Outcom
     waiting = [x for key, cell in distinct.items() if (x := _to_run(cell, outcomes.get(key)))]
     with ProgressBar("Sweeping", len(waiting)) as progress:
         for cell, outcome in backend(waiting) if waiting else ():
-            outcomes[cell.key] = outcome
             if outcome.error is None:
                 save_outcome(paths[cell.key], cell, outcome)
+            elif cell.key in outcomes:  # only a further metric has failed
+                outcome = outcomes[cell.key].model_copy(update={"error": outcome.error})
+            outcomes[cell.key] = outcome
             progress.advance()
     return [outcomes[cell.key] for cell in cells]
 

@@ -13,7 +13,7 @@ from crmac_agents.overrides import apply_settings
 from crmac_agents.runs import train
 from crmac_agents.stored_score import Score
 from crmac_agents.sweep.trainer import Trainer
-from crmac_baselines import make_policy
+from crmac_baselines import evaluate, make_policy
 from crmac_baselines.evaluation.fallback import Scorer
 from crmac_baselines.support.progress import no_progress
 from crmac_baselines.support.storage import FileFormat
@@ -33,7 +33,7 @@ class Cell(BaseModel):
     hyperparameters: dict[str, Any]
     episodes: int | None
     trainer: Trainer | None = Field(default=None, exclude=True)
-    metrics: dict[str, str] | None = Field(default=None, exclude=True)  # they change no result
+    metrics: dict[str, str] | None = Field(default=None, exclude=True)  # not in its key
 
     @property
     def key(self) -> str:
@@ -56,6 +56,10 @@ def run_cell(cell: Cell) -> tuple[Cell, Outcome]:
         with no_progress():
             settings = cell.values | ({"price": "shadow"} if cell.shadow_price else {})
             scenario = apply_settings(Scenario.from_dict(cell.scenario), settings)
+            if cell.metrics and cell.policy in LEARNERS:  # a bad formula would waste the training
+                evaluate(
+                    make_policy("random", scenario), scenario, episodes=50, metrics=cell.metrics
+                )
             policy: Any
             if cell.trainer:
                 policy = cell.trainer.train(scenario, cell.seed)

@@ -1,5 +1,6 @@
 """The figures that `--metric` adds to a sweep: their columns, and their labels in the plot."""
 
+import re
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
@@ -27,9 +28,9 @@ class SweptMetric(NamedTuple):
 
     def columns(self, score: Score | None) -> dict[str, Any]:
         """One for the figure, and one for its error. With several users, two for each of them."""
-        if not self.needs_metrics or score is None:
-            return {}
         key = stored_name(self.formula) if self.formula else self.name
+        if score is None or key not in score.metrics:
+            return {}
         value, error = score.metrics[key], score.metric_errors[key]
         if not (isinstance(value, list) and isinstance(error, list)):
             return {self.column: value, f"{self.column}_stderr": error}
@@ -52,7 +53,7 @@ def read_metrics(texts: Sequence[str], varied: Collection[str]) -> list[SweptMet
         name, equals, formula = (part.strip() for part in text.partition("="))
         if not name.isidentifier() or formula.startswith("="):
             raise ValueError(f"--metric {text!r}: give a metric's name, or name=formula.")
-        if equals and (name in _TAKEN or not formula or name.endswith("_stderr")):
+        if equals and (name in _TAKEN or not formula or re.search(r"_(stderr|user_\d+)$", name)):
             raise ValueError(f"--metric {text!r}: give a formula, under a name that is not taken.")
         name = name if equals else choose("metric", name, [*_IN_EVERY_SCORE, *UNITS])
         metric = SweptMetric(name, f"mean_{name}" if name in varied else name, formula or None)

@@ -53,7 +53,7 @@ def write_summary(
     width = min(len(panels), 2 if len(panels) == 4 else 3)
     height = -(-len(panels) // width)
     figure = new_figure(2 + 4.2 * width, 0.5 + 3.4 * height) if metrics else new_figure(8, 4.5)
-    finished = [row for row in rows if row["error"] is None]
+    finished = [row for row in rows if row["episode_return"] is not None]
     for place, (column, label) in enumerate(panels.items(), start=1):
         axes = figure.add_subplot(height, width, place)
         _draw(axes, varied or ["policy"], finished, column)
