@@ -1,4 +1,6 @@
 import os
+import signal
+from pathlib import Path
 
 from hypothesis import HealthCheck, settings
 
@@ -6,6 +8,11 @@ os.environ["MPLBACKEND"] = "agg"
 if "PYTEST_XDIST_WORKER" in os.environ:
     # Workers share the cores, where threads that spin while they wait slow torch many times over.
     os.environ |= {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    # Two processes that fill Numba's cache at once can spoil it, as QuantEcon's import shows.
+    cache = Path(__file__).parents[1] / ".pytest_cache" / os.environ["PYTEST_XDIST_WORKER"]
+    os.environ["NUMBA_CACHE_DIR"] = str(cache)
+# A script's background job ignores Ctrl-C, and the commands under test would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 settings.register_profile(
     "seeded",
     derandomize=True,

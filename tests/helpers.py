@@ -31,12 +31,8 @@ def run_python(*arguments, cwd=None, **environment):
 
 @contextlib.contextmanager
 def interruptible(*arguments):
-    """The running `crmac` command, which heeds Ctrl-C even if this process ignores it."""
-    start = (
-        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
-        "from crmac_agents.cli import main; main()"
-    )
-    command = [sys.executable, "-c", start, *map(str, arguments)]
+    """The running `crmac` command, which is killed if it outlives the test."""
+    command = [sys.executable, "-m", "crmac_agents", *map(str, arguments)]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         try:
             yield process

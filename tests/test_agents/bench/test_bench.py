@@ -42,7 +42,7 @@ def test_bench_trains_ranks_and_reports(crmac):
     assert sum(agent["splits"]["by_slot"]) == pytest.approx(agent["score"]["regret"])
     assert len(list(Path("report/runs").iterdir())) == 2
     page = Path("report/report.html").read_text(encoding="utf-8")
-    assert page.count('src="data:image/png') == page.count("src=") == 4
+    assert page.count('src="data:image/png') == page.count("src=") == 5
 
 
 def test_users_names_stay_text(crmac):
