@@ -61,7 +61,7 @@ def grown(parts):
 def test_any_formula_gives_what_python_gives(text):
     expected = by_python(text)
     if np.isfinite(expected).all():
-        np.testing.assert_allclose(worked_out(text), expected, rtol=1e-9, atol=1e-12, strict=False)
+        np.testing.assert_allclose(worked_out(text), expected, rtol=1e-9, atol=1e-12)
     else:
         with pytest.raises(ValueError, match=r"mine = .* can happen"):
             worked_out(text)
