@@ -38,7 +38,7 @@ class Rollout:
         self._meters = [_Meter(stack[-1]) for stack in stacks]
         self.width = sum(meter.width for meter in self._meters)
         single = is_single(env)
-        rows = _Single if single else _VecEnv if hasattr(env, "seed") else _Vector
+        rows = _Single if single else _Vector if isinstance(env, gym.vector.VectorEnv) else _VecEnv
         self._copies = [rows(one) for one in envs]
         if self.width != len(envs) * (1 if single else getattr(env, "num_envs", 0)):
             raise ValueError(
