@@ -4,8 +4,9 @@ import numpy as np
 from quantecon.markov import DiscreteDP
 from scipy import sparse
 
-from crmac_baselines.solver.sources import all_points, joint_law, levels_reached, strides_of
+from crmac_baselines.solver.sources import all_points, joint_law, strides_of
 from crmac_baselines.solver.tables import Tables
+from crmac_gym.scenario.battery import Charger
 
 
 def _parts(scenario):
@@ -39,8 +40,10 @@ def event_form(scenario):
     laws = scenario.per_user("harvest_uj")
     harvests = all_points(tuple(map(len, laws)))
     reached = [
-        levels_reached(tables.rules, law.values)[np.ix_(left, harvest)]
-        for law, left, harvest in zip(laws, tables.batteries.T, harvests.T, strict=True)
+        Charger(scenario).levels_reached(user, law.values)[np.ix_(left, harvest)]
+        for user, (law, left, harvest) in enumerate(
+            zip(laws, tables.batteries.T, harvests.T, strict=True)
+        )
     ]
     return {
         "move": tables.move_of,

@@ -1,6 +1,6 @@
 """Measure speed beside peers, and print the Markdown tables of docs/speed.md.
 
-    python benchmarks/speed.py [envs solver long_run evaluation scenarios overheads kernel growth]
+    python benchmarks/speed.py [envs solver long_run evaluation scenarios own_model overheads ...]
 
 It needs the `train` and `dev` extras and a quiet machine. For the row with mdpax, set MDPAX_PYTHON
 to an interpreter that has it.
@@ -157,6 +157,34 @@ def scenarios():
         row(f"`{name}`", f"{states / 1e6:.3g}M", duration(seconds), multiple, f"{peak:.2f} GB")
 
 
+def own_model():
+    """All three formulas and `fusion="and"`, with users who are alike and users who are not."""
+    shared = {
+        "fusion": "and",
+        "cost_formula": "pu * (sum(p) > 0) / pu_activity",
+        "battery_formula": "0.8 * left + 0.7 * harvest",
+    }
+    throughputs = (
+        "(w * log2(1 + sum(p * h)) >= 0.4) * (1 - pu) - 0.2 * sum(spent)",
+        "w * sum([2, 1] * log2(1 + p * h / (1 + sum(p * h) - p * h)))",
+    )
+    models = [Scenario(), *(Scenario(**shared, throughput_formula=x) for x in throughputs)]
+
+    def envs(count, **keywords):
+        return lambda model: stepper(
+            gym.make_vec("CRMAC-v0", count, scenario=model, **keywords), 200
+        )
+
+    for work, job in {
+        "`solve`": lambda model: partial(solve, model),
+        "200 steps of 4,096 envs": envs(4096),
+        'the same with `rewards="expected"`': envs(4096, rewards="expected"),
+        "2,000 steps of one env": lambda model: stepper(gym.make("CRMAC-v0", scenario=model), 2000),
+    }.items():
+        stock, *own = median_seconds(*map(job, models), repeats=11)
+        row(work, duration(stock), *(f"{duration(x)} ({x / stock:.2g}×)" for x in own))
+
+
 def overheads():
     training()
     start_up()
@@ -266,6 +294,7 @@ def kernel():
 TABLES = {
     ("work", "ours", "peer", "times as fast"): [envs, solver, long_run, evaluation, frame_stack],
     ("`solve`", "states", "time", "times `default`'s", "peak memory"): [scenarios],
+    ("on `default`", "stock", "packets", "weighted rates"): [own_model],
     ("overhead", "measured"): [overheads],
     ("the Bellman kernel", "measured"): [kernel],
     ("what grows", "from", "to", "size", "time", "peak allocation"): [growth],

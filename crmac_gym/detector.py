@@ -33,6 +33,15 @@ def detection(
     return false_alarm(sensing_time_ms, threshold / (1 + snr), sample_rate_hz)
 
 
+def other_chance(
+    target: ArrayLike, sensing_time_ms: ArrayLike, sample_rate_hz: float, snr_db: ArrayLike, pu: int
+) -> Any:
+    """With the threshold set to fire with chance `target` in one state of the PU, the other's."""
+    samples = sample_count(sensing_time_ms, sample_rate_hz)
+    power = 1 + 10 ** (np.asarray(snr_db, dtype=np.float64) / 10)
+    return gammaincc(samples, gammainccinv(samples, target) * (power if pu else 1 / power))
+
+
 def or_fusion(chances: ArrayLike) -> Any:
     """The chance that any of several independent detectors fires, along the last axis."""
     return 1 - np.prod(1 - np.asarray(chances, dtype=np.float64), axis=-1)

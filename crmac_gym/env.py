@@ -11,20 +11,11 @@ import numpy as np
 from crmac_gym.episode import Episode
 from crmac_gym.problem import Problem, episode_option
 from crmac_gym.problem_env import ProblemEnv
+from crmac_gym.record import Record
 from crmac_gym.rendering.snapshot import Snapshot
-from crmac_gym.rules import (
-    Menu,
-    Rules,
-    cost,
-    on_air,
-    overflow,
-    play_slot,
-    reward,
-    throughput,
-    verdict,
-)
+from crmac_gym.rules import Menu, Rules, cost, on_air, play_slot, reward, throughput, verdict
 from crmac_gym.scenario import ScenarioLike
-from crmac_gym.slot import NoSlotError, Slot, sensing_times
+from crmac_gym.slot import Attempts, NoSlotError, Slot
 from crmac_gym.support.arrays import Floats
 from crmac_gym.support.inputs import choose
 
@@ -46,7 +37,7 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
     """Energy-harvesting radios share a fading channel with a licensed primary user (PU).
 
     Each slot the controller picks a sensing time τ and, for each of the N users, u_i: 0 sits the
-    slot out, and u_i ≥ 1 senses and then, if no detector fires, sends at `powers_mw[u_i − 1]`.
+    slot out, and u_i ≥ 1 senses and then, if the verdict is free, sends at `powers_mw[u_i − 1]`.
     A battery that cannot pay in full sends with what it has, so every action is legal.
 
     ## Actions
@@ -112,6 +103,7 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         self._rules: Any = _Fields(problem.rules)
         self._menu: Any = _Fields(problem.menu.as_lists())
         self._actions, self._observations = problem.action_codec, problem.observation_codec
+        self._has_formulas, self._tally = problem.has_formulas, [0.0] * self._users
         # Once `vars` has been called, Python 3.11 reads attributes quickly only from a new dict.
         self.__dict__ = {**vars(self)}
 
@@ -132,24 +124,7 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         """What happened in the last step. It is worked out when read."""
         if not self._battery_before:
             raise NoSlotError
-        (menu, (tau, *_)), users, rules = self._last_action, self._users, self._rules
-        draws = np.array([self._rows[self._slot - 1]])
-        battery, part, sent = np.array([[self._battery_before], [self._part], [self._sent]])
-        left = battery - menu.sensing[tau] * part - sent
-        harvests = zip(left[0], draws[0, 2 * users :], strict=False)
-        return Slot.of(
-            self.scenario,
-            tau_ms=sensing_times(self.scenario, menu.airtime_ms)[[tau]],
-            sensing=np.array([menu.sensing[tau]]),
-            part=part,
-            battery=battery,
-            sent=sent,
-            lost=np.array([[overflow(rules, *user) for user in harvests]]),
-            g=draws[:, :users],
-            h=draws[:, users : 2 * users],
-            pu=draws[:, 3 * users],
-            busy=np.array([self._busy]),
-        ).row(0)
+        return self._record().slot(self.problem).row(0)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -181,17 +156,33 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         before, draws = self._rows[self._slot - 1], self._rows[self._slot]
         self._battery_before = self._battery[:]
         signal, leak, idle, active, self._busy = play_slot(
-            rules, menu, self._users, choices, before, draws, self._battery, self._part, self._sent
+            rules,
+            menu,
+            self._users,
+            choices,
+            before,
+            draws,
+            self._battery,
+            self._part,
+            self._sent,
+            self._tally,
         )
-        gained = charged = earned = 0.0
+        self._last_action = menu, choices
+        self._slot += 1
+        gained = charged = 0.0
         if on_air(signal, leak, idle, active):
             gained = throughput(rules, menu.airtime_ms[choices[0]], signal, idle, active)
             charged = cost(rules, leak, idle, active)
+        if self._has_formulas:
+            rest = np.array([[before[3 * self._users]], [idle], [active]])
+            figures, batteries = self._record().by_formulas(self.problem, *rest)
+            gained, charged = (gained, charged) if figures is None else figures[:, 0].tolist()
+            self._battery = self._battery if batteries is None else batteries[:, 0].tolist()
+        earned = 0.0
+        if gained or charged:
             earned = reward(rules.price, gained, charged)
             self._episode_throughput += gained
             self._episode_cost += charged
-        self._last_action = menu, choices
-        self._slot += 1
         observation, info = self._report(gained, charged)
         ended = self._slot == self._horizon
         if self._continuing:
@@ -225,6 +216,14 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._keep_at_hand()
+
+    def _record(self) -> Record:
+        (menu, (tau, *_)), users = self._last_action, self._users
+        draws = np.array(self._rows[self._slot - 1])[:, None]
+        g, h, harvest_uj = draws[: 3 * users].reshape(3, users, 1)
+        battery, part, planned = np.array([self._battery_before, self._part, self._sent])[..., None]
+        attempts = Attempts(menu, np.array([tau]), part, planned, g, h)
+        return Record(attempts, battery, harvest_uj, draws[3 * users], np.array([self._busy]))
 
     def _report(self, gained: float, charged: float) -> tuple[Any, dict[str, Any]]:
         if self.render_mode == "human":
@@ -263,7 +262,7 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
             sensing_time_ms=scenario.slot_ms - menu.airtime_ms[tau],
             took_part=np.array(self._part),
             asked_mw=offered_mw[choices],
-            power_mw=np.array(self._sent) * mw_per_quantum,
+            power_mw=np.array(self._sent) * mw_per_quantum * (not self._busy),
             pu_active=bool(episode.pu_active[shown]),
             memory=self._memory_now(),
             found_busy=self._busy,

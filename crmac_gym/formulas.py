@@ -62,14 +62,23 @@ class Formula:
     """`text`, checked. `field` names it in errors.
 
     A value has the users on its first axis if it has one for each, so that any other broadcasts.
+    `barred` gives the reason for each name that means something elsewhere, and is refused here.
     """
 
     def __init__(
-        self, field: str, text: Any, users: int, per_user: Collection[str], others: Collection[str]
+        self,
+        field: str,
+        text: Any,
+        users: int,
+        per_user: Collection[str],
+        others: Collection[str],
+        barred: Mapping[str, str] | None = None,
     ) -> None:
-        self.field, self.text, self._users = field, text, users
+        self._arguments = field, text, users, per_user, others, barred
+        self.field, self.text, self._users, self._barred = field, text, users, barred or {}
         self._known = [*per_user, *others]
         self.names: set[str] = set()  # those that it uses
+        self.tells_users_apart = False  # by a list
         self._steps: list[_Step] = []
         try:
             waiting = [(self._parse(), False)]
@@ -85,21 +94,29 @@ class Formula:
         except ValueError as error:
             raise ValueError(f"{field} = {brief(text)}: {error}") from None
 
-    def __call__(self, values: Mapping[str, Any], count: int) -> Floats:
-        """By [user, outcome] if `per_user`, and else by [outcome]. No outcome may give NaN or ∞.
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Formula, self._arguments
 
-        Each of `values` is a number, or an array in one of those two shapes.
+    def __call__(self, values: Mapping[str, Any], count: int, possible: Any = True) -> Floats:
+        """By [user, outcome] if `per_user`, and else by [outcome].
+
+        Each of `values` is a number, or an array in one of those two shapes. NaN or ∞ is an error
+        in an outcome that is `possible`, and 0 in any other.
         """
         results: list[Any] = []
         with np.errstate(all="ignore"):
             for function, arity in self._steps[::-1]:
-                operands = [results.pop() for _ in range(arity)][::-1] or [values]
-                results.append(function(*operands))
+                if arity:
+                    results[-arity:] = [function(*results[-arity:])]
+                else:
+                    results.append(function(values))
         shape = (self._users, count) if self.per_user else (count,)
-        result: Floats = np.broadcast_to(results[0], shape)
-        if not (finite := np.isfinite(result)).all():
-            raise self._undefined(values, result, np.argwhere(~finite)[0])
-        return result
+        result = _spread(results[0], shape)
+        if (finite := np.isfinite(result)).all():
+            return result
+        if (undefined := ~finite & possible).any():
+            raise self._undefined(values, result, np.argwhere(undefined)[0][-len(shape) :])
+        return np.where(finite, result, 0.0)
 
     def _undefined(self, values: Mapping[str, Any], result: Floats, place: Any) -> ValueError:
         shown = (
@@ -135,15 +152,18 @@ class Formula:
                     raise ValueError(f"{brief(self._source(node))} is too large a number")
                 return partial(_constant, np.float64(number)), []
             case ast.Name(id=name):
+                if name in self._barred:
+                    raise ValueError(f"it may not use {name!r}, as {self._barred[name]}")
                 if name not in self._known:
                     raise unknown("name", name, self._known)
                 self.names.add(name)
-                return lambda values: values[name], []
+                return lambda values: np.asarray(values[name]), []
             case ast.List(elts=entries):
                 if len(entries) != self._users or any(map(_has_variables, entries)):
                     raise ValueError(
                         f"{self._source(node)} must hold one number for each of {self._users} users"
                     )
+                self.tells_users_apart |= len(set(map(self._source, entries))) > 1
                 return lambda *numbers: np.array(numbers)[:, None], entries
             case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
                 return _OPERATORS[type(operator)], [left, right]
@@ -187,5 +207,9 @@ def _compare(signs: list[Any], *operands: Any) -> Any:
 
 
 def _over_users(operation: Any, users: int, value: Any) -> Any:
-    each = np.atleast_2d(value)
-    return operation.reduce(np.broadcast_to(each, (users, each.shape[1])))
+    return operation.reduce(_spread(value, (users, value.shape[-1] if value.ndim else 1)))
+
+
+def _spread(value: Any, shape: tuple[int, ...]) -> Floats:
+    """`np.broadcast_to`, which takes as long as a formula's arithmetic even with nothing to do."""
+    return np.asarray(value if value.shape == shape else np.broadcast_to(value, shape))

@@ -11,9 +11,12 @@ from typing import Any
 import numpy as np
 
 from crmac_gym.episode import Episode
+from crmac_gym.payoff import Payoff
 from crmac_gym.rules import Menu, Rules
 from crmac_gym.sampling import Sampler, require_plain, split_draws
 from crmac_gym.scenario import Scenario, ScenarioLike, ScenarioWarning, as_scenario
+from crmac_gym.scenario.battery import Charger
+from crmac_gym.scenario.fields import PAYOFF_FIELDS
 from crmac_gym.spaces.actions import ACTION_FORMS, ActionCodec
 from crmac_gym.spaces.observations import OBSERVATION_FORMS, ObservationCodec
 from crmac_gym.spaces.states import level_values, nearest_levels
@@ -54,10 +57,10 @@ class Problem:
         object.__setattr__(self, "episodes", as_episodes(self.episodes, self.scenario))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle from before `episodes` holds cached parts of another layout: drop those."""
+        """An older pickle holds cached parts of another layout: drop those."""
         if "episodes" not in state:
             state = {one.name: state.get(one.name, one.default) for one in fields(self)}
-        vars(self).update(state)
+        vars(self).update({name: value for name, value in state.items() if name != "menu"})
 
     @classmethod
     def from_keywords(cls, scenario: ScenarioLike, keywords: Mapping[str, Any]) -> Problem:
@@ -84,6 +87,19 @@ class Problem:
     @cached_property
     def menu(self) -> Menu:
         return Menu.of(self.scenario, self.quantised)
+
+    @cached_property
+    def payoff(self) -> Payoff | None:
+        """None where the stock throughput and cost hold, which are compiled."""
+        return Payoff(self.scenario) if self.scenario.own_rules(PAYOFF_FIELDS) else None
+
+    @cached_property
+    def charger(self) -> Charger:
+        return Charger(self.scenario, self.quantised)
+
+    @cached_property
+    def has_formulas(self) -> bool:
+        return bool(self.payoff or self.scenario.battery_formula)
 
     @cached_property
     def action_codec(self) -> ActionCodec:

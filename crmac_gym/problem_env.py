@@ -9,6 +9,7 @@ from gymnasium.envs.registration import EnvSpec
 
 from crmac_gym.problem import Problem
 from crmac_gym.scenario import Scenario
+from crmac_gym.scenario.fields import RULE_FIELDS
 from crmac_gym.support.inputs import plain
 
 
@@ -36,9 +37,22 @@ class ProblemEnv:
 
 
 def _frozen(name: str) -> property:
-    return property(
-        lambda env: getattr(env.scenario, name), lambda env, value: _set(env, name, value)
-    )
+    def read(env: ProblemEnv) -> Any:
+        own = vars(env) if _may_shadow(env, name) else {}
+        return own[name] if name in own else getattr(env.scenario, name)
+
+    def write(env: ProblemEnv, value: Any) -> None:
+        if _may_shadow(env, name):
+            vars(env)[name] = value
+        else:
+            _set(env, name, value)
+
+    return property(read, write)
+
+
+def _may_shadow(env: ProblemEnv, name: str) -> bool:
+    """A subclass with a fusion rule or a detector of its own may well use these names."""
+    return name in RULE_FIELDS and not type(env).__module__.startswith("crmac_gym.")
 
 
 def _set(env: ProblemEnv, name: str, value: Any) -> None:

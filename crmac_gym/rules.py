@@ -3,6 +3,9 @@
 The scalar env runs these functions as Python, on lists. The vector env and the solvers compile
 the very same functions (see `kernels`), so they keep to what Numba accepts. Energy is in quanta.
 Where chance decides, they multiply by 0 or 1: the processor could not predict a branch.
+
+A scenario's own formulas replace `throughput` and `cost` (see `payoff`), or `recharge` (see
+`scenario.battery`).
 """
 
 from __future__ import annotations
@@ -14,8 +17,9 @@ import numpy as np
 
 from crmac_gym import detector
 from crmac_gym.scenario import Scenario
+from crmac_gym.scenario.fields import DETECTOR_FIELDS
 from crmac_gym.scenario.quanta import harvest_quanta, sending_quanta, sensing_quanta
-from crmac_gym.support.arrays import Floats
+from crmac_gym.support.arrays import Floats, Ints
 
 UNSENSED, FREE, BUSY = range(3)  # verdicts
 
@@ -58,13 +62,13 @@ class Rules(NamedTuple):
 
 
 class Menu(NamedTuple):
-    """What an action [τ index, u_1 … u_N] asks for. Each field has one row per sensing time."""
+    """What an action [τ index, u_1 … u_N] asks for. All but `quorum` have a row for each τ."""
 
     airtime_ms: Numbers
     sensing: Numbers  # the energy that sensing takes
     request: Numbers  # [τ][u]: the energy that sending at that power takes
-    false_alarm: Numbers
-    detection: Numbers  # [τ][user]
+    firing: Numbers  # [τ][PU][user]: the chance that a detector fires
+    quorum: Numbers  # [users taking part]: how many detectors must fire for θ = 1
 
     @classmethod
     def of(cls, scenario: Scenario, quantised: bool = True) -> Menu:
@@ -80,20 +84,36 @@ class Menu(NamedTuple):
         sensing = sensing_quanta(scenario.sensing_power_mw * times, *grid)
         request = np.zeros((len(times), 1 + powers.shape[-1]))
         request[:, 1:] = sending_quanta(powers * airtime[:, None], *grid)
-        listening = float(scenario.access == "sensed")
-        setting = scenario.threshold, scenario.sample_rate_hz
-        snr_db = scenario.per_user("sensing_snr_db")
-        return cls(
-            airtime_ms=airtime,
-            sensing=sensing,
-            request=request,
-            false_alarm=listening * detector.false_alarm(times, *setting),
-            detection=listening * detector.detection(times[:, None], *setting, snr_db),
-        )
+        firing = _firing(scenario, times) * (scenario.access == "sensed")
+        return cls(airtime, sensing, request, firing, _quorum(scenario))
 
     def as_lists(self) -> Menu:
         """The same menu, in the form that Python indexes fastest."""
         return Menu(*(column.tolist() for column in self))
+
+
+def _firing(scenario: Scenario, times: Floats) -> Floats:
+    """A chance that is given is a target for the threshold, unless both are."""
+    rate, snr_db = scenario.sample_rate_hz, scenario.per_user("sensing_snr_db")
+    firing, given = np.empty((len(times), 2, scenario.n_users)), []
+    for name in scenario.own_rules(DETECTOR_FIELDS):
+        given.append(pu := DETECTOR_FIELDS.index(name))
+        for user, column in enumerate(scenario.chance_table(name).T):
+            firing[:, pu, user] = np.interp(times, scenario.sensing_times_ms, column)
+    if not given:
+        firing[:, 0] = detector.false_alarm(times[:, None], scenario.threshold, rate)
+        firing[:, 1] = detector.detection(times[:, None], scenario.threshold, rate, snr_db)
+    elif len(given) == 1:
+        firing[:, 1 - pu] = detector.other_chance(firing[:, pu], times[:, None], rate, snr_db, pu)
+    return firing
+
+
+def _quorum(scenario: Scenario) -> Ints:
+    """It is at least 1, so that θ = 0 when nobody takes part."""
+    rule, voters = scenario.fusion, np.arange(scenario.n_users + 1)
+    if isinstance(rule, int):
+        return voters.clip(1, min(rule, scenario.n_users))
+    return np.maximum({"or": 0 * voters, "and": voters, "majority": (voters + 1) // 2}[rule], 1)
 
 
 def takes_part(choice: Numbers, battery: Numbers, sensing: Numbers) -> Numbers:
@@ -107,12 +127,13 @@ def sendable(request: float, battery: float, sensing: float) -> float:
 
 
 def found_busy(menu: Menu, users: int, tau: int, part: Numbers, draws: Numbers) -> bool:
-    """θ: whether the detector of any user who takes part fires, given the slot's draws."""
-    pu, busy, column = draws[3 * users], False, 3 * users + 1
-    false_alarm, detection = (1.0 - pu) * menu.false_alarm[tau], menu.detection[tau]
+    """θ: whether enough detectors fire among the users who take part, given the slot's draws."""
+    chances, column = menu.firing[tau][int(draws[3 * users])], 3 * users + 1
+    voters = alarms = 0
     for user in range(users):
-        busy |= part[user] & (draws[column + user] < pu * detection[user] + false_alarm)
-    return busy
+        voters += part[user]
+        alarms += part[user] & (draws[column + user] < chances[user])
+    return alarms >= menu.quorum[voters]  # type: ignore[no-any-return]
 
 
 def verdict(part: Numbers, busy: bool) -> int:
@@ -128,23 +149,45 @@ def activity_after(rules: Rules, was_active: Numbers) -> Numbers:
     return rules.pu_activity * (1 - rules.pu_correlation) + rules.pu_correlation * was_active
 
 
-def free_chances(activity: float, menu: Menu, tau: int, part: Numbers) -> tuple[float, float]:
-    """The chances that θ = 0 with the PU silent, and that θ = 0 with the PU on air."""
-    idle, active = 1 - activity, activity
+def free_chances(
+    activity: float, menu: Menu, tau: int, part: Numbers, tally: Numbers
+) -> tuple[float, float]:
+    """The chances that θ = 0 with the PU silent, and that θ = 0 with the PU on air.
+
+    `tally` is room for one number for each user.
+    """
+    idle, active, voters = 1 - activity, activity, 0
+    false_alarm, detection = menu.firing[tau][0], menu.firing[tau][1]
     for user in range(len(part)):
         if part[user]:
-            idle *= 1 - menu.false_alarm[tau]
-            active *= 1 - menu.detection[tau][user]
+            voters += 1
+            idle *= 1 - false_alarm[user]
+            active *= 1 - detection[user]
+    quorum = menu.quorum[voters]
+    if quorum > 1:
+        idle = (1 - activity) * fewer_fire(quorum, false_alarm, part, tally)
+        active = activity * fewer_fire(quorum, detection, part, tally)
     return idle, active
+
+
+def fewer_fire(quorum: int, chances: Numbers, part: Numbers, tally: Numbers) -> float:
+    """The chance of fewer alarms than `quorum`. `tally[k]` is that of k among the users so far."""
+    for alarms in range(quorum):
+        tally[alarms] = 0.0 if alarms else 1.0
+    for user in range(len(part)):
+        if part[user]:
+            for alarms in range(quorum - 1, 0, -1):
+                tally[alarms] += chances[user] * (tally[alarms - 1] - tally[alarms])
+            tally[0] *= 1 - chances[user]
+    total = 0.0
+    for alarms in range(quorum):
+        total += tally[alarms]
+    return min(total, 1.0)
 
 
 def shannon(snr: float) -> float:
     """log2(1 + snr), kept away from log2(1), where the C library takes a slow branch."""
     return math.log2(2 + 2 * snr) - 1
-
-
-# What `throughput` works out, in the names of `slot`. A test holds the two together.
-THROUGHPUT_FORMULA = "w * log2(1 + sum(p * h) / (1 + pu * pu_inr))"
 
 
 def throughput(rules: Rules, airtime_ms: float, signal: float, idle: float, active: float) -> float:
@@ -178,12 +221,6 @@ def recharge(rules: Rules, left: float, harvest_uj: float) -> float:
     return battery if battery < rules.capacity else rules.capacity
 
 
-def overflow(rules: Rules, left: float, harvest_uj: float) -> float:
-    """The harvest that a full battery loses."""
-    arrived = harvest_quanta(harvest_uj, rules.quantum_uj, rules.quantised)
-    return left + arrived - recharge(rules, left, harvest_uj)
-
-
 def play_slot(
     rules: Rules,
     menu: Menu,
@@ -193,13 +230,14 @@ def play_slot(
     draws: Numbers,
     battery: Numbers,
     part: Numbers,
-    sent: Numbers,
+    planned: Numbers,
+    tally: Numbers,
 ) -> tuple[float, float, float, float, bool]:
     """Play one slot. It returns the `signal`, `leak`, `idle` and `active` that it earns by, and θ.
 
     `draws` is one row of an episode: [g…, h…, harvest…, PU, detector draws…], and `before`
-    the last slot's. `battery` moves on in place; `part` and `sent` are filled with who took part
-    and the energy each one sent.
+    the last slot's. `battery` moves on in place; `part` and `planned` are filled with who took
+    part and the energy that each sends if θ = 0. `tally` is for `free_chances`.
     """
     tau = action[0]
     sensing, request = menu.sensing[tau], menu.request[tau]
@@ -207,19 +245,19 @@ def play_slot(
     for user in range(users):
         choice, charge = action[1 + user], battery[user]
         part[user] = joins = takes_part(choice, charge, sensing)
-        sent[user] = energy = sendable(request[choice], charge, sensing) * joins
+        planned[user] = energy = sendable(request[choice], charge, sensing) * joins
         leak += energy * draws[user]
         signal += energy * draws[users + user]
 
     busy = found_busy(menu, users, tau, part, draws)
     free = 0.0 if busy else 1.0
     for user in range(users):
-        sent[user] = energy = sent[user] * free
-        left = battery[user] - sensing * part[user] - energy
+        left = battery[user] - sensing * part[user] - planned[user] * free
         battery[user] = recharge(rules, left, draws[2 * users + user])
 
     if rules.expected:
-        idle, active = free_chances(activity_after(rules, before[3 * users]), menu, tau, part)
+        activity = activity_after(rules, before[3 * users])
+        idle, active = free_chances(activity, menu, tau, part, tally)
     else:
         active = free * draws[3 * users]
         idle = free - active
@@ -232,6 +270,7 @@ COMPILED = (
     found_busy,
     verdict,
     activity_after,
+    fewer_fire,
     free_chances,
     shannon,
     throughput,
@@ -240,6 +279,5 @@ COMPILED = (
     reward,
     harvest_quanta,
     recharge,
-    overflow,
     play_slot,
 )

@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.error import ResetNeeded
 
 from crmac_gym.scenario import Scenario
-from crmac_gym.support.arrays import Array, Floats
-
-PER_USER = ("p", "a", "g", "h", "b", "spent")
-PER_SLOT = ("tau", "w", "pu", "busy")
-_VARIED = ("price", "interference_limit")  # by the solvers, so no formula may use them
+from crmac_gym.scenario.quanta import as_written
+from crmac_gym.support.arrays import Array, Floats, Ints
 
 
 class NoSlotError(ResetNeeded, AttributeError):
@@ -21,6 +17,53 @@ class NoSlotError(ResetNeeded, AttributeError):
 
     def __str__(self) -> str:
         return "There is no last_slot, as none has been played since the reset; call step() first."
+
+
+class Attempts(NamedTuple):
+    """Slots up to their verdicts, by [slot] or [user, slot]. Energies are in quanta."""
+
+    menu: Any
+    tau: Ints  # a row of the menu
+    part: Array
+    planned: Array  # what is sent if the channel is found free
+    g: Floats
+    h: Floats
+
+
+class Outcomes(dict[str, Any]):
+    """The value of each name in attempts that end with `pu` and `busy`, worked out when read."""
+
+    def __init__(self, scenario: Scenario, attempts: Attempts, pu: Any, busy: Any) -> None:
+        super().__init__(g=attempts.g, h=attempts.h, pu=1.0 * pu, busy=1.0 * busy)
+        self._scenario, self._attempts = scenario, attempts
+
+    def __missing__(self, name: str) -> Any:
+        scenario, (menu, tau, part, planned, *_) = self._scenario, self._attempts
+        airtime_ms = np.asarray(menu.airtime_ms)
+        match name:
+            case "a":
+                value = 1.0 * part
+            case "tau":
+                value = as_written(sensing_times(scenario, airtime_ms))[tau]
+            case "w":
+                value = as_written(airtime_ms / scenario.slot_ms)[tau]
+            case "sent_quanta":
+                value = planned * (1 - self["busy"])
+            case "spent_quanta":
+                value = np.asarray(menu.sensing)[tau] * part + self["sent_quanta"]
+            case "p":
+                value = as_written(self["sent_quanta"] * scenario.quantum_uj / airtime_ms[tau])
+            case "spent":
+                value = as_written(self["spent_quanta"] * scenario.quantum_uj)
+            case _:
+                raise KeyError(name)
+        return self.setdefault(name, value)
+
+    def slot(self, battery: Array, overflow: Floats) -> Slot:
+        """All the names, given the batteries at the start and what they lose, in quanta."""
+        quantum = self._scenario.quantum_uj
+        self.update(b=as_written(battery * quantum), overflow=overflow * quantum)
+        return Slot(*(np.array(self[name].T) for name in Slot._fields))
 
 
 class Slot(NamedTuple):
@@ -38,58 +81,13 @@ class Slot(NamedTuple):
     pu: Any  # 1 if the PU is on air
     busy: Any  # the verdict
 
-    @classmethod
-    def of(
-        cls,
-        scenario: Scenario,
-        *,
-        tau_ms: Floats,
-        sensing: Floats,
-        part: Array,
-        battery: Array,
-        sent: Array,
-        lost: Floats,
-        g: Floats,
-        h: Floats,
-        pu: Array,
-        busy: Array,
-    ) -> Slot:
-        """From arrays by [slot] or [slot, user], with energies in quanta."""
-        quantum, airtime_ms = scenario.quantum_uj, scenario.slot_ms - tau_ms
-        return cls(
-            p=as_written(sent * quantum / airtime_ms[:, None]),
-            a=1.0 * part,
-            g=1.0 * g,
-            h=1.0 * h,
-            b=as_written(battery * quantum),
-            spent=as_written((sensing[:, None] * part + sent) * quantum),
-            overflow=lost * quantum,
-            tau=as_written(tau_ms),
-            w=as_written(airtime_ms / scenario.slot_ms),
-            pu=1.0 * pu,
-            busy=1.0 * busy,
-        )
-
     def row(self, index: int) -> Slot:
         return Slot(*(values[index] for values in self))
 
 
-def as_written(values: Any) -> Any:
-    """To 14 digits or so, which makes three quanta of 0.1 equal to the 0.3 in a formula."""
-    scale = 10.0 ** np.minimum(14 - np.frexp(values)[1] * 3 // 10, 300)
-    return np.rint(values * scale) / scale
-
-
-def sensing_times(scenario: Scenario, airtime_ms: Any) -> Floats:
+def sensing_times(scenario: Scenario, airtime_ms: Floats) -> Floats:
     """The τ of each row of a menu. Taking a listed τ from the slot twice would not give it back."""
-    listed, airtimes = np.array(scenario.sensing_times_ms), np.asarray(airtime_ms)
-    place = np.minimum((listed - scenario.slot_ms).searchsorted(-airtimes), len(listed) - 1)
-    is_listed = scenario.slot_ms - listed[place] == airtimes
-    return np.asarray(np.where(is_listed, listed[place], scenario.slot_ms - airtimes))
-
-
-@lru_cache(maxsize=64)
-def constants_of(scenario: Scenario) -> dict[str, float]:
-    """The fields that a formula may use."""
-    numbers = {name: value for name, value in scenario if type(value) in (int, float)}
-    return {name: as_written(value) for name, value in numbers.items() if name not in _VARIED}
+    listed = np.array(scenario.sensing_times_ms)
+    place = np.minimum((listed - scenario.slot_ms).searchsorted(-airtime_ms), len(listed) - 1)
+    is_listed = scenario.slot_ms - listed[place] == airtime_ms
+    return np.asarray(np.where(is_listed, listed[place], scenario.slot_ms - airtime_ms))

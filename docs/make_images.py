@@ -1,5 +1,7 @@
-"""Redraw docs/images: the DP playing one episode, and how the shipped agents learned."""
+"""Redraw docs/images: the DP's episode, the shipped agents' learning, and the trade-off curve."""
 
+import os
+import re
 from pathlib import Path
 
 import gymnasium as gym
@@ -28,3 +30,7 @@ benchmark.add_references()
 benchmark.add_shipped()
 write_png(IMAGES / "learning-curves.png", plots.learning_curves(benchmark.results))
 write_png(IMAGES / "multiplier.png", plots.multipliers(benchmark.results))
+
+page = (IMAGES.parent / "own-model.md").read_text(encoding="utf-8")
+os.chdir(IMAGES)  # where the page's own example saves its curve
+exec("\n".join(re.findall(r"^```python\n(.*?)^```", page, re.M | re.S)), {})

@@ -115,6 +115,48 @@ def scenarios(draw, most_users=2):
     )
 
 
+@st.composite
+def changed_scenarios(draw, most_users=2):
+    """With rules of their own, which go against what the stock ones let one assume."""
+    stock = draw(scenarios(most_users))
+    users, times = stock.n_users, len(stock.sensing_times_ms)
+    weights, chance = [2, 0.5, 1][:users], st.sampled_from([0.7, 0.15, 0.0, 1.0])
+    row = st.lists(chance, min_size=users, max_size=users)
+    chances = st.none() | chance | row | st.lists(row, min_size=times, max_size=times)
+    throughputs = [
+        f"w * sum({weights} * log2(1 + p * h / (1 + sum(p * h) - p * h)))",
+        "(w * log2(1 + sum(p * h)) >= 0.13) * (1 - pu) - 0.7 * sum(spent) - 0.1 * tau",
+        "busy * pu * sum(a) + sqrt(max(p * h)) - 1",
+        None,
+    ]
+    costs = ["pu * (sum(p) > 0)", f"0.3 + w * sum({weights} * p * g) - 0.4 * busy * pu", None]
+    batteries = ["0.6 * left + 0.7 * harvest - 0.07", f"minimum(left + harvest, {weights})", None]
+    return quietly(
+        stock,
+        fusion=draw(st.sampled_from(["and", "majority", 2, "or"])),
+        detection=draw(chances),
+        false_alarm=draw(chances),
+        throughput_formula=draw(st.sampled_from(throughputs)),
+        cost_formula=draw(st.sampled_from(costs)),
+        battery_formula=draw(st.sampled_from(batteries)),
+    )
+
+
+# Silence has a cost and a reward, either may be negative, and the users differ in every rule.
+OWN_RULES = {
+    "fusion": "and",
+    "detection": [[0.7, 0.8], [0.9, 0.95]],
+    "false_alarm": [0.1, 0.3],
+    "throughput_formula": "w * sum([2, 1] * log2(1 + p * h)) * (1 - pu) - 0.1 * sum(spent) - 0.02",
+    "cost_formula": "0.02 + pu * sum([1, 3] * p * g) - 0.03 * busy",
+    "battery_formula": "minimum(0.7 * left + 0.8 * harvest, [0.6, 0.8])",
+}
+AS_FORMULAS = {
+    "throughput_formula": "w * log2(1 + sum(p * h) / (1 + pu * pu_inr))",
+    "cost_formula": "w * sum(p * g) * pu / pu_activity",
+    "battery_formula": "left + harvest",
+}
+CHANGED = TINY.replace(**OWN_RULES, price=1.0, interference_limit=0.03)
 SMALL = Scenario.preset("small")
 SLOW = {"mean": 1.0, "levels": 2, "correlation": 0.8}
 WEATHER = {

@@ -1,6 +1,7 @@
 """`field=value` settings, as typed on the command line."""
 
 import itertools
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -28,9 +29,17 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
 
 
 def parse_values(text: str) -> list[Any]:
-    """Values with commas between them. Each may itself be a list or a law."""
-    listed = parse_value(f"[{text}]")
-    return listed if isinstance(listed, list) else [parse_value(x.strip()) for x in text.split(",")]
+    """Values with commas between them. A comma within brackets or quotes is a value's own."""
+    if isinstance(listed := parse_value(f"[{text}]"), list):
+        return listed
+    pieces, depth = [""], 0
+    for token in re.findall(r""" "[^"]*" | '[^']*' | [\s\S] """, text, re.VERBOSE):
+        depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
+        if token == "," and depth <= 0:
+            pieces.append("")
+        else:
+            pieces[-1] += token
+    return [parse_value(piece.strip()) for piece in pieces]
 
 
 def field_of(key: str) -> str:
@@ -58,7 +67,7 @@ def apply_settings(
     changes: dict[str, Any] = {}
     for key, value in settings.items():
         field, part = field_of(key), key.partition(".")[2]
-        law = changes.get(field, scenario.to_dict()[field])
+        law: Any = changes.get(field, scenario.to_dict().get(field))
         if part and not isinstance(law, dict):
             raise ValueError(f"{key}: {field} is not one law for all users; set {field} whole.")
         changes[field] = law | {part: value} if part else value

@@ -8,8 +8,9 @@ import numpy as np
 from crmac_gym import Scenario
 from crmac_gym.formulas import Formula
 from crmac_gym.problem import Problem
-from crmac_gym.rules import THROUGHPUT_FORMULA
-from crmac_gym.slot import PER_SLOT, PER_USER, Slot, as_written, constants_of
+from crmac_gym.scenario.formula_fields import PER_SLOT, PER_USER, constants_of, formula_of
+from crmac_gym.scenario.quanta import as_written
+from crmac_gym.slot import Slot
 from crmac_gym.support.arrays import Floats
 from crmac_gym.support.inputs import brief
 
@@ -31,7 +32,7 @@ BUILT_IN = {
     "detection": Metric("chance", "busy", among="pu * max(a)"),
     "false_alarm": Metric("chance", "busy", among="(1 - pu) * max(a)"),
     "sensing_time_ms": Metric("ms", "tau", among="max(a)"),
-    "rate": Metric("bit/s/Hz", f"{THROUGHPUT_FORMULA} * {_SHARE}"),
+    "rate": Metric("bit/s/Hz", f"throughput * {_SHARE}"),
     "participation": Metric("chance", "a"),
     "battery_uj": Metric("µJ", "b"),
     "outage": Metric("chance", "b <= least_sensing_uj"),
@@ -54,11 +55,13 @@ class Metrics:
 
     def __init__(self, scenario: Scenario, own: Mapping[str, str]) -> None:
         self._users, others = scenario.n_users, [*PER_SLOT, *constants_of(scenario)]
+        self._constants = constants_of(scenario)  # a long run is played with another horizon
+        self._throughput = formula_of(scenario, "throughput_formula")
         self.formulas: list[Formula] = []
         self.columns: list[slice] = []
         self.width = 0
         self._ratios: dict[str, tuple[int, int]] = {}
-        inner = [*PER_USER, "overflow"], [*others, "least_sensing_uj"]
+        inner = [*PER_USER, "overflow"], [*others, "least_sensing_uj", "throughput"]
         for name, (_, text, among) in BUILT_IN.items():
             pair = f"({text}) * ({among})", among
             above, below = (self._enter(Formula(name, x, self._users, *inner)) for x in pair)
@@ -82,10 +85,12 @@ class Metrics:
     def measure(self, slots: Slot, problem: Problem, which: list[int] | None = None) -> Floats:
         """By [column, slot]. Only the formulas in `which` are filled in, if it is given."""
         scenario, count = problem.scenario, len(slots.tau)
-        values = constants_of(scenario) | {name: x.T for name, x in slots._asdict().items()}
+        values = self._constants | {name: x.T for name, x in slots._asdict().items()}
         values["least_sensing_uj"] = as_written(problem.menu.sensing[0] * scenario.quantum_uj)
         measured = np.zeros((self.width, count))
         for index in range(len(self.formulas)) if which is None else which:
+            if "throughput" in self.formulas[index].names:
+                values["throughput"] = self._throughput(values, count)
             measured[self.columns[index]] = self.formulas[index](values, count)
         return measured
 

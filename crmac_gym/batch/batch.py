@@ -120,16 +120,26 @@ class Batch:
             transmissions,
             np.empty(users, dtype=np.bool_),
             np.empty(users),
+            np.empty(users),
             (0,) * users,
         )
-        rewards, self._tallies[:2] = np.zeros(self.size), 0.0
-        _earn(rules, senders[:count], transmissions, rewards, self._tallies)
         self.slots_played += 1
+        played = Played(menu, kept, draws, slot)
         # The next episodes are drawn over these.
-        draws, slot = (draws[:, slot, None].copy(), 0) if self.ended else (draws, slot)
-        self.played = Played(menu, kept, draws, slot)
+        self.played = Played(menu, kept, draws[:, slot, None].copy(), 0) if self.ended else played
         if drawn := self._memory.shape[-1] - rules.shows_verdict:
             self.states.memory[:, :drawn] = self._memory[:, self.slots_played, :drawn]
+        if self.problem.has_formulas:
+            record, rest = played.replay(self.problem)
+            figures, batteries = record.by_formulas(self.problem, *rest)
+            for column, charges in enumerate(() if batteries is None else batteries):
+                self.states.battery[:, column] = charges
+            if figures is not None:
+                self._tallies[:2] = figures
+                self._tallies[2:] += figures
+                return np.asarray(reward(rules.price, *figures))
+        rewards, self._tallies[:2] = np.zeros(self.size), 0.0
+        _earn(rules, senders[:count], transmissions, rewards, self._tallies)
         return rewards
 
     def _room_to_keep(self) -> Array:
@@ -159,7 +169,8 @@ def _play(
     senders: Array,
     transmissions: Floats,
     part: Bools,
-    sent: Floats,
+    planned: Floats,
+    tally: Floats,
     one_per_user: tuple[int, ...],
 ) -> int:
     """Move the states on, fill `Played.kept`, and list and count the envs that went on air.
@@ -174,8 +185,9 @@ def _play(
         kept[env, 0] = action[0]
         for user in range(1, 1 + users):
             kept[env, user], kept[env, users + user] = action[user], state[2 * users + user]
+        battery = state[1 + 2 * users :]
         signal, leak, idle, active, busy = play_slot(
-            rules, menu, users, action, before[env], now[env], state[1 + 2 * users :], part, sent
+            rules, menu, users, action, before[env], now[env], battery, part, planned, tally
         )
         senders[count], entry = env, transmissions[count]
         entry[0], entry[1], entry[2] = menu.airtime_ms[action[0]], signal, leak

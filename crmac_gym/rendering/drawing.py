@@ -80,7 +80,8 @@ def _draw(figure: Figure, snapshot: Snapshot) -> None:
     limit, mean = scenario.interference_limit, snapshot.interference
     interference.bar([0], [mean], color=_RED if mean > limit else _GREEN)
     interference.axhline(limit, color="black", linestyle="--")
-    interference.set(xticks=[], xlabel="dashed: limit", ylim=(0, max(3 * limit, 1.1 * mean) or 1))
+    span = min(0, 1.1 * mean), max(3 * limit, 1.1 * mean) or 1
+    interference.set(xticks=[], xlabel="dashed: limit", ylim=span)
     interference.set_title("Interference", fontsize=10)
 
 

@@ -4,8 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from crmac_gym.scenario.fields import ScenarioFields
-from crmac_gym.scenario.quanta import harvest_quanta, sending_quanta, sensing_quanta
+from crmac_gym.scenario.battery import Charger
+from crmac_gym.scenario.fields import DETECTOR_FIELDS, FORMULA_FIELDS, ScenarioFields
+from crmac_gym.scenario.formula_fields import formula_of
+from crmac_gym.scenario.quanta import nearest_quanta, sending_quanta, sensing_quanta
 from crmac_gym.support.inputs import brief, check_number
 
 PER_USER_FIELDS = ("initial_battery_uj", "h", "g", "harvest_uj", "sensing_snr_db")
@@ -55,6 +57,10 @@ def check_consistent(scenario: ScenarioFields) -> None:
         _check_on_grid("initial_battery_uj", charge, scenario.quantum_uj)
     for snr_db in scenario.per_user("sensing_snr_db"):
         check_number("sensing_snr_db", snr_db, -300, 300)
+    for name in scenario.own_rules(DETECTOR_FIELDS):
+        scenario.chance_table(name)
+    for name in scenario.own_rules(FORMULA_FIELDS):
+        formula_of(scenario, name)
 
 
 def _check_on_grid(name: str, energy: float, quantum: float) -> None:
@@ -70,8 +76,9 @@ def surprises(scenario: ScenarioFields) -> Iterator[str]:
     """Ways in which quanta and the battery's size silently change a valid scenario."""
     quantum = scenario.quantum_uj
     finer = f"lower quantum_uj = {quantum:g}"
+    yield from Charger(scenario).undone_by_rounding()
     for law in dict.fromkeys(scenario.per_user("harvest_uj")):
-        stored, measured = law.capped_means(scenario.battery_uj)
+        stored, measured = law.capped_means(useful_harvest_uj(scenario))
         yield from overflow(scenario, law.mean, stored)
         if stored > (1 + _MAX_INFLATION) * measured:
             yield (
@@ -80,7 +87,7 @@ def surprises(scenario: ScenarioFields) -> Iterator[str]:
                 f"store {measured:.3g}; use Scenario.fit, or cap them first with "
                 f"np.minimum(samples, {scenario.battery_uj:g})"
             )
-        rounded = quantum * law.probabilities @ [harvest_quanta(uj, quantum) for uj in law.values]
+        rounded = quantum * law.probabilities @ nearest_quanta(law.values, quantum)
         if abs(rounded - law.mean) > _MAX_HARVEST_SHIFT * law.mean:
             yield (
                 f"harvest_uj: rounding to quanta moves its mean from {law.mean:.4g} "
@@ -99,6 +106,11 @@ def surprises(scenario: ScenarioFields) -> Iterator[str]:
             f"sensing_times_ms: not even a full battery can pay for {brief(times[dear])}; "
             f"raise battery_uj = {scenario.battery_uj:g} or lower sensing_power_mw"
         )
+
+
+def useful_harvest_uj(scenario: ScenarioFields) -> float:
+    """A larger harvest charges a battery no more than this. A formula may make use of any."""
+    return scenario.battery_uj if scenario.battery_formula is None else np.inf
 
 
 def overflow(scenario: ScenarioFields, mean_uj: float, stored_uj: float) -> Iterator[str]:

@@ -13,11 +13,14 @@ from crmac_gym.support.inputs import (
     as_number,
     brief,
     check_correlation,
+    check_count,
     check_number,
+    choose,
     plain,
 )
 
 MAX_USERS = 256
+FUSIONS = ("or", "and", "majority")
 _MAX_MAGNITUDE = 1e30  # far from where products of fields would overflow
 
 
@@ -55,6 +58,43 @@ def _shared_or_each(read: Callable[[Any], Any]) -> PlainValidator:
     return PlainValidator(validate)
 
 
+def _fusion(given: Any) -> str | int:
+    if isinstance(given, str) and not given.strip().isdecimal():
+        try:
+            return choose("rule", given, FUSIONS)
+        except ValueError as error:
+            raise ValueError(f"{error} Or give the number of detectors that must fire.") from None
+    return check_count("the number of detectors that must fire", given)
+
+
+def _chances(given: Any, depth: int = 0) -> Any:
+    """One chance, a list of them, or a list of those."""
+    items = plain(given)
+    if not isinstance(items, list | tuple):
+        return check_number("a chance", items, high=1)
+    if depth == 2 or not 1 <= len(items) <= MAX_LEVELS:
+        raise ValueError("give a chance, one for each user, or a row for each sensing time")
+    return tuple(_chances(item, depth + 1) for item in items)
+
+
+def _formula(given: Any) -> str:
+    """Its words are checked with the scenario, which knows the names."""
+    text = plain(given)
+    if type(text) not in (str, int, float):
+        raise ValueError('give a formula as text, such as "sum(p)"')
+    return str(text)
+
+
+def _or_none(read: Callable[[Any], Any]) -> PlainValidator:
+    """TOML has no null, so the word "none" also turns a field off."""
+
+    def validate(given: Any) -> Any:
+        is_none = given is None or (isinstance(given, str) and given.strip().lower() == "none")
+        return None if is_none else read(given)
+
+    return PlainValidator(validate)
+
+
 def _moderate(number: float) -> float:
     if number and not 1 / _MAX_MAGNITUDE <= abs(number) <= _MAX_MAGNITUDE:
         raise ValueError("unless it is 0, its size must lie between 1e-30 and 1e30")
@@ -67,6 +107,9 @@ Correlation = Annotated[float, PlainValidator(partial(check_correlation, "the co
 Grid = Annotated[tuple[float, ...], PlainValidator(_grid)]
 NumberPerUser = Annotated[float | tuple[float, ...], _shared_or_each(as_number)]
 LawPerUser = Annotated[Levels | tuple[Levels, ...], _shared_or_each(_law)]
+Fusion = Annotated[str | int, PlainValidator(_fusion)]
+Chances = Annotated[float | tuple[Any, ...] | None, _or_none(_chances)]
+FormulaText = Annotated[str | None, _or_none(_formula)]
 AnyCase = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
 
 

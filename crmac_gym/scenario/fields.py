@@ -1,24 +1,35 @@
 """A scenario's fields, and what follows from them directly."""
 
+from collections.abc import Iterable
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from crmac_gym.levels import Levels
 from crmac_gym.scenario.field_types import (
     MAX_USERS,
     AnyCase,
+    Chances,
     Correlation,
     Count,
+    FormulaText,
+    Fusion,
     Grid,
     LawPerUser,
     Number,
     NumberPerUser,
 )
+from crmac_gym.support.arrays import Floats
+from crmac_gym.support.inputs import brief
 
 MAX_HORIZON = 100_000
 LAW_FIELDS = ("g", "h", "harvest_uj")
-LATER_FIELDS = ("harvest_shared", "pu_correlation", "pu_feedback", "continuing")  # off by default
+DETECTOR_FIELDS = ("false_alarm", "detection")  # with the PU silent, and on air
+PAYOFF_FIELDS = ("throughput_formula", "cost_formula")
+FORMULA_FIELDS = (*PAYOFF_FIELDS, "battery_formula")
+RULE_FIELDS = ("fusion", *DETECTOR_FIELDS, *FORMULA_FIELDS)
+LATER_FIELDS = ("harvest_shared", "pu_correlation", "pu_feedback", "continuing", *RULE_FIELDS)
 
 
 class ScenarioFields(BaseModel):
@@ -51,18 +62,40 @@ class ScenarioFields(BaseModel):
     pu_correlation: Correlation = 0.0
     pu_feedback: bool = False
     continuing: bool = False
+    fusion: Fusion = "or"
+    detection: Chances = None
+    false_alarm: Chances = None
+    throughput_formula: FormulaText = None
+    cost_formula: FormulaText = None
+    battery_formula: FormulaText = None
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
         """An older pickle lacks the later fields."""
-        later = {name: ScenarioFields.model_fields[name].default for name in LATER_FIELDS}
         fields = state["__dict__"]
-        missing = {name: value for name, value in later.items() if name not in fields}
+        missing = {name: value for name, value in OFF.items() if name not in fields}
         super().__setstate__(state | {"__dict__": fields | missing})
 
     def per_user(self, name: str) -> tuple[Any, ...]:
         """A per-user field with one entry for each user, however it was given."""
         value = getattr(self, name)
         return value if isinstance(value, tuple) else (value,) * self.n_users
+
+    def own_rules(self, among: Iterable[str] = RULE_FIELDS) -> tuple[str, ...]:
+        """The fields by which this scenario departs from the stock model."""
+        return tuple(name for name in among if getattr(self, name) != OFF[name])
+
+    def chance_table(self, name: str) -> Floats:
+        """`detection` or `false_alarm` by [sensing time, user], however it was given."""
+        given, times, users = getattr(self, name), len(self.sensing_times_ms), self.n_users
+        is_table = isinstance(given, tuple) and any(isinstance(row, tuple) for row in given)
+        rows = given if is_table else [given] * times
+        widths = {1, users} if is_table else {users}
+        if len(rows) != times or any(isinstance(x, tuple) and len(x) not in widths for x in rows):
+            raise ValueError(
+                f"{name} = {brief(given)}: give one chance, one for each of the {users} users, or "
+                f"a row of those for each of the {times} sensing times"
+            )
+        return np.array([np.broadcast_to(row, users) for row in rows])
 
     @property
     def capacity(self) -> int:
@@ -107,3 +140,6 @@ class ScenarioFields(BaseModel):
     def shown_harvests(self) -> tuple[Levels, ...]:
         """The sources whose last level the controller sees."""
         return self.harvest_sources if self.remembers("harvest_uj") else ()
+
+
+OFF = {name: ScenarioFields.model_fields[name].default for name in LATER_FIELDS}

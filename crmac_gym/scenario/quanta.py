@@ -1,12 +1,15 @@
-"""Counting energy in quanta: the model's three roundings."""
+"""Counting energy in quanta: the model's roundings."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from crmac_gym.support.arrays import Floats
 
 EPSILON = 1e-9  # guards each rounding
+# By a float's 11 bits of exponent. A sign bit makes that index count from the end.
+_SCALES = 10.0 ** np.minimum(14 - np.arange(-1022, 1026) * 3 // 10, 300)
 
 
 def sensing_quanta(energy_uj: Floats, quantum_uj: float, quantised: bool = True) -> Floats:
@@ -21,9 +24,21 @@ def sending_quanta(energy_uj: Floats, quantum_uj: float, quantised: bool = True)
     return np.floor(quanta + EPSILON) if quantised else quanta
 
 
+def nearest_quanta(energy_uj: Floats, quantum_uj: float, quantised: bool = True) -> Floats:
+    """What a harvest adds to a battery, or a formula leaves in it: rounded to the nearest."""
+    quanta = energy_uj / quantum_uj
+    return np.floor(quanta + 0.5 + EPSILON) if quantised else quanta
+
+
 def harvest_quanta(energy_uj: float, quantum_uj: float, quantised: bool = True) -> float:
-    """What a harvest adds to a battery: rounded to the nearest. Kernels compile this."""
+    """`nearest_quanta` for one number, in the form that is quick in Python and in kernels."""
     quanta = energy_uj / quantum_uj
     if quanta > 2.0**52:  # already whole, and too large for an integer
         return quanta
     return float(math.floor(quanta + 0.5 + EPSILON)) if quantised else quanta
+
+
+def as_written(values: Any) -> Any:
+    """To 14 digits or so, which makes three quanta of 0.1 equal to the 0.3 in a formula."""
+    scale = _SCALES.take(np.asarray(values, np.float64).view(np.int64) >> 52)
+    return np.rint(values * scale) / scale

@@ -15,7 +15,8 @@ from pydantic import ValidationError
 from crmac_gym.levels import Levels
 from crmac_gym.scenario.consistency import check_consistent, surprises
 from crmac_gym.scenario.field_types import explain
-from crmac_gym.scenario.fields import LATER_FIELDS, LAW_FIELDS, ScenarioFields
+from crmac_gym.scenario.fields import LAW_FIELDS, OFF, ScenarioFields
+from crmac_gym.scenario.formula_fields import with_numbers_for
 from crmac_gym.scenario.presets import PRESETS
 from crmac_gym.scenario.traces import fitted_fields, read_traces
 from crmac_gym.support.inputs import brief, choose, known_keys, unknown
@@ -99,11 +100,15 @@ class Scenario(ScenarioFields):
                 changes[name] = tuple(law.without_memory() for law in own)
             else:
                 changes[name] = own.without_memory() if isinstance(own, Levels) else 0.0
-        return self.model_copy(update=changes)
+        return self.with_same_formulas(**changes)
+
+    def with_same_formulas(self, **changes: Any) -> Scenario:
+        """An unchecked copy with changes, whose formulas go on using the old values."""
+        return self.model_copy(update=with_numbers_for(self, changes) | changes)
 
     def to_dict(self) -> dict[str, Any]:
-        """Every field as plain data, which `from_dict` reads back and JSON can hold."""
-        return {name: _as_data(value) for name, value in self}
+        """Every field but those that are None, as plain data for `from_dict`, JSON or TOML."""
+        return {name: _as_data(value) for name, value in self if value is not None}
 
 
 ScenarioLike: TypeAlias = Scenario | Mapping[str, Any] | str | os.PathLike[str]
@@ -126,7 +131,7 @@ def as_scenario(given: ScenarioLike) -> Scenario:
 
 def as_stored(fields: Mapping[str, Any]) -> dict[str, Any]:
     """`to_dict` without the later fields that are off: what uses none is stored as it ever was."""
-    return {name: value for name, value in fields.items() if value or name not in LATER_FIELDS}
+    return {name: value for name, value in fields.items() if name not in OFF or value != OFF[name]}
 
 
 @cache

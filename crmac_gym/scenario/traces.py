@@ -7,9 +7,9 @@ import numpy as np
 
 from crmac_gym.levels import MAX_LEVELS, Levels
 from crmac_gym.levels.fitting import fit_chain, ring_transitions
-from crmac_gym.scenario.consistency import overflow
+from crmac_gym.scenario.consistency import overflow, useful_harvest_uj
 from crmac_gym.scenario.fields import ScenarioFields
-from crmac_gym.scenario.quanta import harvest_quanta
+from crmac_gym.scenario.quanta import nearest_quanta
 from crmac_gym.support.arrays import Array, Floats
 from crmac_gym.support.inputs import as_flags, check_count, measurements
 
@@ -57,7 +57,7 @@ def misfits(scenario: ScenarioFields, traces: dict[str, Array]) -> Iterator[str]
     for name, trace in traces.items():
         if name == "harvest_uj":
             yield from overflow(
-                scenario, trace.mean(), np.minimum(trace, scenario.battery_uj).mean()
+                scenario, trace.mean(), np.minimum(trace, useful_harvest_uj(scenario)).mean()
             )
         elif name != "pu_active":
             usual = np.mean([law.mean for law in scenario.per_user(name)])
@@ -81,10 +81,10 @@ def _table(name: str, trace: Any, scenario: ScenarioFields) -> Floats:
 
 def _as_stored(scenario: ScenarioFields, trace: Floats, warn: Callable[[str], None]) -> Floats:
     """What an empty battery would keep of each harvest, so that no burst inflates a level."""
-    capped, quantum = np.minimum(trace, scenario.battery_uj), scenario.quantum_uj
+    capped, quantum = np.minimum(trace, useful_harvest_uj(scenario)), scenario.quantum_uj
     for message in overflow(scenario, trace.mean(), capped.mean()):
         warn(message)
-    return np.asarray(quantum * np.vectorize(harvest_quanta)(capped, quantum))
+    return quantum * nearest_quanta(capped, quantum)
 
 
 def _fit_pu(on_air: Array, warn: Callable[[str], None]) -> dict[str, float]:

@@ -7,9 +7,7 @@ from gymnasium.error import ResetNeeded
 
 from cases import UNEQUAL
 from crmac_gym import CrmacEnv
-from crmac_gym.formulas import Formula
-from crmac_gym.rules import THROUGHPUT_FORMULA
-from crmac_gym.slot import PER_SLOT, PER_USER
+from crmac_gym.scenario.formula_fields import formula_of
 from helpers import needs_native_vector, random_actions
 
 FORMS = [{}, {"quantised": False, "actions": "box"}]
@@ -24,7 +22,7 @@ def test_it_explains_the_info_and_the_batteries(forms):
     env = CrmacEnv(UNEQUAL, horizon=200, **forms)
     env.reset(seed=0)
     played, episode = slots_of(env, random_actions(env)), env.episode
-    throughput = Formula("", THROUGHPUT_FORMULA, 2, PER_USER, [*PER_SLOT, "pu_inr"])
+    throughput = formula_of(UNEQUAL, "throughput_formula")
     harvests = episode.harvest_uj if forms else np.floor(episode.harvest_uj / 0.2 + 0.5) * 0.2
     battery = np.array([0.2, 0.8])
     for (info, slot), harvest, pu in zip(played, harvests, episode.pu_active, strict=True):

@@ -15,6 +15,7 @@ from crmac_baselines.evaluation.fallback import Scorer
 from crmac_baselines.evaluation.plan import NO_OPTIMUM, bracket_note
 from crmac_baselines.evaluation.scores import share
 from crmac_baselines.policies.registry import POLICIES, POLICY_NAMES
+from crmac_baselines.solver.constrained import UnreachableLimitError
 from crmac_baselines.solver.limits import NotExtendedError
 from crmac_baselines.solver.priced import has_optimum, optimum
 from crmac_baselines.support.progress import ProgressBar
@@ -42,14 +43,17 @@ class Benchmark:
         same = {"noncausal"} if scenario.memory else {"noncausal", "memoryless-dp"}
         names = [name for name in (POLICY_NAMES if team else POLICIES) if name not in same]
         left_out: dict[str, list[str]] = {}
+        own = ", ".join(scenario.own_rules())
+        uncovered = "Not extended to this scenario" + f" with its own {own}" * bool(own)
         with ProgressBar("Scoring the reference policies", 1 + len(names)) as progress:
             for name in ("the upper bound", *names):
                 try:
                     self._add_reference(name)
                 except (TooLargeError, NotExtendedError) as refusal:
-                    large = isinstance(refusal, TooLargeError)
-                    why = "Too large here" if large else "Not extended to this scenario"
+                    why = "Too large here" if isinstance(refusal, TooLargeError) else uncovered
                     left_out.setdefault(why, []).append(name)
+                except UnreachableLimitError as refusal:
+                    results.notes.append(f"{refusal} So {name} is left out.")
                 progress.advance()
         if not has_optimum(self.problem, limits) and results.bound:
             results.notes.append(NO_OPTIMUM)

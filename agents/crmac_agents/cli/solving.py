@@ -78,7 +78,8 @@ def scenarios(
         if as_json:
             print_json(fields)
         else:
-            print_table(["field", "value"], [[name, json.dumps(x)] for name, x in fields.items()])
+            rows = [[name, json.dumps(fields.get(name))] for name in Scenario.model_fields]
+            print_table(["field", "value"], rows)
         return
     presets = {name: Scenario.preset(name) for name in PRESETS}
     if as_json:

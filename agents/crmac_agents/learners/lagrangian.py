@@ -20,6 +20,6 @@ class LagrangianLearner(PpoLearner):
         # Where there is a last slot, early and late ones differ, so wait for all.
         if env.slots_played >= (1 if self.scenario.continuing else self.scenario.horizon):
             measured = env.total_cost / env.slots_played
-            excess = (measured - limit) / (max(measured, limit) or 1)
+            excess = (measured - limit) / (max(abs(measured), limit) or 1)
             self.multiplier = max(0.0, self.multiplier + self.settings["multiplier_rate"] * excess)
             env.slots_played, env.total_cost = 0, 0.0

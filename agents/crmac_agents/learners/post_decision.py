@@ -15,7 +15,6 @@ import numpy as np
 from crmac_agents.learners.base import Learner
 from crmac_agents.learners.policy_file import TrainedPolicy
 from crmac_baselines.policies.additive import AdditivePolicy, value_shape
-from crmac_baselines.solver.sources import levels_reached
 from crmac_gym import Scenario
 from crmac_gym.batch import Batch
 from crmac_gym.problem import Problem
@@ -70,7 +69,7 @@ class PostDecisionLearner(Learner):
                 policy.by_harvest[0 if self.scenario.continuing else slot]
             ):
                 worth = policy.worth_of_charge(following, np.full(len(following), user))
-                reached = levels_reached(policy.problem.rules, harvested[:, slot, user])
+                reached = policy.problem.charger.levels_reached(user, harvested[:, slot, user])
                 targets = worth[after[:, user], reached]
                 for last in np.unique(before[:, user]):
                     target = targets[:, before[:, user] == last].mean(axis=1)

@@ -26,7 +26,8 @@ _WAIT_GROWTH = 1 / 300  # so most updates come early, when there is most to lear
 class RewardModel:
     """Regresses a slot's two outcomes, throughput and cost, on its observation and action.
 
-    Of the problem, it uses only the layout of observations and actions.
+    Of the problem, it uses only the layout of observations and actions, and whether a formula may
+    make an outcome negative. Then its parts above and below 0 are learned apart.
     """
 
     def __init__(self, problem: Problem, seed: int) -> None:
@@ -40,27 +41,35 @@ class RewardModel:
             [*seen, *common, *chosen]
             for seen, chosen in zip(user_features(problem), own, strict=True)
         ]
+        self._signs = np.array([1, -1] if problem.payoff else [1], np.float32)[:, None]
+        # A part that is always 0 would be learned only slowly, so it counts once it has been seen.
+        self._seen = np.full(2 * len(self._signs), not problem.payoff)
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(seed)
-            self._network = _Hurdle(entries)
+            self._network = _Hurdle(entries, len(self._seen))
         self._averaged = copy.deepcopy(self._network).requires_grad_(False)
         weights = self._network.parameters()
         self._optimiser = torch.optim.Adam(weights, _LEARNING_RATE, _BETAS, fused=True)
         self._observations = np.empty((_MEMORY, observed), np.float32)
         self._choices = np.empty((_MEMORY, len(self._sizes)), np.int32)
-        self._outcomes = np.empty((_MEMORY, 2), np.float32)
+        self._outcomes = np.empty((_MEMORY, len(self._seen)), np.float32)
         self._stored = self._updates = self._slots = self._next_update = 0
 
     def predict(self, observations: Array, actions: Array) -> Array:
         """The mean [throughput, cost] of each slot."""
         choices = self._codec.decode(actions, (len(actions),))
         log_odds, log_sizes = self._averaged(self._inputs(observations, choices))
-        return np.asarray(log_odds.sigmoid() * log_sizes.exp())
+        parts = np.where(
+            self._seen, np.asarray(log_odds.sigmoid() * log_sizes.exp()), np.float32(0)
+        )
+        return np.asarray((parts.reshape(len(parts), -1, 2) * self._signs).sum(axis=1))
 
     def learn(self, observations: Array, actions: Array, outcomes: Array) -> None:
         """Remember some slots, and make the updates that are due."""
         places = (self._stored + np.arange(len(actions))) % _MEMORY
-        self._observations[places], self._outcomes[places] = observations, outcomes
+        parts = np.maximum(outcomes[:, None] * self._signs, 0).reshape(len(places), -1)
+        self._observations[places], self._outcomes[places] = observations, parts
+        self._seen |= parts.any(axis=0)
         self._choices[places] = self._codec.decode(actions, (len(actions),))
         self._stored += len(actions)
         self._slots += len(actions)
@@ -81,6 +90,7 @@ class RewardModel:
             "optimiser": self._optimiser.state_dict(),
             "slots": self._slots,
             "updates": self._updates,
+            "seen": self._seen.tolist(),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -89,6 +99,7 @@ class RewardModel:
         self._optimiser.load_state_dict(state["optimiser"])
         self._slots = self._next_update = state["slots"]
         self._updates = state["updates"]
+        self._seen[:] = state.get("seen", True)
 
     def _inputs(self, observations: Array, choices: Array) -> Tensor:
         starts, count = self._edges[:-1], len(choices)
@@ -112,7 +123,7 @@ class RewardModel:
     def _sample(self) -> tuple[Array, Array]:
         """Slots with a cost are rare, so draw them more often, with weights that undo that."""
         candidates = self._rng.integers(min(self._stored, _MEMORY), size=_CANDIDATES)
-        costly = self._outcomes[candidates, 1] > 0
+        costly = self._outcomes[candidates, 1::2].any(axis=1)
         places, shares = [], []
         for kind in (candidates[costly], candidates[~costly]):
             kept = kind[:_MOST_OF_A_KIND]
@@ -127,14 +138,15 @@ class _Hurdle(nn.Module):
     The chances hold most of the noise. In a network of their own, they leave the sizes precise.
     """
 
-    def __init__(self, entries: list[list[int]]) -> None:
+    def __init__(self, entries: list[list[int]], outcomes: int) -> None:
         super().__init__()
-        self.chances = SharedNetwork(entries, _CHANCE_WIDTHS, nn.SiLU, common=2)
-        self.sizes = SharedNetwork(entries, _SIZE_WIDTHS, nn.SiLU, common=0, own=2)
+        self.chances = SharedNetwork(entries, _CHANCE_WIDTHS, nn.SiLU, common=outcomes)
+        self.sizes = SharedNetwork(entries, _SIZE_WIDTHS, nn.SiLU, common=0, own=outcomes)
 
     def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """Log-odds, and the logarithm of the size, which is a sum over the users."""
-        return self.chances(inputs), self.sizes(inputs).unflatten(1, (-1, 2)).logsumexp(1)
+        log_odds = self.chances(inputs)
+        return log_odds, self.sizes(inputs).unflatten(1, (-1, log_odds.shape[1])).logsumexp(1)
 
     def loss(self, inputs: Tensor, outcomes: Tensor, weights: Tensor) -> Tensor:
         (log_odds, log_sizes), positive = self.forward(inputs), (outcomes > 0).float()

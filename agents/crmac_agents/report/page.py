@@ -76,8 +76,8 @@ def _metrics(results: Results) -> list[str]:
         parts += [_tag("p", "For each user:")] * each_user + [_table(header, rows)]
     caption = (
         "The mean of a user in a slot. What a policy spends on sensing, or loses to a full "
-        "battery, it cannot send. A bar differs from the harvest by what the battery gained or "
-        "gave up."
+        "battery, it cannot send. A bar differs from the harvest by what the battery gained, gave "
+        "up or leaked."
     )
     caption += _against_myopic({entry.name: entry.score for entry in entries})
     return parts + _section("Where the energy went", caption, plots.energy(results, entries))

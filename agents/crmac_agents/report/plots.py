@@ -10,7 +10,7 @@ from crmac_agents.bench.leaderboard import title_of
 from crmac_agents.outputs import as_label, colour, new_figure
 from crmac_agents.results import Entry, Results
 from crmac_gym import Scenario
-from crmac_gym.scenario.quanta import harvest_quanta
+from crmac_gym.scenario.quanta import nearest_quanta
 
 _REFERENCE_MARKERS = "*sD^v<>pX"
 
@@ -114,7 +114,7 @@ def energy(results: Results, entries: list[Entry]) -> Figure:
         start += amounts
     quantum = scenario.quantum_uj
     harvests = [
-        law.probabilities @ [quantum * harvest_quanta(uj, quantum) for uj in law.values]
+        law.probabilities @ nearest_quanta(law.values, quantum) * quantum
         for law in scenario.per_user("harvest_uj")
     ]
     bars.axvline(np.mean(harvests), color="black", ls="--", label="harvested")

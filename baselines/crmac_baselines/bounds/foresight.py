@@ -11,8 +11,9 @@ from crmac_baselines.solver.tables import Moves, Options, Tables
 from crmac_baselines.support.threads import in_threads
 from crmac_gym import Scenario
 from crmac_gym.kernels import kernel
-from crmac_gym.rules import Rules, recharge, reward
+from crmac_gym.rules import reward
 from crmac_gym.sampling import split_draws
+from crmac_gym.scenario.battery import Charger
 from crmac_gym.scenario.fields import LAW_FIELDS
 from crmac_gym.spaces.states import nearest_levels
 from crmac_gym.support.arrays import Floats, Ints, aligned_empty
@@ -41,11 +42,11 @@ def foresee(
         for laws, gains in ((scenario.per_user("g"), known.g), (scenario.per_user("h"), known.h))
     )
     g, h = np.ascontiguousarray(g), np.ascontiguousarray(h)
-    harvests = np.ascontiguousarray(known.harvest_uj)
+    harvests, reached = _recharging(scenario, known.harvest_uj)
     first_pu = split_draws(draws[:, -1]).pu_active.astype(np.int64) * (len(tables.pu) - 1)
     starts = np.arange(len(batteries)) if best_start else np.flatnonzero(tables.sources.start)
     returns, values = np.empty(len(draws)), np.empty((len(draws), slots, tables.cells[0]))
-    model = tables.rules, tables.moves, tables.options, batteries
+    model = float(scenario.price), tables.moves, tables.options, batteries, reached
 
     def job(thread: int, share: slice) -> None:
         lanes = CHANNEL_BLOCK if share.stop - share.start >= _FEWEST_SIDE_BY_SIDE else 1
@@ -63,15 +64,27 @@ def foresee(
     return returns, values
 
 
+def _recharging(scenario: Scenario, harvests_uj: Floats) -> tuple[Ints, Ints]:
+    """Each harvest as a row of a table of the next battery, by [row, quanta left]."""
+    rows, charger = np.empty(harvests_uj.shape, np.int64), Charger(scenario)
+    tables: list[Ints] = []
+    for user in range(scenario.n_users):
+        distinct, which = np.unique(harvests_uj[..., user], return_inverse=True)
+        rows[..., user] = which.reshape(rows.shape[:-1]) + sum(map(len, tables))
+        tables.append(charger.levels_reached(user, distinct).T)
+    return rows, np.ascontiguousarray(np.concatenate(tables))
+
+
 @kernel
 def _induct_paths(
-    rules: Rules,
+    price: float,
     moves: Moves,
     options: Options,
     batteries: Ints,
+    reached: Ints,
     g: Ints,
     h: Ints,
-    harvests_uj: Floats,
+    harvests: Ints,
     values: Floats,
     now: Floats,
     near: Floats,
@@ -84,17 +97,17 @@ def _induct_paths(
     for slot in range(values.shape[1] - 1, -1, -1):
         for lane in range(len(values)):
             for left in range(len(batteries)):
-                reached = 0.0
+                charged = 0
                 for user in range(batteries.shape[1]):
-                    charge = recharge(rules, batteries[left, user], harvests_uj[lane, slot, user])
-                    reached = reached * (rules.capacity + 1) + charge
+                    charge = reached[harvests[lane, slot, user], batteries[left, user]]
+                    charged = charged * reached.shape[1] + charge
                 for first in range(0, len(now), len(batteries)):
-                    ahead = now[first + int(reached), lane]
+                    ahead = now[first + charged, lane]
                     values[lane, slot, first + left] = near[first + left, lane] = ahead
         for move in range(len(rewards)):
             for lane in range(len(values)):
                 gained = moves.throughput[h[lane, slot], move]
-                rewards[move, lane] = reward(rules.price, gained, moves.cost[g[lane, slot], move])
+                rewards[move, lane] = reward(price, gained, moves.cost[g[lane, slot], move])
         for core in range(len(now)):
             max_plus_by_lane(
                 moves, options, core, rewards, near, now[core], winner, len(one_per_lane)

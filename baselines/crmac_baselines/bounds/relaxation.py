@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crmac_baselines.solver.limits import NotExtendedError
+from crmac_baselines.solver.limits import NotExtendedError, refuse_own_rules
 from crmac_baselines.support.conic import ConicProgram
 from crmac_gym.detector import sample_count
 from crmac_gym.problem import Problem
 from crmac_gym.rules import Menu, cost, recharge
 from crmac_gym.sampling import split_draws
-from crmac_gym.scenario.quanta import harvest_quanta
+from crmac_gym.scenario.fields import DETECTOR_FIELDS, FORMULA_FIELDS
+from crmac_gym.scenario.quanta import nearest_quanta
 from crmac_gym.support.arrays import Floats
 
 _TIME_SPANS = 12  # that a continuous τ is cut into
@@ -46,6 +47,10 @@ class Relaxation:
                 "The relaxation does not cover a PU with memory (pu_correlation > 0), so only the "
                 "exact non-causal bound does, on problems small enough for it."
             )
+        # Between the listed sensing times, given chances may have extremes that no span holds.
+        uncovered = ["fusion", *FORMULA_FIELDS, *DETECTOR_FIELDS * (not problem.quantised)]
+        instead = "The exact non-causal bound does, on quantised problems small enough for it."
+        refuse_own_rules("The relaxation", problem.scenario, uncovered, instead)
         self._problem, self._best_start = problem, best_start
         spans, counts = _time_spans(problem), _count_spans(problem.scenario.n_users)
         modes = [_mode(problem, menu, *count) for menu in spans for count in counts]
@@ -76,7 +81,7 @@ class Relaxation:
         # From here on the mode is the last axis, to be summed over.
         sensing, by_user = (modes.sensing, part.swapaxes(1, 2)), sent.swapaxes(1, 2)
         planned, free = largest.swapaxes(1, 2), modes.idle_low + modes.active_low
-        harvests = np.vectorize(harvest_quanta)(known.harvest_uj, rules.quantum_uj, rules.quantised)
+        harvests = nearest_quanta(known.harvest_uj, rules.quantum_uj, rules.quantised)
         program.at_most(np.zeros((slots, users)), sensing, (planned, by_user), (-1, battery))
         program.at_most(
             np.minimum(harvests, rules.capacity)[:-1],
@@ -134,16 +139,16 @@ def _count_spans(users: int) -> list[tuple[int, int]]:
 
 
 def _mode(problem: Problem, menu: Menu, fewest: int, most: int) -> tuple[float, ...]:
-    activity, quiet = problem.scenario.pu_activity, 1 - menu.false_alarm
-    misses = np.sort(1 - menu.detection, axis=1)
+    activity = problem.scenario.pu_activity
+    quiet, misses = np.sort(1 - menu.firing, axis=2).swapaxes(0, 1)
     return (
         fewest,
         most,
         menu.airtime_ms.max(),
         menu.sensing.min(),
         menu.request.max(),
-        (1 - activity) * quiet.max() ** fewest,
+        (1 - activity) * quiet[:, -fewest:].prod(axis=1).max(),
         activity * misses[:, -fewest:].prod(axis=1).max(),
-        (1 - activity) * quiet.min() ** most,
+        (1 - activity) * quiet[:, :most].prod(axis=1).min(),
         activity * misses[:, :most].prod(axis=1).min(),
     )

@@ -142,7 +142,7 @@ def _carry_out(plan: Plan, connection: Connection, seed: int, metrics: Metrics |
 
 
 def share(episode_return: float, best: float) -> float:
-    """Their ratio. If the best is 0, it is 1 for a policy that loses nothing, and else NaN."""
+    """Their ratio. Unless the best is above 0, it is 1 for a policy that loses nothing, or NaN."""
     if best > 0 or math.isnan(best):
         return episode_return / best
-    return 1.0 if episode_return >= 0 else math.nan
+    return 1.0 if episode_return >= best + 1e-9 * best else math.nan

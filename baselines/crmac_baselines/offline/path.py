@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from crmac_baselines.solver.limits import refuse_own_rules
 from crmac_gym import Episode, Scenario
+from crmac_gym.scenario.fields import FORMULA_FIELDS
 from crmac_gym.scenario.quanta import EPSILON
 from crmac_gym.support.arrays import Bools, Floats, read_only
 from crmac_gym.support.inputs import brief, measurements
@@ -54,6 +56,8 @@ class KnownPath:
     finite_battery: bool = True
 
     def __post_init__(self) -> None:
+        instead = "Use solve or noncausal_bound."
+        refuse_own_rules("The paper's solver", self.scenario, FORMULA_FIELDS, instead)
         self.episode.check_fits(self.scenario)
 
     @property

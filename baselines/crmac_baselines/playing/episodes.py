@@ -54,7 +54,7 @@ def episode_batches(
 
 def with_horizon(problem: Problem, horizon: int) -> Problem:
     """A continuing task in longer or shorter pieces, which no policy can tell apart."""
-    scenario = problem.scenario.model_copy(update={"horizon": horizon})
+    scenario = problem.scenario.with_same_formulas(horizon=horizon)
     return dataclasses.replace(problem, scenario=scenario)
 
 

@@ -4,6 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from crmac_baselines.policies.formula_search import (
+    LEAST_GAIN,
+    MOST_SWEEPS,
+    FormulaSearch,
+    Situations,
+)
 from crmac_baselines.policy import Policy
 from crmac_baselines.support.threads import in_threads
 from crmac_gym import Scenario
@@ -23,7 +29,6 @@ from crmac_gym.rules import (
 from crmac_gym.spaces.states import States, nearest_levels, stages
 from crmac_gym.support.arrays import Bools, Floats, Ints
 
-_MOST_SWEEPS = 8
 _MOST_KNOTS = 33
 
 
@@ -62,32 +67,31 @@ class AdditivePolicy(Policy):
 
     def search(self, states: States) -> tuple[Ints, Floats]:
         """The best choices found in each state, and their scores."""
-        users, rows = states.n_users, np.ascontiguousarray(states.rows)
-        choices, scores = np.zeros((len(rows), 1 + users), dtype=np.int64), np.empty(len(rows))
-        scenario, values = self.problem.scenario, self.values.reshape(*self.values.shape[:2], -1)
-        offsets = self.last_harvests(states) * self.values.shape[-1]
-        activity = np.full(len(rows), scenario.pu_activity)
-        if scenario.pu_correlation and scenario.pu_feedback:
-            activity = activity_after(self._rules, states.memory[:, -1].clip(0, 1))
+        scenario, users = self.problem.scenario, states.n_users
+        situations = self._situations(states)
+        if payoff := self.problem.payoff:
+            return FormulaSearch(payoff, self._menu, scenario.price, self.values)(situations)
+        choices, scores = np.zeros((len(states), 1 + users), np.int64), np.empty(len(states))
 
         def job(thread: int, share: slice) -> None:
-            # The spare columns keep two threads' plans off each other's cache lines.
-            choice, battery, offset = np.empty((3, users + 16), dtype=np.int64)[:, :users]
-            plan = _Plan(choice, battery, offset, np.empty(users + 128, dtype=np.bool_)[:users])
-            _search(
-                self._rules,
-                self._menu,
-                values,
-                rows[share],
-                offsets[share],
-                activity[share],
-                plan,
-                choices[share],
-                scores[share],
-            )
+            # The spare entries keep two threads' plans off each other's cache lines.
+            plan = _Plan(*(np.empty(users + 128, kind)[:users] for kind in (int, bool, float)))
+            model = self._rules, self._menu, self.values.ravel()
+            _search(*model, situations.cut(share), plan, choices[share], scores[share])
 
-        in_threads(job, len(rows), least_each=256)
+        in_threads(job, len(states), least_each=256)
         return choices, scores
+
+    def _situations(self, states: States) -> Situations:
+        scenario, (slots, users, *_) = self.problem.scenario, self.values.shape
+        activity = np.full(len(states), scenario.pu_activity)
+        if scenario.pu_correlation and scenario.pu_feedback:
+            activity = activity_after(self._rules, states.memory[:, -1].clip(0, 1))
+        slot = (slots - states.slots_left).clip(0, slots - 1).astype(np.int64)
+        first = slot[:, None], np.arange(users), self.last_harvests(states), 0
+        battery = np.rint(states.battery.clip(0, scenario.capacity)).astype(np.int64)
+        row = np.ravel_multi_index(first, self.by_harvest.shape)
+        return Situations(activity, states.g.copy(), states.h.copy(), battery, np.asarray(row))
 
     def worth_of_charge(self, states: States, varied_users: Ints) -> Floats:
         """The mean score over `states` when one user in each is given every level of charge.
@@ -114,9 +118,8 @@ def value_shape(scenario: Scenario) -> tuple[int, ...]:
 
 class _Plan(NamedTuple):
     choice: Ints
-    battery: Ints
-    offset: Ints  # where each user's row of values starts
     part: Bools
+    tally: Floats  # for `free_chances`
 
 
 _Terms = tuple[float, float, float, float]  # signal, leak, value if free, value if busy
@@ -124,16 +127,16 @@ _Terms = tuple[float, float, float, float]  # signal, leak, value if free, value
 
 @helper
 def _terms(
-    menu: Menu, tau: int, state: Floats, values: Floats, plan: _Plan, user: int, choice: int
+    menu: Menu, tau: int, values: Floats, situations: Situations, state: int, user: int, choice: int
 ) -> _Terms:
     """What one user's choice adds to each sum."""
-    left, energy = plan.battery[user], 0.0
+    left, energy = situations.battery[state, user], 0.0
     if choice:
         energy = sendable(menu.request[tau, choice], left, menu.sensing[tau])
         left -= int(menu.sensing[tau])
-    g, h = state[1 + user], state[1 + len(plan.part) + user]
-    left += plan.offset[user]
-    return energy * h, energy * g, values[user, left - int(energy)], values[user, left]
+    g, h = situations.g[state, user], situations.h[state, user]
+    left += situations.row[state, user]
+    return energy * h, energy * g, values[left - int(energy)], values[left]
 
 
 @helper
@@ -153,35 +156,39 @@ def _score(rules: Rules, airtime: float, sums: _Terms, chances: tuple[float, flo
 def _climb(
     rules: Rules,
     menu: Menu,
-    activity: float,
     tau: int,
-    state: Floats,
     values: Floats,
+    situations: Situations,
+    state: int,
     plan: _Plan,
     start: int,
 ) -> float:
     """Give every user the choice `start`, then change one at a time while that helps."""
     users, airtime, sums = len(plan.part), menu.airtime_ms[tau], (0.0, 0.0, 0.0, 0.0)
+    activity, battery = situations.activity[state], situations.battery[state]
     for user in range(users):
-        plan.part[user] = takes_part(start, plan.battery[user], menu.sensing[tau])
+        plan.part[user] = takes_part(start, battery[user], menu.sensing[tau])
         plan.choice[user] = start * plan.part[user]
-        sums = _add(sums, _terms(menu, tau, state, values, plan, user, plan.choice[user]), 1.0)
-    best, settled = _score(rules, airtime, sums, free_chances(activity, menu, tau, plan.part)), 0
-    for turn in range(_MOST_SWEEPS * users):
+        own = _terms(menu, tau, values, situations, state, user, plan.choice[user])
+        sums = _add(sums, own, 1.0)
+    chances = free_chances(activity, menu, tau, plan.part, plan.tally)
+    best, settled = _score(rules, airtime, sums, chances), 0
+    for turn in range(MOST_SWEEPS * users):
         user = turn % users
         # Nobody leaves in the first sweep: a listener's worth shows only once someone sends.
         least = start if turn < users else 0
         settled += least == 0
-        if takes_part(1, plan.battery[user], menu.sensing[tau]):
-            own = _terms(menu, tau, state, values, plan, user, plan.choice[user])
-            others, chances = _add(sums, own, -1.0), (0.0, 0.0)
+        if takes_part(1, battery[user], menu.sensing[tau]):
+            own = _terms(menu, tau, values, situations, state, user, plan.choice[user])
+            others = _add(sums, own, -1.0)
             for choice in range(least, menu.request.shape[1]):
                 if choice <= 1:
                     plan.part[user] = choice == 1
-                    chances = free_chances(activity, menu, tau, plan.part)
-                trial = _add(others, _terms(menu, tau, state, values, plan, user, choice), 1.0)
+                    chances = free_chances(activity, menu, tau, plan.part, plan.tally)
+                new = _terms(menu, tau, values, situations, state, user, choice)
+                trial = _add(others, new, 1.0)
                 score = _score(rules, airtime, trial, chances)
-                if score > best + 1e-12:
+                if score > best + LEAST_GAIN:
                     best, sums, plan.choice[user], settled = score, trial, choice, int(least == 0)
             plan.part[user] = plan.choice[user] > 0
         if settled >= users:
@@ -194,24 +201,17 @@ def _search(
     rules: Rules,
     menu: Menu,
     values: Floats,
-    states: Floats,
-    offsets: Ints,
-    activity: Floats,
+    situations: Situations,
     plan: _Plan,
     choices: Ints,
     scores: Floats,
 ) -> None:
-    users, horizon = len(plan.part), len(values)
-    for row in range(len(states)):
-        state, scores[row] = states[row], -np.inf
-        slot = int(min(max(horizon - state[0], 0), horizon - 1))
-        for user in range(users):
-            plan.battery[user] = np.rint(min(max(state[1 + 2 * users + user], 0), rules.capacity))
-            plan.offset[user] = offsets[row, user]
+    for state in range(len(scores)):
+        scores[state] = -np.inf
         for tau in range(len(menu.sensing)):
             for start in range(2):
-                score = _climb(rules, menu, activity[row], tau, state, values[slot], plan, start)
-                if score > scores[row]:
-                    scores[row], choices[row, 0] = score, tau
-                    for user in range(users):
-                        choices[row, 1 + user] = plan.choice[user]
+                score = _climb(rules, menu, tau, values, situations, state, plan, start)
+                if score > scores[state]:
+                    scores[state], choices[state, 0] = score, tau
+                    for user in range(len(plan.part)):
+                        choices[state, 1 + user] = plan.choice[user]

@@ -7,9 +7,9 @@ import numpy as np
 
 from crmac_baselines.playing.episodes import with_horizon
 from crmac_baselines.policies.additive import AdditivePolicy, value_shape
-from crmac_baselines.solver.limits import Estimate, Limits, Size, interchangeable_users
+from crmac_baselines.solver.limits import Estimate, Limits, Size, alike_users
 from crmac_baselines.solver.lookahead import LookaheadPolicy
-from crmac_baselines.solver.sources import levels_reached, transitions_of
+from crmac_baselines.solver.sources import transitions_of
 from crmac_baselines.solver.tables import Tables
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
@@ -20,6 +20,7 @@ from crmac_gym.support.arrays import Floats, Ints, read_only
 
 _ROUNDS = 3
 _EFFORT = 2048  # states sampled per slot, times users, times distinct value functions
+_SLOW_EFFORT = 256  # the same where actions are searched by formulas
 _FEWEST_SAMPLES = 16
 _LONG_RUN_SLOTS = 40  # in a round for a continuing task; values are backed up over the last half
 _MOST_LISTED_BYTES = 20_000_000  # no user's limit, so that a scenario always gets the same policy
@@ -75,14 +76,18 @@ def _plan_values(scenario: Scenario) -> Floats:
     seed is fixed, so a scenario always gets the same policy.
     """
     problem, users, rng = Problem(scenario), scenario.n_users, np.random.default_rng(0)
-    alike = interchangeable_users(scenario)
-    groups = [np.arange(users)] if alike else list(np.arange(users)[:, None])
+    groups = [np.arange(users)] if alike_users(scenario) else list(np.arange(users)[:, None])
     policy = _additive_policy(problem)
     played = with_horizon(problem, _LONG_RUN_SLOTS) if scenario.continuing else problem
     slots = range(_LONG_RUN_SLOTS // 2 if scenario.continuing else 1, played.scenario.horizon)
-    batch = Batch(played, max(_FEWEST_SAMPLES, _EFFORT // (users * len(groups))))
+    slow = problem.payoff and not isinstance(policy, ListedAdditivePolicy)
+    effort = _SLOW_EFFORT if slow else _EFFORT
+    batch = Batch(played, max(_FEWEST_SAMPLES, effort // (users * len(groups))))
     laws = [scenario.per_user("harvest_uj")[group[0]] for group in groups]
-    reached = [levels_reached(problem.rules, law.values) for law in laws]
+    reached = [
+        problem.charger.levels_reached(own[0], law.values)
+        for own, law in zip(groups, laws, strict=True)
+    ]
     with ProgressBar("Planning battery values", _ROUNDS * len(slots)) as progress:
         for _ in range(_ROUNDS):
             batch.start(batch.draw(rng))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,15 +10,22 @@ import numpy as np
 
 from crmac_baselines.adapters.wrappers import stock_problem
 from crmac_baselines.policy import Policy
+from crmac_baselines.solver.forward import carry_forward
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, refuse_hidden_pu
 from crmac_baselines.solver.priced import solve_at, tables_to_solve
+from crmac_baselines.solver.tables import Tables
 from crmac_baselines.unwrapping import ProblemLike
 from crmac_gym import Scenario
+from crmac_gym.problem import Problem
 from crmac_gym.rules import reward
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Bools, Floats, Ints
 
 _ROUNDING = 1e-13  # a relative gain below this is rounding error, not a better policy
+
+
+class UnreachableLimitError(ValueError):
+    """Every policy's mean cost is above `interference_limit`."""
 
 
 class SilentPolicy(Policy):
@@ -113,21 +121,41 @@ def solve_constrained(
         last_values = solution.policy.values
         return _Corner(solution.throughput, solution.interference, solution.policy)
 
-    over, within = best_at(0.0), _Corner(0.0, 0.0, SilentPolicy(resolved))
-    if over.interference <= limit:
+    over = best_at(0.0)
+    # A formula's least cost may be the limit itself, which rounding must not put out of reach.
+    slack = _ROUNDING * np.abs(tables.moves.cost).max() if resolved.payoff else 0.0
+    if over.interference <= limit + slack:
         policy = MixturePolicy(over.policy, over.policy, 1.0)
         return ConstrainedSolution(over.throughput, over.interference, 0.0, policy)
+    within = _cheapest(resolved, tables, limits)
+    if within.interference > limit + slack:
+        raise UnreachableLimitError(
+            f"No policy can keep interference_limit = {limit:g}: under this cost_formula the "
+            f"least mean cost per slot is {within.interference:.6g}."
+        )
     while True:
         span = over.interference - within.interference
         price = max(0.0, (over.throughput - within.throughput) / span)
         corner = best_at(price)
-        if corner.worth(price) <= within.worth(price) + _ROUNDING * over.throughput:
+        size = max(max(abs(x.throughput), price * abs(x.interference)) for x in (over, within))
+        if corner.worth(price) <= within.worth(price) + _ROUNDING * size:
             break
-        over, within = (corner, within) if corner.interference > limit else (over, corner)
-    weight = (limit - within.interference) / span
+        over, within = (corner, within) if corner.interference > limit + slack else (over, corner)
+    weight = max(0.0, (limit - within.interference) / span)
     throughput = weight * over.throughput + (1 - weight) * within.throughput
     policy = MixturePolicy(over.policy, within.policy, weight)
     return ConstrainedSolution(throughput, limit, price, policy)
+
+
+def _cheapest(problem: Problem, tables: Tables, limits: Limits) -> _Corner:
+    """A policy with the least cost. Under formulas, silence may have both a cost and a reward."""
+    if problem.payoff is None:
+        return _Corner(0.0, 0.0, SilentPolicy(problem))
+    costs_only = copy.copy(tables)
+    costs_only.moves = tables.moves._replace(throughput=np.zeros_like(tables.moves.throughput))
+    policy = solve_at(problem, costs_only, 1.0, limits).policy
+    throughput, cost = carry_forward(policy, tables)
+    return _Corner(throughput / problem.scenario.horizon, cost / problem.scenario.horizon, policy)
 
 
 def with_shadow_price(problem: ProblemLike, *, limits: Limits = DEFAULT_LIMITS) -> Scenario:

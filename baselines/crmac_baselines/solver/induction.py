@@ -1,5 +1,7 @@
 """Repeating the Bellman step: back from the last slot, or until it settles if there is none."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from typing import NamedTuple
@@ -7,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crmac_baselines.solver.bellman import BellmanStep
-from crmac_baselines.solver.limits import EXTRAPOLATED, Limits, TooLargeError
+from crmac_baselines.solver.limits import EXTRAPOLATED, Limits, NotExtendedError, TooLargeError
 from crmac_baselines.solver.pu_states import Beliefs, RoundedBeliefs
 from crmac_baselines.solver.tables import Tables
 from crmac_baselines.support.progress import ProgressBar
@@ -69,7 +71,9 @@ def settle(
                 break
             progress.advance(max(0.0, math.log(now.gap / now.size, _TOLERANCE) - done))
             done = max(done, math.log(now.gap / now.size, _TOLERANCE))
-            now = sweep(now.values + _DAMPING * now.residual)
+            last, now = now, sweep(now.values + _DAMPING * now.residual)
+            if tables.scenario.battery_formula and discount == 1:
+                _refuse_if_stuck(last, now)
             recent += [now] * (count % _SPACING == 0)
             if len(recent) == EXTRAPOLATED:
                 now, recent = min(now, sweep(_extrapolated(recent)), key=lambda x: x.gap), []
@@ -78,6 +82,16 @@ def settle(
         f"only to within {now.gap:.1e}. The chains may change too slowly; lower a correlation, or "
         "raise the limit on work (limits=Limits(work=...), --max-work)."
     )
+
+
+def _refuse_if_stuck(last: _Swept, now: _Swept) -> None:
+    """Where the best mean reward differs between states, each state's change settles on its own."""
+    if np.abs(now.residual - last.residual).max() <= _TOLERANCE * now.gap:
+        raise NotExtendedError(
+            "The long-run solver needs one best mean reward from every state, and under this "
+            "battery_formula it depends on the charge, as when an empty battery stays empty. "
+            "Set continuing = false, with a long horizon."
+        )
 
 
 class _Swept(NamedTuple):

@@ -1,6 +1,7 @@
 """Estimating the memory and work of exact methods before any is spent."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import NamedTuple
@@ -8,6 +9,8 @@ from typing import NamedTuple
 from crmac_baselines.support.threads import thread_count
 from crmac_gym import Scenario
 from crmac_gym.rules import Menu
+from crmac_gym.scenario.fields import DETECTOR_FIELDS, FORMULA_FIELDS, PAYOFF_FIELDS
+from crmac_gym.scenario.formula_fields import formula_of
 from crmac_gym.spaces.states import stages
 from crmac_gym.support.inputs import check_number
 
@@ -19,6 +22,7 @@ EXTRAPOLATED = 8  # sweeps' values that a long-run solve keeps
 _USUAL_SWEEPS = 300  # of a long-run solve
 _POLICY_CALL_WORK = 1000  # asking a policy about a state costs about this many operations
 _SCALAR_WORK = 20  # and an operation that is not vectorised, this many
+_FORMULA_WORK = 20  # of those, for one user in a formula's four outcomes
 
 
 class TooLargeError(ValueError):
@@ -27,6 +31,14 @@ class TooLargeError(ValueError):
 
 class NotExtendedError(ValueError):
     """A method does not cover something that the scenario uses."""
+
+
+def refuse_own_rules(task: str, scenario: Scenario, fields: Iterable[str], instead: str) -> None:
+    if used := scenario.own_rules(fields):
+        raise NotExtendedError(
+            f"{task} rests on the stock model, and does not cover this scenario's "
+            f"{', '.join(used)}. {instead}"
+        )
 
 
 def refuse_hidden_pu(task: str, scenario: Scenario) -> None:
@@ -72,10 +84,24 @@ class Limits:
 DEFAULT_LIMITS = Limits()
 
 
-def interchangeable_users(scenario: Scenario) -> bool:
-    """Whether swapping two users' batteries leaves every value as it is."""
+def alike_users(scenario: Scenario) -> bool:
+    """Whether the model treats every user the same, but for its first charge."""
     fields = ("g", "h", "harvest_uj", "sensing_snr_db")
-    return all(len(set(scenario.per_user(name))) == 1 for name in fields)
+    detectors = map(scenario.chance_table, scenario.own_rules(DETECTOR_FIELDS))
+    formulas = (formula_of(scenario, name) for name in scenario.own_rules(FORMULA_FIELDS))
+    return (
+        all(len(set(scenario.per_user(name))) == 1 for name in fields)
+        and all((table == table[:, :1]).all() for table in detectors)
+        and not any(formula.tells_users_apart for formula in formulas)
+    )
+
+
+def interchangeable_users(scenario: Scenario) -> bool:
+    """Whether swapping two users' batteries leaves every value as it is.
+
+    The order of a sum of three can change its last bit, and with it a comparison in a formula.
+    """
+    return alike_users(scenario) and (scenario.n_users < 3 or not scenario.own_rules(PAYOFF_FIELDS))
 
 
 class Size:
@@ -112,7 +138,8 @@ class Size:
         cells = self.batteries * self.actions + moves * gains
         listed = copies * self.batteries * (1 + self.contexts // users) + moves + gains
         memory = 12 * cells + 32 * copies * self.pairs + 24 * users * listed + 64 * moves
-        return Estimate(memory, _SCALAR_WORK * cells)
+        by_formula = bool(self._scenario.own_rules(PAYOFF_FIELDS)) * self.moves * gains * users
+        return Estimate(memory, _SCALAR_WORK * (cells + _FORMULA_WORK * by_formula))
 
     def solving(self) -> Estimate:
         scenario, pu = self._scenario, self._planned_pu

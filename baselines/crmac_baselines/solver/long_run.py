@@ -45,7 +45,7 @@ def long_run(policy: Policy, tables: Tables) -> tuple[Floats, Floats]:
     mass = np.maximum(limits[0], 0)
     means = mass @ figures
     # Rounding error must not pass for earnings where there are none, as with no harvest.
-    return mass.reshape(tables.cells), means * (means > NOISE * figures.max(axis=0))
+    return mass.reshape(tables.cells), means * (np.abs(means) > NOISE * np.abs(figures).max(axis=0))
 
 
 def _decisions(visitor: Visitor, tables: Tables) -> tuple[Any, Floats]:

@@ -18,8 +18,8 @@ from crmac_baselines.solver.visits import Visits
 from crmac_gym import Scenario
 from crmac_gym.kernels import kernel
 from crmac_gym.problem import Problem
-from crmac_gym.rules import overflow
-from crmac_gym.slot import Slot
+from crmac_gym.scenario.battery import Charger
+from crmac_gym.slot import Attempts, Outcomes, Slot
 from crmac_gym.support.arrays import Array, Floats, Ints
 
 _MOST_CASES = 1 << 23  # in a table; if there are more, each visit is worked out as it comes
@@ -116,24 +116,15 @@ class ExactSums:
         return Gains.of(self._tables.scenario.without_memory(gain).per_user(gain)).probabilities
 
     def _slots(self, move: Ints, store: Ints, g: Ints, h: Ints, busy: int, pu: int) -> Slot:
-        tables, scenario, count = self._tables, self._tables.scenario, len(move)
-        tau, part, sent = tables.tau[move], tables.part[move], tables.energy[move] * (1 - busy)
+        tables, pu_and_busy = self._tables, np.full((len(move), 2), (pu, busy)).T
+        planned = tables.part[move].T, tables.energy[move].T
+        gains = tables.g.values[g].T, tables.h.values[h].T
+        attempts = Attempts(tables.pu.menu, tables.tau[move], *planned, *gains)
+        outcomes = Outcomes(tables.scenario, attempts, *pu_and_busy)
         harvests, number = np.divmod(store, len(tables.batteries))
-        battery, sensing = tables.batteries[number], tables.pu.menu.sensing[tau]
-        left = np.maximum(battery - sensing[:, None] * part - sent, 0).astype(np.int64)
-        return Slot.of(
-            scenario,
-            tau_ms=np.array(scenario.sensing_times_ms)[tau],
-            sensing=sensing,
-            part=part,
-            battery=battery,
-            sent=sent,
-            lost=self._overflows[harvests[:, None], np.arange(scenario.n_users), left],
-            g=tables.g.values[g],
-            h=tables.h.values[h],
-            pu=np.full(count, pu),
-            busy=np.full(count, busy),
-        )
+        battery, users = tables.batteries[number].T, np.arange(tables.scenario.n_users)[:, None]
+        left = np.maximum(battery - outcomes["spent_quanta"], 0).astype(np.int64)
+        return outcomes.slot(battery, self._overflows[harvests, users, left])
 
 
 def _mean_overflows(tables: Tables) -> Floats:
@@ -142,8 +133,7 @@ def _mean_overflows(tables: Tables) -> Floats:
     lasts = tables.core_points()[: len(tables.sources.start) : len(tables.batteries)]
     means = []
     for user, law in enumerate(scenario.per_user("harvest_uj")):
-        levels = range(scenario.capacity + 1)
-        lost = [[overflow(tables.rules, left, uj) for left in levels] for uj in law.values]
+        lost = Charger(scenario).table(user, law.values).overflow.T
         last = lasts[:, scenario.n_users + user % len(shown)] if shown else [0]
         means.append((transitions_of(law) @ lost)[last])
     return np.stack(means, axis=1)

@@ -12,6 +12,7 @@ from crmac_baselines.solver.limits import (
     DEFAULT_BELIEFS,
     DEFAULT_LIMITS,
     Limits,
+    NotExtendedError,
     Size,
     TooLargeError,
     refuse_hidden_pu,
@@ -113,6 +114,6 @@ def optimal_bracket(scenario: Scenario, limits: Limits) -> tuple[float, float] |
     """Its return and upper bound, if it converges: small enough to keep for many scenarios."""
     try:
         best = optimum(scenario, limits)
-    except TooLargeError:
+    except (TooLargeError, NotExtendedError):
         return None
     return best.episode_return, best.upper_bound

@@ -34,7 +34,7 @@ class PuStates(ABC):
     def joint(self, activity: Floats, tau: Ints, part: Bools) -> Floats:
         """The chances of [θ, PU], on two last axes. `activity` broadcasts with the moves."""
         quiet = np.empty((len(tau), 2))
-        _fill_quiet(self.menu, tau, part, quiet)
+        _fill_quiet(self.menu, tau, part, quiet, np.empty(part.shape[1]))
         law = np.stack([1 - activity, activity], axis=-1)
         return np.stack([law * quiet, law * (1 - quiet)], axis=-2)
 
@@ -140,8 +140,8 @@ def _stationary(scenario: Scenario) -> Floats:
 
 
 @kernel
-def _fill_quiet(menu: Menu, tau: Ints, part: Bools, quiet: Floats) -> None:
-    """The chance that no detector fires, by [move, PU]."""
+def _fill_quiet(menu: Menu, tau: Ints, part: Bools, quiet: Floats, tally: Floats) -> None:
+    """The chance that θ = 0, by [move, PU]."""
     for move in range(len(tau)):
         for pu in range(2):
-            quiet[move, pu] = free_chances(float(pu), menu, tau[move], part[move])[pu]
+            quiet[move, pu] = free_chances(float(pu), menu, tau[move], part[move], tally)[pu]

@@ -16,7 +16,7 @@ import numpy as np
 from crmac_gym import Levels, Scenario
 from crmac_gym.kernels import kernel
 from crmac_gym.levels.chains import phases
-from crmac_gym.rules import Rules, recharge
+from crmac_gym.scenario.battery import Charger
 from crmac_gym.spaces.states import level_values
 from crmac_gym.support.arrays import Floats, Ints
 
@@ -83,12 +83,14 @@ class Sources:
         return np.asarray(labels[np.ix_(*cycles)].reshape(self.start.shape))
 
     def _harvest_steps(self, scenario: Scenario) -> list[_Step]:
-        rules, steps = Rules.of(scenario), []
+        charger, users, steps = Charger(scenario), range(scenario.n_users), []
         levels = (scenario.capacity + 1,) * scenario.n_users
         for source, law in enumerate(scenario.harvest_sources):
-            reached = levels_reached(rules, law.values)
             if scenario.harvest_shared:  # all batteries move together, as one axis
-                reached = strides_of(levels) @ reached[all_points(levels)]
+                each = np.array([charger.levels_reached(user, law.values) for user in users])
+                reached = strides_of(levels) @ each[users, all_points(levels)]
+            else:
+                reached = charger.levels_reached(source, law.values)
             chances = transitions_of(law) if self._shown else np.array([law.probabilities])
             after = math.prod(map(len, self._shown[source + 1 :]))
             middle = after * len(reached) ** source
@@ -110,13 +112,6 @@ class Sources:
             step = _Step(transitions_of(law), np.arange(len(law)), stays, 1, inner)
             array = _mixed(step, array, forward)
         return np.ascontiguousarray(array.reshape(self.contexts, -1).T).reshape(shape)
-
-
-def levels_reached(rules: Rules, harvests_uj: Floats) -> Ints:
-    """One user's next battery, by [quanta left, harvest]."""
-    reached = np.empty((int(rules.capacity) + 1, len(harvests_uj)), dtype=np.int64)
-    _recharge_levels(rules, np.array(harvests_uj), reached)
-    return reached
 
 
 def memory_axes(laws: Sequence[Levels]) -> list[int]:
@@ -148,13 +143,6 @@ def _mixed(step: _Step, array: Floats, forward: bool) -> Floats:
     target = np.zeros(source.shape)
     _mix(step, source, target, forward)
     return target
-
-
-@kernel
-def _recharge_levels(rules: Rules, harvests_uj: Floats, reached: Ints) -> None:
-    for left in range(len(reached)):
-        for harvest, harvest_uj in enumerate(harvests_uj):
-            reached[left, harvest] = recharge(rules, left, harvest_uj)
 
 
 @kernel

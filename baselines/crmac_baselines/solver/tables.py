@@ -23,8 +23,13 @@ from crmac_baselines.solver.pu_states import PuStates, observed_pu
 from crmac_baselines.solver.sources import Gains, Sources, all_points, memory_axes, strides_of
 from crmac_gym import Scenario
 from crmac_gym.kernels import helper, kernel
+from crmac_gym.payoff import COST, THROUGHPUT, Payoff
 from crmac_gym.rules import Menu, Rules, cost, free_chances, sendable, takes_part, throughput
+from crmac_gym.scenario.fields import PAYOFF_FIELDS
+from crmac_gym.slot import Attempts
 from crmac_gym.support.arrays import Array, Bools, Floats, Ints
+
+_CASES_AT_A_TIME = 1 << 13  # which keeps a formula's arrays in the cache
 
 
 class Moves(NamedTuple):
@@ -156,9 +161,28 @@ class Tables:
             throughput=np.empty((len(self.h.values), states * len(tau))),
             cost=np.empty((len(self.g.values), states * len(tau))),
         )
-        gains = self.g.values, self.h.values
-        _fill_moves(self.rules, menu, self.pu.activity, tau, part, energy, *gains, moves)
+        if self.scenario.own_rules(PAYOFF_FIELDS):
+            self._fill_by_formula(THROUGHPUT, self.h.values, moves.throughput)
+            self._fill_by_formula(COST, self.g.values, moves.cost)
+        else:
+            model = self.rules, menu, self.pu.activity, self.g.values, self.h.values
+            _fill_moves(*model, tau, part, energy, moves, np.empty(part.shape[1]))
         return moves
+
+    def _fill_by_formula(self, figure: int, gains: Floats, table: Floats) -> None:
+        """A figure reads only its own `gains`, so they stand for both g and h."""
+        payoff, count = Payoff(self.scenario), len(self.tau)
+        chances = self.pu.joint(self.pu.activity[:, None], self.tau, self.part)
+        possible = np.moveaxis(chances.sum(axis=0) > 0, 0, -1)
+        by_state = table.reshape(len(gains), -1, count)
+        for first in range(0, count, size := max(1, _CASES_AT_A_TIME // len(gains))):
+            own = slice(first, first + size)
+            move_columns = self.tau[own], self.part[own].T, self.energy[own].T, possible[..., own]
+            tau, part, planned, met = (np.tile(x, len(gains)) for x in move_columns)
+            drawn = gains.T.repeat(len(tau) // len(gains), axis=1)
+            attempts = Attempts(self.pu.menu, tau, part, planned, drawn, drawn)
+            values = payoff.by_outcome(attempts, met, (figure,)).reshape(2, 2, len(gains), -1)
+            by_state[..., own] = np.einsum("vpgm,smvp->gsm", values, chances[:, own])
 
 
 def _enumerate_moves(
@@ -209,16 +233,17 @@ def _fill_moves(
     rules: Rules,
     menu: Menu,
     activity: Floats,
+    g: Floats,
+    h: Floats,
     tau: Ints,
     part: Bools,
     energy: Ints,
-    g: Floats,
-    h: Floats,
     moves: Moves,
+    tally: Floats,
 ) -> None:
     for move in range(len(moves.chance)):
         state, own = divmod(move, len(tau))
-        idle, active = free_chances(activity[state], menu, tau[own], part[own])
+        idle, active = free_chances(activity[state], menu, tau[own], part[own], tally)
         airtime, sent = menu.airtime_ms[tau[own]], energy[own]
         for row in range(len(h)):
             signal = _dot(sent, h[row])

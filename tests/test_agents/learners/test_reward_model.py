@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cases import TINY
+from cases import CHANGED, TINY
 from crmac_agents.learners import hyperparameters, learner_class
 from crmac_agents.learners.reward_model import RewardModel
 from crmac_baselines.support.torch_state import one_torch_thread
@@ -11,11 +11,11 @@ from crmac_gym.problem import Problem
 QUICK = {"n_envs": 8, "net_arch": [8], "batch_size": 32, "steps": 320}
 
 
-def random_slots(rewards, episodes, seed):
+def random_slots(rewards, episodes, seed, scenario=TINY):
     """Observations, actions and [throughput, cost]."""
     rng, envs, slots = (
         np.random.default_rng(seed),
-        Batch(Problem(TINY, rewards=rewards), episodes),
+        Batch(Problem(scenario, rewards=rewards), episodes),
         [],
     )
     envs.start(envs.draw(rng))
@@ -26,11 +26,16 @@ def random_slots(rewards, episodes, seed):
     return [np.concatenate(part) for part in zip(*slots, strict=True)]
 
 
-def test_sampled_outcomes_teach_it_the_expected_ones():
-    model = RewardModel(Problem(TINY), seed=0)
+@pytest.mark.parametrize(
+    "scenario",
+    [TINY, pytest.param(CHANGED.replace(cost_formula="-sum(p * g)"), marks=pytest.mark.slow)],
+    ids=["stock", "negative"],
+)
+def test_sampled_outcomes_teach_it_the_expected_ones(scenario):
+    model = RewardModel(Problem(scenario), seed=0)
     with one_torch_thread():
-        model.learn(*random_slots("sampled", 8000, seed=1))
-    seen, actions, means = random_slots("expected", 2000, seed=2)
+        model.learn(*random_slots("sampled", 8000, 1, scenario))
+    seen, actions, means = random_slots("expected", 2000, 2, scenario)
     predicted = model.predict(seen, actions)
     assert np.all(np.square(predicted - means).mean(axis=0) < 0.1 * means.var(axis=0))
     assert predicted.mean(axis=0) == pytest.approx(means.mean(axis=0), rel=0.1)

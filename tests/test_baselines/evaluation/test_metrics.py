@@ -1,3 +1,5 @@
+import json
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -7,45 +9,39 @@ from cases import ENDLESS, EVERYTHING, HIDDEN, SMALL, TINY, UNEQUAL, WITH_MEMORY
 from crmac_baselines import Limits, TooLargeError, evaluate, make_policy
 from crmac_baselines.solver import outcomes
 from crmac_gym import Episode
-from helpers import scrambled_policy
+from helpers import DATA, scrambled_policy
 
 OWN = {
     "strong": "sum(p * g) * pu > 0.1",
     "all": "sum([2, 1] * p * h * b) * max(g) + busy * tau",
     "each": "g * h + spent",
 }
-# From a separate implementation of the model, for `sample_rule` on `small`.
-REFERENCE = {
-    "collision": 0.03396155363088911,
-    "spectrum_used": 0.26662894052184843,
-    "detection": 0.9169388469281866,
-    "false_alarm": 0.34440523101973797,
-    "sensing_time_ms": 0.29518065709098057,
-    "rate": [0.05252511844173863] * 2,
-    "fairness": 1.0,
-    "participation": [0.8782670546381541] * 2,
-    "battery_uj": [0.8323969310785944] * 2,
-    "outage": [0.029881348127808325] * 2,
-    "spent_uj": [0.18450262343935964] * 2,
-    "overflow_uj": [0.19124727007498218] * 2,
-    "strong": 0.012690324912236125,
-}
+# From a separate implementation of the model, for `sample_rule` on `small` with some changes.
+REFERENCE = json.loads((DATA / "own-rules-reference.json").read_text())
 
 
-def sample_rule(points):
-    g, h, quanta = np.split(points[:, 1:], 3, axis=1)  # g and h have one law
-    return np.column_stack([quanta.sum(axis=1) % 2, np.where(h > g, 4, quanta >= 5)])
+def sample_rule(scenario):
+    def rule(points):
+        g, h, quanta = np.split(points[:, 1:], 3, axis=1)
+        stronger, top = scenario.h.values[h] > scenario.g.values[g], len(scenario.powers_mw)
+        charged = quanta >= (scenario.capacity + 1) // 2
+        return np.column_stack([quanta.sum(axis=1) % 2, np.where(stronger, top, charged)])
+
+    return rule
 
 
-def test_it_matches_the_reference():
-    env = gym.make("CRMAC-Small-v0", observations="multidiscrete")
-    score = evaluate(sample_rule, env, metrics={"strong": OWN["strong"]})
-    assert list(score.metrics) == list(REFERENCE)
-    for name, expected in REFERENCE.items():
-        assert score.metrics[name] == pytest.approx(expected, abs=1e-9)
-        assert not np.any(score.metric_errors[name])
-    assert score == evaluate(sample_rule, env)
-    assert evaluate(sample_rule, env).metrics == {}
+@pytest.mark.parametrize("case", REFERENCE.values(), ids=list(REFERENCE))
+def test_it_matches_the_reference(case):
+    scenario = SMALL.replace(**case["changes"])
+    env = gym.make("CRMAC-v0", scenario=scenario, observations="multidiscrete")
+    score = evaluate(sample_rule(scenario), env, metrics={"strong": OWN["strong"]})
+    found = {"throughput": score.throughput, "interference": score.interference} | score.metrics
+    assert list(found) == list(case["sample_rule"])
+    for name, expected in case["sample_rule"].items():
+        assert found[name] == pytest.approx(expected, abs=1e-9)
+    assert not any(map(np.any, score.metric_errors.values()))
+    plain = evaluate(sample_rule(scenario), env)
+    assert (plain, plain.metrics) == (score, {})
 
 
 def by_hand(slots, scenario):

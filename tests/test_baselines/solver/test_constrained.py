@@ -2,31 +2,11 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from hypothesis import given, settings
-from scipy import sparse
-from scipy.optimize import linprog
 
 from cases import CONSTRAINED_THROUGHPUTS, SCENARIOS, SHADOW_PRICES, TINY, UNEQUAL, scenarios
 from crmac_baselines import evaluate, make_policy, solve, solve_constrained, with_shadow_price
 from crmac_gym import Levels
-from oracle import Oracle
-
-
-def linear_program(scenario):
-    """The best throughput over occupancy measures, and the limit's multiplier."""
-    mdp, slots = Oracle(scenario).tabulate(), scenario.horizon
-    states, actions = mdp.reward.shape
-    leaving = sparse.kron(sparse.eye(slots * states), np.ones((1, actions)))
-    arriving = sparse.kron(sparse.eye(slots, k=-1), mdp.transition.reshape(-1, states).T)
-    result = linprog(
-        -np.tile(mdp.throughput.ravel(), slots),
-        A_ub=np.tile(mdp.cost.ravel(), slots)[None],
-        b_ub=[scenario.interference_limit * slots],
-        A_eq=leaving - arriving,
-        b_eq=np.append(mdp.start, np.zeros((slots - 1) * states)),
-        method="highs-ds",
-        options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
-    )
-    return -result.fun / slots, -result.ineqlin.marginals[0]
+from oracle import linear_program
 
 
 @pytest.mark.parametrize("name", SHADOW_PRICES)

@@ -1,0 +1,115 @@
+"""The search of `additive` where formulas give the reward, which no kernel can work out.
+
+All climbs go side by side, so that a formula meets many trials at once.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from crmac_gym.kernels import kernel
+from crmac_gym.payoff import Payoff, outcome_chances
+from crmac_gym.rules import Menu, free_chances, reward, sendable, takes_part
+from crmac_gym.slot import Attempts
+from crmac_gym.support.arrays import Bools, Floats, Ints
+
+MOST_SWEEPS = 8
+LEAST_GAIN = 1e-12
+_NUMBERS_AT_A_TIME = 1 << 17
+
+
+class Situations(NamedTuple):
+    """By [state] or [state, user]."""
+
+    activity: Floats
+    g: Floats
+    h: Floats
+    battery: Ints
+    row: Ints  # where the user's values start, among all the values laid flat
+
+    def cut(self, states: slice) -> Situations:
+        return Situations._make([column[states] for column in self])
+
+
+class FormulaSearch:
+    def __init__(self, payoff: Payoff, menu: Menu, price: float, values: Floats) -> None:
+        self._payoff, self._menu, self._price, self._values = payoff, menu, price, values.ravel()
+
+    def __call__(self, situations: Situations) -> tuple[Ints, Floats]:
+        """The best choices found in each state, and their scores."""
+        count, users = situations.g.shape
+        choices, scores = np.empty((count, 1 + users), np.int64), np.empty(count)
+        size = max(1, _NUMBERS_AT_A_TIME // (users * self._menu.request.size))
+        for first in range(0, count, size):
+            own = slice(first, first + size)
+            choices[own], scores[own] = self._climb(situations.cut(own))
+        return choices, scores
+
+    def _climb(self, situations: Situations) -> tuple[Ints, Floats]:
+        (count, users), (times, options) = situations.g.shape, self._menu.request.shape
+        state, tau, start = np.indices((count, times, 2)).reshape(3, -1)
+        battery, sensing = situations.battery[state], self._menu.sensing[tau, None]
+        able = takes_part(1, battery, sensing)
+        plans = np.column_stack([tau, start[:, None] * able])
+        best, settled = self._scores(situations, state, plans), np.zeros(len(state), np.int64)
+        for turn in range(MOST_SWEEPS * users):
+            user, least = turn % users, start * (turn < users)  # nobody leaves in the first sweep
+            worth_trying = (able[:, user] & (settled < users))[:, None] & (
+                np.arange(options) >= least[:, None]
+            )
+            # Once one choice empties the battery, the higher ones do just the same.
+            worth_trying[:, 2:] &= self._menu.request[tau, 1:-1] < battery[:, [user]] - sensing
+            worth_trying[np.arange(len(plans)), plans[:, 1 + user]] = False
+            climb, choice = np.nonzero(worth_trying)
+            trials, scores = plans[climb], np.full(worth_trying.shape, -np.inf)
+            trials[:, 1 + user] = choice
+            scores[climb, choice] = self._scores(situations, state[climb], trials)
+            winner = (scores >= scores.max(axis=1, keepdims=True) - LEAST_GAIN).argmax(axis=1)
+            top = scores[np.arange(len(plans)), winner]
+            gains = top > best + LEAST_GAIN
+            best[gains], plans[gains, 1 + user], settled[gains] = top[gains], winner[gains], 0
+            settled += least == 0
+            if settled.min() >= users:
+                break
+        picked = best.reshape(count, -1).argmax(axis=1) + 2 * times * np.arange(count)
+        return plans[picked], best[picked]
+
+    def _scores(self, situations: Situations, state: Ints, plans: Ints) -> Floats:
+        users = situations.g.shape[1]
+        by_user, by_plan = np.empty((4, users, len(plans))), np.empty((3, len(plans)))
+        scratch = np.empty(users, np.bool_), np.empty(users)
+        _prepare(self._menu, self._values, situations, state, plans, by_user, by_plan, *scratch)
+        chances = outcome_chances(situations.activity[state], *by_plan[:2])
+        figures = self._payoff.expected(Attempts(self._menu, plans[:, 0], *by_user), chances)
+        return np.asarray(reward(self._price, *figures) + by_plan[2])
+
+
+@kernel
+def _prepare(
+    menu: Menu,
+    values: Floats,
+    situations: Situations,
+    states: Ints,
+    plans: Ints,
+    by_user: Floats,
+    by_plan: Floats,
+    part: Bools,
+    tally: Floats,
+) -> None:
+    """Each plan's `Attempts`, its `free_chances`, and the mean value of what it leaves."""
+    for plan, state in enumerate(states):
+        tau, if_free, if_busy = plans[plan, 0], 0.0, 0.0
+        for user in range(len(part)):
+            choice, battery = plans[plan, 1 + user], situations.battery[state, user]
+            part[user] = joins = takes_part(choice, battery, menu.sensing[tau])
+            energy = sendable(menu.request[tau, choice], battery, menu.sensing[tau]) * joins
+            by_user[0, user, plan], by_user[1, user, plan] = joins, energy
+            by_user[2, user, plan] = situations.g[state, user]
+            by_user[3, user, plan] = situations.h[state, user]
+            left = situations.row[state, user] + battery - int(menu.sensing[tau]) * joins
+            if_free, if_busy = if_free + values[left - int(energy)], if_busy + values[left]
+        idle, active = free_chances(situations.activity[state], menu, tau, part, tally)
+        by_plan[0, plan], by_plan[1, plan] = idle, active
+        by_plan[2, plan] = (idle + active) * if_free + (1 - idle - active) * if_busy

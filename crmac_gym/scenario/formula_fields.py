@@ -1,0 +1,68 @@
+"""The three formulas that a scenario may set, and the names that each may use."""
+
+import re
+import unicodedata
+from collections.abc import Collection
+from functools import lru_cache
+
+from crmac_gym.formulas import Formula
+from crmac_gym.scenario.fields import FORMULA_FIELDS, ScenarioFields
+from crmac_gym.scenario.quanta import as_written
+from crmac_gym.support.inputs import brief
+
+PER_USER = ("p", "a", "g", "h", "b", "spent")
+PER_SLOT = ("tau", "w", "pu", "busy")
+_OF_A_BATTERY = ("left", "harvest")
+_VARIED = dict.fromkeys(("price", "interference_limit"), "the solvers vary it")
+_APART = "the solver needs g out of the throughput, h out of the cost, and b out of both"
+_BARRED = {
+    "throughput_formula": dict.fromkeys(("g", "b"), _APART),
+    "cost_formula": dict.fromkeys(("h", "b"), _APART),
+    "battery_formula": dict.fromkeys(
+        (*PER_USER, *PER_SLOT), "the next battery follows from left, harvest, fields and lists"
+    ),
+}
+
+
+@lru_cache(maxsize=64)
+def formula_of(scenario: ScenarioFields, field: str) -> Formula:
+    """A field's formula, checked. For a throughput or cost that is not set, the stock rule's."""
+    text = getattr(scenario, field) if scenario.own_rules([field]) else _stock_text(scenario, field)
+    barred, of_battery = _BARRED[field], field == "battery_formula"
+    per_user = [x for x in (_OF_A_BATTERY if of_battery else PER_USER) if x not in barred]
+    others = [x for x in (*PER_SLOT, *constants_of(scenario)) if x not in barred]
+    formula = Formula(field, text, scenario.n_users, per_user, others, barred | _VARIED)
+    if formula.per_user and not of_battery:
+        raise ValueError(
+            f"{field} = {brief(text)}: it gives a value for each user, and must give one for the "
+            "slot; put sum(...) around it"
+        )
+    return formula
+
+
+def _stock_text(scenario: ScenarioFields, field: str) -> str:
+    """What `rules` compiles. A test holds the two together."""
+    if field == "throughput_formula":
+        return "w * log2(1 + sum(p * h) / (1 + pu * pu_inr))"
+    if scenario.interference_counts == "always":
+        return "w * sum(p * g)"
+    return "w * sum(p * g) * pu / pu_activity" if scenario.pu_activity else "0"
+
+
+@lru_cache(maxsize=64)
+def constants_of(scenario: ScenarioFields) -> dict[str, float]:
+    """The fields that a formula may use."""
+    numbers = {name: value for name, value in scenario if type(value) in (int, float)}
+    return {name: as_written(value) for name, value in numbers.items() if name not in _VARIED}
+
+
+def with_numbers_for(scenario: ScenarioFields, names: Collection[str]) -> dict[str, str]:
+    """The scenario's formulas that use any of these fields, with their values written in."""
+    texts, constants = {}, constants_of(scenario)
+    for field in scenario.own_rules(FORMULA_FIELDS):
+        if used := formula_of(scenario, field).names.intersection(names):
+            text = unicodedata.normalize("NFKC", getattr(scenario, field))  # as Python reads names
+            texts[field] = re.sub(
+                rf"\b({'|'.join(used)})\b", lambda name: f"({constants[name[0]]})", text
+            )
+    return texts
