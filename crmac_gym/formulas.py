@@ -78,6 +78,7 @@ class Formula:
         self.field, self.text, self._users, self._barred = field, text, users, barred or {}
         self._known = [*per_user, *others]
         self.names: set[str] = set()  # those that it uses
+        self.pooled: set[str] = set()  # the users' own names that it takes over all users
         self.tells_users_apart = False  # by a list
         self._steps: list[_Step] = []
         try:
@@ -89,6 +90,8 @@ class Formula:
                 self._steps.append(_Step(function, len(operands)))
                 own = isinstance(node, ast.List) or getattr(node, "id", None) in per_user
                 self.per_user |= own and not summed
+                if own and summed and isinstance(node, ast.Name):
+                    self.pooled.add(node.id)
                 summed |= isinstance(node, ast.Call) and ast.unparse(node.func) in _OVER_USERS
                 waiting += [(operand, summed) for operand in operands]
         except ValueError as error:

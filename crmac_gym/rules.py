@@ -174,15 +174,17 @@ def fewer_fire(quorum: int, chances: Numbers, part: Numbers, tally: Numbers) -> 
     """The chance of fewer alarms than `quorum`. `tally[k]` is that of k among the users so far."""
     for alarms in range(quorum):
         tally[alarms] = 0.0 if alarms else 1.0
+    able = 0
     for user in range(len(part)):
         if part[user]:
+            able += chances[user] > 0
             for alarms in range(quorum - 1, 0, -1):
                 tally[alarms] += chances[user] * (tally[alarms - 1] - tally[alarms])
             tally[0] *= 1 - chances[user]
     total = 0.0
     for alarms in range(quorum):
         total += tally[alarms]
-    return min(total, 1.0)
+    return min(total, 1.0) if able >= quorum else 1.0  # rounding opens no way to θ = 1
 
 
 def shannon(snr: float) -> float:

@@ -59,6 +59,8 @@ def _shared_or_each(read: Callable[[Any], Any]) -> PlainValidator:
 
 
 def _fusion(given: Any) -> str | int:
+    if _is_none(given):
+        return "or"
     if isinstance(given, str) and not given.strip().isdecimal():
         try:
             return choose("rule", given, FUSIONS)
@@ -85,14 +87,13 @@ def _formula(given: Any) -> str:
     return str(text)
 
 
-def _or_none(read: Callable[[Any], Any]) -> PlainValidator:
+def _is_none(given: Any) -> bool:
     """TOML has no null, so the word "none" also turns a field off."""
+    return given is None or (isinstance(given, str) and given.strip().lower() == "none")
 
-    def validate(given: Any) -> Any:
-        is_none = given is None or (isinstance(given, str) and given.strip().lower() == "none")
-        return None if is_none else read(given)
 
-    return PlainValidator(validate)
+def _or_none(read: Callable[[Any], Any]) -> PlainValidator:
+    return PlainValidator(lambda given: None if _is_none(given) else read(given))
 
 
 def _moderate(number: float) -> float:

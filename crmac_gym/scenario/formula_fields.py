@@ -31,7 +31,15 @@ def formula_of(scenario: ScenarioFields, field: str) -> Formula:
     barred, of_battery = _BARRED[field], field == "battery_formula"
     per_user = [x for x in (_OF_A_BATTERY if of_battery else PER_USER) if x not in barred]
     others = [x for x in (*PER_SLOT, *constants_of(scenario)) if x not in barred]
-    formula = Formula(field, text, scenario.n_users, per_user, others, barred | _VARIED)
+    unusable = {name for name, _ in scenario} - {*per_user, *others}
+    reasons = dict.fromkeys(unusable, "in this scenario it is not one number") | barred | _VARIED
+    formula = Formula(field, text, scenario.n_users, per_user, others, reasons)
+    if of_battery and formula.pooled:
+        raise ValueError(
+            f"{field} = {brief(text)}: it takes {min(formula.pooled)!r} over all users, and the "
+            "solver needs each battery to follow from its own. To compare two values, use minimum "
+            "or maximum"
+        )
     if formula.per_user and not of_battery:
         raise ValueError(
             f"{field} = {brief(text)}: it gives a value for each user, and must give one for the "
@@ -60,7 +68,7 @@ def with_numbers_for(scenario: ScenarioFields, names: Collection[str]) -> dict[s
     """The scenario's formulas that use any of these fields, with their values written in."""
     texts, constants = {}, constants_of(scenario)
     for field in scenario.own_rules(FORMULA_FIELDS):
-        if used := formula_of(scenario, field).names.intersection(names):
+        if used := formula_of(scenario, field).names.intersection(names, constants):
             text = unicodedata.normalize("NFKC", getattr(scenario, field))  # as Python reads names
             texts[field] = re.sub(
                 rf"\b({'|'.join(used)})\b", lambda name: f"({constants[name[0]]})", text

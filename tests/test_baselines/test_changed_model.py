@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import crmac_baselines
-from cases import AS_FORMULAS, CHANGED, OWN_RULES, SMALL, TINY
+from cases import AS_FORMULAS, CHANGED, OWN_RULES, SHOWERS, SLOW, SMALL, TINY
 from crmac_baselines import (
     Solution,
     diagnose,
@@ -111,6 +111,14 @@ def test_every_public_function_follows_the_model(function):
     globals()[f"check_{function}"]()
 
 
+@pytest.mark.parametrize("name", ["memoryless-dp", "myopic", "random", "noncausal"])
+def test_policies_that_pass_over_memory_keep_the_formulas(name):
+    scenario = CHANGED.replace(g=SLOW, h=SLOW, harvest_uj=SHOWERS, pu_correlation=0.5)
+    policy = make_policy(name, scenario, seed=0)
+    score = noncausal_bound(scenario, episodes=EPISODES, seed=5) if name == "noncausal" else None
+    assert_near(rollouts(policy, scenario), (score or evaluate(policy, scenario)).episode_return)
+
+
 @pytest.mark.parametrize("field", AS_FORMULAS)
 def test_the_papers_solver_and_the_relaxation_refuse_a_formula_by_name(field):
     """Every function of `offline` takes a `KnownPath`."""
@@ -140,7 +148,7 @@ def test_the_relaxation_bounds_users_with_unequal_false_alarms():
 
 
 @pytest.mark.parametrize("fusion", ["or", "majority"])
-def test_the_search_by_formulas_finds_what_the_compiled_one_does(fusion):
+def test_the_search_by_formulas_finds_at_least_what_the_compiled_one_does(fusion):
     stock = SMALL.replace(n_users=5, fusion=fusion, pu_correlation=0.5, pu_feedback=True)
     values = np.random.default_rng(0).random(value_shape(stock)).cumsum(axis=-1) / 20
     envs = Batch(Problem(stock), 40)
@@ -149,12 +157,15 @@ def test_the_search_by_formulas_finds_what_the_compiled_one_does(fusion):
         AdditivePolicy(Problem(x), values) for x in (stock, stock.replace(**AS_FORMULAS))
     )
     for states, _ in make_policy("random", stock, seed=0).play(envs):
-        assert written.search(states)[1] == pytest.approx(compiled.search(states)[1], abs=1e-10)
+        gains = written.search(states)[1] - compiled.search(states)[1]
+        assert np.quantile(gains, [0, 0.5]) == pytest.approx([0, 0], abs=1e-10)
 
 
 def test_myopic_heeds_the_formulas_where_actions_are_too_many_to_list():
     crowd = SMALL.replace(n_users=12, throughput_formula="sum(a) - 2 * (tau < 0.5)", horizon=1)
     assert evaluate(make_policy("myopic", crowd), crowd, episodes=3).throughput == 12
+    together = crowd.replace(throughput_formula="min(p) > 0", access="chosen", price=0)
+    assert evaluate(make_policy("myopic", together), together, episodes=3).throughput == 1
 
 
 def test_stable_baselines3s_env_pays_by_the_formulas():

@@ -140,6 +140,9 @@ def test_between_sensing_times_a_table_of_chances_is_interpolated():
         ("battery_formula", "left - spent", "may not use 'spent'"),
         ("battery_formula", "left + harvst", "Did you mean 'harvest'"),
         ("battery_formula", "log(left) + harvest", r"gives -inf .* left = 0\.0"),
+        ("battery_formula", "left + sum(harvest) / 2", "takes 'harvest' over all users"),
+        ("battery_formula", "min([1, 2] * left)", "takes 'left' over all users"),
+        ("cost_formula", "sum(p) * harvest_uj", "it is not one number"),
         ("battery_formula", "9**9**9", "gives inf"),
     ],
 )
@@ -155,6 +158,10 @@ def test_only_an_outcome_that_can_happen_must_have_a_value(rewards):
     env = CrmacEnv(TINY, cost_formula="1 / (1 - busy)", access="chosen", rewards=rewards)
     env.reset(seed=0)
     assert env.step([0, 1, 1])[-1]["cost"] == 1
+    never = {"n_users": 3, "fusion": "and", "detection": 1, "false_alarm": [0, 0.3, 0.6]}
+    env = CrmacEnv(TINY, cost_formula="1 / (1 - busy + pu)", rewards=rewards, **never)
+    env.reset(seed=0)
+    assert env.step([0, 1, 1, 1])[-1]["cost"] == pytest.approx(1)
     env = CrmacEnv(TINY, cost_formula="log(sum(a))", rewards=rewards)
     env.reset(seed=0)
     assert env.step([0, 1, 0])[-1]["cost"] == 0
@@ -189,7 +196,7 @@ def test_own_rules_are_stored_and_stock_ones_are_not():
     )
     assert not OWN_RULES.keys() & as_stored(TINY.to_dict()).keys()
     assert None not in TINY.to_dict().values()  # which TOML could not hold
-    assert CHANGED.replace(**dict.fromkeys(OWN_RULES, "none") | {"fusion": "or"}).own_rules() == ()
+    assert CHANGED.replace(**dict.fromkeys(OWN_RULES, "none")).own_rules() == ()
 
 
 def test_an_env_with_formulas_can_be_pickled_in_mid_episode():

@@ -1,6 +1,7 @@
 """The search of `additive` where formulas give the reward, which no kernel can work out.
 
-All climbs go side by side, so that a formula meets many trials at once.
+All climbs go side by side, so that a formula meets many trials at once. A formula may pay only
+users who send together, so there is a third start: everybody at full power.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ from crmac_gym.support.arrays import Bools, Floats, Ints
 
 MOST_SWEEPS = 8
 LEAST_GAIN = 1e-12
-_NUMBERS_AT_A_TIME = 1 << 17
+_NUMBERS_AT_A_TIME = 1 << 18
 
 
 class Situations(NamedTuple):
@@ -41,7 +42,7 @@ class FormulaSearch:
         """The best choices found in each state, and their scores."""
         count, users = situations.g.shape
         choices, scores = np.empty((count, 1 + users), np.int64), np.empty(count)
-        size = max(1, _NUMBERS_AT_A_TIME // (users * self._menu.request.size))
+        size = max(1, _NUMBERS_AT_A_TIME // (3 * users * self._menu.request.size))
         for first in range(0, count, size):
             own = slice(first, first + size)
             choices[own], scores[own] = self._climb(situations.cut(own))
@@ -49,13 +50,15 @@ class FormulaSearch:
 
     def _climb(self, situations: Situations) -> tuple[Ints, Floats]:
         (count, users), (times, options) = situations.g.shape, self._menu.request.shape
-        state, tau, start = np.indices((count, times, 2)).reshape(3, -1)
+        state, tau, start = np.indices((count, times, 3)).reshape(3, -1)
+        first_choice = np.array([0, 1, options - 1])[start]
         battery, sensing = situations.battery[state], self._menu.sensing[tau, None]
         able = takes_part(1, battery, sensing)
-        plans = np.column_stack([tau, start[:, None] * able])
+        plans = np.column_stack([tau, first_choice[:, None] * able])
         best, settled = self._scores(situations, state, plans), np.zeros(len(state), np.int64)
         for turn in range(MOST_SWEEPS * users):
-            user, least = turn % users, start * (turn < users)  # nobody leaves in the first sweep
+            # Nobody leaves in the first sweep.
+            user, least = turn % users, (start > 0) * (turn < users)
             worth_trying = (able[:, user] & (settled < users))[:, None] & (
                 np.arange(options) >= least[:, None]
             )
@@ -73,7 +76,7 @@ class FormulaSearch:
             settled += least == 0
             if settled.min() >= users:
                 break
-        picked = best.reshape(count, -1).argmax(axis=1) + 2 * times * np.arange(count)
+        picked = best.reshape(count, -1).argmax(axis=1) + 3 * times * np.arange(count)
         return plans[picked], best[picked]
 
     def _scores(self, situations: Situations, state: Ints, plans: Ints) -> Floats:
