@@ -15,7 +15,8 @@ from crmac_gym.sampling import DrawColumns, Sampler, has_edge, split_draws
 from crmac_gym.scenario import Scenario, ScenarioLike, ScenarioWarning, as_scenario
 from crmac_gym.scenario.traces import misfits, read_traces
 from crmac_gym.support.arrays import Bools, Floats, read_only
-from crmac_gym.support.inputs import as_flags, check_count, known_keys, measurements
+from crmac_gym.support.inputs import check_count, known_keys
+from crmac_gym.support.readings import as_flags, measurements
 
 _EDGE_FIELDS = ("g_after", "h_after", "harvest_before_uj", "pu_active_before")
 

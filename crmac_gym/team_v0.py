@@ -39,7 +39,8 @@ class CrmacTeamEnv(ProblemEnv, ParallelEnv):  # type: ignore[misc]
     h, b], then its last harvest and the PU's entry where those exist. `state()` is the whole.
 
     ## Reward, end and info
-    Every agent gets those of `CrmacEnv`, whole.
+    Every agent gets those of `CrmacEnv`, whole. The last step's info also has `final_throughput`
+    and `final_cost`, the episode's sums under keys that no reset's info can overwrite.
 
     ## Arguments
     Those of `CrmacEnv`, but for `actions`, `observations` and `quantised`. Of `reset`'s options it
@@ -101,10 +102,11 @@ class CrmacTeamEnv(ProblemEnv, ParallelEnv):  # type: ignore[misc]
             raise ValueError(f"actions = {brief(actions)}: give one for each of {self.agents}")
         grid = self._codec.grid
         local = [grid.pack(grid.unpack(actions[agent], ())) for agent in self.agents]
-        self._state, *results = self.env.step(self._codec.join(local))
-        if results[1] or results[2]:
+        self._state, reward, terminated, truncated, info = self.env.step(self._codec.join(local))
+        if terminated or truncated:
             self.agents = []
-        return self._local(), *map(self._for_each, results)
+            info |= {f"final_{name}": info[f"episode_{name}"] for name in ("throughput", "cost")}
+        return self._local(), *map(self._for_each, (reward, terminated, truncated, info))
 
     def render(self) -> Any:
         return self.env.render()

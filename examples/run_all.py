@@ -16,6 +16,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 REQUIREMENTS = {
     "sb3": ["stable-baselines3", "sb3-contrib"],
+    "supersuit": ["stable-baselines3", "supersuit", "pettingzoo"],
     "rl_zoo": ["rl_zoo3"],
     "tianshou": ["tianshou>=2"],
     "torchrl": ["torchrl", "pettingzoo"],
@@ -29,7 +30,8 @@ CODEBASE_OF = {name: name for name in REQUIREMENTS} | {
     "rllib_team": "rllib",
 }
 SHOWN = (
-    "stable-baselines3 sb3-contrib rl_zoo3 tianshou torchrl ray minari torch gymnasium pettingzoo"
+    "stable-baselines3 sb3-contrib rl_zoo3 tianshou torchrl ray minari torch gymnasium "
+    "pettingzoo supersuit"
 )
 PRINT_VERSIONS = (
     "import importlib.metadata as m, sys\n"

@@ -1,6 +1,7 @@
 """Claiming folders, so that commands started together never write over each other's work."""
 
 import contextlib
+import errno
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 import filelock
 
 _LOCK_FILE = ".lock"
+_NO_LOCKS = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL
 
 
 @contextlib.contextmanager
@@ -27,15 +29,17 @@ def numbered_folder(parent: Path, name: str) -> Iterator[Path]:
 
 
 @contextlib.contextmanager
-def sole_use(folder: Path) -> Iterator[None]:
+def sole_use(folder: Path, wait_seconds: float = 0) -> Iterator[None]:
     """Keeps other processes out. The system lifts the lock however this one ends."""
     folder.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder / _LOCK_FILE, timeout=0)
+    lock = filelock.FileLock(folder / _LOCK_FILE, timeout=wait_seconds)
     try:
-        with contextlib.suppress(NotImplementedError):  # some cluster file systems have no locks
-            lock.acquire()
+        lock.acquire()
     except filelock.Timeout:
         raise ValueError(f"{folder} is in use by a run that is still going.") from None
+    except (NotImplementedError, OSError) as error:  # some cluster file systems have no locks
+        if getattr(error, "errno", errno.ENOSYS) not in _NO_LOCKS:
+            raise
     try:
         yield
     finally:

@@ -14,7 +14,7 @@ from crmac_gym import Scenario
 from crmac_gym.batch import Batch
 from crmac_gym.problem import Problem
 from crmac_gym.spaces.states import States
-from crmac_gym.support.arrays import Array, Floats, Ints
+from crmac_gym.support.arrays import Array, Bools, Floats, Ints
 
 # States and choices mean the same in two scenarios that agree on these.
 _SHARED_FIELDS = "n_users", "sensing_times_ms", "powers_mw", "quantum_uj", "battery_uj"
@@ -123,6 +123,12 @@ class Policy(ABC):
     def _write(self, choices: Ints, single: bool) -> Array:
         actions = self.problem.action_codec.encode(choices)
         return actions[0, ...] if single else actions
+
+
+def starting(states: States, scenario: Scenario, episode_start: Any = None) -> Bools:
+    """The rows at an episode's first slot. A continuing task shows none, so the caller must say."""
+    shown = (states.slots_left >= scenario.horizon) & (not scenario.continuing)
+    return shown if episode_start is None else shown | np.asarray(episode_start, dtype=np.bool_)
 
 
 def _shown(scenario: Scenario) -> str:

@@ -21,9 +21,9 @@ from crmac_gym.support.inputs import (
     check_count,
     check_number,
     known_keys,
-    measurements,
     plain,
 )
+from crmac_gym.support.readings import measurements
 
 MAX_LEVELS = 1000
 _MAX_SUPPORT = 10_000_000
@@ -36,7 +36,8 @@ class Levels:
 
     `values` ascend and `probabilities` are positive: equal values merge, impossible ones go.
     A distribution or samples are cut into equally likely bins that stand at their conditional
-    means, which keeps the mean.
+    means, which keeps the mean. A discrete distribution keeps each value in one bin. It, or
+    samples, with no more values than levels stays as it is.
 
     With memory, `transitions[i, j]` is the chance of level j after level i, and `probabilities`
     is the stationary law. Without, it is None.
@@ -114,7 +115,7 @@ class Levels:
                 "give one with no negative values and a finite mean"
             )
         if hasattr(distribution, "pmf"):
-            return cls._cut(*_atoms(distribution), levels)
+            return cls._grouped(*_atoms(distribution), levels)
         edges = np.arange(levels) / levels
         masses = [quad(distribution.ppf, low, high)[0] for low, high in pairwise(edges)]
         # The top bin takes what is left of the mean, which spares integrating a heavy tail.
@@ -125,7 +126,8 @@ class Levels:
         """Measured samples. Ties, such as a solar trace's zeros, merge into one level."""
         levels, readings = _level_count(levels), _column("samples", samples)
         points, counts = np.unique(readings, return_counts=True)
-        law = cls._cut(points, counts.astype(np.float64), levels)
+        cut = cls._cut if len(points) > levels else cls._grouped
+        law = cut(points, counts.astype(np.float64), levels)
         return law._with(_samples=(points, counts / len(readings)))
 
     @classmethod
@@ -178,6 +180,21 @@ class Levels:
     @classmethod
     def _equally_likely(cls, values: Floats) -> Levels:
         return cls(values, np.full(len(values), 1 / len(values)))
+
+    @classmethod
+    def _grouped(cls, points: Floats, weights: Floats, levels: int) -> Levels:
+        """Runs of neighbouring points, each as near to an equal part of what is left as it gets."""
+        points, weights = points[weights > 0], weights[weights > 0] / weights.sum()
+        if len(points) <= levels:
+            return cls(points, weights)
+        starts = [0]
+        for left in range(levels, 1, -1):
+            rest = weights[starts[-1] :]
+            misses = np.abs(rest[: len(rest) - left + 1].cumsum() - rest.sum() / left)
+            starts.append(starts[-1] + 1 + int(misses.argmin()))
+        chances, alone = np.add.reduceat(weights, starts), np.diff([*starts, len(points)]) == 1
+        means = np.add.reduceat(points * weights, starts) / chances
+        return cls(np.where(alone, points[starts], means), chances)
 
     @classmethod
     def _cut(cls, points: Floats, weights: Floats, levels: int) -> Levels:

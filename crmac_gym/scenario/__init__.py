@@ -3,9 +3,9 @@
 from crmac_gym.scenario.scenario import (
     Scenario,
     ScenarioLike,
-    ScenarioWarning,
     as_scenario,
     as_stored,
 )
+from crmac_gym.support.inputs import ScenarioWarning
 
 __all__ = ["Scenario", "ScenarioLike", "ScenarioWarning", "as_scenario", "as_stored"]

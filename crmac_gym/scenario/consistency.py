@@ -16,6 +16,8 @@ MAX_USER_SLOTS = 2_000_000
 _MAX_HARVEST_SHIFT = 0.1
 _MAX_INFLATION = 0.05
 _LEAST_STORED = 0.1  # of the harvest
+_MOST_SENSING_GROWTH = 2 + 1e-6  # as a factor
+_LEAST_SNR = 0.01
 
 
 def check_consistent(scenario: ScenarioFields) -> None:
@@ -73,7 +75,7 @@ def _check_on_grid(name: str, energy: float, quantum: float) -> None:
 
 
 def surprises(scenario: ScenarioFields) -> Iterator[str]:
-    """Ways in which quanta and the battery's size silently change a valid scenario."""
+    """Ways in which quanta, the battery's size or mistaken units silently change a scenario."""
     quantum = scenario.quantum_uj
     finer = f"lower quantum_uj = {quantum:g}"
     yield from Charger(scenario).undone_by_rounding()
@@ -101,6 +103,20 @@ def surprises(scenario: ScenarioFields) -> Iterator[str]:
             f"for {times[-1]:g} ms; raise the power or {finer}"
         )
     sensing = sensing_quanta(scenario.sensing_power_mw * times, quantum)
+    meant = scenario.sensing_power_mw * times
+    if (grown := sensing * quantum > _MOST_SENSING_GROWTH * meant).any():
+        yield (
+            f"sensing_power_mw: sensing for {times[grown][0]:g} ms takes {meant[grown][0]:.3g} µJ, "
+            f"which is rounded up to {sensing[grown][0] * quantum:g} µJ; {finer}, or make sensing "
+            "free with sensing_power_mw = 0"
+        )
+    best_snr = powers[-1] * max(law.values[-1] for law in scenario.per_user("h"))
+    if 0 < best_snr < _LEAST_SNR and scenario.throughput_formula is None:
+        yield (
+            f"h: the highest SNR is {best_snr:.2g}, so every rate is near 0. Gains are over the "
+            "noise power: divide a received power in mW by the power sent and by the noise power, "
+            "both in mW, and do the same for g"
+        )
     if (dear := sensing > scenario.capacity).any():
         yield (
             f"sensing_times_ms: not even a full battery can pay for {brief(times[dear])}; "

@@ -19,12 +19,8 @@ from crmac_gym.scenario.fields import LAW_FIELDS, OFF, ScenarioFields
 from crmac_gym.scenario.formula_fields import with_numbers_for
 from crmac_gym.scenario.presets import PRESETS
 from crmac_gym.scenario.traces import fitted_fields, read_traces
-from crmac_gym.support.inputs import brief, choose, known_keys, unknown
+from crmac_gym.support.inputs import ScenarioWarning, brief, choose, known_keys, unknown
 from crmac_gym.support.settings_file import read_settings
-
-
-class ScenarioWarning(UserWarning):
-    """The scenario is valid, but probably not what was meant."""
 
 
 class Scenario(ScenarioFields):

@@ -11,9 +11,11 @@ from crmac_gym.scenario.consistency import overflow, useful_harvest_uj
 from crmac_gym.scenario.fields import ScenarioFields
 from crmac_gym.scenario.quanta import nearest_quanta
 from crmac_gym.support.arrays import Array, Floats
-from crmac_gym.support.inputs import as_flags, check_count, measurements
+from crmac_gym.support.inputs import check_count
+from crmac_gym.support.readings import as_flags, measurements
 
 _FAR_APART = 10
+_LEAST_CLOCK_ROWS = 50
 
 
 def read_traces(scenario: ScenarioFields, **traces: Any) -> dict[str, Array]:
@@ -75,6 +77,12 @@ def _table(name: str, trace: Any, scenario: ScenarioFields) -> Floats:
         raise ValueError(
             f"{name} has shape {readings.shape}; give one row for each slot, with one column "
             f"or one for each of the {scenario.n_users} users"
+        )
+    rising = (np.diff(table, axis=0) > 0).all(axis=0)
+    if rising.any() and not rising.all() and len(table) >= _LEAST_CLOCK_ROWS:
+        raise ValueError(
+            f"{name}: column {rising.argmax()} rises in every row, as times do and readings do "
+            f"not; drop it with np.delete(x, {rising.argmax()}, axis=1)"
         )
     return table
 

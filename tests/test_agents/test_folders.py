@@ -1,6 +1,11 @@
+import errno
+import fcntl
+import os
 from concurrent.futures import ThreadPoolExecutor
 
-from crmac_agents.folders import numbered_folder
+import pytest
+
+from crmac_agents.folders import holds_files, numbered_folder, sole_use
 
 
 def test_claims_made_together_get_a_folder_each(tmp_path):
@@ -18,3 +23,13 @@ def test_an_unused_folder_is_held_and_then_given_back(tmp_path):
     with numbered_folder(tmp_path, "ppo") as first, numbered_folder(tmp_path, "ppo") as second:
         assert (first.name, second.name) == ("ppo-1", "ppo-2")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_without_locks_can_be_used(code, tmp_path, monkeypatch):
+    def flock(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(fcntl, "flock", flock)
+    with sole_use(tmp_path):
+        assert not holds_files(tmp_path)

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from crmac_baselines.policy import Policy
+from crmac_baselines.policy import Policy, starting
 from crmac_baselines.solver.lookahead import LookaheadPolicy
 from crmac_baselines.solver.pu_states import Beliefs
 from crmac_baselines.solver.tables import Tables
 from crmac_gym.problem import Problem
 from crmac_gym.rules import BUSY, takes_part
 from crmac_gym.spaces.states import States
-from crmac_gym.support.arrays import Array, Bools, Floats, Ints
+from crmac_gym.support.arrays import Array, Floats, Ints
 
 
 class AtBelief(LookaheadPolicy):
@@ -47,7 +47,7 @@ class BeliefController(Policy):
 
     def act(self, states: States) -> Ints:
         """Each row is one env, whose slots must come in order."""
-        choices, self._memory = self._decide(states, self._memory, False)
+        choices, self._memory = self._decide(states, self._memory, None)
         return choices
 
     def predict(
@@ -59,16 +59,15 @@ class BeliefController(Policy):
     ) -> tuple[Array, Any]:
         """Actions and the next `state`, which the next call needs, as for a recurrent model."""
         states, single = self._read(observation)
-        starts = False if episode_start is None else np.asarray(episode_start, dtype=np.bool_)
-        choices, memory = self._decide(states, state, starts)
+        choices, memory = self._decide(states, state, episode_start)
         return self._write(choices, single), memory
 
     def check_fits(self, problem: Problem) -> None:
         super().check_fits(problem)
         self._require_same(problem, "sensing_power_mw")  # or it could not tell who took part
 
-    def _decide(self, states: States, memory: Any, starts: Bools | bool) -> tuple[Ints, Ints]:
-        starts = starts | (states.slots_left >= self.problem.scenario.horizon)
+    def _decide(self, states: States, memory: Any, episode_start: Any) -> tuple[Ints, Ints]:
+        starts = starting(states, self.problem.scenario, episode_start)
         beliefs = np.full(len(states), self.beliefs.first)
         if not np.all(starts):
             memory = self._checked(memory, len(states))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from crmac_baselines.adapters.wrappers import stock_problem
-from crmac_baselines.policy import Policy
+from crmac_baselines.policy import Policy, starting
 from crmac_baselines.solver.forward import carry_forward
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, refuse_hidden_pu
 from crmac_baselines.solver.priced import solve_at, tables_to_solve
@@ -19,7 +19,7 @@ from crmac_gym import Scenario
 from crmac_gym.problem import Problem
 from crmac_gym.rules import reward
 from crmac_gym.spaces.states import States
-from crmac_gym.support.arrays import Array, Bools, Floats, Ints
+from crmac_gym.support.arrays import Array, Floats, Ints
 
 _ROUNDING = 1e-13  # a relative gain below this is rounding error, not a better policy
 
@@ -54,7 +54,7 @@ class MixturePolicy(Policy):
         return [(weight, policy) for weight, policy in pairs if weight > 0]
 
     def act(self, states: States) -> Ints:
-        return self._act(states, False)
+        return self._act(states, None)
 
     def begin(self, draws: Floats) -> None:
         self._heads = self._heads[:0]
@@ -67,15 +67,14 @@ class MixturePolicy(Policy):
         deterministic: bool = True,
     ) -> tuple[Array, None]:
         states, single = self._read(observation)
-        starting = False if episode_start is None else np.asarray(episode_start, dtype=np.bool_)
-        return self._write(self._act(states, starting), single), None
+        return self._write(self._act(states, episode_start), single), None
 
-    def _act(self, states: States, starting: Bools | bool) -> Ints:
-        heads, scenario = self._rng.random(len(states)) < self.weight, self.problem.scenario
+    def _act(self, states: States, episode_start: Any) -> Ints:
+        heads = self._rng.random(len(states)) < self.weight
         if len(self._heads) == len(states):
-            if not scenario.continuing:
-                starting = states.slots_left == scenario.horizon
-            heads = np.where(starting, heads, self._heads)
+            scenario = self.problem.scenario
+            told = episode_start if scenario.continuing else None
+            heads = np.where(starting(states, scenario, told), heads, self._heads)
         self._heads = heads
         return np.where(heads[:, None], self.first.act(states), self.second.act(states))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib.util
 import os
 import time
 from typing import TYPE_CHECKING, ClassVar
@@ -49,7 +50,9 @@ class ProgressBar:
         from rich.markup import escape
         from rich.progress import Progress
 
-        console = Console(stderr=True)
+        # In a notebook without ipywidgets, rich would warn. It then writes as to a log.
+        notebook = None if importlib.util.find_spec("ipywidgets") else False
+        console = Console(stderr=True, force_jupyter=notebook)
         if not console.is_terminal:  # a log gets this line now and the finished bar later
             console.print(f"{self._title} ...", markup=False, highlight=False)
         display = Progress(

@@ -65,3 +65,10 @@ def test_a_saved_model_without_it_is_refused_by_name(tmp_path):
     learner(reward_model=False).save(tmp_path)
     with pytest.raises(ValueError, match=r"model\.zip holds no readable reward model"):
         learner().restore(tmp_path, None)
+
+
+def test_it_is_taught_each_outcome_with_the_observation_that_led_to_it():
+    env, taught = learner().model.env, []
+    env._model.learn = lambda seen, *_: taught.append(seen)
+    shown = [env.reset(), *(env.step(np.ones((8, 3), int))[0] for _ in range(5))]
+    np.testing.assert_array_equal(taught, shown[:-1])

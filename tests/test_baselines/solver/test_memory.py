@@ -11,6 +11,7 @@ from quantecon.markov import DiscreteDP, backward_induction
 from cases import ENDLESS, EVERYTHING, SEEN, SHOWERS, SLOW, SMALL, TINY, WEATHER, WITH_MEMORY
 from crmac_baselines import (
     Limits,
+    NotExactError,
     Solution,
     TooLargeError,
     diagnose,
@@ -19,6 +20,7 @@ from crmac_baselines import (
     solve,
     solve_constrained,
 )
+from crmac_baselines.solver import long_run
 from crmac_gym import Levels, Scenario
 from helpers import DATA, table_policy
 from memory_oracle import MemoryOracle
@@ -245,3 +247,12 @@ def test_format_2_still_opens():
     assert evaluate(loaded.policy, EVERYTHING).episode_return == pytest.approx(
         WITH_MEMORY["everything"][1]
     )
+
+
+def test_a_long_run_law_that_its_solver_gives_up_on_is_refused(monkeypatch):
+    """Even where both solves stop at the same wrong answer."""
+    scenario = TINY.replace(continuing=True)
+    monkeypatch.setattr(long_run, "gmres", lambda drift, moved, **_: (np.zeros(len(moved)), 1))
+    monkeypatch.setattr(long_run, "_AGREEMENT", 10)
+    with pytest.raises(NotExactError, match="did not converge"):
+        evaluate(make_policy("random", scenario), scenario)

@@ -50,7 +50,7 @@ def test_distributions_keep_their_mean(law):
 
 
 def test_a_solar_trace_merges_its_zeros():
-    law = Levels.from_samples([0] * 6 + [1, 1, 2, 2, 3, 5], 6)
+    law = Levels.from_samples([0] * 6 + [0.5, 1.5, 1.75, 2.25, 3, 5], 6)
     assert law.values.tolist() == [0, 1, 2, 4]
     assert law.probabilities == pytest.approx([1 / 2, 1 / 6, 1 / 6, 1 / 6])
 
@@ -107,3 +107,26 @@ def test_a_law_stays_frozen_through_pickling():
     assert hash(law) == hash(Levels([1, 2], [0.75, 0.25]))
     with pytest.raises(ValueError, match="read-only"):
         law.values[0] = 3
+
+
+@pytest.mark.parametrize(
+    ("law", "values", "chances"),
+    [
+        (Levels.from_distribution(stats.bernoulli(0.3), 2), [0, 1], [0.7, 0.3]),
+        (Levels.from_distribution(stats.binom(2, 0.2, loc=1), 5), [1, 2, 3], [0.64, 0.32, 0.04]),
+        (Levels.from_samples([0, 0, 0, 0.7], 2), [0, 0.7], [0.75, 0.25]),
+        (Levels.from_samples([0, 1, 2, 5], 2), [0.5, 3.5], [0.5, 0.5]),
+    ],
+)
+def test_no_more_values_than_levels_stay_as_they_are(law, values, chances):
+    assert law.values.tolist() == values
+    assert law.probabilities == pytest.approx(chances, abs=1e-15)
+
+
+@pytest.mark.parametrize(("mean", "levels"), [(0.3, 4), (2, 3), (40, 5), (5, 1)])
+def test_a_discrete_law_keeps_each_value_in_one_level(mean, levels):
+    poisson, counts = stats.poisson(mean), np.arange(200)
+    law = Levels.from_distribution(poisson, levels)
+    edges = np.abs(poisson.cdf(counts) - law.probabilities.cumsum()[:, None]).min(axis=1)
+    assert (len(law), law.mean, edges.max()) == pytest.approx((levels, mean, 0), abs=1e-12)
+    assert law.probabilities.max() <= max(poisson.pmf(counts).max(), 1.4 / levels) + 1e-12

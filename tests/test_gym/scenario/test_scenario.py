@@ -115,3 +115,15 @@ def test_silent_changes_are_warned_about(fields, message):
 def test_a_misspelt_preset_suggests_the_nearest():
     with pytest.raises(ValueError, match="Did you mean 'small'"):
         as_scenario("smal")
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"sensing_power_mw": 0.01}, r"0\.2 ms takes 0\.002 µJ, which is rounded up to 0\.1"),
+        ({"h": {"mean": 1e-8, "levels": 3}}, "every rate is near 0.* by the noise power"),
+    ],
+)
+def test_a_scale_that_the_model_cannot_follow_is_warned_of(changes, cause):
+    with pytest.warns(ScenarioWarning, match=cause):
+        Scenario(**changes)

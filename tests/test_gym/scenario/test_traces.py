@@ -32,7 +32,7 @@ def test_bursts_inflate_no_fitted_level_and_are_warned_of_elsewhere():
     law = SMALL.fit(harvest_uj=BURSTS + 0.1).harvest_uj
     assert law.values == pytest.approx([0.1, 1.0])
     with pytest.warns(ScenarioWarning, match="inflate.*Scenario.fit"):
-        SMALL.replace(harvest_uj=Levels.from_samples(BURSTS + 0.1, 6))
+        SMALL.replace(harvest_uj=Levels.from_samples(BURSTS + np.linspace(0.1, 0.11, 3000), 6))
 
 
 def test_a_frame_of_one_column_and_a_dead_panel_can_be_fitted():

@@ -1,0 +1,116 @@
+"""Traces as people have them: with times, words and negative readings."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+from cases import SMALL
+from crmac_gym import Episode, Levels, ScenarioWarning
+
+HOURS = pd.date_range("2021-06-01", periods=240, freq="h")
+SUN = pd.Series(np.maximum(0, np.sin((HOURS.hour.to_numpy() - 6) * np.pi / 12)).round(3), HOURS)
+CLEAN = SMALL.fit(harvest_uj=SUN.to_numpy())
+FORMS = {
+    "index": lambda x: x,
+    "column": lambda x: x.rename("sun").rename_axis("when").reset_index(),
+    "text": lambda x: pd.DataFrame({"when": x.index.astype(str), "sun": x.to_numpy()}),
+    "polars": lambda x: pl.DataFrame({"when": x.index.to_numpy(), "sun": x.to_numpy()}),
+    "polars text": lambda x: pl.DataFrame({"at": list(map(str, x.index)), "sun": x.to_numpy()}),
+}
+FAULTS = {
+    "missing.* 2021-06-01 17:00": SUN[(SUN > 0) | SUN.index.isin(HOURS[[*range(7), -1]])],
+    "repeated.* 2021-06-02 09:00": pd.concat([SUN[:34], SUN[33:]]),
+    "out of order.* 2021-06-01 00:00": pd.concat([SUN[100:], SUN[:100]]),
+    "uneven.* 2021-06-02 06:20": SUN.rename({HOURS[30]: HOURS[30] + pd.Timedelta("20min")}),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_even_times_change_nothing_and_are_never_a_users_readings(form):
+    assert SMALL.fit(harvest_uj=FORMS[form](SUN)) == CLEAN
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("form", FORMS)
+def test_a_fault_is_named_with_its_first_time_and_a_line_that_mends_it(form, fault):
+    trace = FORMS[form](FAULTS[fault])
+    with pytest.warns(ScenarioWarning, match=f"^harvest_uj: .*{fault}") as told:
+        SMALL.fit(harvest_uj=trace)
+    line = re.search(r"use: (.*?)( \(if .*)?$", str(told[0].message))[1]
+    assert SMALL.fit(harvest_uj=eval(line, {"x": trace, "pd": pd, "pl": pl})) == CLEAN
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda x: Episode.windows(SMALL, harvest_uj=x),
+        lambda x: SMALL.fit(pu_active=x > 0.5),
+        lambda x: Levels.from_trace(x, 3),
+        lambda x: Levels.from_samples(x, 3),
+        lambda x: SMALL.fit(h=x.to_period("h")),
+        lambda x: SMALL.fit(h=x.set_axis(x.index - x.index[0])),
+        lambda x: SMALL.fit(h=pd.DataFrame({"time_ms": x.index.hour + 24 * x.index.day, "h": x})),
+    ],
+)
+def test_every_reader_checks_every_kind_of_clock(use):
+    use(SUN)
+    with pytest.warns(ScenarioWarning, match="rows are missing"):
+        use(SUN[SUN > 0])
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        pd.date_range("2021-10-26", periods=240, freq="h", tz="Europe/Berlin"),
+        pd.date_range("2021-03-01", periods=240, freq="6h").tz_localize("Europe/Berlin"),
+        HOURS + pd.to_timedelta(np.random.default_rng(0).integers(-20, 20, 240), "s"),
+        pd.date_range("1996-05-27", periods=120, freq="h").append(HOURS[:120]),
+    ],
+    ids=["summer time", "by the wall clock", "jitter", "a typical year"],
+)
+def test_what_is_no_gap(times):
+    assert SMALL.fit(harvest_uj=SUN.set_axis(times)) == CLEAN
+
+
+def test_dates_beside_hours_and_zones_in_polars():
+    split = pd.DataFrame({"day": HOURS.date, "hour": HOURS.time, "sun": SUN.to_numpy()})
+    utc = pd.date_range("2021-10-26", periods=240, freq="h").to_numpy()
+    zoned = pl.Series("at", utc).dt.replace_time_zone("UTC").dt.convert_time_zone("Europe/Berlin")
+    for trace in (split, pl.DataFrame({"at": zoned, "sun": SUN.to_numpy()})):
+        assert SMALL.fit(harvest_uj=trace) == CLEAN
+    with pytest.raises(ValueError, match="holds times"):
+        SMALL.fit(harvest_uj=zoned)
+
+
+def test_a_bare_column_of_times_is_refused():
+    with pytest.raises(ValueError, match=r"column 0 rises in every row.*np\.delete\(x, 0"):
+        SMALL.fit(harvest_uj=np.c_[np.arange(240), SUN])
+
+
+@pytest.mark.parametrize(
+    ("name", "readings", "cause"),
+    [
+        ("harvest_uj", np.where(SUN > 0.8, 450 * SUN, -2 - SUN), r"^(?!.*dB).*np\.clip"),
+        ("harvest_uj", 15 * SUN - 30, "dB"),
+        ("h", 30 * SUN - 3, "dB"),
+        ("g", np.where(SUN > 0, SUN, -999), "missing-data marker"),
+    ],
+)
+def test_negative_readings_are_judged_by_what_they_are_of(name, readings, cause):
+    with pytest.raises(ValueError, match=cause):
+        SMALL.fit(**{name: readings})
+
+
+@pytest.mark.parametrize("form", [list, np.array, pd.Series, pd.Categorical, pl.Series])
+@pytest.mark.parametrize("words", [("idle", "Busy"), ("OFF", " on"), ("False", "TRUE"), "01"])
+def test_the_pu_may_be_given_in_words(words, form):
+    on_air = (SUN > 0.5).tolist()
+    assert SMALL.fit(pu_active=form([words[x] for x in on_air])) == SMALL.fit(pu_active=on_air)
+
+
+def test_an_unknown_word_is_named():
+    with pytest.raises(ValueError, match=r"holds 'bussy'.* busy and idle"):
+        SMALL.fit(pu_active=["idle", "bussy"] * 9)
