@@ -25,13 +25,15 @@ from crmac_gym import Scenario
 SEEDS = range(5)
 
 
-def train_once(learner, seed, folder, scenario="default"):
+def train_once(learner, seed, folder, scenario="default", changes=None):
     if folder.exists() and (kept := runs.load_run(folder)).record.finished:
         return kept
     learner_class(learner)  # importing torch is no part of a run
     started = time.process_time()
     with no_progress():
-        run = runs.train(learner, scenario, seed=seed, out=folder, overwrite=True)
+        run = runs.train(
+            learner, scenario, seed=seed, hyperparameters=changes, out=folder, overwrite=True
+        )
     run.record.seconds = round(time.process_time() - started, 1)
     runs.RUN_FORMAT.write_json(folder / runs.RECORD_FILE, run.record.model_dump())
     return run

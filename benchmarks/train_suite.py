@@ -1,24 +1,24 @@
 """Score the reference policies and train the shipped learners on the suite, and package all that.
 
-    python benchmarks/train_suite.py runs/shipped
+    python benchmarks/train_suite.py runs/shipped [hidden-ppo dense-ppo ...]
 
-Runs and scores that the folder already holds are kept, those of train_agents.py among them.
+Runs and scores that the folder already holds are kept, those of train_agents.py among them. If
+learners are named, the others keep their shipped weights, and only simulated scores are redone.
 """
 
+import shutil
 import sys
 from pathlib import Path
 
 import joblib
 
 from crmac_agents import pretrained
-from crmac_agents.learners.policy_file import save_policy
-from crmac_agents.runs import load_run
-from crmac_agents.stored_score import Score
-from crmac_agents.suite.record import SHIPPED_FOLDER, Suite, Trial
+from crmac_agents.learners.policy_file import load_policy, save_policy
+from crmac_agents.suite.record import SHIPPED_FOLDER, Suite, Trial, load_suite
 from crmac_agents.suite.table import table
 from crmac_agents.suite.tasks import TASKS
+from crmac_agents.sweep.fair_scores import score_fairly
 from crmac_baselines import make_policy
-from crmac_baselines.evaluation.fallback import Scorer
 from crmac_baselines.support.progress import no_progress
 from measuring import header, row
 from train_agents import train_once
@@ -32,23 +32,50 @@ def run_folder(parent, task, name, seed):
     return parent / (f"{name}-{seed}" if preset == "default" else f"{preset}-{name}-{seed}")
 
 
-def trial(parent, task, name, seed):
+def weights_of(one):
+    return SHIPPED_FOLDER / f"{one.task}-{one.policy}-{one.seed}.npz"
+
+
+def trial(parent, named, task, name, seed):
     kept, scenario = parent / "trials" / f"{task}-{name}-{seed}.json", TASKS[task].scenario
     if kept.exists():
         return Trial.model_validate_json(kept.read_text())
     found = Trial(
         task=task, policy=name, kind="shipped" if name in SHIPPED else "reference", seed=seed
     )
+    if stays := named and f"{task}-{name}" not in named:
+        found = next(
+            x for x in load_suite().trials if (x.task, x.policy, x.seed) == (task, name, seed)
+        )
+    found.held_out = True
+    if stays and not found.score.episodes:
+        return found
     with no_progress():
-        if name in SHIPPED:
-            run = train_once(name, seed, run_folder(parent, task, name, seed), scenario)
-            policy, found.steps, found.seconds = run.policy, run.record.steps, run.record.seconds
-        else:
+        if name not in SHIPPED:
             policy = make_policy(name, scenario)
-        found.score = Score.of(Scorer(seed=seed)(policy, scenario))
+        elif stays:
+            policy = load_policy(weights_of(found))
+        else:
+            folder, changes = (
+                run_folder(parent, task, name, seed),
+                TASKS[task].settings_of(name, {}),
+            )
+            run = train_once(name, seed, folder, scenario, changes)
+            policy, found.steps, found.seconds = run.policy, run.record.steps, run.record.seconds
+            save_policy(policy, weights_of(found))
+        found.score, found.yardstick = score_fairly(
+            policy, scenario, episodes=TASKS[task].episodes, constrained=TASKS[task].constrained
+        )
     kept.parent.mkdir(parents=True, exist_ok=True)
     kept.write_text(found.model_dump_json())
     return found
+
+
+def yardstick(parent, task):
+    kept = parent / f"yardstick-{task}.txt"  # that of `dense` takes ten minutes
+    if not kept.exists():
+        kept.write_text(repr(TASKS[task].yardstick()))
+    return float(kept.read_text())
 
 
 def plan():
@@ -59,19 +86,13 @@ def plan():
         yield from ((name, one, 0) for one in task.references)
 
 
-def main(parent):
+def main(parent, named):
     with joblib.parallel_config("loky", inner_max_num_threads=1):
-        trials = joblib.Parallel(-1)(joblib.delayed(trial)(parent, *one) for one in plan())
-    suite = Suite(
-        yardsticks={name: task.yardstick() for name, task in TASKS.items()}, trials=trials
-    )
+        trials = joblib.Parallel(-1)(joblib.delayed(trial)(parent, named, *one) for one in plan())
+    suite = Suite(yardsticks={task: yardstick(parent, task) for task in TASKS}, trials=trials)
     suite.save(SHIPPED_FOLDER / "suite.json")
-    for one in trials:
-        if one.kind == "shipped":
-            policy = load_run(run_folder(parent, one.task, one.policy, one.seed)).policy
-            save_policy(policy, SHIPPED_FOLDER / f"{one.task}-{one.policy}-{one.seed}.npz")
-            if one is suite.median([other for other in trials if other.policy == "ippo"]):
-                save_policy(policy, pretrained.FOLDER / "ippo.npz")
+    team = suite.median([one for one in trials if one.policy == "ippo"])
+    shutil.copyfile(weights_of(team), pretrained.FOLDER / "ippo.npz")
     titles, rows = table(suite)
     header(*titles)
     for cells in rows:
@@ -79,4 +100,4 @@ def main(parent):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]), sys.argv[2:])

@@ -9,6 +9,7 @@ from crmac_gym.detector import (
 )
 from crmac_gym.env import CrmacEnv
 from crmac_gym.episode import Episode
+from crmac_gym.history import SlotHistory
 from crmac_gym.levels import Levels
 from crmac_gym.registration import register_envs
 from crmac_gym.scenario import Scenario, ScenarioWarning
@@ -20,6 +21,7 @@ __all__ = [
     "Levels",
     "Scenario",
     "ScenarioWarning",
+    "SlotHistory",
     "detection",
     "false_alarm",
     "minimum_sensing_time",

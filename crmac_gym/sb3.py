@@ -5,15 +5,21 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
+from stable_baselines3.common.vec_env.base_vec_env import (
+    VecEnv,
+    VecEnvIndices,
+    VecEnvStepReturn,
+    VecEnvWrapper,
+)
 
 from crmac_gym.batch import INFO_KEYS
 from crmac_gym.batch_env import BatchEnv
+from crmac_gym.history import history_for, with_history
 from crmac_gym.problem import Problem, episode_option
 from crmac_gym.scenario import ScenarioLike
 from crmac_gym.support.arrays import Array
 
-__all__ = ["CrmacVecEnv"]
+__all__ = ["CrmacVecEnv", "VecSlotHistory"]
 
 
 class CrmacVecEnv(BatchEnv, VecEnv):
@@ -103,3 +109,24 @@ class CrmacVecEnv(BatchEnv, VecEnv):
     def _infos(self) -> list[dict[str, Any]]:
         rows = np.column_stack(list(self._batch.info().values())).tolist()
         return [dict(zip(INFO_KEYS, row)) for row in rows]  # noqa: B905 (strict is slow)
+
+
+class VecSlotHistory(VecEnvWrapper):
+    """`crmac_gym.SlotHistory` for a `CrmacVecEnv`."""
+
+    def __init__(self, venv: VecEnv, slots: int = 3) -> None:
+        self._history = history_for(venv, slots, "wrap each of its envs in SlotHistory")
+        self._rows = self._history.blank(venv.num_envs)
+        super().__init__(venv, self._history.widened(venv.observation_space))
+
+    def reset(self) -> Array:
+        self._rows = self._history.blank(self.num_envs)
+        return with_history(np.asarray(self.venv.reset()), self._rows)
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, ended, infos = self.venv.step_wait()
+        last, self._rows = self._history.follow(self._rows, self.unwrapped)
+        for row in np.flatnonzero(ended):
+            info = infos[row]
+            info["terminal_observation"] = with_history(info["terminal_observation"], last[row])
+        return with_history(np.asarray(observations), self._rows), rewards, ended, infos

@@ -8,13 +8,14 @@ import numpy as np
 
 from crmac_gym.batch_env import BatchEnv
 from crmac_gym.env import CrmacEnv
+from crmac_gym.history import history_for, with_history
 from crmac_gym.problem import Problem, episode_option
 from crmac_gym.scenario import ScenarioLike
 from crmac_gym.support.arrays import Array
 from crmac_gym.support.inputs import check_count, choose
 
 try:
-    from gymnasium.vector import AutoresetMode, VectorEnv
+    from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
     from gymnasium.vector.utils import batch_space
 except ImportError:
     raise ImportError(
@@ -137,3 +138,28 @@ class CrmacVectorEnv(BatchEnv, VectorEnv[Any, Any, Any]):
     def _with_masks(self, info: dict[str, Any]) -> dict[str, Any]:
         masks = np.ones((len(info), self.num_envs), dtype=bool)
         return info | {f"_{key}": masks[row] for row, key in enumerate(info)}
+
+
+class VectorSlotHistory(VectorWrapper):
+    """`crmac_gym.SlotHistory` for the native vector env."""
+
+    def __init__(self, env: VectorEnv[Any, Any, Any], slots: int = 3) -> None:
+        super().__init__(env)
+        self._history = history_for(env, slots, "wrap each of its envs in SlotHistory")
+        self._rows = self._history.blank(env.num_envs)
+        self.single_observation_space = self._history.widened(env.single_observation_space)
+        self.observation_space = batch_space(self.single_observation_space, env.num_envs)
+
+    def reset(
+        self, *, seed: Any = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        observations, info = self.env.reset(seed=seed, options=options)
+        self._rows = self._history.blank(self.num_envs)
+        return with_history(observations, self._rows), info
+
+    def step(self, actions: Any) -> tuple[Array, Any, Any, Any, dict[str, Any]]:
+        observations, rewards, terminated, truncated, info = self.env.step(actions)
+        ended, self._rows = self._history.follow(self._rows, self.unwrapped)
+        if "final_obs" in info:
+            info["final_obs"] = np.fromiter(map(with_history, info["final_obs"], ended), object)
+        return with_history(observations, self._rows), rewards, terminated, truncated, info

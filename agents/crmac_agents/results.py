@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from pydantic import BaseModel, field_serializer
+from pydantic import BaseModel, field_serializer, model_serializer
 
 from crmac_agents.learners import LEARNERS
 from crmac_agents.runs import CurvePoint, RunRecord
 from crmac_agents.stored_score import Score
 from crmac_baselines import Bound, Diagnosis
 from crmac_baselines.evaluation.diagnosis import CostlyState
+from crmac_baselines.policies.registry import TEAM_POLICIES
 from crmac_baselines.support.storage import FileFormat, PathLike
 from crmac_gym import Scenario
 from crmac_gym.scenario import as_stored
@@ -68,6 +69,7 @@ class Entry(BaseModel):
     hyperparameters: dict[str, Any] = {}
     seeds: list[SeedResult] = []
     return_interval: tuple[float, float] | None = None  # 95%, bootstrap of the median over seeds
+    team: bool = False  # known from the name or the learner, unless the policy is the user's
     policy_map: PolicyMap | None = None
     splits: RegretSplits | None = None
 
@@ -83,6 +85,15 @@ class Entry(BaseModel):
             seeds=seeds,
             return_interval=bootstrap_median(returns) if len(seeds) > 1 else None,
         )
+
+    @model_serializer(mode="wrap")
+    def _without_default_team(self, dump: Any) -> dict[str, Any]:
+        return {name: x for name, x in dump(self).items() if name != "team" or x}
+
+    @property
+    def is_team(self) -> bool:
+        kind = LEARNERS.get(self.learner or self.name)
+        return self.team or self.name in TEAM_POLICIES or bool(kind and kind.team)
 
     @property
     def training(self) -> str:

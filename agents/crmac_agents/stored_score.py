@@ -22,10 +22,11 @@ class Score(BaseModel):
     share_of_optimum: float | None
     stderr: float | None
     episodes: int | None
+    regret_stderr: float | None = None  # where the optimum played the same episodes
     metrics: dict[str, Figure] = {}
     metric_errors: dict[str, Figure] = {}
 
-    @field_validator("share_of_optimum", "stderr")
+    @field_validator("share_of_optimum", "stderr", "regret_stderr")
     @classmethod
     def _defined(cls, value: float | None) -> float | None:
         return None if value is None or math.isnan(value) else value
@@ -37,8 +38,9 @@ class Score(BaseModel):
         return {name: np.ma.masked_invalid(x).tolist() for name, x in arrays.items()}
 
     @model_serializer(mode="wrap")
-    def _without_absent_metrics(self, dump: Any) -> dict[str, Any]:
-        return {name: x for name, x in dump(self).items() if self.metrics or name not in _METRICS}
+    def _without_what_is_absent(self, dump: Any) -> dict[str, Any]:
+        absent = [*_METRICS * (not self.metrics), *["regret_stderr"] * (self.regret_stderr is None)]
+        return {name: x for name, x in dump(self).items() if name not in absent}
 
     def metric_text(self, name: str, digits: int = 4) -> str:
         """With its error if it is simulated, and for each user."""
@@ -52,7 +54,9 @@ class Score(BaseModel):
 
     @classmethod
     def of(cls, evaluation: Evaluation) -> "Score":
-        return cls.model_validate(evaluation, from_attributes=True)
+        score = cls.model_validate(evaluation, from_attributes=True)
+        paired = evaluation.regret_stderr != evaluation.stderr and evaluation.stderr > 0
+        return score if paired else score.model_copy(update={"regret_stderr": None})
 
 
 def _listed(figure: Figure) -> list[Any]:

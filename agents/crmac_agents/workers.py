@@ -69,5 +69,7 @@ def _follow_parent(lifeline: Connection) -> None:
             lifeline.recv_bytes()
         os._exit(1)
 
+    # Any process that a call starts would inherit loky's method, which only loky's own know.
+    multiprocessing.set_start_method(None, force=True)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     threading.Thread(target=exit_when_cut, daemon=True).start()

@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from crmac_agents.bench.contenders import Contender, trained_contender
@@ -94,7 +94,8 @@ class Benchmark:
             scores = [Score.of(self.scorer(one.policy, one.problem)) for one in group]
             median = group[median_index([score.episode_return for score in scores])]
             if median.record is None:
-                self._enter(Entry(name=median.name, kind=kind, score=scores[0]), median)
+                team = isinstance(median.policy, Mapping)
+                self._enter(Entry(name=median.name, kind=kind, score=scores[0], team=team), median)
                 continue
             pairs = zip(group, scores, strict=True)
             seeds = [SeedResult.of(one.record, score) for one, score in pairs if one.record]

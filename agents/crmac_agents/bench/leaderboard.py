@@ -17,7 +17,8 @@ def leaderboard(results: Results, intervals: bool = False) -> tuple[list[str], l
     optimum, limit = results.optimal_return, results.scenario["interference_limit"]
     bound = results.bound.episode_return if results.bound else math.nan
     best = bound if optimum is None else optimum
-    header = ["policy", "return", "of bound" if optimum is None else "of optimum"]
+    against = "controller" if Scenario.from_dict(results.scenario).pu_hidden else "optimum"
+    header = ["policy", "return", "of bound" if optimum is None else f"of {against}"]
     header += ["95% over seeds"] * intervals + ["throughput", "interference", "of limit"]
     rows = []
     for entry in results.entries:
@@ -44,6 +45,16 @@ def leaderboard(results: Results, intervals: bool = False) -> tuple[list[str], l
 def footnotes(results: Results) -> list[str]:
     limit = results.scenario["interference_limit"]
     lines = [f"Throughput and interference are per slot; the limit is {limit:g}."]
+    if results.scenario.get("continuing"):
+        lines.append(
+            "This is a continuing task: all figures are long-run means, and a return is that of "
+            f"{results.scenario['horizon']} slots."
+        )
+    if teams := [title_of(entry) for entry in results.entries if entry.is_team]:
+        lines.append(
+            f"A team, whose users each act on what they alone see: {', '.join(teams)}. A team "
+            "cannot in general reach the central optimum; compare it with best-response."
+        )
     if counts := sorted({entry.score.episodes or 0 for entry in results.entries} - {0}):
         episodes = " or ".join(f"{count:,}" for count in counts)
         lines.append(

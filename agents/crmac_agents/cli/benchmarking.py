@@ -138,8 +138,6 @@ def evaluate(
     evaluation = Scorer(episodes, seed, limits, not sample, metrics=metrics)(agent, spoken)
     score = Score.of(evaluation)
     figures = {"policy": policy, **score.model_dump(), "note": evaluation.note}
-    if evaluation.regret_stderr != evaluation.stderr and evaluation.stderr > 0:
-        figures["regret_stderr"] = evaluation.regret_stderr
     if evaluation.regret is None and not math.isnan(evaluation.bound):
         figures |= {"bound": evaluation.bound, "share_of_bound": evaluation.share_of_bound}
     splits = None

@@ -115,33 +115,32 @@ def suite(
     as_json: options.AsJson = False,
 ) -> None:
     """Show the shipped results on seven tasks, and train an agent to stand beside them."""
-    from crmac_agents.suite import run_suite
     from crmac_agents.suite.record import SUITE_FORMAT
+    from crmac_agents.suite.running import tabled, trials_of
     from crmac_agents.suite.table import footnotes, table
 
-    results = run_suite(
-        agent,
-        tasks=",".join(tasks).split(",") if tasks else None,
-        seeds=range(seed, seed + seeds),
-        hyperparameters=options.read_params(params, steps),
-        out=out,
-        backend=backend,
-        jobs=jobs,
-        address=address,
+    names, changes = (
+        ",".join(tasks).split(",") if tasks else None,
+        options.read_params(params, steps),
     )
+    trials = trials_of(
+        agent, names, range(seed, seed + seeds), changes, out, backend, jobs, address
+    )
+    results = tabled(trials, names, out)
     if as_json:
         print_json(SUITE_FORMAT.stamped(results.model_dump()))
     else:
         print_table(*table(results), footnotes(results))
     if out:
         tell(f"Wrote suite.json, suite.csv, suite.tex and suite.png to {out}")
-    _report_failures([trial.model_dump() for trial in results.trials], ["task", "policy", "seed"])
+    _report_failures([trial.model_dump() for trial in trials], ["task", "policy", "seed"])
 
 
 def _report_failures(rows: list[dict[str, Any]], naming: list[str]) -> None:
     failed = [row for row in rows if row["error"]]
     for row in failed:
         tell(f"Failed ({', '.join(f'{name}={row[name]}' for name in naming)}): {row['error']}")
+        tell(f"  Its traceback is in {row['folder']}")
     if failed:
         raise Exit(1)
 

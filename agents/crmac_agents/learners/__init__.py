@@ -69,7 +69,9 @@ def _like(key: str, value: Any, packaged: Any) -> Any:
     if isinstance(packaged, bool):
         return choose(f"value of {key}", value, ("true", "false")) == "true"
     if isinstance(packaged, int):
-        return check_count(key, value, low=0 if key in ("learning_starts", "verbose") else 1)
+        return check_count(
+            key, value, low=0 if key in ("learning_starts", "verbose", "history") else 1
+        )
     if isinstance(packaged, float):
         return check_number(key, value)
     if packaged in (None, "auto") and value is not None:

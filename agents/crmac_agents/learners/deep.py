@@ -1,5 +1,6 @@
 """Stable-Baselines3's PPO, DQN and SAC on the batched env."""
 
+import functools
 import inspect
 import io
 import math
@@ -10,6 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3 import DQN, PPO, SAC
@@ -21,24 +23,28 @@ from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv
 
 from crmac_agents.learners.base import MODEL_FILE, Learner
-from crmac_agents.learners.network import NetworkPolicy, spread
+from crmac_agents.learners.credit import CreditedPPO
+from crmac_agents.learners.network import HistoryNetwork, NetworkPolicy, spread
 from crmac_agents.learners.policy_file import TrainedPolicy
 from crmac_agents.learners.priced_env import PricedEnv
-from crmac_agents.learners.reward_model import RewardModel
+from crmac_agents.learners.reward_model import USUAL_WAIT, RewardModel
 from crmac_agents.learners.shared_network import user_features
 from crmac_agents.learners.shared_policy import SharedPolicy
 from crmac_agents.learners.sizes import checked_widths, require_memory
 from crmac_baselines.support.storage import atomic_write
 from crmac_baselines.support.torch_state import one_torch_thread
 from crmac_gym import Scenario
+from crmac_gym.history import History
 from crmac_gym.problem import Problem
-from crmac_gym.sb3 import CrmacVecEnv
+from crmac_gym.rules import reward
+from crmac_gym.sb3 import CrmacVecEnv, VecSlotHistory
 from crmac_gym.support.arrays import Array
 from crmac_gym.support.inputs import choose
 
 _MOST_FLAT_ACTIONS = 100_000
 _REWARD_MODEL_MEMBER = "reward_model.pt"  # of model.zip, where a .pth would be taken for SB3's own
 _ABSENT_FROM_OLDER_RUNS = {"reward_model": False, "shared_weights": False}
+_SELDOM_SET = {"history": 0, "reward_model_wait": USUAL_WAIT}
 _ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}
 # Arguments that are set here, or that take objects and so cannot be stored with a run.
 _NOT_SETTINGS = re.compile(
@@ -65,9 +71,12 @@ class DeepLearner(Learner):
     actor: ClassVar[tuple[str, ...]]  # the policy's modules from features to outputs
 
     def __init__(self, scenario: Scenario, settings: dict[str, Any], seed: int) -> None:
-        super().__init__(scenario, _ABSENT_FROM_OLDER_RUNS | settings, seed)
+        super().__init__(scenario, _ABSENT_FROM_OLDER_RUNS | _SELDOM_SET | settings, seed)
         self.problem, settings = Problem(scenario, self.actions), self.settings
-        arguments = {key: settings[key] for key in self.further_settings() if key in settings}
+        arguments = {key: settings[key] for key in self._arguments() if key in settings}
+        self._history = History(scenario, settings["history"])
+        if self._history.slots and not scenario.pu_hidden:
+            raise ValueError("history is for a hidden PU; here the observation is the whole state.")
         self._activation = choose("activation", settings["activation"], _ACTIVATIONS)
         annealable = ("learning_rate", "ent_coef") if self.algorithm is PPO else ("learning_rate",)
         self._annealed = [
@@ -84,14 +93,15 @@ class DeepLearner(Learner):
             "features_extractor_class": SpreadFeatures,
         }
         if settings["shared_weights"]:
-            policy, network["entries"] = SharedPolicy, user_features(self.problem)
-        noisy = settings["rewards"] == "sampled"
+            policy, network["entries"] = SharedPolicy, user_features(self.problem, self._history)
+        modelling = settings["history"], settings["reward_model_wait"]
+        modelled = settings["rewards"] == "sampled" and settings["reward_model"]
         try:
             with one_torch_thread():
                 self.reward_model = (
-                    RewardModel(self.problem, seed) if noisy and settings["reward_model"] else None
+                    RewardModel(self.problem, seed, *modelling) if modelled else None
                 )
-                self.model = self.algorithm(
+                self.model = self.make_algorithm()(
                     policy,
                     self.make_env(),
                     seed=seed,
@@ -105,6 +115,10 @@ class DeepLearner(Learner):
 
     @classmethod
     def further_settings(cls) -> dict[str, Any]:
+        return cls._arguments() | _SELDOM_SET
+
+    @classmethod
+    def _arguments(cls) -> dict[str, Any]:
         arguments = inspect.signature(cls.algorithm).parameters
         return {
             key: own.default for key, own in arguments.items() if not _NOT_SETTINGS.fullmatch(key)
@@ -123,7 +137,7 @@ class DeepLearner(Learner):
             self.further_settings() | self.settings,
             self.problem.action_codec.choices,
         )
-        inputs = 2 * len(self.problem.observation_codec.grid.sizes)
+        inputs = 2 * (len(self.problem.observation_codec.grid.sizes) + self._history.size)
         outputs = (math.prod if self.actions == "discrete" else sum)(choices.sizes)
         if self.actions == "discrete" and outputs > _MOST_FLAT_ACTIONS:
             raise ValueError(f"Discrete({outputs}) needs too many outputs; train ppo or sac here.")
@@ -154,6 +168,9 @@ class DeepLearner(Learner):
         """How many of the algorithm's own steps one slot makes."""
         return 1
 
+    def make_algorithm(self) -> Any:
+        return self.algorithm
+
     def make_env(self) -> VecEnv:
         if self.reward_model is None:
             return self.plain_env()
@@ -161,7 +178,8 @@ class DeepLearner(Learner):
 
     def plain_env(self) -> VecEnv:
         count, rewards = self.settings["n_envs"], self.settings["rewards"]
-        return CrmacVecEnv(count, self.scenario, actions=self.actions, rewards=rewards)
+        envs = CrmacVecEnv(count, self.scenario, actions=self.actions, rewards=rewards)
+        return VecSlotHistory(envs, self._history.slots) if self._history.slots else envs
 
     def before_rollout(self) -> None:
         self.steps = self.model.num_timesteps // self.rows_per_env
@@ -182,7 +200,9 @@ class DeepLearner(Learner):
         self.steps = self.model.num_timesteps // self.rows_per_env
 
     def policy(self) -> TrainedPolicy:
-        return NetworkPolicy(self.problem, self._actor_layers(), self._activation)
+        network = self.problem, self._actor_layers(), self._activation
+        slots = self._history.slots
+        return HistoryNetwork(*network, slots) if slots else NetworkPolicy(*network)
 
     def _actor_layers(self) -> list[tuple[Array, Array]]:
         return [
@@ -224,6 +244,24 @@ class DeepLearner(Learner):
 class PpoLearner(DeepLearner):
     algorithm, actions = PPO, "multidiscrete"
     actor = ("mlp_extractor.policy_net", "action_net")
+
+    @classmethod
+    def further_settings(cls) -> dict[str, Any]:
+        return super().further_settings() | {"user_credit": False}
+
+    def make_algorithm(self) -> Any:
+        if not self.settings.get("user_credit"):
+            return PPO
+        if self.reward_model is None or not self.settings["shared_weights"]:
+            raise ValueError(
+                "user_credit needs shared_weights, and reward_model on sampled rewards."
+            )
+        return functools.partial(CreditedPPO, mean_reward=self._mean_reward)
+
+    def _mean_reward(self, observations: Array, actions: Array) -> Array:
+        assert self.reward_model is not None
+        price = self.scenario.price if self.multiplier is None else self.multiplier
+        return np.asarray(reward(price, *self.reward_model.predict(observations, actions).T))
 
     def _actor_layers(self) -> list[tuple[Array, Array]]:
         policy = self.model.policy

@@ -15,6 +15,8 @@ class IppoLearner(PpoLearner):
     """Actor and critic see one user's observation. Only the model of rewards sees everyone's."""
 
     def make_env(self) -> VecEnv:
+        if self.settings["history"]:
+            raise ValueError("history tells who took part, which a team's user cannot see.")
         return _RowPerUser(super().make_env(), TeamCodec(self.scenario))
 
     def policy(self) -> TeamNetwork:

@@ -5,8 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from crmac_baselines.policy import starting
+from crmac_gym.history import History, with_history
 from crmac_gym.problem import Problem
+from crmac_gym.rules import BUSY, takes_part
 from crmac_gym.spaces.grids import as_batch
+from crmac_gym.spaces.states import stages
 from crmac_gym.spaces.team import TeamCodec
 from crmac_gym.support.arrays import Array
 
@@ -56,21 +60,64 @@ class NetworkPolicy:
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = True,
-    ) -> tuple[Array, None]:
+    ) -> tuple[Array, Any]:
         """Actions for one observation or a batch, with Stable-Baselines3's signature."""
-        batch = np.atleast_2d(np.asarray(observation, dtype=np.float32))
-        batch = as_batch(
-            "observation", batch, (len(batch), *self.problem.observation_codec.grid.shape)
-        )
-        actions = self._actions(_outputs(self.layers, self._activate, batch))
+        actions = self._actions(self._batch(observation))
         return (actions[0, ...] if np.ndim(observation) == 1 else actions), None
 
-    def _actions(self, outputs: Array) -> Array:
+    def _batch(self, observation: Any) -> Array:
+        batch = np.atleast_2d(np.asarray(observation, dtype=np.float32))
+        shape = len(batch), *self.problem.observation_codec.grid.shape
+        return as_batch("observation", batch, shape)
+
+    def _actions(self, inputs: Array) -> Array:
+        outputs = _outputs(self.layers, self._activate, inputs)
         if self.problem.actions == "box":
             return np.asarray(np.tanh(outputs))
         if self.problem.actions == "discrete":
             return np.asarray(outputs.argmax(axis=1))
         return _likeliest(outputs, self.problem.action_codec.grid.sizes)
+
+
+class HistoryNetwork(NetworkPolicy):
+    """A network that was trained behind `SlotHistory`, and plays the plain env with a hidden PU.
+
+    Its `state` is two histories for each env: if the next verdict is not busy, and if it is.
+    """
+
+    def __init__(
+        self, problem: Problem, layers: Sequence[tuple[Array, Array]], activation: str, slots: int
+    ) -> None:
+        super().__init__(problem, layers, activation)
+        self.history = History(problem.scenario, slots)
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, Any]:
+        """Actions and the next `state`, which the next call needs, as for a recurrent model."""
+        problem, batch = self.problem, self._batch(observation)
+        states, count = problem.observation_codec.decode(batch, len(batch)), len(batch)
+        starts = starting(states, problem.scenario, episode_start)
+        if state is None and (states.slots_left < stages(problem.scenario)).any():
+            raise ValueError(
+                "This policy remembers past slots, so after an episode's first it needs its last "
+                "state: action, state = policy.predict(observation, state)."
+            )
+        rows = self.history.blank(count)
+        if state is not None:
+            busy = np.rint(states.memory[:, -1]) == BUSY
+            rows[~starts] = np.asarray(state)[np.arange(count), 1 * busy][~starts]
+        actions = self._actions(with_history(batch, rows))
+        choices = problem.action_codec.decode(actions, (count,))
+        tau = choices[:, 0]
+        part = takes_part(choices[:, 1:], np.rint(states.battery), problem.menu.sensing[tau, None])
+        tau_ms = np.array(problem.scenario.sensing_times_ms)[tau]
+        ahead = [self.history.after(rows, tau_ms, part, np.full(count, x)) for x in range(2)]
+        return (actions[0, ...] if np.ndim(observation) == 1 else actions), np.stack(ahead, axis=1)
 
 
 class TeamNetwork(dict[str, "_Teammate"]):

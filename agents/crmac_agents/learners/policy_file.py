@@ -4,15 +4,16 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from crmac_agents.learners.network import NetworkPolicy, TeamNetwork
+from crmac_agents.learners.network import HistoryNetwork, NetworkPolicy, TeamNetwork
 from crmac_baselines.policies.additive import AdditivePolicy
 from crmac_baselines.support.storage import FileFormat, PathLike
 from crmac_gym import Scenario
 from crmac_gym.problem import Problem
 from crmac_gym.scenario import as_stored
 
-POLICY_FORMAT = FileFormat("policy", 2)
-_CENTRAL_FORMAT = FileFormat("policy", 1)  # still written where it is enough
+POLICY_FORMAT = FileFormat("policy", 3)
+# Still written where they are enough
+_CENTRAL_FORMAT, _TEAM_FORMAT = FileFormat("policy", 1), FileFormat("policy", 2)
 TrainedPolicy: TypeAlias = NetworkPolicy | TeamNetwork | AdditivePolicy
 
 
@@ -30,7 +31,9 @@ def save_policy(policy: TrainedPolicy, path: PathLike) -> None:
         arrays[f"weights_{index}"], arrays[f"bias_{index}"] = weights, bias
     header |= {"activation": policy.activation, "layers": len(policy.layers)}
     if isinstance(policy, TeamNetwork):
-        POLICY_FORMAT.write_arrays(path, header | {"team": True}, arrays)
+        _TEAM_FORMAT.write_arrays(path, header | {"team": True}, arrays)
+    elif isinstance(policy, HistoryNetwork):
+        POLICY_FORMAT.write_arrays(path, header | {"history": policy.history.slots}, arrays)
     else:
         _CENTRAL_FORMAT.write_arrays(path, header, arrays)
 
@@ -41,5 +44,7 @@ def load_policy(path: PathLike) -> TrainedPolicy:
         if "battery_values" in arrays:
             return AdditivePolicy(problem, np.array(arrays["battery_values"], dtype=np.float64))
         layers = [(arrays[f"weights_{i}"], arrays[f"bias_{i}"]) for i in range(header["layers"])]
+        if "history" in header:
+            return HistoryNetwork(problem, layers, header["activation"], header["history"])
         kind = TeamNetwork if header.get("team") else NetworkPolicy
         return kind(problem, layers, header["activation"])

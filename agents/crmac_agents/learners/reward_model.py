@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from crmac_agents.learners.network import spread
 from crmac_agents.learners.shared_network import SharedNetwork, user_features
+from crmac_gym.history import History
 from crmac_gym.problem import Problem
 from crmac_gym.support.arrays import Array
 
@@ -19,7 +20,7 @@ _AVERAGED_SHARE = 1 / 6  # the weights that predict are a mean over about this s
 _SPARSITY = 1e-4  # the charge for each input that the chances use, which keeps noise out of them
 _MEMORY = 2**21  # slots
 _CANDIDATES, _MOST_OF_A_KIND = 8192, 768
-_SHORTEST_WAIT, _LONGEST_WAIT = 64, 4096  # slots between updates
+_SHORTEST_WAIT, USUAL_WAIT = 64, 4096  # slots between updates
 _WAIT_GROWTH = 1 / 300  # so most updates come early, when there is most to learn
 
 
@@ -30,16 +31,20 @@ class RewardModel:
     make an outcome negative. Then its parts above and below 0 are learned apart.
     """
 
-    def __init__(self, problem: Problem, seed: int) -> None:
+    def __init__(
+        self, problem: Problem, seed: int, history: int = 0, longest_wait: int = USUAL_WAIT
+    ) -> None:
         self._codec, self._rng = problem.action_codec, np.random.default_rng(seed)
+        self._longest_wait = longest_wait
         self._sizes = np.array(self._codec.choices.sizes)
-        observed = len(problem.observation_codec.grid.sizes)
+        past = History(problem.scenario, history)
+        observed = len(problem.observation_codec.grid.sizes) + past.size
         # After the observation's features, each choice comes as a number and then one-hot.
         self._edges = 2 * observed + np.cumsum([0, *(1 + self._sizes)])
         common, *own = (range(*pair) for pair in pairwise(self._edges))
         entries = [
             [*seen, *common, *chosen]
-            for seen, chosen in zip(user_features(problem), own, strict=True)
+            for seen, chosen in zip(user_features(problem, past), own, strict=True)
         ]
         self._signs = np.array([1, -1] if problem.payoff else [1], np.float32)[:, None]
         # A part that is always 0 would be learned only slowly, so it counts once it has been seen.
@@ -75,7 +80,7 @@ class RewardModel:
         self._slots += len(actions)
         while self._next_update < self._slots:
             wait = _SHORTEST_WAIT + int(_WAIT_GROWTH * self._next_update)
-            self._next_update += min(wait, _LONGEST_WAIT)
+            self._next_update += min(wait, self._longest_wait)
             self._update()
 
     def anneal(self, remaining: float) -> None:

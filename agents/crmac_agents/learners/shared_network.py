@@ -6,6 +6,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
+from crmac_gym.history import History
 from crmac_gym.problem import Problem
 from crmac_gym.support.arrays import Array
 
@@ -84,8 +85,11 @@ class SharedNetwork(nn.Module):
         return torch.cat([common.mean(0), *own], dim=1)
 
 
-def user_features(problem: Problem) -> list[list[int]]:
+def user_features(problem: Problem, history: History) -> list[list[int]]:
     """For each user, where the `spread` of a box observation has its own and the common entries."""
-    codec = problem.observation_codec
-    seen, size = map(codec.entries_of, range(problem.scenario.n_users)), len(codec.grid.sizes)
-    return [[*entries, *(size + entry for entry in entries)] for entries in seen]
+    codec, features = problem.observation_codec, []
+    present, size = len(codec.grid.sizes), len(codec.grid.sizes) + history.size
+    for user in range(problem.scenario.n_users):
+        entries = [*codec.entries_of(user), *(present + x for x in history.entries_of(user))]
+        features.append([*entries, *(size + entry for entry in entries)])
+    return features

@@ -61,8 +61,15 @@ class _AllAxesAtOnce(MultiCategoricalDistribution):
     def log_prob(self, actions: Tensor) -> Tensor:
         return self._log_chances.gather(1, actions.T[:, None].long()).sum((0, 1))
 
+    def log_probs(self, actions: Tensor) -> Tensor:
+        """By [axis, sample]."""
+        return self._log_chances.gather(1, actions.T[:, None].long())[:, 0]
+
     def entropy(self) -> Tensor:
         return -(self._logits.softmax(1) * self._log_chances).sum((0, 1))
+
+    def first_entropy(self) -> Tensor:
+        return -(self._logits[0].softmax(0) * self._log_chances[0]).sum(0)
 
     def sample(self) -> Tensor:
         below = self._logits.softmax(1).cumsum(1)

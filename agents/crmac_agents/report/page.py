@@ -53,7 +53,9 @@ def render_page(results: Results) -> str:
         ),
         *_section(
             "Throughput against interference",
-            "No causal policy lies above the frontier, which is drawn where it is known exactly.",
+            "No causal policy lies above the frontier."
+            if results.frontier
+            else "The best trade-off between the two is not known exactly for this scenario.",
             plots.frontier(results),
         ),
     ]
@@ -110,7 +112,7 @@ def _agent(results: Results, entry: Entry) -> list[str]:
             _table(*costliest_states(splits, Scenario.from_dict(results.scenario))),
         ]
     none = _tag("p", "Its actions are not a function of the state, so it has no map or splits.")
-    return [_tag("h2", title_of(entry)), *(parts or [none])]
+    return [_tag("h2", title_of(entry) + ", a team" * entry.is_team), *(parts or [none])]
 
 
 def _section(title: str, caption: str, figure: Figure | None, heading: str = "h2") -> list[str]:

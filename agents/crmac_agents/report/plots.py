@@ -36,7 +36,9 @@ def learning_curves(results: Results) -> Figure | None:
     if results.bound is not None:
         axes.axhline(results.bound.episode_return, color="grey", ls=":", label="upper bound")
     if results.optimal_return is not None:
-        axes.axhline(results.optimal_return, color="black", ls="--", label="exact optimum")
+        hidden = Scenario.from_dict(results.scenario).pu_hidden
+        label = "belief controller" if hidden else "exact optimum"
+        axes.axhline(results.optimal_return, color="black", ls="--", label=label)
     if min(ends) > 0:  # early returns can be far below, and would flatten the rest
         axes.set_ylim(bottom=max(axes.get_ylim()[0], 0.6 * min(ends)))
     axes.set(xscale="log", xlabel="training steps", ylabel="episode return (simulated)")
@@ -67,12 +69,13 @@ def multipliers(results: Results) -> Figure | None:
 
 def frontier(results: Results) -> Figure:
     figure, limit = new_figure(10, 4.4), results.scenario["interference_limit"]
-    whole, near = figure.subplots(1, 2)
+    # Without a frontier, a closer view would show the leader alone.
+    whole, *closer = figure.subplots(1, 1 + bool(results.frontier), squeeze=False)[0]
     curve = np.array(
         [(point.interference, point.throughput) for point in results.frontier]
     ).reshape(-1, 2)
     shades = {id(entry): shade for shade, _, entry in _agents(results)}
-    for axes in (whole, near):
+    for axes in (whole, *closer):
         axes.plot(*curve.T, color="black", lw=1, label="optimal frontier" if len(curve) else None)
         axes.axvline(limit, color="grey", ls="--", lw=1, label="limit")
         markers = itertools.cycle(_REFERENCE_MARKERS)
@@ -86,10 +89,11 @@ def frontier(results: Results) -> Figure:
         axes.locator_params(axis="x", nbins=5)
     whole.set(ylabel="throughput per slot (bit/s/Hz)", title="All policies")
     leader = next(entry.score for entry in results.entries if entry.name != "noncausal")
-    if leader.interference > 0 and leader.throughput > 0:
-        near.set_xlim(0.7 * leader.interference, 1.3 * leader.interference)
-        near.set_ylim(0.76 * leader.throughput, 1.12 * leader.throughput)
-    near.set_title("Close to the best")
+    for near in closer:
+        if leader.interference > 0 and leader.throughput > 0:
+            near.set_xlim(0.7 * leader.interference, 1.3 * leader.interference)
+            near.set_ylim(0.76 * leader.throughput, 1.12 * leader.throughput)
+        near.set_title("Close to the best")
     figure.legend(
         *whole.get_legend_handles_labels(), loc="outside right center", frameon=False, fontsize=9
     )

@@ -26,6 +26,11 @@ class Trial(BaseModel):
     steps: int | None = None
     seconds: float | None = None
     error: str | None = None
+    held_out: bool = False  # older ones were simulated on their own seed's episodes
+    note: str | None = None
+    yardstick: Score | None = None  # if it was simulated: the optimum's, on the same episodes
+    folder: str | None = None  # of its policy or its traceback
+    version: str | None = None  # tells agents of one name apart
 
 
 class Suite(BaseModel):
@@ -36,10 +41,18 @@ class Suite(BaseModel):
         if (score := trial.score) is None:
             return None
         if TASKS[trial.task].constrained:
-            return score.throughput / self.yardsticks[trial.task]
-        if score.share_of_optimum is not None:  # with a hidden PU, this has the smaller error
+            best = _within_limit(trial, trial.yardstick) if trial.yardstick else None
+            return min(1.0, _within_limit(trial, score) / (best or self.yardsticks[trial.task]))
+        if score.share_of_optimum is not None:  # if simulated, against the same episodes' optimum
             return score.share_of_optimum
         return score.episode_return / self.yardsticks[trial.task]
+
+    def share_stderr(self, trial: Trial) -> float | None:
+        """None on the constrained task, unless the score is exact."""
+        if (score := trial.score) is None or (TASKS[trial.task].constrained and score.episodes):
+            return None
+        error = score.stderr if score.regret_stderr is None else score.regret_stderr
+        return None if error is None else error / self.yardsticks[trial.task]
 
     def of_limit(self, trial: Trial) -> float | None:
         limit = TASKS[trial.task].scenario.interference_limit
@@ -53,14 +66,22 @@ class Suite(BaseModel):
     def rows(self) -> list[dict[str, Any]]:
         """One for each trial, flat."""
         return [
-            trial.model_dump(exclude={"score"})
-            | {"share": self.share(trial), "interference_over_limit": self.of_limit(trial)}
+            trial.model_dump(exclude={"score", "yardstick", "version"})
+            | {"share": self.share(trial), "share_stderr": self.share_stderr(trial)}
+            | {"share_of": TASKS[trial.task].against}
+            | {"interference_over_limit": self.of_limit(trial)}
             | (trial.score.model_dump() if trial.score else {})
             for trial in self.trials
         ]
 
     def save(self, path: PathLike) -> None:
         SUITE_FORMAT.write_json(path, self.model_dump())
+
+
+def _within_limit(trial: Trial, score: Score) -> float:
+    """The throughput of playing in just so many episodes as keep the limit."""
+    limit = TASKS[trial.task].scenario.interference_limit
+    return score.throughput / max(1.0, score.interference / limit)
 
 
 def load_suite(path: PathLike | None = None) -> Suite:

@@ -1,9 +1,13 @@
 """Training an agent on the suite's tasks, as the cells of a sweep."""
 
+import contextlib
+import itertools
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from crmac_agents.folders import sole_use
 from crmac_agents.importing import import_named, names_an_import
 from crmac_agents.learners import LEARNERS
 from crmac_agents.suite.files import write_files
@@ -12,11 +16,13 @@ from crmac_agents.suite.tasks import TASKS, Task
 from crmac_agents.sweep import plan_cells, run_cells
 from crmac_agents.sweep.backends import make_backend
 from crmac_agents.sweep.cells import Cell
+from crmac_agents.sweep.fair_scores import MOST_SEED
 from crmac_agents.sweep.trainer import Trainer, TrainingFunction
 from crmac_baselines.support.storage import PathLike
 from crmac_gym.support.inputs import check_count, choose
 
 _USUAL_FOLDER = Path("runs", "suite")
+_NAMELESS = ("<lambda>", "yours")
 
 
 def run_suite(
@@ -32,31 +38,84 @@ def run_suite(
 ) -> Suite:
     """The shipped results, and beside them those of `agent`, trained once for each task and seed.
 
-    `agent` is a packaged learner's name, or a function from an env and a seed to a policy, itself
-    or as `"module:function"`. Finished cells are kept in `out`, or else in `runs/suite`, so the
-    same call resumes. With `out`, the table is written there as JSON, CSV, LaTeX and a picture.
+    `agent` is a packaged learner's name, or a function from an env and a seed to a policy or to
+    (policy, env), itself or as `"module:function"`. Finished cells are kept in `out`, or else in
+    `runs/suite`, so the same call resumes. With `out`, the table is written there as JSON, CSV,
+    LaTeX and a picture, and keeps the agents that it already has.
     """
-    listed = [tasks] if isinstance(tasks, str) else tasks
-    names = list(dict.fromkeys(choose("task", name, TASKS) for name in listed or TASKS))
-    shipped = load_suite()
-    suite = Suite(
-        yardsticks={name: shipped.yardsticks[name] for name in names},
-        trials=[trial for trial in shipped.trials if trial.task in names],
-    )
-    if agent is not None:
-        seeds = list(dict.fromkeys(check_count("seed", seed, low=0) for seed in seeds))
-        planned = _plan(agent, names, bool(listed), seeds, hyperparameters or {})
-        folder, runner = Path(out or _USUAL_FOLDER), make_backend(backend, jobs, address)
-        outcomes = run_cells([cell for _, cell in planned], folder, runner)
-        suite.trials += [
-            Trial(task=task, policy=cell.policy, kind="trained", seed=cell.seed, **dict(outcome))
-            for (task, cell), outcome in zip(planned, outcomes, strict=True)
-        ]
-    elif hyperparameters:
-        raise ValueError("Hyperparameters need a learner to train; name one, such as ppo.")
-    if out is not None:
-        write_files(suite, Path(out))
+    trials = trials_of(agent, tasks, seeds, hyperparameters, out, backend, jobs, address)
+    for note in dict.fromkeys(trial.note for trial in trials if trial.note):
+        warnings.warn(note, stacklevel=2)
+    return tabled(trials, tasks, out)
+
+
+def trials_of(
+    agent: str | TrainingFunction | None,
+    tasks: Sequence[str] | None,
+    seeds: Sequence[int],
+    hyperparameters: Mapping[str, Any] | None,
+    out: PathLike | None,
+    backend: str,
+    jobs: int | None,
+    address: str | None,
+) -> list[Trial]:
+    names = _task_names(tasks)
+    _stored_trials(out)  # a table that cannot be read is refused before any training
+    if agent is None:
+        if hyperparameters:
+            raise ValueError("Hyperparameters need a learner to train; name one, such as ppo.")
+        return []
+    seeds = list(dict.fromkeys(check_count("seed", seed, 0, MOST_SEED) for seed in seeds))
+    planned = _plan(agent, names, bool(tasks), seeds, hyperparameters or {})
+    cells = [x.model_copy(update={"constrained": TASKS[task].constrained}) for task, x in planned]
+    outcomes = run_cells(cells, Path(out or _USUAL_FOLDER), make_backend(backend, jobs, address))
+    return [
+        Trial(
+            task=task, policy=cell.policy, kind="trained", seed=cell.seed, **dict(outcome)
+        ).model_copy(update={"version": cell.model_copy(update={"seed": 0}).key})
+        for (task, cell), outcome in zip(planned, outcomes, strict=True)
+    ]
+
+
+def tabled(trials: list[Trial], tasks: Sequence[str] | None, out: PathLike | None) -> Suite:
+    """One agent's trials, after the shipped ones and those in `out`, where all are written."""
+    with sole_use(Path(out), wait_seconds=60) if out is not None else contextlib.nullcontext():
+        shipped, trained = load_suite(), _added(_stored_trials(out), trials)
+        names = dict.fromkeys([*_task_names(tasks), *(trial.task for trial in trained)])
+        suite = Suite(
+            yardsticks={name: shipped.yardsticks[name] for name in names},
+            trials=[*(trial for trial in shipped.trials if trial.task in names), *trained],
+        )
+        if out is not None:
+            write_files(suite, Path(out))
     return suite
+
+
+def _task_names(tasks: Sequence[str] | None) -> list[str]:
+    listed = [tasks] if isinstance(tasks, str) else tasks
+    return list(dict.fromkeys(choose("task", name, TASKS) for name in listed or TASKS))
+
+
+def _stored_trials(out: PathLike | None) -> list[Trial]:
+    if out is None or not (path := Path(out, "suite.json")).exists():
+        return []
+    return [trial for trial in load_suite(path).trials if trial.kind == "trained"]
+
+
+def _added(stored: list[Trial], new: list[Trial]) -> list[Trial]:
+    """A named function replaces its earlier version. Any other agent gets a row of its own."""
+    if not new:
+        return stored
+    name, versions = new[0].policy, {trial.task: trial.version for trial in new}
+    others = [x for x in stored if versions.get(x.task, x.version) != x.version]
+    if name in (*LEARNERS, *_NAMELESS):
+        titles = itertools.chain([name], (f"{name} #{number}" for number in itertools.count(2)))
+        name = next(title for title in titles if all(x.policy != title for x in others))
+    redone = {(trial.task, trial.seed) for trial in new}
+    kept = [
+        x for x in stored if x.policy != name or not (x in others or (x.task, x.seed) in redone)
+    ]
+    return [*kept, *(trial.model_copy(update={"policy": name}) for trial in new)]
 
 
 def _plan(
@@ -73,12 +132,17 @@ def _plan(
             raise ValueError(
                 f"{learner} cannot play {', '.join(others)}; it plays {', '.join(playable)}."
             )
+        tasks = {name: TASKS[name] for name in names if name in playable}
         return [
             (name, cell)
-            for name in names
-            if name in playable
+            for name, task in tasks.items()
             for cell in plan_cells(
-                TASKS[name].scenario, {}, [learner], seeds, hyperparameters, None
+                task.scenario,
+                {},
+                [learner],
+                seeds,
+                task.settings_of(learner, hyperparameters),
+                task.episodes,
             )
         ]
     if hyperparameters:
@@ -93,8 +157,9 @@ def _plan(
 
 
 def _own_cells(task: Task, title: str, trainer: Trainer, seeds: list[int]) -> list[Cell]:
-    how = {"team": task.team, "env_keywords": {"price": 0.0} if task.constrained else {}}
+    keywords = {"price": 0.0} if task.constrained else {}
+    how = {"team": task.team, "env_id": task.env_id, "env_keywords": keywords}
     own = {"policy": title, "trainer": trainer.model_copy(update=how)}
     # The cells of any reference policy have all else that these need.
-    cells = plan_cells(task.scenario, {}, task.references[:1], seeds, {}, None)
+    cells = plan_cells(task.scenario, {}, task.references[:1], seeds, {}, task.episodes)
     return [cell.model_copy(update=own) for cell in cells]

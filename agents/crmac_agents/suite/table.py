@@ -1,9 +1,11 @@
 """The suite as one table: a row for each policy, and a column for each task."""
 
 from collections import defaultdict
+from pathlib import Path
 
 from crmac_agents.suite.record import Suite, Trial
 from crmac_agents.suite.tasks import TASKS
+from crmac_agents.sweep import TRACEBACK_FILE
 
 _KINDS = ("reference", "shipped", "trained")
 _STRENGTH = [
@@ -44,14 +46,33 @@ def table(suite: Suite) -> tuple[list[str], list[list[str]]]:
 
 
 def footnotes(suite: Suite) -> list[str]:
+    return [*caption(suite), *dict.fromkeys(filter(None, map(_remark, suite.trials)))]
+
+
+def caption(suite: Suite) -> list[str]:
     against = (
         f"{name}, the {TASKS[name].against} ({x:.4g})" for name, x in suite.yardsticks.items()
     )
-    return [
+    lines = [
         f"Percent of: {'; '.join(against)}.",
         "A learner shows its median seed. ± is the standard error of a simulated score, and any "
-        "other is exact. In brackets is the interference over its limit.",
+        "other is exact. In brackets is the interference over its limit; past 1, the throughput is "
+        "divided by it.",
     ]
+    if any(map(_on_own_episodes, suite.trials)):
+        lines.append("† was simulated on its own seed's episodes, which its training may have met.")
+    return lines
+
+
+def _remark(trial: Trial) -> str | None:
+    who = f"{trial.policy} on {trial.task}"
+    if trial.error and trial.folder:
+        return f"{who}, seed {trial.seed}, failed: see {Path(trial.folder, TRACEBACK_FILE)}."
+    return trial.note and f"{who}: {trial.note}"
+
+
+def _on_own_episodes(trial: Trial) -> bool:
+    return bool(trial.score and trial.score.episodes and not trial.held_out)
 
 
 def _cell(suite: Suite, trials: list[Trial]) -> str:
@@ -63,6 +84,7 @@ def _cell(suite: Suite, trials: list[Trial]) -> str:
     if TASKS[task].constrained:
         text += f" ({suite.of_limit(median):.2f})" + " simulated" * bool(score.episodes)
     elif score.episodes:
-        text += f" ± {100 * (score.stderr or 0) / suite.yardsticks[task]:.1f}"
+        text += f" ± {100 * (suite.share_stderr(median) or 0):.1f}"
+    text += "†" * _on_own_episodes(median)
     failed = sum(trial.score is None for trial in trials)
     return text + f", {failed} failed" * bool(failed)

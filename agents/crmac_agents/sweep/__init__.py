@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from crmac_agents import learners
+from crmac_agents.folders import holds_files
 from crmac_agents.overrides import field_of, refuse_overridden
 from crmac_agents.sweep.backends import Backend
 from crmac_agents.sweep.cells import Cell, Outcome, load_outcome, save_outcome
@@ -15,11 +16,13 @@ from crmac_agents.sweep.summary import row_of, write_summary
 from crmac_baselines.metrics import Metrics
 from crmac_baselines.policies.registry import POLICY_NAMES
 from crmac_baselines.support.progress import ProgressBar
+from crmac_baselines.support.storage import write_text
 from crmac_gym import Scenario
 from crmac_gym.scenario import as_stored
 from crmac_gym.support.inputs import check_count, choose
 
 MOST_CELLS = 100_000
+TRACEBACK_FILE = "traceback.txt"
 
 
 def plan_cells(
@@ -86,21 +89,29 @@ def run_sweep(
 def run_cells(cells: Sequence[Cell], out: Path, backend: Backend) -> list[Outcome]:
     """Each cell's outcome, running those that `out` does not hold yet, with all their metrics.
 
-    Only this process touches the disk. A failed cell is not stored, so the next run retries it.
+    A failed cell is not stored, so the next run retries it. A cell's folder in `runs` keeps its
+    traceback, and its trained policy if its worker shares this disk.
     """
-    (out / "cells").mkdir(parents=True, exist_ok=True)
+    for part in ("cells", "runs"):
+        (out / part).mkdir(parents=True, exist_ok=True)
+    folders = {cell.key: out / "runs" / cell.key for cell in cells}
     paths = {cell.key: out / "cells" / f"{cell.key}.json" for cell in cells}
     outcomes = {key: load_outcome(path) for key, path in paths.items() if path.exists()}
-    distinct = {cell.key: cell for cell in cells}
+    distinct = {x.key: x.model_copy(update={"folder": folders[x.key].absolute()}) for x in cells}
     waiting = [x for key, cell in distinct.items() if (x := _to_run(cell, outcomes.get(key)))]
     with ProgressBar("Sweeping", len(waiting)) as progress:
         for cell, outcome in backend(waiting) if waiting else ():
+            if outcome.traceback:
+                write_text(folders[cell.key] / TRACEBACK_FILE, outcome.traceback)
             if outcome.error is None:
                 save_outcome(paths[cell.key], cell, outcome)
+                (folders[cell.key] / TRACEBACK_FILE).unlink(missing_ok=True)
             elif cell.key in outcomes:  # only a further metric has failed
                 outcome = outcomes[cell.key].model_copy(update={"error": outcome.error})
             outcomes[cell.key] = outcome
             progress.advance()
+    for key, outcome in outcomes.items():
+        outcome.folder = str(folders[key]) if holds_files(folders[key]) else None
     return [outcomes[cell.key] for cell in cells]
 
 

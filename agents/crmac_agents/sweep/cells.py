@@ -1,8 +1,10 @@
 """One cell of a sweep: what it is, how it runs, and its file."""
 
+import contextlib
 import hashlib
 import json
 import time
+import traceback
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +12,12 @@ from pydantic import BaseModel, Field
 
 from crmac_agents.learners import LEARNERS
 from crmac_agents.overrides import apply_settings
-from crmac_agents.runs import train
+from crmac_agents.runs import Run, load_run, train
 from crmac_agents.stored_score import Score
+from crmac_agents.sweep.fair_scores import score_fairly
+from crmac_agents.sweep.trained import Trained
 from crmac_agents.sweep.trainer import Trainer
 from crmac_baselines import evaluate, make_policy
-from crmac_baselines.evaluation.fallback import Scorer
 from crmac_baselines.support.progress import no_progress
 from crmac_baselines.support.storage import FileFormat
 from crmac_gym import Scenario
@@ -33,7 +36,10 @@ class Cell(BaseModel):
     hyperparameters: dict[str, Any]
     episodes: int | None
     trainer: Trainer | None = Field(default=None, exclude=True)
-    metrics: dict[str, str] | None = Field(default=None, exclude=True)  # not in its key
+    # These are not in its key.
+    metrics: dict[str, str] | None = Field(default=None, exclude=True)
+    constrained: bool = Field(default=False, exclude=True)
+    folder: Path | None = Field(default=None, exclude=True)  # for a worker that shares this disk
 
     @property
     def key(self) -> str:
@@ -48,38 +54,57 @@ class Outcome(BaseModel):
     steps: int | None = None
     seconds: float | None = None
     error: str | None = None
+    held_out: bool = False  # older cells were simulated on their own seed's episodes
+    note: str | None = None
+    yardstick: Score | None = None
+    traceback: str | None = Field(default=None, exclude=True)
+    folder: str | None = Field(default=None, exclude=True)  # of its policy or its traceback
 
 
 def run_cell(cell: Cell) -> tuple[Cell, Outcome]:
     started, steps = time.perf_counter(), None
+    folder = cell.folder if cell.folder and cell.folder.parent.is_dir() else None
     try:
         with no_progress():
             settings = cell.values | ({"price": "shadow"} if cell.shadow_price else {})
             scenario = apply_settings(Scenario.from_dict(cell.scenario), settings)
-            if cell.metrics and cell.policy in LEARNERS:  # a bad formula would waste the training
-                evaluate(
-                    make_policy("random", scenario), scenario, episodes=50, metrics=cell.metrics
-                )
-            policy: Any
             if cell.trainer:
-                policy = cell.trainer.train(scenario, cell.seed)
+                trained = cell.trainer.train(scenario, cell.seed)
+                if folder:
+                    trained.save(folder)
             elif cell.policy in LEARNERS:
-                run = train(
-                    cell.policy, scenario, seed=cell.seed, hyperparameters=cell.hyperparameters
-                )
-                policy, steps = run.policy, run.record.steps
+                run = _run_of(cell, scenario, folder)
+                trained, steps = Trained(run.policy), run.record.steps
             else:
-                policy = make_policy(cell.policy, scenario)
-            score = Score.of(
-                Scorer(cell.episodes, cell.seed, metrics=cell.metrics)(policy, scenario)
-            )
-    except Exception as error:  # whatever went wrong, the other cells go on
+                trained = Trained(make_policy(cell.policy, scenario))
+            how = trained.env_to_score(scenario), cell.episodes, cell.metrics, cell.constrained
+            score, yardstick = score_fairly(trained.policy, scenario, *how)
+    except (Exception, SystemExit) as error:  # whatever went wrong, the other cells go on
         return cell, failure(error)
-    return cell, Outcome(score=score, steps=steps, seconds=round(time.perf_counter() - started, 2))
+    return cell, Outcome(
+        score=score,
+        steps=steps,
+        seconds=round(time.perf_counter() - started, 2),
+        held_out=True,
+        note=trained.note,
+        yardstick=yardstick,
+    )
+
+
+def _run_of(cell: Cell, scenario: Scenario, folder: Path | None) -> Run:
+    """One that was finished before, as for other metrics, is not trained again."""
+    with contextlib.suppress(ValueError):
+        if folder and (kept := load_run(folder)).record.finished:
+            return kept
+    if cell.metrics:  # a bad formula would waste the training
+        evaluate(make_policy("random", scenario), scenario, episodes=50, metrics=cell.metrics)
+    how: dict[str, Any] = {"seed": cell.seed, "hyperparameters": cell.hyperparameters}
+    return train(cell.policy, scenario, out=folder, overwrite=True, **how)
 
 
 def failure(error: BaseException) -> Outcome:
-    return Outcome(error=f"{type(error).__name__}: {error}")
+    lines = traceback.format_exception(error)
+    return Outcome(error=f"{type(error).__name__}: {error}", traceback="".join(lines))
 
 
 def save_outcome(path: Path, cell: Cell, outcome: Outcome) -> None:

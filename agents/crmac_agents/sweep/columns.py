@@ -9,7 +9,8 @@ from crmac_baselines.metrics import UNITS, label_of
 from crmac_gym.support.inputs import choose
 
 _IN_EVERY_SCORE = {"throughput": "bit/s/Hz", "interference": "mW"}
-_TAKEN = {*Score.model_fields, *UNITS, "policy", "seed", "rewards", "steps", "seconds", "error"}
+_OF_A_CELL = "policy", "seed", "rewards", "steps", "seconds", "error", "held_out", "folder"
+_TAKEN = {*Score.model_fields, *UNITS, *_OF_A_CELL}
 
 
 class SweptMetric(NamedTuple):

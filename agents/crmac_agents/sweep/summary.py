@@ -33,7 +33,9 @@ def row_of(cell: Cell, outcome: Outcome, metrics: Sequence[SweptMetric] = ()) ->
         "seed": cell.seed,
         **score,
         "rewards": cell.hyperparameters.get("rewards"),
-        **outcome.model_dump(exclude={"score"}),
+        **outcome.model_dump(include={"steps", "seconds", "error"}),
+        "held_out": outcome.score and (outcome.held_out or not outcome.score.episodes),
+        "folder": outcome.folder,
     }
 
 

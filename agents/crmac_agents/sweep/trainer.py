@@ -4,14 +4,20 @@ import contextlib
 import functools
 import hashlib
 import inspect
+import io
+import marshal
 import pickle
+import re
+import sys
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from types import CodeType
+from typing import Any, TypeAlias, TypeVar
 
 import cloudpickle
 import gymnasium as gym
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
+from crmac_agents.sweep.trained import Trained, models_made, understood
 from crmac_gym import Scenario
 
 TrainingFunction: TypeAlias = Callable[[Any, int], Any]  # from an env and a seed to a policy
@@ -22,29 +28,70 @@ class Trainer(BaseModel):
     fingerprint: str  # changes with the function or its file, so that no stale result is reused
     team: bool = False
     env_keywords: dict[str, Any] = {}
+    env_id: str = Field(default="CRMAC-v0", exclude=True)  # the cell's scenario is in its key
 
     @classmethod
     def of(cls, function: TrainingFunction) -> "Trainer":
         if not callable(function):
             raise ValueError(f"{function!r} is not a function from an env and a seed to a policy.")
         try:
-            pickled = cloudpickle.dumps(function)
+            pickled, steady = _dumps(function, _Pickler), _dumps(function, _SteadyPickler)
         except (pickle.PicklingError, TypeError) as error:
             raise ValueError(f"Cannot send the training function to a worker: {error}") from None
         plain, source = function.func if isinstance(function, functools.partial) else function, ""
         with contextlib.suppress(OSError, TypeError):  # typed at a prompt, it is all in the pickle
             source = inspect.getsource(inspect.getmodule(plain) or plain)
         return cls(
-            pickled=pickled, fingerprint=hashlib.sha256(pickled + source.encode()).hexdigest()
+            pickled=pickled, fingerprint=hashlib.sha256(steady + source.encode()).hexdigest()
         )
 
-    def train(self, scenario: Scenario, seed: int) -> Any:
-        """The policy, which for a team is a mapping from agent to policy."""
+    def train(self, scenario: Scenario, seed: int) -> Trained:
+        """For a team, the policy is a mapping from agent to policy."""
         function = pickle.loads(self.pickled)
-        if not self.team:
-            return function(gym.make("CRMAC-v0", scenario=scenario, **self.env_keywords), seed)
-        from crmac_gym.team_v0 import parallel_env
+        env: Any
+        if self.team:
+            from crmac_gym.team_v0 import parallel_env
 
-        env = parallel_env(scenario, **self.env_keywords)
-        policy = function(env, seed)
-        return policy if isinstance(policy, Mapping) else dict.fromkeys(env.possible_agents, policy)
+            env = parallel_env(scenario, **self.env_keywords)
+        else:
+            env = gym.make(self.env_id, **self.env_keywords)
+        with models_made() as models:
+            trained = understood(function(env, seed), models)
+        if self.team and trained.env is None and not isinstance(trained.policy, Mapping):
+            return trained._replace(policy=dict.fromkeys(env.possible_agents, trained.policy))
+        return trained
+
+
+def _dumps(thing: Any, kind: type[cloudpickle.Pickler]) -> bytes:
+    file = io.BytesIO()
+    kind(file).dump(thing)
+    return file.getvalue()
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """Keeps the name of a function's file for tracebacks, which cloudpickle may drop."""
+
+    def reducer_override(self, thing: Any) -> Any:
+        if isinstance(thing, CodeType):
+            return marshal.loads, (marshal.dumps(thing),)
+        return super().reducer_override(thing)
+
+
+class _SteadyPickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """Leaves out what differs between two runs of one script. Its pickles are only compared."""
+
+    def persistent_id(self, thing: Any) -> Any:
+        torch = sys.modules.get("torch")
+        if type(thing) in (set, frozenset):  # their order follows a random hash
+            return sorted(_dumps(member, _SteadyPickler) for member in thing)
+        if torch and isinstance(thing, torch.Tensor):  # its pickle holds its address
+            return str(thing.dtype), thing.tolist()
+        return repr(thing) if isinstance(thing, TypeVar) else None
+
+    def reducer_override(self, thing: Any) -> Any:
+        reduced = super().reducer_override(thing)
+        if not (isinstance(thing, type) and isinstance(reduced, tuple)):
+            return reduced
+        make, arguments, *rest = reduced  # cloudpickle gives a script's class a random id
+        steady = (x for x in arguments if not (type(x) is str and re.fullmatch("[0-9a-f]{32}", x)))
+        return make, tuple(steady), *rest

@@ -28,7 +28,8 @@ _CLASSES = {
     Role.ACTION: "ActionWrapper",
     Role.NORMALISER: "VecNormalize",
     Role.VIEW: "FrameStackObservation FrameStack TimeAwareObservation DelayObservation "
-    "VecFrameStack VectorObservationWrapper VectorizeTransformObservation",
+    "VecFrameStack VectorObservationWrapper VectorizeTransformObservation SlotHistory "
+    "VectorSlotHistory VecSlotHistory",
     Role.RELAY: "VectorActionWrapper VectorizeTransformAction BaseWrapper BaseParallelWrapper "
     "OrderEnforcingWrapper AssertOutOfBoundsWrapper CaptureStdoutWrapper aec_to_parallel_wrapper "
     "parallel_to_aec_wrapper",

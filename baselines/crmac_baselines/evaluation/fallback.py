@@ -9,9 +9,14 @@ from crmac_baselines.metrics import MetricsLike
 from crmac_baselines.policy import NotExactError
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, Size, TooLargeError
 from crmac_baselines.unwrapping import ProblemLike, problems_in
+from crmac_gym import Scenario
 
 FALLBACK_EPISODES = 4000
 _FALLBACK_LONG_RUNS = 200  # for a continuing task, where each is hundreds of slots
+
+
+def usual_episodes(scenario: Scenario) -> int:
+    return _FALLBACK_LONG_RUNS if scenario.continuing else FALLBACK_EPISODES
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,5 @@ class Scorer:
                 return evaluate(policy, problem, **options)
             except (NotExactError, TooLargeError):
                 pass
-        usual = _FALLBACK_LONG_RUNS if scenario.continuing else FALLBACK_EPISODES
-        episodes = usual if self.episodes is None else self.episodes
+        episodes = usual_episodes(scenario) if self.episodes is None else self.episodes
         return evaluate(policy, problem, episodes=episodes, seed=self.seed, **options)

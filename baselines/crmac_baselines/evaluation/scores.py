@@ -57,6 +57,7 @@ class Evaluation:
     regret_stderr: float = field(default=0.0, repr=False)
     metrics: Figures = field(default_factory=dict, repr=False, compare=False)
     metric_errors: Figures = field(default_factory=dict, repr=False, compare=False)
+    sample: Any = field(default=None, repr=False, compare=False)  # each episode's sums; internal
 
     @property
     def bound(self) -> float:
@@ -118,6 +119,7 @@ def evaluate(
         regret_stderr=regret_stderr,
         metrics=figures,
         metric_errors=errors,
+        sample=sample,
     )
 
 

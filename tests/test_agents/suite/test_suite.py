@@ -9,12 +9,12 @@ from crmac_agents import pretrained
 from crmac_agents.learners import hyperparameters
 from crmac_agents.learners.policy_file import load_policy
 from crmac_agents.suite import load_suite, run_suite
-from crmac_agents.suite.files import latex_table
+from crmac_agents.suite.latex import latex_table
 from crmac_agents.suite.record import SHIPPED_FOLDER
 from crmac_agents.suite.table import table
 from crmac_agents.suite.tasks import TASKS
+from crmac_agents.sweep.fair_scores import score_fairly
 from crmac_baselines import evaluate, make_policy
-from crmac_baselines.evaluation.fallback import Scorer
 from helpers import DATA, ROOT
 
 SHIPPED = load_suite()
@@ -60,7 +60,8 @@ def test_further_seeds_earn_about_their_shipped_scores(trial):
 
 @pytest.mark.parametrize("trial", [quick_or_slow(trial) for trial in RESCORED])
 def test_the_shipped_scores_are_the_policies_own(trial):
-    score = Scorer(seed=trial.seed)(policy_of(trial), TASKS[trial.task].scenario)
+    task = TASKS[trial.task]
+    score = score_fairly(policy_of(trial), task.scenario, episodes=task.episodes).score
     # float32 networks may break a few near-ties differently on another processor, and one such
     # break changes the rest of a simulated episode.
     close = {"abs": 0.1 * trial.score.stderr} if score.episodes else {"rel": 1e-6}
@@ -77,7 +78,8 @@ def test_every_task_ships_three_seeds_of_a_ppo():
     for task in TASKS:
         runs = [x for x in SHIPPED.trials if x.task == task and "ppo" in x.policy]
         assert [run.seed for run in runs] == [0, 1, 2]
-        assert all(run.steps >= hyperparameters(run.policy)["steps"] for run in runs)
+        settings = hyperparameters(runs[0].policy, TASKS[task].settings_of(runs[0].policy, {}))
+        assert all(run.steps >= settings["steps"] and run.seconds < 600 for run in runs)
     team = SHIPPED.median([x for x in SHIPPED.trials if x.policy == "ippo"])
     assert evaluate(pretrained.load_pretrained("ippo")).regret == pytest.approx(
         team.score.regret, rel=1e-5
@@ -151,6 +153,13 @@ def test_names_stay_text_in_latex():
     trial = SHIPPED.trials[0].model_copy(update={"policy": r"[a]_b & \input{x} 5%"})
     text = latex_table(SHIPPED.model_copy(update={"trials": [trial]}))
     assert r"{[}a{]}\_b \& \textbackslash{}input\{x\} 5\% &" in text
+
+
+def test_any_name_becomes_ascii_that_latex_can_break_into_lines():
+    trial = SHIPPED.trials[0].model_copy(update={"policy": "λΩµ-é 强" + "x" * 40})
+    text = latex_table(SHIPPED.model_copy(update={"trials": [trial]}))
+    assert text.isascii()
+    assert r"$\lambda$$\Omega$$\mu$-\'{e} \allowbreak{}U+5F3Ax" in text
 
 
 def test_format_1_still_opens():

@@ -1,0 +1,74 @@
+"""The suite's table for pdfLaTeX. It needs no package, and spans both columns of a page."""
+
+import re
+import unicodedata
+
+from crmac_agents.suite.record import Suite
+from crmac_agents.suite.table import caption, table
+
+# For a name and for a score: the most characters on one line, and the share of the page's width.
+_NAME, _SCORE = (20, 0.2), (12, 0.1)
+_MARKS = {
+    **{mark: f"\\{mark}" for mark in "#$%&_{}"},
+    **{mark: f"{{{mark}}}" for mark in "[]*"},  # which the last row's \\ would take for its own
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "±": r"$\pm$",
+    "×": r"$\times$",
+    "†": r"\dag{}",
+    "ß": r"\ss{}",
+    "–": "--",
+    "—": "---",
+    "−": "$-$",
+}
+_ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc", strict=True))
+_GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"  # those that have a command
+
+
+def latex_table(suite: Suite) -> str:
+    header, rows = table(suite)
+    head, *body = (
+        " & ".join([_cell(name, *_NAME), *(_cell(x, *_SCORE) for x in scores)]) + r" \\"
+        for name, *scores in (header, *rows)
+    )
+    lines = [
+        r"\begin{table*}",
+        r"\centering",
+        rf"\caption{{{_as_latex(' '.join(caption(suite)))}}}",
+        r"\footnotesize\setlength{\tabcolsep}{3pt}",
+        rf"\begin{{tabular}}{{@{{}}l{'r' * (len(header) - 1)}@{{}}}}",
+        *(r"\hline", head, r"\hline", *body, r"\hline"),
+    ]
+    return "\n".join([*lines, r"\end{tabular}", r"\end{table*}", ""])
+
+
+def _cell(text: str, most: int, width: float) -> str:
+    """A long text is broken into lines, within its words if need be."""
+    if len(text) <= most:
+        return _as_latex(text)
+    pieces = re.findall(rf"\S{{1,{most // 2 + 1}}}\s*|\s+", text)
+    broken = r"\allowbreak{}".join(map(_as_latex, pieces))
+    return rf"\parbox[t]{{{width}\textwidth}}{{\raggedright {broken}\strut}}"
+
+
+def _as_latex(text: str) -> str:
+    marks = map(_as_mark, unicodedata.normalize("NFKC", text))
+    return re.sub(r"^-(?=\d)", "$-$", "".join(marks))
+
+
+def _as_mark(mark: str) -> str:
+    """A character that pdfLaTeX has no glyph for is spelt as its code point."""
+    parts = unicodedata.normalize("NFD", mark)
+    letter, accent = parts[0], parts[1:]
+    if mark in _MARKS or mark.isspace():
+        return _MARKS.get(mark, " ")
+    if mark in _GREEK:
+        name = unicodedata.name(mark).split()[-1].replace("LAMDA", "LAMBDA")
+        return rf"$\{name.lower() if mark.islower() else name.title()}$"
+    if letter.isascii() and letter.isalpha() and accent in _ACCENTS:
+        return rf"\{_ACCENTS[accent]}{{{letter}}}"
+    return mark if mark.isascii() and mark.isprintable() else f"U+{ord(mark):04X}"
