@@ -34,11 +34,16 @@ class Asker:
         self, model: Any, deterministic: bool, action_space: Any, preprocessing: Sequence[Any] = ()
     ) -> None:
         self.model, self.preprocessing = model, preprocessing
-        self.samples = not deterministic or hasattr(model, "action_probabilities")
+        self.has_chances = hasattr(model, "action_probabilities")
+        self.samples = self.has_chances or not deterministic
+        self.samples_by_row = False  # known to draw afresh for each row of a batch
         self.memory: Any = None
         self._action_shape = action_space.shape
-        self._keywords = keywords_of(model)
+        self._keywords = _keywords_of(model)
         self.takes_masks = "action_masks" in self._keywords
+        if self.samples and is_from_sb3(model):
+            self.has_chances |= _sb3_sampling().has_known_chances(model)
+            self.samples_by_row = _sb3_sampling().samples_row_by_row(model)
 
     def __call__(self, observations: Any, starts: Bools, masks: Array | None = None) -> Any:
         """Actions for a batch, in which `starts` marks the first observation of each episode."""
@@ -52,22 +57,11 @@ class Asker:
                 raise
             raise ValueError(f"A bare network is no policy ({error}). {_FUNCTIONS}") from error
 
-    @property
-    def has_chances(self) -> bool:
-        if hasattr(self.model, "action_probabilities"):
-            return True
-        return self._sb3_sampling is not None and self._sb3_sampling.has_known_chances(self.model)
-
-    @property
-    def samples_by_row(self) -> bool:
-        """Whether it is known to draw afresh for each row of a batch."""
-        return self._sb3_sampling is not None and self._sb3_sampling.samples_row_by_row(self.model)
-
     def chances(self, observations: Array, codec: ActionCodec) -> Floats:
         """By [observation, flat action]."""
         observations = preprocess(self.preprocessing, observations)
         if not hasattr(self.model, "action_probabilities"):
-            return np.asarray(self._sb3_sampling.action_chances(self.model, observations, codec))
+            return np.asarray(_sb3_sampling().action_chances(self.model, observations, codec))
         chances = np.asarray(self.model.action_probabilities(observations), dtype=np.float64)
         if chances.shape != (shape := (len(observations), codec.grid.count)):
             raise BadActionsError(f"action_probabilities has shape {chances.shape}, not {shape}")
@@ -75,18 +69,6 @@ class Asker:
         if not (chances.min() >= 0 and np.abs(totals - 1).max() < 1e-4):
             raise BadActionsError("each row of action_probabilities must be ≥ 0 and sum to 1")
         return np.asarray(chances / totals)
-
-    @property
-    def from_sb3(self) -> bool:
-        return _derives_from(self.model, "stable_baselines3")
-
-    @property
-    def _sb3_sampling(self) -> Any:
-        if not (self.samples and self.from_sb3):
-            return None
-        from crmac_baselines.adapters import sb3_sampling
-
-        return sb3_sampling
 
     def _predict(self, observations: Any, starts: Bools, masks: Array | None) -> Any:
         offered = {
@@ -116,7 +98,7 @@ class Asker:
         return actions
 
 
-def keywords_of(model: Any) -> set[str]:
+def _keywords_of(model: Any) -> set[str]:
     """The keywords that a model's `predict` takes. Anything that is no policy is refused."""
     if not hasattr(model, "predict"):
         if callable(model):
@@ -154,6 +136,16 @@ def blaming_policy() -> Iterator[None]:
         yield
     except ValueError as error:
         raise BadActionsError(str(error)) from None
+
+
+def is_from_sb3(model: Any) -> bool:
+    return _derives_from(model, "stable_baselines3")
+
+
+def _sb3_sampling() -> Any:
+    from crmac_baselines.adapters import sb3_sampling  # which needs torch
+
+    return sb3_sampling
 
 
 def _derives_from(model: Any, package: str) -> bool:

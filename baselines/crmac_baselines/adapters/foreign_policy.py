@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from crmac_baselines.adapters.asking import Asker, blaming_policy
+from crmac_baselines.adapters.asking import Asker, blaming_policy, is_from_sb3
 from crmac_baselines.adapters.layers import Role
 from crmac_baselines.adapters.wrappers import Wrapping, preprocess
 from crmac_baselines.policy import Policy
@@ -26,7 +26,7 @@ class ForeignPolicy(Policy):
         self.asker, self._wrapping, self.randomised = asker, wrapping, asker.samples
         self._starting = False
         self.short_cut: Callable[[Any, Array], Ints] | None = None
-        if asker.from_sb3 and not self.randomised:
+        if is_from_sb3(asker.model) and not self.randomised:
             from crmac_baselines.adapters.sb3_greedy import greedy_actions, has_short_cut
 
             if has_short_cut(asker.model):  # it cuts batches down to the cache's size by itself

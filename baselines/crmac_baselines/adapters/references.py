@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from crmac_baselines.adapters.asking import Asker
+from crmac_baselines.adapters.foreign_policy import ForeignPolicy
+from crmac_baselines.adapters.layers import Role
 from crmac_baselines.adapters.wrappers import Wrapping
 from crmac_baselines.policy import Policy
 from crmac_gym.batch import Batch
@@ -12,6 +15,23 @@ from crmac_gym.problem import Problem
 from crmac_gym.support.arrays import Array
 
 _TRIAL_STATES = 16
+_MISLED = "The reference policy was shown this env's observations, and was made for others."
+_TOLD = (
+    "The reference policy was made for other levels, and was told the true gains and harvests. "
+    "Pass an env to score what its predict() makes of that env's observations."
+)
+
+
+def fit(asker: Asker, wrapping: Wrapping, env_given: bool) -> tuple[Policy, list[str]]:
+    """The policy itself, unless the env changes what it sees or does, and notes on that."""
+    policy: Policy = asker.model
+    for problem in wrapping.problems:
+        policy.check_fits(problem)
+    misread = _misreads(policy, wrapping.problems[0])
+    misled = wrapping.changes_observations or (env_given and misread)
+    if misled or wrapping.has(Role.ACTION):
+        return ForeignPolicy(asker, wrapping), [_MISLED] * misled
+    return policy, [_TOLD] * misread
 
 
 def reading(policy: Policy, env: Any) -> Policy:
@@ -22,7 +42,7 @@ def reading(policy: Policy, env: Any) -> Policy:
     return twin
 
 
-def misreads(policy: Policy, problem: Problem) -> bool:
+def _misreads(policy: Policy, problem: Problem) -> bool:
     """Whether `predict` takes this problem's observations, and finds other states in them."""
     if policy.problem == problem or not _takes_spaces(policy, problem):
         return False
@@ -39,7 +59,7 @@ def in_spaces_of(policy: Policy, wrapping: Wrapping) -> Any:
         wrapping.space(kind) == getattr(problem, f"{kind}_codec").space()
         for kind in ("observation", "action")
     )
-    at_home = _takes_spaces(policy, problem) and not misreads(policy, problem)
+    at_home = _takes_spaces(policy, problem) and not _misreads(policy, problem)
     return _Interpreted(policy, problem) if bare and not at_home else policy
 
 

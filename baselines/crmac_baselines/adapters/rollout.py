@@ -23,14 +23,15 @@ _MOST_WAITING = 20_000  # slots that a meter keeps before it adds them up
 
 
 class Rollout:
-    """Copies of an env as `width` rows, each of which starts anew when its episode ends.
+    """A policy in copies of an env, as `width` rows that each start anew when an episode ends.
 
     It takes the copies over. `observations` is the batch that a policy would be shown, and `starts`
     marks the rows in which that is an episode's first. Several copies must end their episodes
     together: they then play the very episodes that one would, and in that order.
     """
 
-    def __init__(self, *envs: Any) -> None:
+    def __init__(self, asker: Asker, *envs: Any) -> None:
+        self.asker = asker
         env, stacks = envs[0], [stack for env in envs for stack in stacks_of(env)]
         for layer in {id(one): one for stack in stacks for one in stack}.values():
             _settle(layer)
@@ -88,13 +89,13 @@ class Rollout:
         for meter in self._meters:
             meter.deal(list(islice(hands, meter.width)))
 
-    def ask(self, asker: Asker) -> Any:
+    def ask(self) -> Any:
         """The policy's actions for `observations`, within the env's masks if it takes any."""
         masks = None
-        if self._maskers and asker.takes_masks:
+        if self._maskers and self.asker.takes_masks:
             masks = np.array([layer.action_masks() for layer in self._maskers])
             masks = masks.reshape(self.width, -1)
-        return asker(self.observations, self.starts, masks)
+        return self.asker(self.observations, self.starts, masks)
 
 
 def _joined(batches: Sequence[Any]) -> Any:

@@ -1,6 +1,7 @@
 """A PettingZoo env as one Gymnasium env."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
@@ -11,25 +12,29 @@ from crmac_baselines.unwrapping import ProblemLike, as_problem, is_env
 from crmac_gym.support.arrays import Array
 
 
+@dataclass
+class Turn:
+    """Which agent acts next, and whether for the first time in its episode."""
+
+    user: int = 0
+    first: bool = True
+
+
 class TeamAsOne(gym.Env[Any, Any]):
     """A parallel env with its agents' observations and actions stacked, and their mean reward."""
 
-    def __init__(self, problem: ProblemLike) -> None:
-        if not is_env(problem):
-            from crmac_gym.team_v0 import parallel_env
+    turn: Turn | None = None
 
-            resolved = as_problem(problem)
-            kept = {name: resolved.forms[name] for name in ("rewards", "quantised", "episodes")}
-            problem = parallel_env(resolved.scenario, **kept)
+    def __init__(self, env: Any) -> None:
         # RLlib's multi-agent envs have `possible_agents` too, but their spaces are no methods.
-        if not (hasattr(problem, "possible_agents") and callable(problem.action_space)):
+        if not (hasattr(env, "possible_agents") and callable(env.action_space)):
             raise ValueError(
                 "Local policies are scored on crmac_gym.team_v0.parallel_env(...) or its scenario, "
                 "not on a central env, or on another library's wrapper."
             )
-        self.env, self.agents = problem, list(problem.possible_agents)
+        self.env, self.agents = env, tuple(env.possible_agents)
         for kind in ("observation_space", "action_space"):
-            first, *others = map(getattr(problem, kind), self.agents)
+            first, *others = map(getattr(env, kind), self.agents)
             if any(space != first for space in others) or first.shape is None:
                 raise ValueError(f"Cannot play this team: give all agents one array {kind}.")
             setattr(self, kind, batch_space(first, len(self.agents)))
@@ -51,10 +56,14 @@ class TeamAsOne(gym.Env[Any, Any]):
 class TeamInTurns(TeamAsOne):
     """A turn-by-turn env, played as an `agent_iter` loop would: a step is one agent's turn.
 
-    `turn` is that agent's number, and whether it is its first. All rows show its observation.
+    All rows show that agent's observation.
     """
 
-    turn = 0, True
+    turn: Turn
+
+    def __init__(self, env: Any) -> None:
+        super().__init__(env)
+        self.turn = Turn()
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         self.env.reset(seed=seed, options=options)
@@ -62,21 +71,29 @@ class TeamInTurns(TeamAsOne):
         return self._next_turn()[0], {}
 
     def step(self, action: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        self.env.step(action[self.turn[0]])
+        self.env.step(action[self.turn.user])
         observations, paid = self._next_turn()
         return observations, paid / len(self.agents), not self.env.agents, False, {}
 
     def _next_turn(self) -> tuple[Array | None, float]:
         paid = 0.0
         while self.env.agents:
-            agent, (seen, reward, terminated, truncated, _) = (
-                self.env.agent_selection,
-                self.env.last(),
-            )
+            agent = self.env.agent_selection
+            seen, reward, terminated, truncated, _ = self.env.last()
             paid += reward
             if not (terminated or truncated):
-                self.turn = self.agents.index(agent), agent in self._waiting
+                self.turn.user, self.turn.first = self.agents.index(agent), agent in self._waiting
                 self._waiting.discard(agent)
                 return np.array([seen] * len(self.agents)), paid
             self.env.step(None)
         return None, paid
+
+
+def as_one_env(problem: ProblemLike) -> TeamAsOne:
+    if is_env(problem):
+        return (TeamInTurns if hasattr(type(problem), "agent_iter") else TeamAsOne)(problem)
+    from crmac_gym.team_v0 import parallel_env
+
+    resolved = as_problem(problem)
+    kept = {name: resolved.forms[name] for name in ("rewards", "quantised", "episodes")}
+    return TeamAsOne(parallel_env(resolved.scenario, **kept))

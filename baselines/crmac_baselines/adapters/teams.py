@@ -14,6 +14,7 @@ from crmac_baselines.adapters.foreign_policy import ForeignPolicy
 from crmac_baselines.adapters.team_envs import TeamAsOne
 from crmac_baselines.adapters.wrappers import Wrapping
 from crmac_baselines.policy import Policy
+from crmac_baselines.support.env_copies import Copier
 from crmac_baselines.team_policy import LocalStates, LocalTable, TeamTables
 from crmac_baselines.unwrapping import ProblemLike
 from crmac_gym.spaces.actions import ActionCodec
@@ -34,14 +35,13 @@ def is_team(policy: Any, problem: ProblemLike) -> bool:
 
 
 class TeamWrapping(Wrapping):
-    def __init__(self, env: TeamAsOne) -> None:
-        super().__init__(env)
+    def __init__(self, copier: Copier) -> None:
+        super().__init__(copier)
         scenario = self.problems[0].scenario
         self.codec = TeamCodec(scenario)
         self.users = [LocalStates(self.codec, scenario, i) for i in range(scenario.n_users)]
 
-    @property
-    def only_shows(self) -> bool:
+    def forgets(self) -> bool:
         return False  # copies side by side would each have their own turn
 
     def could_show(self, observations: Array) -> bool:
@@ -59,44 +59,44 @@ class TeamWrapping(Wrapping):
 class Teammates:
     """Asks each agent's policy about its own observations, from a batch by [state, user, ...]."""
 
-    def __init__(
-        self, policies: Any, wrapping: TeamWrapping, deterministic: bool, turns: Any
-    ) -> None:
-        """If `turns` is a `TeamInTurns`, only the agent whose turn it is there gets asked."""
-        self._turns = turns
-        env, agents = wrapping.env.env, wrapping.env.agents
+    def __init__(self, policies: Any, env: TeamAsOne, deterministic: bool) -> None:
+        self._agents, self._turn, agents = env.agents, env.turn, list(env.agents)
         given = policies if isinstance(policies, Mapping) else dict.fromkeys(agents, policies)
         if given.keys() != set(agents):
             raise ValueError(f"Got policies for {list(given)}; give one for each of {agents}.")
         self.askers: list[Asker] = []
-        self.notes = []
         for agent in agents:
             if isinstance(model := given[agent], Policy):
                 raise ValueError(
                     "This reference policy is central: it sees every user. Score it on the team "
                     "env's scenario, or make 'best-response', which is local."
                 )
-            training_env.check_spaces(model, env.observation_space(agent), env.action_space(agent))
-            if isinstance(model, LocalTable):
-                model.team.check_fits(wrapping.problems[0])
-            if normaliser := training_env.own_normaliser(model):
-                self.notes.append(f"Filled in from the training env of {agent}: VecNormalize.")
-            training_env.check_saved_observations(model, wrapping, bool(normaliser))
-            self.askers.append(Asker(model, deterministic, env.action_space(agent), normaliser))
+            actions, normaliser = env.env.action_space(agent), training_env.own_normaliser(model)
+            training_env.check_spaces(model, env.env.observation_space(agent), actions)
+            self.askers.append(Asker(model, deterministic, actions, normaliser))
+        self.samples = any(asker.samples for asker in self.askers)
+
+    def fit(self, wrapping: TeamWrapping) -> list[str]:
+        """Refuse a teammate that was made for another env, and note what was filled in."""
+        notes = []
+        for agent, asker in zip(self._agents, self.askers, strict=True):
+            if isinstance(asker.model, LocalTable):
+                asker.model.team.check_fits(wrapping.problems[0])
+            training_env.check_saved_observations(asker.model, wrapping, bool(asker.preprocessing))
+            if asker.preprocessing:
+                notes.append(f"Filled in from the training env of {agent}: VecNormalize.")
+        return notes
 
     def predict(
-        self, observations: Array, state: Any, episode_start: Bools, deterministic: bool
-    ) -> tuple[Array, Any]:
-        if self._turns:
-            user, first = self._turns.turn
-            action = self.askers[user](observations[:, user], np.array([first]))
+        self, observations: Array, episode_start: Bools, deterministic: bool
+    ) -> tuple[Array, bool | None]:
+        """Each asker carries its own memory, so the state only says whether any has one."""
+        if turn := self._turn:
+            action = self.askers[turn.user](observations[:, turn.user], np.array([turn.first]))
             return np.stack([action] * len(self.askers), axis=1), None
-        actions = []
-        for user, asker in enumerate(self.askers):
-            asker.memory = state[user] if state else None
-            actions.append(asker(observations[:, user].copy(), episode_start))
-        memories = [asker.memory for asker in self.askers]
-        return np.stack(actions, axis=1), memories if any(x is not None for x in memories) else None
+        views = zip(self.askers, observations.swapaxes(0, 1), strict=True)
+        actions = np.stack([asker(seen.copy(), episode_start) for asker, seen in views], axis=1)
+        return actions, any(asker.memory is not None for asker in self.askers) or None
 
 
 class TeamPolicy(ForeignPolicy):

@@ -7,8 +7,10 @@ from typing import Any
 import gymnasium as gym
 from gymnasium import spaces
 
+from crmac_baselines.adapters.asking import is_from_sb3
 from crmac_baselines.adapters.layers import Role
 from crmac_baselines.adapters.wrappers import Wrapping
+from crmac_baselines.support.env_copies import Copier
 
 _FORM_OF_SPACE = {
     spaces.Box: "box",
@@ -16,12 +18,13 @@ _FORM_OF_SPACE = {
     spaces.MultiDiscrete: "multidiscrete",
 }
 _MATTERING = Role.OBSERVATION, Role.VIEW, Role.ACTION, Role.UNKNOWN
+_UNREAD = "The model's training env is closed or unreadable, so its wrappers were not filled in."
 
 
 def training_wrapping(model: Any) -> Wrapping | None:
     """The env that a Stable-Baselines3 model holds, if it is ours and can be read."""
     try:
-        return Wrapping(model.get_env())
+        return Wrapping(Copier(model.get_env()))
     except Exception:  # whatever is wrong with it, the score may not need it
         return None
 
@@ -54,7 +57,26 @@ def rewrapped(env: Any, trained: Wrapping) -> Any:
     return env
 
 
-def missing_preprocessing(model: Any, scored: Wrapping, trained: Wrapping | None) -> list[Any]:
+def fit(
+    model: Any, scored: Wrapping, trained: Wrapping | None, env_given: bool
+) -> tuple[list[Any], list[str]]:
+    """The layers to fill in from the training env, and notes on what was taken and what was not."""
+    layers = _missing_preprocessing(model, scored, trained)
+    shown = layers[-1].observation_space if layers else scored.space("observation")
+    check_spaces(model, shown, scored.space("action"))
+    present = _names(scored.layers(*_MATTERING))
+    taken = _names(layers) + ([] if env_given else present)
+    notes = [f"Filled in from the model's training env: {', '.join(taken)}."] if taken else []
+    if trained is None:
+        check_saved_observations(model, scored, bool(layers))
+        if is_from_sb3(model) and getattr(model, "env", None) is not None:
+            notes.append(_UNREAD)
+    elif left := [x for x in _names(trained.layers(*_MATTERING)) if x not in present + taken]:
+        notes.append(f"Left out of this score, from the model's training env: {', '.join(left)}.")
+    return layers, notes
+
+
+def _missing_preprocessing(model: Any, scored: Wrapping, trained: Wrapping | None) -> list[Any]:
     """The training env's fixed maps of observations that the scored env lacks, innermost first."""
     if scored.has(Role.NORMALISER):
         return []
@@ -64,27 +86,8 @@ def missing_preprocessing(model: Any, scored: Wrapping, trained: Wrapping | None
     lacking = not scored.changes_observations and _fits(bare, scored.space("observation"))
     if lacking and not trained.has(Role.VIEW) and not trained.unsteadiness(Role.OBSERVATION):
         return trained.layers(Role.OBSERVATION)[::-1] + trained.normalisers
-    return (
-        trained.normalisers
-        if _fits(trained.space("observation"), scored.space("observation"))
-        else []
-    )
-
-
-def training_notes(
-    scored: Wrapping, trained: Wrapping | None, preprocessing: Sequence[Any], env_given: bool
-) -> list[str]:
-    """What was taken from the training env, and what was not."""
-    present = _names(scored.layers(*_MATTERING))
-    taken = _names(preprocessing) + ([] if env_given else present)
-    own = _names(trained.layers(*_MATTERING)) if trained else []
-    left = [name for name in own if name not in present + taken]
-    parts = {"Filled in from": taken, "Left out of this score, from": left}
-    return [
-        f"{what} the model's training env: {', '.join(names)}."
-        for what, names in parts.items()
-        if names
-    ]
+    alike = _fits(trained.space("observation"), scored.space("observation"))
+    return trained.normalisers if alike else []
 
 
 def check_spaces(model: Any, observation_space: Any, action_space: Any) -> None:

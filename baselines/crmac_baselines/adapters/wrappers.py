@@ -1,13 +1,11 @@
 """Whether an env is our process, and what its wrappers do to observations and actions."""
 
-from __future__ import annotations
-
 import copy
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +13,6 @@ from crmac_baselines.adapters.layers import Role, has_masks, role_of, shapes_rew
 from crmac_baselines.support.borrowing import borrowed
 from crmac_baselines.support.env_copies import Copier
 from crmac_baselines.support.pickling import pickled
-from crmac_baselines.support.seeding import seeded
 from crmac_baselines.unwrapping import (
     ProblemLike,
     as_problem,
@@ -33,24 +30,21 @@ from crmac_gym.support.arrays import Array
 _TRIAL_EPISODES, _TRIAL_SLOTS, _TRIAL_SAMPLES = 32, 32, 640
 
 
-class Obstacle(NamedTuple):
-    """Why the scorer cannot stand in for an env."""
-
-    reason: str
-    changes_dynamics: bool = True
-
-
 class Wrapping:
     """The layers of an env, read from a copy that is never played."""
 
-    def __init__(self, env: Any) -> None:
-        self.env = Copier(env)()[0]
+    def __init__(self, copier: Copier) -> None:
+        self.env = copier()[0]
         self.problems = problems_in(self.env)
         self._stacks = [[(one, role_of(one)) for one in stack] for stack in stacks_of(self.env)]
         for stack in self._stacks:
             _blank(*stack[-1])
         self._layers = list({id(one[0]): one for stack in self._stacks for one in stack}.values())
         self.width: int = 1 if is_single(self.env) else getattr(self.env, "num_envs", 1)
+        self.normalisers = [one for one in self.layers(Role.NORMALISER)[::-1] if one.norm_obs]
+        self.changes_observations = bool(self.normalisers) or self.has(Role.OBSERVATION, Role.VIEW)
+        self.offers_masks = any(has_masks(one) for one, _ in self._layers)
+        self.shapes_rewards = any(shapes_rewards(one) for one, _ in self._layers)
         self._observers = self.layers(Role.OBSERVATION)[::-1] + self.normalisers
         self._actors = self.layers(Role.ACTION)
 
@@ -60,22 +54,6 @@ class Wrapping:
 
     def has(self, *roles: Role) -> bool:
         return any(role in roles for _, role in self._layers)
-
-    @property
-    def normalisers(self) -> list[Any]:
-        return [layer for layer in self.layers(Role.NORMALISER)[::-1] if layer.norm_obs]
-
-    @property
-    def changes_observations(self) -> bool:
-        return bool(self.normalisers) or self.has(Role.OBSERVATION, Role.VIEW)
-
-    @property
-    def offers_masks(self) -> bool:
-        return any(has_masks(one) for one, _ in self._layers)
-
-    @property
-    def shapes_rewards(self) -> bool:
-        return any(shapes_rewards(one) for one, _ in self._layers)
 
     def space(self, kind: str) -> Any:
         """The observation or action space of one sub-env, seen from outside."""
@@ -96,30 +74,27 @@ class Wrapping:
             actions = _each(layer.action, actions)
         return actions
 
-    @cached_property
-    def obstacle(self) -> Obstacle | None:
-        """None if `observe` and `unwrap_actions` are all that lies between policy and process."""
+    def other_dynamics(self) -> str | None:
+        """Why the env may not be our process, for which the optimum and the bounds hold."""
         first, *others = self.problems
         if others:
-            return Obstacle(f"the sub-envs differ in {difference(first, others[0])}")
+            return f"the sub-envs differ in {difference(first, others[0])}"
         if first.episodes:
-            return Obstacle("the env replays given episodes, which need not follow its scenario")
-        if reason := self.changes_to_steps():
-            return Obstacle(reason)
-        for layer, role in self._layers:
-            name = type(layer).__name__
-            if role is Role.VIEW:
-                return Obstacle(f"{name} is not a function of one observation", False)
-            if role is Role.RELAY:
-                return Obstacle(f"{name} wraps the vector env or parallel_env", False)
-        reason = self.unsteadiness(Role.OBSERVATION)
-        return Obstacle(reason, False) if reason else None
+            return "the env replays given episodes, which need not follow its scenario"
+        return self.changes_to_steps()
 
-    @property
-    def only_shows(self) -> bool:
-        """Whether the obstacle is a view alone, which carries nothing between episodes."""
-        harmless = self.obstacle is not None and not self.obstacle.changes_dynamics
-        return harmless and not self.unsteadiness(Role.OBSERVATION, Role.VIEW)
+    def other_view(self) -> str | None:
+        """Why more than `observe` and `unwrap_actions` may lie between policy and process."""
+        for layer, role in self._layers:
+            if role is Role.VIEW:
+                return f"{type(layer).__name__} is not a function of one observation"
+            if role is Role.RELAY:
+                return f"{type(layer).__name__} wraps the vector env or parallel_env"
+        return self.unsteadiness(Role.OBSERVATION)
+
+    def forgets(self) -> bool:
+        """Whether what it shows owes nothing to earlier episodes."""
+        return not self.unsteadiness(Role.OBSERVATION, Role.VIEW)
 
     def changes_to_steps(self) -> str | None:
         """Names a layer that may change the dynamics."""
@@ -167,12 +142,9 @@ class Wrapping:
 def stock_problem(problem: ProblemLike) -> Problem:
     """The problem inside any wrappers, with a warning if the env may have other dynamics."""
     resolved = as_problem(problem)
-    if is_env(problem):
-        with borrowed():
-            obstacle = Wrapping(problem).changes_to_steps()
-        if obstacle:
-            notice = f"This is for the env's scenario alone, and the env may differ: {obstacle}."
-            warnings.warn(notice, ScenarioWarning, stacklevel=3)
+    if is_env(problem) and (obstacle := Wrapping(Copier(problem)).changes_to_steps()):
+        notice = f"This is for the env's scenario alone, and the env may differ: {obstacle}."
+        warnings.warn(notice, ScenarioWarning, stacklevel=3)
     return resolved
 
 
@@ -211,12 +183,12 @@ def _samples(space: Any) -> list[Any]:
 
 def _fixed_answers(method: Any, values: Any) -> Array | None:
     """A wrapper's answers, unless it draws random numbers, keeps anything, or reads the env."""
-    with seeded(method) as has_drawn, borrowed(method):
+    with borrowed(method) as loan:
         try:
             _each(method, values[:1])  # it may set itself up on first use
             before = pickled(method)
             answers, again = _each(method, values), _each(method, values[::-1])[::-1]
         except Exception:  # playing the env will show whether the fault is real
             return None
-        fixed = not has_drawn() and pickled(method) == before and answers.dtype != object
+        fixed = not loan.has_drawn() and pickled(method) == before and answers.dtype != object
     return answers if fixed and np.array_equal(answers, again) else None

@@ -5,7 +5,6 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from crmac_baselines.adapters.connecting import Connection
-from crmac_baselines.adapters.wrappers import Obstacle
 from crmac_baselines.metrics import Metrics
 from crmac_baselines.playing.audit import audit
 from crmac_baselines.playing.episodes import Episodes
@@ -22,6 +21,7 @@ _MASKED = (
     "that passes them to predict can be scored exactly)"
 )
 _PAIRED = "The controller played the same episodes, and regret_stderr is the difference's error."
+_AS_IT_IS = "The env was played as it is, and has no known optimum"
 _GIVEN = "Given episodes need not follow the scenario's laws, so they have no known optimum."
 _UNBROKEN = "The runs were unbroken: the policy's state was not reset every `horizon` slots."
 _NOT_PUT_BACK = (
@@ -52,7 +52,6 @@ class Yardstick(NamedTuple):
 class Plan(NamedTuple):
     way: Way
     yardstick: Yardstick
-    episodes: Episodes | None = None
     shared_coins: bool = False  # one toss may decide for all the rows that are asked together
     confirm: Callable[[], None] = lambda: None  # raises if an exact pass has changed the policy
 
@@ -64,49 +63,49 @@ def make_plan(
     metrics: Metrics | None = None,
 ) -> Plan:
     """With no `episodes` the plan is exact, or the error says why it cannot be."""
-    problem, obstacle = connection.problem, connection.wrapping.obstacle
-    if obstacle is None and connection.masked:
-        obstacle = Obstacle(_MASKED, changes_dynamics=False)
+    problem, wrapping = connection.problem, connection.wrapping
+    unlike = wrapping.other_dynamics()
+    obstacle = unlike or wrapping.other_view() or (_MASKED if connection.masked else None)
     if episodes is None:
         conduct = _require_exact(connection, obstacle, limits, metrics)
         yardstick = _yardstick(problem, limits, simulated=False)
         return Plan(Way.EXACT, yardstick, confirm=lambda: _refuse(conduct.change_of_mind()))
 
     if obstacle is None and connection.env_given:
-        obstacle = audit(connection, with_actions=False)
+        obstacle = unlike = audit(connection, with_actions=False)
     conduct = conduct_of(connection)
     coins = conduct.draws and not connection.asker.samples_by_row
-    if not conduct.in_batches or connection.masked:
+    if unlike or connection.masked or not conduct.in_batches:
         way = Way.ENV
     elif obstacle is None:
         way, coins = Way.BATCHES, coins and not conduct.fixed
-    elif connection.wrapping.only_shows and (conduct.fixed or not coins):
-        way = Way.COPIES
     else:
-        way = Way.ENV
+        way = Way.COPIES if wrapping.forgets() and (conduct.fixed or not coins) else Way.ENV
 
-    if obstacle and obstacle.changes_dynamics:
-        unlike = f"The env was played as it is, and has no known optimum: {obstacle.reason}."
-    elif not isinstance(episodes, int):
-        unlike = _GIVEN
-    else:
-        unlike = _NO_WARM_UP if problem.scenario.continuing and way is not Way.BATCHES else ""
     if unlike:
-        yardstick = Yardstick([unlike], our_dynamics=False)
+        yardstick = no_yardstick(f"{_AS_IT_IS}: {unlike}.")
+    elif not isinstance(episodes, int):
+        yardstick = no_yardstick(_GIVEN)
+    elif problem.scenario.continuing and way is not Way.BATCHES:
+        yardstick = no_yardstick(_NO_WARM_UP)
     else:
         yardstick = _yardstick(problem, limits, simulated=True)
-    unbroken = problem.scenario.continuing and conduct.recurrent and not unlike
+    unbroken = problem.scenario.continuing and conduct.recurrent and yardstick.our_dynamics
     notes = [*yardstick.notes, *[_UNBROKEN] * unbroken, *[_NOT_PUT_BACK] * (not conduct.repeats)]
-    return Plan(way, yardstick._replace(notes=notes), episodes, coins)
+    return Plan(way, yardstick._replace(notes=notes), coins)
+
+
+def no_yardstick(why: str) -> Yardstick:
+    return Yardstick([why], our_dynamics=False)
 
 
 def _require_exact(
-    connection: Connection, obstacle: Obstacle | None, limits: Limits, metrics: Metrics | None
+    connection: Connection, obstacle: str | None, limits: Limits, metrics: Metrics | None
 ) -> Conduct:
     """The checks that cost least come first."""
     policy, problem = connection.policy, connection.problem
     _refuse(None if problem.quantised else "the env is not quantised")
-    _refuse(obstacle.reason if obstacle else None)
+    _refuse(obstacle)
     estimate = Size(problem.scenario).evaluating(policy.ignores_channel, policy.randomised)
     if metrics:
         estimate = estimate._replace(
@@ -114,8 +113,7 @@ def _require_exact(
         )
     limits.require("An exact evaluation", estimate)
     _refuse((conduct := conduct_of(connection)).fault or policy.obstacle())
-    obstacle = audit(connection, with_actions=True)
-    _refuse(obstacle.reason if obstacle else None)
+    _refuse(audit(connection, with_actions=True))
     return conduct
 
 

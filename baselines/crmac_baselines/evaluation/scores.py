@@ -10,12 +10,13 @@ import numpy as np
 
 from crmac_baselines.adapters.connecting import Connection, connected
 from crmac_baselines.bounds.bound import reference_bound
-from crmac_baselines.evaluation.plan import Plan, Way, Yardstick, make_plan
+from crmac_baselines.evaluation.plan import Way, make_plan, no_yardstick
 from crmac_baselines.metrics import Figures, Metrics, MetricsLike
 from crmac_baselines.playing.episodes import read_episodes
-from crmac_baselines.playing.simulation import Sample, play_batches, play_env
+from crmac_baselines.playing.simulation import Sample, Series, play_batches, play_env
 from crmac_baselines.solver.forward import exact_sums, exact_totals
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, NotExtendedError
+from crmac_baselines.support.holdings import holdings
 from crmac_baselines.support.seeding import seeded
 from crmac_baselines.unwrapping import ProblemLike
 from crmac_gym import Episode
@@ -93,9 +94,14 @@ def evaluate(
         seed = 0 if asked is None else check_count("seed", seed, low=0)
         measures = Metrics.asked(metrics, connection.problem.scenario)
         plan = make_plan(connection, asked, limits, measures)
-        sample = _carry_out(plan, connection, seed, measures)
-    unsettled = Yardstick(notes=[_UNSETTLED], our_dynamics=False)
-    yardstick = unsettled if sample.unsettled else plan.yardstick
+        connection.put_back()
+        if asked is None:
+            sample = _exact(connection, measures)
+            plan.confirm()
+        else:
+            series = Series(asked, seed, measures, plan.yardstick.controller, plan.shared_coins)
+            sample = _simulated(connection, series, plan.way)
+    yardstick = no_yardstick(_UNSETTLED) if sample.unsettled else plan.yardstick
     throughput, cost, earned, slots = (float(sums.mean()) for sums in sample[:4])
     stderr_of = None if plan.way is Way.EXACT else sample.stderr_of
     stderr = regret_stderr = stderr_of(sample.returns) if stderr_of else 0.0
@@ -121,24 +127,23 @@ def evaluate(
     )
 
 
-def _carry_out(plan: Plan, connection: Connection, seed: int, metrics: Metrics | None) -> Sample:
-    policy, problem = connection.policy, connection.problem
-    connection.put_back()
-    if plan.episodes is None:
-        scenario = problem.scenario
-        if metrics:
-            totals, measured = exact_sums(policy, scenario, metrics)
-        else:
-            totals, measured = exact_totals(policy, scenario), np.empty(0)
-        plan.confirm()
-        sums = np.array([*totals, reward(scenario.price, *totals), scenario.horizon])
-        throughput, cost, earned, slots = sums[:, None]  # as one episode that earns the mean
-        return Sample(throughput, cost, earned, slots, np.zeros(1, np.int64), measured[:, None])
-    played = plan.episodes, seed, plan.yardstick.controller, plan.shared_coins, metrics
-    if plan.way is Way.BATCHES:
-        with seeded(connection.asker.model, seed=seed):
-            return play_batches(policy, problem, *played)
-    return play_env(connection, *played, plan.way is Way.COPIES)
+def _exact(connection: Connection, metrics: Metrics | None) -> Sample:
+    """As one episode that earns the mean."""
+    policy, scenario = connection.policy, connection.problem.scenario
+    if metrics:
+        totals, measured = exact_sums(policy, scenario, metrics)
+    else:
+        totals, measured = exact_totals(policy, scenario), np.empty(0)
+    sums = np.array([*totals, reward(scenario.price, *totals), scenario.horizon])
+    throughput, cost, earned, slots = sums[:, None]
+    return Sample(throughput, cost, earned, slots, np.zeros(1, np.int64), measured[:, None])
+
+
+def _simulated(connection: Connection, series: Series, way: Way) -> Sample:
+    if way is not Way.BATCHES:
+        return play_env(connection, series, side_by_side=way is Way.COPIES)
+    with seeded(holdings(connection.asker.model), series.seed):
+        return play_batches(connection.policy, connection.problem, series)
 
 
 def share(episode_return: float, best: float) -> float:

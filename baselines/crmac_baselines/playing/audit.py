@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from crmac_baselines.adapters.asking import Asker, blaming_policy
+from crmac_baselines.adapters.asking import blaming_policy
 from crmac_baselines.adapters.connecting import Connection
 from crmac_baselines.adapters.rollout import Rollout
-from crmac_baselines.adapters.wrappers import Obstacle
+from crmac_baselines.adapters.wrappers import Wrapping
 from crmac_baselines.playing.probing import really_differ
 from crmac_baselines.policy import Policy
 from crmac_gym.batch import Batch
@@ -19,75 +19,62 @@ from crmac_gym.support.arrays import Array, Ints
 _EPISODES, _MOST_STEPS, _MOST_CHANCE_ROWS = 3, 1000, 32
 
 
-def audit(connection: Connection, with_actions: bool) -> Obstacle | None:
+def audit(connection: Connection, with_actions: bool) -> str | None:
     """The first difference between the two, if any.
 
     `with_actions` also compares the policy's answers, which needs a Markov policy.
     """
-    whole = connection.policy
+    # A new problem, since the env's own keeps tables that someone may have changed.
+    whole, problem = connection.policy, dataclasses.replace(connection.problem)
     for policy in [one for _, one in whole.components()] if with_actions else [whole]:
-        with connection.rehearsal(policy) as (asker, rollout):
+        with connection.rehearsal(policy) as rollout:
             for seed in range(-(-_EPISODES // rollout.width)):
-                episode = _Comparison(connection, policy if with_actions else None, asker, rollout)
-                if found := next(episode.differences(seed), None):
-                    where = f"step {episode.step} of an episode with seed {seed}"
-                    return found._replace(reason=f"{found.reason}, first at {where}")
+                batch, judged = Batch(problem, rollout.width), policy if with_actions else None
+                for step, found in _differences(rollout, seed, batch, connection.wrapping, judged):
+                    return f"{found}, first at step {step} of an episode with seed {seed}"
     return None
 
 
-class _Comparison:
-    """One episode in each row of the env, with a `Batch` that replays them."""
-
-    def __init__(
-        self, connection: Connection, policy: Policy | None, asker: Asker, rollout: Rollout
-    ) -> None:
-        self._wrapping, self._policy, self._asker = connection.wrapping, policy, asker
-        # A new problem, since the env's own keeps tables that someone may have changed.
-        self._problem, self._rollout = dataclasses.replace(connection.problem), rollout
-        self.step = 1
-
-    def differences(self, seed: int) -> Iterator[Obstacle]:
-        rollout, batch = self._rollout, Batch(self._problem, self._rollout.width)
-        rollout.reset(seed)
-        batch.start(rollout.draws())
-        drawn = self._problem.sampler.draw(np.random.default_rng(seed), 1)[0]
-        if not _close(batch.draws[0], drawn):
-            yield Obstacle("the env draws other episodes than its scenario does")
-        while not batch.ended and self.step <= _MOST_STEPS:
-            if not _close(rollout.observations, self._wrapping.observe(batch.observations())):
-                yield Obstacle("the env's observations differ from the scorer's")
-            actions = rollout.ask(self._asker)
-            inner_actions = self._wrapping.unwrap_actions(actions)
-            if self._policy is not None and not self._explains(batch.states, inner_actions):
-                yield Obstacle("the policy acts otherwise in the env than the scorer finds", False)
-            with blaming_policy():
-                rewards = batch.step(inner_actions)
-            ended = rollout.step(actions)[1]
-            info = batch.info()
-            earned = info["throughput"], info["cost"], rewards, np.ones(batch.size)
-            if not _close(rollout.take_tallies(np.ones_like(ended)).T, earned):
-                yield Obstacle("the env's rewards differ from the scorer's")
-            if not _close(rollout.inner_observations(), batch.observations()):
-                yield Obstacle("the env's batteries or gains differ from the scorer's")
-            if np.any(ended != batch.ended):
-                yield Obstacle("the env's episodes do not end when the scorer's do")
-            self.step += 1
-
-    def _explains(self, states: States, actions: Any) -> bool:
-        """Whether the scorer's policy can have taken these actions."""
-        policy, codec = self._policy, self._problem.action_codec
-        assert policy is not None
+def _differences(
+    rollout: Rollout, seed: int, batch: Batch, wrapping: Wrapping, policy: Policy | None
+) -> Iterator[tuple[int, str]]:
+    """By step, in one episode of each row of the env, which `batch` replays."""
+    rollout.reset(seed)
+    batch.start(rollout.draws())
+    if not _close(batch.draws[0], batch.problem.sampler.draw(np.random.default_rng(seed), 1)[0]):
+        yield 1, "the env draws other episodes than its scenario does"
+    while not batch.ended and (step := batch.slots_played + 1) <= _MOST_STEPS:
+        if not _close(rollout.observations, wrapping.observe(batch.observations())):
+            yield step, "the env's observations differ from the scorer's"
+        actions = rollout.ask()
+        inner_actions = wrapping.unwrap_actions(actions)
+        if policy is not None and not _explains(policy, batch, inner_actions):
+            yield step, "the policy acts otherwise in the env than the scorer finds"
         with blaming_policy():
-            taken = codec.decode(actions, (len(states),))
-        if policy.randomised:
-            return _has_chances_for(policy, states[:_MOST_CHANCE_ROWS], taken)
-        observed = self._problem.observation_codec
+            rewards = batch.step(inner_actions)
+        ended, info = rollout.step(actions)[1], batch.info()
+        earned = info["throughput"], info["cost"], rewards, np.ones(batch.size)
+        if not _close(rollout.take_tallies(np.ones_like(ended)).T, earned):
+            yield step, "the env's rewards differ from the scorer's"
+        if not _close(rollout.inner_observations(), batch.observations()):
+            yield step, "the env's batteries or gains differ from the scorer's"
+        if np.any(ended != batch.ended):
+            yield step, "the env's episodes do not end when the scorer's do"
 
-        def ask(seen: Array) -> Ints:
-            return policy.act(observed.decode(seen, len(seen)))
 
-        seen = observed.encode(states.rows)
-        return not really_differ(ask, seen, policy.act(states), taken, seen)
+def _explains(policy: Policy, batch: Batch, actions: Any) -> bool:
+    """Whether the scorer's policy can have taken these actions."""
+    states, codec = batch.states, batch.problem.observation_codec
+    with blaming_policy():
+        taken = batch.problem.action_codec.decode(actions, (batch.size,))
+    if policy.randomised:
+        return _has_chances_for(policy, states[:_MOST_CHANCE_ROWS], taken)
+
+    def ask(seen: Array) -> Ints:
+        return policy.act(codec.decode(seen, len(seen)))
+
+    seen = codec.encode(states.rows)
+    return not really_differ(ask, seen, policy.act(states), taken, seen)
 
 
 def _has_chances_for(policy: Policy, states: States, taken: Ints) -> bool:

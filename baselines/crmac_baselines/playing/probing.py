@@ -13,7 +13,7 @@ from crmac_baselines.adapters.connecting import Connection
 from crmac_baselines.adapters.foreign_policy import ForeignPolicy
 from crmac_baselines.policy import Policy
 from crmac_baselines.support.borrowing import fingerprint
-from crmac_baselines.support.holdings import is_stock_model
+from crmac_baselines.support.holdings import Holdings, holdings, is_stock_model
 from crmac_baselines.support.seeding import seeded
 from crmac_gym.support.arrays import Array, Bools
 
@@ -58,7 +58,7 @@ def conduct_of(connection: Connection) -> Conduct:
         if isinstance(error, BadActionsError) and not connection.env_given:
             raise
         fault = f"the policy cannot answer outside its env's own steps ({error})"
-        conduct = Conduct(fault, False, record.drew, False, record.recurrent)
+        conduct = record.varying(fault)
     if conduct.fault and not conduct.in_batches:
         conduct = conduct._replace(repeats=record.same_as(_Record(connection)))
     connection.put_back()
@@ -70,15 +70,18 @@ class _Record:
         self._asker, self._sees_env = connection.asker, connection.copier.copies_user
         self._rng, self._seen, self._said = np.random.default_rng(0), [], []
         steps = connection.problem.scenario.horizon * -(-_ROWS // connection.wrapping.width)
-        with connection.rehearsal(connection.policy) as (asker, rollout), seeded(asker) as drawn:
+        with (
+            connection.rehearsal(connection.policy) as rollout,
+            seeded(holdings(rollout.asker)) as own_seeds,
+        ):
             rollout.reset(0)
             for _ in range(min(steps, _MOST_STEPS)):
                 seen = copy.copy(rollout.observations)
-                rollout.step(copy.copy(said := rollout.ask(asker)))
+                rollout.step(copy.copy(said := rollout.ask()))
                 if isinstance(seen, np.ndarray) and isinstance(said, np.ndarray):  # not nested
                     self._seen.append(seen)
                     self._said.append(said)
-            self.drew, self.recurrent = drawn(), asker.memory is not None
+            self._drew, self._recurrent = own_seeds.any_drawn(), rollout.asker.memory is not None
 
     def same_as(self, other: "_Record") -> bool:
         """Whether it answered alike for as long as the env showed it the same."""
@@ -86,36 +89,40 @@ class _Record:
         shown_alike = takewhile(lambda step: step[0].tobytes() == step[1].tobytes(), pairs)
         return all(np.array_equal(said, again) for _, _, said, again in shown_alike)
 
+    def varying(self, fault: str | None, in_batches: bool = False) -> Conduct:
+        draws = self._drew or self._asker.samples
+        return Conduct(fault, in_batches, draws=draws, fixed=False, recurrent=self._recurrent)
+
     def conduct(self) -> Conduct:
+        held = holdings(self._asker)
         # After two like passes, a cache or a scratch array is the same, and a count is not.
-        (fault, first), (_, second) = self._out_of_turn(), self._out_of_turn()
+        (fault, first), (_, second) = self._out_of_turn(held), self._out_of_turn(held)
         learns, seen, said = first != second, np.concatenate(self._seen), np.concatenate(self._said)
-        if declared := self.recurrent or self._asker.samples:
-            fault = "the policy is recurrent" if self.recurrent else None
-        elif not fault and self.drew:  # no proof: ε-greedy draws even at ε = 0
+        if declared := self._recurrent or self._asker.samples:
+            fault = "the policy is recurrent" if self._recurrent else None
+        elif not fault and self._drew:  # no proof: ε-greedy draws even at ε = 0
             fault = self._rare_change(seen)
         if declared or fault:
             # Whether it looks into its env cannot be told from answers that vary anyway.
-            apart = (declared or self.drew) and not (learns or self._sees_env)
-            apart, draws = apart and self._rows_are_apart(seen), self.drew or self._asker.samples
-            return Conduct(fault, apart, draws, False, self.recurrent)
+            apart = (declared or self._drew) and not (learns or self._sees_env)
+            return self.varying(fault, in_batches=apart and self._rows_are_apart(seen, held))
         mixed = partial(self._batch_dependence, seen, said)
-        found = Conduct(fault := mixed(), not (fault or learns), self.drew)
+        found = Conduct(fault := mixed(), in_batches=not (fault or learns), draws=self._drew)
         if learns:
             return found._replace(change_of_mind=lambda: self._rare_change(seen) or mixed())
         return found
 
-    def _out_of_turn(self) -> tuple[str | None, list[Any]]:
+    def _out_of_turn(self, held: Holdings) -> tuple[str | None, list[Any]]:
         """Where it first answers otherwise than in the env, and its state afterwards."""
         steps = list(zip(self._seen, self._said, strict=True))[:_STEPS_AGAIN]
-        with seeded(self._asker, seed=1):
+        with seeded(held, seed=1):
             same = [np.array_equal(self._ask(seen), said) for seen, said in steps[::-1]][::-1]
         fault = _LOOKS if self._sees_env else _TWO_WAYS
         found = None if all(same) else f"{fault}, first at step {same.index(False) + 1}"
         return found, fingerprint(self._asker.model)
 
     def _ask(self, seen: Array) -> Array:
-        return np.asarray(self._asker(seen.copy(), np.full(len(seen), self.recurrent)))
+        return np.asarray(self._asker(seen.copy(), np.full(len(seen), self._recurrent)))
 
     def _rare_change(self, seen: Array) -> str | None:
         rows = self._rng.permutation(seen)[:_ROWS]
@@ -123,12 +130,12 @@ class _Record:
         steady = all(np.array_equal(first, self._ask(rows)) for _ in range(_CALLS_TO_CATCH_CHANCE))
         return None if steady else _TWO_WAYS
 
-    def _rows_are_apart(self, seen: Array) -> bool:
+    def _rows_are_apart(self, seen: Array, held: Holdings) -> bool:
         """Whether, with the same random numbers, half a batch's answers ignore the other half."""
         mixed, half, answers = seen[self._rng.integers(len(seen), size=_ROWS)], _ROWS // 2, []
         fillers = seen[self._rng.integers(len(seen), size=(_TOSSES, 1)).repeat(half, axis=1)]
         for batches in ([mixed] * _TOSSES, [np.concatenate([mixed[:half], x]) for x in fillers]):
-            with seeded(self._asker):
+            with seeded(held):
                 answers.append(np.array([self._ask(rows)[:half] for rows in batches]))
         return bool(_alike(*answers).all())
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crmac_baselines.adapters.asking import Asker
 from crmac_baselines.adapters.connecting import Connection
 from crmac_baselines.adapters.rollout import Rollout
 from crmac_baselines.metrics import Metrics
@@ -27,6 +26,16 @@ from crmac_gym.support.arrays import Floats, Ints
 _GROUPS = 50  # independent ones, for an error bar that is itself good to 10%
 _ROWS_AT_ONCE = 100  # side by side, which is enough to hide the cost of asking
 _MOST_HORIZONS = 100  # that a wrapper may string into one episode
+
+
+class Series(NamedTuple):
+    """The episodes to play, and what to measure in them."""
+
+    episodes: Episodes
+    seed: int
+    metrics: Metrics | None = None
+    yardstick: Policy | None = None  # it plays the same episodes
+    shared_coins: bool = False  # one toss may decide for all the rows that are asked together
 
 
 class Sample(NamedTuple):
@@ -52,24 +61,17 @@ class Sample(NamedTuple):
 
 def simulate(policy: Policy, problem: Problem, episodes: int, seed: int) -> Floats:
     """[throughput, cost] summed over each episode of `play_batches`."""
-    sample = play_batches(policy, problem, episodes, seed)
+    sample = play_batches(policy, problem, Series(episodes, seed))
     return np.array([sample.throughput, sample.cost])
 
 
-def play_batches(
-    policy: Policy,
-    problem: Problem,
-    episodes: Episodes,
-    seed: int,
-    yardstick: Policy | None = None,
-    shared_coins: bool = False,
-    metrics: Metrics | None = None,
-) -> Sample:
+def play_batches(policy: Policy, problem: Problem, series: Series) -> Sample:
     """Play our own process: given episodes, or those of `env.reset(seed=seed)` and later resets.
 
     A continuing task's drawn episodes are long runs, whose sums are scaled to `horizon` slots.
-    With `shared_coins`, one toss may decide for a whole batch, so only batches are independent.
+    With `shared_coins`, only batches are independent.
     """
+    episodes, seed, metrics, yardstick, shared_coins = series
     count = count_of(episodes)
     most = min(max(count // _GROUPS, 1), MOST_EPISODES) if shared_coins else MOST_EPISODES
     if not isinstance(episodes, int) and not all(episode.pu_drawn for episode in episodes):
@@ -93,28 +95,21 @@ def play_batches(
     return Sample(throughput, cost, returns, lengths, groups, sums[2:], beside, window.unsettled)
 
 
-def play_env(
-    connection: Connection,
-    episodes: Episodes,
-    seed: int,
-    yardstick: Policy | None,
-    shared_coins: bool,
-    metrics: Metrics | None,
-    side_by_side: bool,
-) -> Sample:
+def play_env(connection: Connection, series: Series, side_by_side: bool) -> Sample:
     """Play copies of the user's env, whatever it does. Every sub-env plays equally often."""
+    episodes, seed, metrics, yardstick, shared_coins = series
     problem, width = connection.problem, connection.wrapping.width
     rounds = -(-count_of(episodes) // width)
     if shared_coins and width > 1 and isinstance(episodes, int):
         rounds = max(rounds, _GROUPS)
     most = min(-(-_ROWS_AT_ONCE // width), connection.copier.most_at_once) if side_by_side else 1
     turns = -(-rounds // most)
-    with connection.rehearsal(connection.policy, seed, -(-rounds // turns)) as (asker, rollout):
+    with connection.rehearsal(connection.policy, seed, -(-rounds // turns)) as rollout:
         rollout.measure(metrics)
         if not isinstance(episodes, int):
             rollout.deal(episodes)
         noted = yardstick is not None or not isinstance(episodes, int)
-        sums, draws = _play_rounds(asker, rollout, turns, seed, problem.scenario.horizon, noted)
+        sums, draws = _play_rounds(rollout, turns, seed, problem.scenario.horizon, noted)
     count = rounds * width if isinstance(episodes, int) else len(episodes)
     sums, draws = sums[:count], draws[:count]
     given = () if isinstance(episodes, int) else map(problem.draws_to_replay, episodes)
@@ -131,7 +126,7 @@ def play_env(
 
 
 def _play_rounds(
-    asker: Asker, rollout: Rollout, rounds: int, seed: int, horizon: int, note_draws: bool
+    rollout: Rollout, rounds: int, seed: int, horizon: int, note_draws: bool
 ) -> tuple[Floats, list[Floats]]:
     """Each episode's tallies and outermost return, round by round, and if asked its draws."""
     width, patience = rollout.width, _MOST_HORIZONS * horizon
@@ -145,7 +140,7 @@ def _play_rounds(
                 draws = rollout.draws()
                 for row in np.flatnonzero(rollout.starts):
                     met[row].append(draws[row])
-            rewards, ended = rollout.step(rollout.ask(asker))
+            rewards, ended = rollout.step(rollout.ask())
             paid, waited = paid + rewards, waited + 1
             if ended.any():
                 tallies = rollout.take_tallies(ended)

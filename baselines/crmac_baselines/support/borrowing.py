@@ -12,33 +12,41 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from crmac_baselines.support import holdings as held
-from crmac_baselines.support.holdings import ABSENT
+from crmac_baselines.support.holdings import ABSENT, Holdings, holdings
+from crmac_baselines.support.seeding import seeded
 
 _MOST_BYTES = 64_000_000  # of arrays and tensors, smallest first
 _MUTABLE = dict, list, deque, set, bytearray, array.array
 
 
+class Loan(NamedTuple):
+    things: Holdings
+    put_back: Callable[[], None]
+    has_drawn: Callable[[], bool]  # any random number
+
+
 @contextlib.contextmanager
-def borrowed(*owners: Any) -> Iterator[Callable[[], None]]:
+def borrowed(*owners: Any) -> Iterator[Loan]:
     """Note the state of all that these hold, and put it back in place afterwards.
 
-    This gives a function that puts it back sooner. Meanwhile, this thread's `logging` is dropped.
+    Meanwhile, random generators have known seeds and this thread's `logging` is dropped.
     """
-    with _unlogged():
-        things = _within_size(owners)
-        steps = [step for thing in things for step in _note(thing)]
+    things = holdings(*owners)
+    with _unlogged(), seeded(things) as seeds:
+        steps = [step for thing in _within_size(things) for step in _note(thing)]
 
         def put_back() -> None:
+            seeds.rewind()
             for step in steps:
                 step()
 
         try:
-            yield put_back
+            yield Loan(things, put_back, seeds.any_drawn)
         finally:
             put_back()
 
@@ -46,7 +54,7 @@ def borrowed(*owners: Any) -> Iterator[Callable[[], None]]:
 def fingerprint(owner: Any) -> list[Any]:
     """Its state by value, to compare with that at another time."""
     values: list[Any] = []
-    for thing in _within_size([owner]):
+    for thing in _within_size(holdings(owner)):
         values += [part for _, part in held.parts_of(thing) if issubclass(type(part), held.ATOMS)]
         if issubclass(type(thing), np.ndarray | bytearray | array.array):
             values.append(zlib.crc32(np.asarray(thing).tobytes()))
@@ -57,10 +65,10 @@ def fingerprint(owner: Any) -> list[Any]:
     return values
 
 
-def _within_size(owners: Any) -> list[Any]:
-    things = sorted(held.holdings(*owners).values(), key=held.bytes_in)
-    totals = accumulate(map(held.bytes_in, things))
-    return [thing for thing, total in zip(things, totals, strict=True) if total <= _MOST_BYTES]
+def _within_size(things: Holdings) -> list[Any]:
+    ordered = sorted(things.values(), key=held.bytes_in)
+    totals = accumulate(map(held.bytes_in, ordered))
+    return [thing for thing, total in zip(ordered, totals, strict=True) if total <= _MOST_BYTES]
 
 
 def _note(thing: Any) -> Iterator[Callable[[], Any]]:

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from crmac_baselines.support import holdings as held
-from crmac_baselines.support.holdings import holdings, leading_to
+from crmac_baselines.support.holdings import Holdings, holdings, leading_to
 from crmac_baselines.support.pickling import Pickler, Unpickler, is_constant
 
 _MOST_BYTES = 200_000_000  # in the copies that play at once
@@ -17,11 +17,13 @@ _MOST_BYTES = 200_000_000  # in the copies that play at once
 class Copier:
     """Makes copies of `env` as it is now, each with a `user` that sees the copy in its place.
 
-    Of the user, only what leads to the env is copied. The rest is shared.
+    Of the user, only what leads to the env is copied. The rest is shared. `theirs` is what the
+    user holds, if that is known already.
     """
 
-    def __init__(self, env: Any, user: Any = None) -> None:
-        own, everything = holdings(env), holdings(env, user)
+    def __init__(self, env: Any, user: Any = None, theirs: Holdings | None = None) -> None:
+        own, theirs = holdings(env), theirs or holdings(user)
+        everything = own | theirs
         # A space or a function is the same wherever it is read, so holding one leads nowhere.
         spaces = holdings(*(one for one in own.values() if issubclass(type(one), gym.Space)))
         state = {key for key, one in own.items() if _is_state(one)} - spaces.keys()
@@ -29,8 +31,8 @@ class Copier:
         # Copies of arrays that share memory would come apart, so those stay as they are.
         self.aliased = [one for one in _aliased(everything) if id(one) in copied]
         kept = set(map(id, self.aliased))
-        copied |= leading_to(state - kept, everything)
-        copied |= leading_to(_sharing_variables(copied, everything), everything)
+        copied |= leading_to((state - kept) & theirs.keys(), theirs)
+        copied |= leading_to(_sharing_variables(copied, everything), theirs)
         self.copies_user = id(user) in copied
         self._shared = {key: everything[key] for key in (everything.keys() - copied) | kept}
         self._parcel = Pickler(own, self._shared).dumps((env, user))
@@ -52,7 +54,7 @@ def _is_state(thing: Any) -> bool:
     return issubclass(type(thing), mutable) or has_attributes or bool(held.bytes_in(thing))
 
 
-def _aliased(everything: dict[int, Any]) -> list[Any]:
+def _aliased(everything: Holdings) -> list[Any]:
     def address(array: Any) -> int:
         while isinstance(getattr(array, "base", None), np.ndarray):
             array = array.base
@@ -60,11 +62,11 @@ def _aliased(everything: dict[int, Any]) -> list[Any]:
         return int(array.ctypes.data if is_array else array.untyped_storage().data_ptr())
 
     arrays = [one for one in everything.values() if held.bytes_in(one)]
-    counts = Counter(map(address, arrays))
-    return [array for array in arrays if counts[address(array)] > 1]
+    counts = Counter(addresses := list(map(address, arrays)))
+    return [array for array, at in zip(arrays, addresses, strict=True) if counts[at] > 1]
 
 
-def _sharing_variables(copied: set[int], everything: dict[int, Any]) -> set[int]:
+def _sharing_variables(copied: set[int], everything: Holdings) -> set[int]:
     """Functions that use a `global` variable which a copied one uses, and so must go with it."""
 
     def variables(function: Any, *operations: str) -> set[tuple[int, str]]:

@@ -10,9 +10,11 @@ from collections import defaultdict, deque
 from enum import Enum
 from functools import lru_cache, partial
 from itertools import repeat
-from typing import Any, Generic
+from typing import Any, Generic, TypeAlias
 
 import numpy as np
+
+Holdings: TypeAlias = dict[int, Any]  # by id
 
 ABSENT = object()
 CONTAINERS = dict, list, tuple, deque, set, frozenset
@@ -26,8 +28,8 @@ _PLAIN_DATA = {"argparse", "collections", "csv", "functools", "types"}  # of the
 _STANDARD, _STANDARD_FOLDER = sys.stdlib_module_names, sysconfig.get_path("stdlib")
 
 
-def holdings(*owners: Any) -> dict[int, Any]:
-    """The owners and all that they reach, by id, nearest first."""
+def holdings(*owners: Any) -> Holdings:
+    """The owners and all that they reach, nearest first."""
     found = {id(owner): owner for owner in owners}
     waiting = deque(found.values())
     while waiting:
@@ -38,7 +40,7 @@ def holdings(*owners: Any) -> dict[int, Any]:
     return found
 
 
-def leading_to(targets: set[int], things: dict[int, Any]) -> set[int]:
+def leading_to(targets: set[int], things: Holdings) -> set[int]:
     """The ids of the targets, and of those among `things` that reach one."""
     found, waiting, holders = set(targets), list(targets), defaultdict(list)
     for key, thing in things.items() if targets else ():
@@ -50,7 +52,7 @@ def leading_to(targets: set[int], things: dict[int, Any]) -> set[int]:
     return found
 
 
-def places(things: dict[int, Any]) -> dict[int, str]:
+def places(things: Holdings) -> dict[int, str]:
     """The last attribute of an env or of the user's on the way to each, as "Class.name"."""
     found: dict[int, str] = {}
     for key, thing in things.items():

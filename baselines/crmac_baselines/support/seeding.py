@@ -5,56 +5,77 @@ import random
 import sys
 import threading
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from crmac_baselines.support.holdings import ABSENT, bind, holdings
+from crmac_baselines.support.holdings import ABSENT, Holdings, bind
 
+_SELF_SEEDING = gym.Space, gym.Env
 _TURN = threading.RLock()  # global generators and torch's settings serve one thread at a time
 
 
-@contextlib.contextmanager
-def seeded(*owners: Any, seed: int = 0) -> Iterator[Callable[[], bool]]:
-    """Seed the global generators and all that these hold, and put them back afterwards.
+class Seeds:
+    """Generators of any kind, each with a known seed until `undo` closes."""
 
-    This gives a function that says whether any random number has been drawn.
-    """
+    def __init__(self, undo: contextlib.ExitStack) -> None:
+        self._undo = undo
+        self._starts: list[tuple[Callable[[], Any], Callable[[Any], None], Any]] = []
+
+    def __len__(self) -> int:
+        return len(self._starts)
+
+    def add(self, generator: Any, seed: Any) -> None:
+        read, write = _accessors(generator)
+        self._undo.callback(write, read())
+        if isinstance(generator, np.random.Generator):
+            write(type(generator.bit_generator)(seed).state)
+        elif hasattr(generator, "manual_seed"):
+            generator.manual_seed(seed % 2**64)
+        else:
+            generator.seed(seed % 2**32)
+        self._starts.append((read, write, read()))
+
+    def any_drawn(self) -> bool:
+        return any(_comparable(read()) != _comparable(start) for read, _, start in self._starts)
+
+    def rewind(self) -> None:
+        for _, write, start in self._starts:
+            write(start)
+
+
+@contextlib.contextmanager
+def seeded(things: Holdings, seed: int = 0) -> Iterator[Seeds]:
+    """Seed the global generators and any among these, and put them back afterwards."""
     torch = sys.modules.get("torch")
     shared = [np.random, random, *([torch.default_generator] if torch else [])]
     kinds = np.random.Generator, np.random.RandomState, random.Random, *map(type, shared[2:])
     with _TURN, contextlib.ExitStack() as undo:
-        readers = [_reseed(generator, seed, undo) for generator in shared]
-        for thing in (x for x in holdings(*owners).values() if type(x) is not random.SystemRandom):
-            stream, kind = [seed, 2, len(readers)], type(thing)
-            if issubclass(kind, gym.Space | gym.Env) and vars(thing).get("_np_random") is None:
-                own = vars(thing)  # it would seed itself
+        seeds = Seeds(undo)
+        for generator in shared:
+            seeds.add(generator, seed)
+        for thing in (x for x in things.values() if type(x) is not random.SystemRandom):
+            stream, kind = [seed, 2, len(seeds)], type(thing)
+            if issubclass(kind, _SELF_SEEDING) and vars(thing).get("_np_random") is None:
+                own = vars(thing)
                 undo.callback(bind, own, "_np_random", own.get("_np_random", ABSENT))
                 own["_np_random"] = np.random.default_rng()
-                readers.append(_reseed(own["_np_random"], stream, undo))
+                seeds.add(own["_np_random"], stream)
             elif issubclass(kind, kinds) and thing not in shared:
-                number = int(np.random.SeedSequence(stream).generate_state(1)[0])
-                readers.append(_reseed(thing, number, undo))
-        before = [_comparable(read()) for read in readers]
-        yield lambda: before != [_comparable(read()) for read in readers]
+                seeds.add(thing, int(np.random.SeedSequence(stream).generate_state(1)[0]))
+        yield seeds
 
 
-def _reseed(generator: Any, seed: Any, undo: contextlib.ExitStack) -> Callable[[], Any]:
-    """Seed any kind of generator until `undo` closes, and give what reads its state."""
+def _accessors(generator: Any) -> tuple[Callable[[], Any], Callable[[Any], None]]:
+    """What reads its state, and what writes that."""
     if isinstance(generator, np.random.Generator):
         bits = generator.bit_generator
-        undo.callback(setattr, bits, "state", bits.state)
-        bits.state = type(bits)(seed).state
-        return lambda: bits.state
-    python = hasattr(generator, "getstate")
-    read: Callable[[], Any] = generator.getstate if python else generator.get_state
-    undo.callback(generator.setstate if python else generator.set_state, read())
-    if hasattr(generator, "manual_seed"):
-        generator.manual_seed(seed % 2**64)
-    else:
-        generator.seed(seed % 2**32)
-    return read
+        return partial(getattr, bits, "state"), partial(setattr, bits, "state")
+    if hasattr(generator, "getstate"):
+        return generator.getstate, generator.setstate
+    return generator.get_state, generator.set_state
 
 
 def _comparable(state: Any) -> Any:

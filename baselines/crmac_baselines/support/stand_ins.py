@@ -11,6 +11,9 @@ import cloudpickle
 
 from crmac_baselines.support import holdings as held
 
+_CSV_WRITER = type(csv.writer(io.StringIO()))
+_LOCKS = type(threading.Lock()), type(threading.RLock())
+
 
 def stand_in(thing: Any, place: str) -> Any:
     """How to make one for this thing, as `__reduce__` would say, or None if it needs none."""
@@ -19,8 +22,10 @@ def stand_in(thing: Any, place: str) -> Any:
         return open_to_read, ("", "a" if issubclass(kind, io.TextIOBase) else "ab")
     if issubclass(kind, Path):
         return _PathToRead, (str(thing),)
-    if kind in _MADE_ANEW:
-        return _MADE_ANEW[kind], ()
+    if kind is _CSV_WRITER:
+        return csv.writer, (io.StringIO(),)
+    if kind in _LOCKS:
+        return threading.RLock, ()
     return None if _can_be_copied(thing) else (_Uncopied, (place, kind.__name__))
 
 
@@ -78,14 +83,3 @@ class _Uncopied:
 
 class _PathToRead(type(Path())):  # type: ignore[misc]
     open = open_to_read
-
-
-def _csv_sink() -> Any:
-    return csv.writer(io.StringIO())
-
-
-def _lock() -> Any:
-    return threading.RLock()
-
-
-_MADE_ANEW = {type(_csv_sink()): _csv_sink, type(threading.Lock()): _lock, type(_lock()): _lock}

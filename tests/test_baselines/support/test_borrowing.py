@@ -12,12 +12,12 @@ from stateful import COUNTS
 @pytest.mark.parametrize("make", COUNTS.values(), ids=COUNTS)
 def test_state_is_put_back_wherever_it_lies(make):
     tick, read = make()
-    with borrowed(tick) as put_back:
+    with borrowed(tick) as loan:
         before = fingerprint(tick)
         tick(), tick()
         assert read() == 2
         assert fingerprint(tick) != before
-        put_back()
+        loan.put_back()
         assert read() == 0
         tick()
     assert read() == 0
