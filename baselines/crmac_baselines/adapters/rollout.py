@@ -172,12 +172,15 @@ class _Meter:
     def deal(self, hands: list[Iterator[Episode]]) -> None:
         """Make each reset replay the next episode of each row's hand."""
         batch, reset = self._batch, self._core.reset
+
+        def replay(*, seed: int | None = None, options: Any = None) -> Any:
+            given = {name: value for name, value in (options or {}).items() if value is not None}
+            return reset(seed=seed, options={"episode": next(hands[0])} | given)
+
         if batch:
             vars(batch)["redraw"] = lambda rng: batch.draws_to_replay([*map(next, hands)])
         else:
-            self._core.reset = lambda *, seed=None, options=None: reset(
-                seed=seed, options={"episode": next(hands[0])} | (options or {})
-            )
+            self._core.reset = replay
 
     def step(self, action: Any) -> Any:
         try:

@@ -4,6 +4,7 @@ import pytest
 
 from cases import ENDLESS, EVERYTHING, HIDDEN, SMALL, TINY, UNEQUAL
 from crmac_baselines import NotExactError, diagnose, evaluate, make_policy, solve
+from crmac_gym import Episode
 from helpers import Log
 from oracle import Oracle
 
@@ -112,6 +113,13 @@ def test_a_wrapper_or_subclass_is_played_and_never_exact():
             pytest.approx(plain_returns(policies, env, 50).mean()),
             None,
         )
+
+
+def test_given_episodes_reach_a_team_that_plays_in_its_env():
+    given = [Episode.sample(TINY, seed) for seed in range(20)]
+    in_turns = evaluate(scrambled(0), team_v0.env(TINY), episodes=given)
+    in_batches = evaluate(scrambled(0), team_v0.parallel_env(TINY), episodes=given)
+    assert in_turns.episode_return == pytest.approx(in_batches.episode_return)
 
 
 def test_teammates_that_are_not_local_tables_are_refused():
