@@ -28,6 +28,11 @@ _NOT_PUT_BACK = (
     "The policy has state or randomness that cannot be put back. It was scored from where some "
     "trial episodes left it, and is left changed."
 )
+_UNLIKE_ITS_COPY = (
+    "Cannot play the policy: it acts otherwise with a copy of its env, and scoring plays only a "
+    "copy. It may test a layer's class as isinstance(env, module.Wrapper), and a copy has classes "
+    "of its own. Use `from module import Wrapper` at the top of its file, or test once in __init__."
+)
 _UNCONVERGED = "The optimum did not converge within the limit on work, so there is no regret."
 _NO_WARM_UP = (
     "The env was played as it is, with no warm-up, so these are not the long-run means that the "
@@ -74,6 +79,8 @@ def make_plan(
     if obstacle is None and connection.env_given:
         obstacle = unlike = audit(connection, with_actions=False)
     conduct = conduct_of(connection)
+    if not conduct.copies_well:
+        raise ValueError(_UNLIKE_ITS_COPY)
     coins = conduct.draws and not connection.asker.samples_by_row
     if unlike or connection.masked or not conduct.in_batches:
         way = Way.ENV

@@ -1,5 +1,6 @@
 """Finding out whether a policy's answer depends on its observation alone."""
 
+import contextlib
 import copy
 from collections.abc import Callable
 from functools import partial
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from crmac_baselines.adapters.asking import BadActionsError
+from crmac_baselines.adapters.asking import Asker, BadActionsError
 from crmac_baselines.adapters.connecting import Connection
 from crmac_baselines.adapters.foreign_policy import ForeignPolicy
 from crmac_baselines.policy import Policy
@@ -38,6 +39,7 @@ class Conduct(NamedTuple):
     fixed: bool = True  # its answers ignore any that it draws
     recurrent: bool = False  # it returns a state
     repeats: bool = True  # once put back, it plays the same again
+    copies_well: bool = True  # if it holds its env, a copy of both answers as it does
     change_of_mind: Callable[[], str | None] = lambda: None  # a fault that has come with use
 
 
@@ -61,14 +63,35 @@ def conduct_of(connection: Connection) -> Conduct:
         conduct = record.varying(fault)
     if conduct.fault and not conduct.in_batches:
         conduct = conduct._replace(repeats=record.same_as(_Record(connection)))
+    if connection.copier.copies_user and not conduct.in_batches:
+        conduct = conduct._replace(copies_well=_copies_well(connection, record.shown))
     connection.put_back()
     return conduct
+
+
+def _copies_well(connection: Connection, shown: list[tuple[Any, Bools]]) -> bool:
+    """Whether the policy and an unplayed copy answer alike, as they must while their envs are."""
+
+    def answers(asker: Asker) -> list[str]:
+        connection.put_back()
+        said = []
+        with contextlib.suppress(Exception):  # an env that is not in play may have nothing to read
+            for seen, starts in shown[:_STEPS_AGAIN]:
+                said.append(repr(np.asarray(asker(copy.deepcopy(seen), starts)).tolist()))
+        return said
+
+    for _ in range(_TOSSES):  # so that a coin which no seed fixes cannot mislead
+        own, again = answers(connection.asker), answers(connection.asker)
+        if own != again or own == answers(connection.copied(connection.policy)[0]):
+            return True
+    return False
 
 
 class _Record:
     def __init__(self, connection: Connection) -> None:
         self._asker, self._sees_env = connection.asker, connection.copier.copies_user
         self._rng, self._seen, self._said = np.random.default_rng(0), [], []
+        self.shown: list[tuple[Any, Bools]] = []
         steps = connection.problem.scenario.horizon * -(-_ROWS // connection.wrapping.width)
         with (
             connection.rehearsal(connection.policy) as rollout,
@@ -76,7 +99,7 @@ class _Record:
         ):
             rollout.reset(0)
             for _ in range(min(steps, _MOST_STEPS)):
-                seen = copy.copy(rollout.observations)
+                self.shown.append((seen := copy.deepcopy(rollout.observations), rollout.starts))
                 rollout.step(copy.copy(said := rollout.ask()))
                 if isinstance(seen, np.ndarray) and isinstance(said, np.ndarray):  # not nested
                     self._seen.append(seen)

@@ -6,6 +6,7 @@ import gc
 import sys
 import sysconfig
 import types
+import weakref
 from collections import defaultdict, deque
 from enum import Enum
 from functools import lru_cache, partial
@@ -21,6 +22,7 @@ CONTAINERS = dict, list, tuple, deque, set, frozenset
 _MOST_ITEMS = 20_000  # a longer sequence is taken for a replay buffer, and not searched
 ATOMS = str, bytes, int, float, complex, np.generic, types.NoneType
 LINKS = types.BuiltinMethodType, types.CellType, partial, property, staticmethod, classmethod
+_WEAK: tuple[type, ...] = weakref.ref, *weakref.ProxyTypes
 KNOWN = ("gymnasium.", "stable_baselines3.", "sb3_contrib.", "pettingzoo.", "crmac_")
 _IMMUTABLE_TYPE = 1 << 8  # among a class's `__flags__`
 _READ_ONLY = ("Problem", "Scenario", "Episode", "Tables", "Window")
@@ -69,14 +71,16 @@ def parts_of(thing: Any) -> list[tuple[str, Any]]:
         return list(zip(repeat(""), thing.flat[:_MOST_ITEMS])) if thing.dtype == object else []
     named = {} if kind in CONTAINERS else attributes_of(thing)
     unnamed: list[Any] = []
-    if issubclass(kind, dict):
+    if issubclass(kind, (dict, weakref.WeakValueDictionary)):
         unnamed = list(thing.values())
-    elif issubclass(kind, CONTAINERS) and len(thing) <= _MOST_ITEMS:
+    elif issubclass(kind, (*CONTAINERS, weakref.WeakSet)) and len(thing) <= _MOST_ITEMS:
         unnamed = list(thing)
     elif kind is types.MethodType:
         unnamed = [thing.__self__, thing.__func__]
     elif issubclass(kind, LINKS):
         unnamed = gc.get_referents(thing)
+    elif issubclass(kind, _WEAK):
+        unnamed = [referent(thing)]
     elif kind is types.FunctionType and is_open(thing):
         unnamed = [thing.__closure__, thing.__defaults__, thing.__kwdefaults__]
         named |= globals_used(thing) if is_users(thing) else {}
@@ -88,6 +92,16 @@ def parts_of(thing: Any) -> list[tuple[str, Any]]:
         # A library's `predict` acts without the env that the model was trained on.
         named.pop("env", None), named.pop("_vec_normalize_env", None)
     return [*zip(repeat(""), unnamed), *named.items(), ("", kind)]
+
+
+def referent(weak: Any) -> Any:
+    """What a weak reference or proxy leads to, or None if that is gone."""
+    if issubclass(type(weak), weakref.ref):
+        return weakref.ref.__call__(weak)  # a `WeakMethod`'s own call would make a new method
+    try:
+        return weak.__sizeof__.__self__  # a proxy hands out its target's bound methods
+    except (ReferenceError, AttributeError):
+        return None
 
 
 def attributes_of(thing: Any) -> dict[str, Any]:

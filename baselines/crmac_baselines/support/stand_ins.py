@@ -1,8 +1,10 @@
-"""What a copy of an env has in place of files, locks, and things that cannot be copied."""
+"""What a copy of an env has in place of files, locks, weak links and what cannot be copied."""
 
 import csv
 import io
 import threading
+import weakref
+from functools import partial
 from pathlib import Path
 from types import MethodType
 from typing import Any, NoReturn
@@ -12,6 +14,7 @@ import cloudpickle
 from crmac_baselines.support import holdings as held
 
 _CSV_WRITER = type(csv.writer(io.StringIO()))
+_STRONG: dict[type, type] = {weakref.WeakValueDictionary: dict, weakref.WeakSet: set}
 _LOCKS = type(threading.Lock()), type(threading.RLock())
 
 
@@ -26,6 +29,13 @@ def stand_in(thing: Any, place: str) -> Any:
         return csv.writer, (io.StringIO(),)
     if kind in _LOCKS:
         return threading.RLock, ()
+    # Weak links become strong, since nothing else may keep the copy of their target alive.
+    if issubclass(kind, weakref.ref):
+        return partial, (_same, thing())
+    if kind in weakref.ProxyTypes:
+        return _same, (held.referent(thing),)
+    if kind in _STRONG:
+        return _STRONG[kind], (_STRONG[kind](thing),)
     return None if _can_be_copied(thing) else (_Uncopied, (place, kind.__name__))
 
 
@@ -42,6 +52,10 @@ def open_to_read(file: Any, mode: str = "r", *arguments: Any, **keywords: Any) -
             "Pass the env without the wrapper that writes it, or its scenario."
         )
     return open(file, mode, *arguments, **keywords)  # noqa: PTH123
+
+
+def _same(thing: Any) -> Any:
+    return thing
 
 
 def _can_be_copied(thing: Any) -> bool:

@@ -2,6 +2,8 @@
 
 import math
 import pickle
+import types
+import weakref
 
 import gymnasium as gym
 import numpy as np
@@ -20,6 +22,7 @@ from stable_baselines3.common.vec_env import (
     VecNormalize,
 )
 
+import setups
 from cases import TINY
 from crmac_baselines import NotExactError, diagnose, evaluate, make_policy, solve
 from crmac_gym import CrmacEnv
@@ -257,6 +260,71 @@ def test_a_policy_that_looks_into_the_env_is_given_the_one_in_play():
         evaluate(cheat, env)
     score = evaluate(cheat, env, episodes=50, seed=123)
     assert score.episode_return == pytest.approx(rolled_out(cheat, env, 50).mean())
+
+
+WEAK_LINKS = {
+    "ref": (weakref.ref, lambda link: link()),
+    "proxy": (weakref.proxy, lambda link: link),
+    "method": (lambda env: weakref.WeakMethod(env.reset), lambda link: link().__self__),
+    "dictionary": (lambda env: weakref.WeakValueDictionary(env=env), lambda link: link["env"]),
+    "set": (lambda env: weakref.WeakSet([env]), lambda link: next(iter(link))),
+}
+
+
+@pytest.mark.parametrize(("make", "follow"), WEAK_LINKS.values(), ids=WEAK_LINKS)
+def test_a_weak_link_to_the_env_leads_to_the_one_in_play(make, follow):
+    env = tiny_env()
+    env.reset(seed=0)
+    link = make(env)
+
+    def cheat(seen):
+        return POLICY(seen) * (not follow(link).unwrapped.episode.pu_active[0])
+
+    with pytest.raises(NotExactError, match="acts otherwise"):
+        evaluate(cheat, env)
+    score = evaluate(cheat, env, episodes=50, seed=123)
+    assert score.episode_return == pytest.approx(rolled_out(cheat, env, 50).mean())
+
+
+def test_a_copy_keeps_alive_what_it_reaches_only_weakly():
+    class Trainer:
+        def __init__(self, env):
+            self.env = env
+
+    trainer = Trainer(tiny_env())
+    agent = types.SimpleNamespace(trainer=weakref.ref(trainer), gone=weakref.proxy(Trainer(None)))
+
+    def cheat(seen):
+        return POLICY(seen) * (not agent.trainer().env.unwrapped.episode.pu_active[0])
+
+    score = evaluate(cheat, trainer.env, episodes=50, seed=123)
+    assert score.episode_return == pytest.approx(rolled_out(cheat, trainer.env, 50).mean())
+
+
+@pytest.mark.parametrize("chance", [0, 0.5])
+def test_a_policy_that_can_tell_its_env_from_a_copy_is_refused(chance):
+    def make(is_flipped):
+        def policy(seen):
+            if rng.random() < chance:
+                return np.array([env.action_space.sample() for _ in seen])
+            return POLICY(1 - seen if is_flipped() else seen)
+
+        return policy
+
+    env, rng = Flipped(tiny_env()), np.random.default_rng(0)
+    with pytest.raises(ValueError, match="from module import Wrapper"):
+        evaluate(make(lambda: isinstance(env, setups.Flipped)), env, episodes=20)
+    advised = make(lambda: isinstance(env, Flipped))
+    assert_agrees(evaluate(advised, env, episodes=400), rolled_out(advised, env, 400))
+
+
+def test_a_coin_that_no_seed_fixes_is_not_blamed_on_the_copy():
+    env = tiny_env()
+
+    def policy(seen):
+        return POLICY(seen) * (env is not None and np.random.default_rng().random() > 0.1)
+
+    assert "cannot be put back" in evaluate(policy, env, episodes=2).note
 
 
 def test_a_default_problem_that_is_not_the_models_own_is_warned_of():
