@@ -12,6 +12,7 @@ from pathlib import Path
 import tomllib
 
 LINTERS = ("import-linter", "mypy", "ruff")  # they run once, and would lift other floors
+ORACLES = ("cvxpy", "quantecon")  # the runs without torch leave the solver's tests out
 NEED_TORCH = ("sb3-contrib", "stable-baselines3", "torch")
 
 
@@ -33,7 +34,7 @@ def requirements(floors, without_torch):
     extras = project["optional-dependencies"]
     tools = extras.pop("dev")
     needed = project["dependencies"] + [one for extra in extras.values() for one in extra]
-    left_out = LINTERS + NEED_TORCH * without_torch
+    left_out = LINTERS + (NEED_TORCH + ORACLES) * without_torch
     chosen = [*(map(at_floor, needed) if floors else needed), *tools]
     return [one for one in chosen if name_of(one) not in left_out]
 

@@ -51,7 +51,7 @@ class Shielded(gym.ActionWrapper):
     """Depends on the state of the env inside."""
 
     def action(self, action):
-        return action * (not self.unwrapped.episode.pu_active[0])
+        return action * (self.unwrapped._battery[1] > 2)
 
 
 class Replaying(gym.Wrapper):

@@ -15,6 +15,7 @@ from crmac_agents.suite.table import table
 from crmac_agents.suite.tasks import TASKS
 from crmac_baselines import evaluate, make_policy
 from crmac_baselines.evaluation.fallback import Scorer
+from crmac_baselines.policy import Policy
 from helpers import DATA, ROOT
 
 SHIPPED = load_suite()
@@ -58,13 +59,49 @@ def test_further_seeds_earn_about_their_shipped_scores(trial):
     assert abs(played.episode_return - trial.score.episode_return) < 4 * error
 
 
+class Remembering(Policy):
+    """Asks a slow policy that ignores the last verdict only once about states that are alike."""
+
+    def __init__(self, policy):
+        super().__init__(policy.problem)
+        self._policy, self._codec = policy, policy.problem.observation_codec
+        self._sizes, width = self._codec.grid.sizes[:-1], 1 + policy.problem.scenario.n_users
+        self._choices = np.full((np.prod(self._sizes), width), -1, dtype=np.int8)
+
+    def act(self, states):
+        places = np.ravel_multi_index(self._codec.grid_points(states.rows).T[:-1], self._sizes)
+        new = self._choices[places, 0] < 0
+        self._choices[places[new]] = self._policy.act(states[new])
+        return self._choices[places].astype(np.int64)
+
+
 @pytest.mark.parametrize("trial", [quick_or_slow(trial) for trial in RESCORED])
 def test_the_shipped_scores_are_the_policies_own(trial):
-    score = Scorer(seed=trial.seed)(policy_of(trial), TASKS[trial.task].scenario)
+    policy, scenario = policy_of(trial), TASKS[trial.task].scenario
+    if (trial.task, trial.policy) == ("hidden", "post-decision"):
+        played, policy = evaluate(policy, scenario, episodes=2000), Remembering(policy)
+        assert evaluate(policy, scenario, episodes=2000) == played
+    score, shipped = Scorer(seed=trial.seed)(policy, scenario), trial.score
     # float32 networks may break a few near-ties differently on another processor, and one such
     # break changes the rest of a simulated episode.
-    close = {"abs": 0.1 * trial.score.stderr} if score.episodes else {"rel": 1e-6}
-    assert score.episode_return == pytest.approx(trial.score.episode_return, **close)
+    close = {"abs": 0.1 * shipped.stderr} if score.episodes else {"rel": 1e-6}
+    assert score.episode_return == pytest.approx(shipped.episode_return, **close)
+    if trial.kind == "reference":
+        assert score.interference == pytest.approx(shipped.interference, rel=1e-3)
+    if shipped.share_of_optimum and not score.episodes:
+        assert score.share_of_optimum == pytest.approx(shipped.share_of_optimum, **close)
+
+
+def test_what_the_shipped_reference_policies_reach():
+    """The test above holds these scores against the code."""
+    scores = {(x.task, x.policy): x.score for x in SHIPPED.trials if x.kind == "reference"}
+    assert scores["default", "myopic"].share_of_optimum == pytest.approx(0.77, abs=0.005)
+    assert 0.99 < scores["default", "decomposed"].share_of_optimum <= 1
+    assert scores["team", "best-response"].share_of_optimum > 0.874
+    best = scores["dense", "decomposed"]
+    for other in ("myopic", "fixed-fraction", "full-power", "random"):
+        assert best.episode_return > scores["dense", other].episode_return + 0.1
+    assert best.interference == pytest.approx(0.01, rel=0.05)
 
 
 @pytest.mark.slow

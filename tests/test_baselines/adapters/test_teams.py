@@ -175,11 +175,6 @@ def test_best_response_on_small():
     assert team["user_0"].predict(env.reset(seed=0)[0]["user_0"])[0] in env.action_space("user_0")
 
 
-@pytest.mark.slow
-def test_best_response_on_default():
-    assert evaluate(make_policy("best-response"), "default").share_of_optimum > 0.874
-
-
 @pytest.mark.parametrize("scenario", [EVERYTHING, HIDDEN])
 def test_best_response_is_optimal_for_a_team_of_one_that_needs_no_memory(scenario):
     alone = scenario.replace(n_users=1)
