@@ -6,19 +6,23 @@ import gc
 import sys
 import sysconfig
 import types
+import weakref
 from collections import defaultdict, deque
 from enum import Enum
 from functools import lru_cache, partial
 from itertools import repeat
-from typing import Any, Generic
+from typing import Any, Generic, TypeAlias
 
 import numpy as np
+
+Holdings: TypeAlias = dict[int, Any]  # by id
 
 ABSENT = object()
 CONTAINERS = dict, list, tuple, deque, set, frozenset
 _MOST_ITEMS = 20_000  # a longer sequence is taken for a replay buffer, and not searched
 ATOMS = str, bytes, int, float, complex, np.generic, types.NoneType
 LINKS = types.BuiltinMethodType, types.CellType, partial, property, staticmethod, classmethod
+_WEAK: tuple[type, ...] = weakref.ref, *weakref.ProxyTypes
 KNOWN = ("gymnasium.", "stable_baselines3.", "sb3_contrib.", "pettingzoo.", "crmac_")
 _IMMUTABLE_TYPE = 1 << 8  # among a class's `__flags__`
 _READ_ONLY = ("Problem", "Scenario", "Episode", "Tables", "Window")
@@ -26,8 +30,8 @@ _PLAIN_DATA = {"argparse", "collections", "csv", "functools", "types"}  # of the
 _STANDARD, _STANDARD_FOLDER = sys.stdlib_module_names, sysconfig.get_path("stdlib")
 
 
-def holdings(*owners: Any) -> dict[int, Any]:
-    """The owners and all that they reach, by id, nearest first."""
+def holdings(*owners: Any) -> Holdings:
+    """The owners and all that they reach, nearest first."""
     found = {id(owner): owner for owner in owners}
     waiting = deque(found.values())
     while waiting:
@@ -38,7 +42,7 @@ def holdings(*owners: Any) -> dict[int, Any]:
     return found
 
 
-def leading_to(targets: set[int], things: dict[int, Any]) -> set[int]:
+def leading_to(targets: set[int], things: Holdings) -> set[int]:
     """The ids of the targets, and of those among `things` that reach one."""
     found, waiting, holders = set(targets), list(targets), defaultdict(list)
     for key, thing in things.items() if targets else ():
@@ -50,7 +54,7 @@ def leading_to(targets: set[int], things: dict[int, Any]) -> set[int]:
     return found
 
 
-def places(things: dict[int, Any]) -> dict[int, str]:
+def places(things: Holdings) -> dict[int, str]:
     """The last attribute of an env or of the user's on the way to each, as "Class.name"."""
     found: dict[int, str] = {}
     for key, thing in things.items():
@@ -67,14 +71,16 @@ def parts_of(thing: Any) -> list[tuple[str, Any]]:
         return list(zip(repeat(""), thing.flat[:_MOST_ITEMS])) if thing.dtype == object else []
     named = {} if kind in CONTAINERS else attributes_of(thing)
     unnamed: list[Any] = []
-    if issubclass(kind, dict):
+    if issubclass(kind, (dict, weakref.WeakValueDictionary)):
         unnamed = list(thing.values())
-    elif issubclass(kind, CONTAINERS) and len(thing) <= _MOST_ITEMS:
+    elif issubclass(kind, (*CONTAINERS, weakref.WeakSet)) and len(thing) <= _MOST_ITEMS:
         unnamed = list(thing)
     elif kind is types.MethodType:
         unnamed = [thing.__self__, thing.__func__]
     elif issubclass(kind, LINKS):
         unnamed = gc.get_referents(thing)
+    elif issubclass(kind, _WEAK):
+        unnamed = [referent(thing)]
     elif kind is types.FunctionType and is_open(thing):
         unnamed = [thing.__closure__, thing.__defaults__, thing.__kwdefaults__]
         named |= globals_used(thing) if is_users(thing) else {}
@@ -86,6 +92,16 @@ def parts_of(thing: Any) -> list[tuple[str, Any]]:
         # A library's `predict` acts without the env that the model was trained on.
         named.pop("env", None), named.pop("_vec_normalize_env", None)
     return [*zip(repeat(""), unnamed), *named.items(), ("", kind)]
+
+
+def referent(weak: Any) -> Any:
+    """What a weak reference or proxy leads to, or None if that is gone."""
+    if issubclass(type(weak), weakref.ref):
+        return weakref.ref.__call__(weak)  # a `WeakMethod`'s own call would make a new method
+    try:
+        return weak.__sizeof__.__self__  # a proxy hands out its target's bound methods
+    except (ReferenceError, AttributeError):
+        return None
 
 
 def attributes_of(thing: Any) -> dict[str, Any]:

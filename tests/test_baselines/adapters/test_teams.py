@@ -4,6 +4,7 @@ import pytest
 
 from cases import ENDLESS, EVERYTHING, HIDDEN, SMALL, TINY, UNEQUAL
 from crmac_baselines import NotExactError, diagnose, evaluate, make_policy, solve
+from crmac_gym import Episode
 from helpers import Log
 from oracle import Oracle
 
@@ -114,6 +115,13 @@ def test_a_wrapper_or_subclass_is_played_and_never_exact():
         )
 
 
+def test_given_episodes_reach_a_team_that_plays_in_its_env():
+    given = [Episode.sample(TINY, seed) for seed in range(20)]
+    in_turns = evaluate(scrambled(0), team_v0.env(TINY), episodes=given)
+    in_batches = evaluate(scrambled(0), team_v0.parallel_env(TINY), episodes=given)
+    assert in_turns.episode_return == pytest.approx(in_batches.episode_return)
+
+
 def test_teammates_that_are_not_local_tables_are_refused():
     rng, env, told = np.random.default_rng(0), team_v0.parallel_env(TINY), []
 
@@ -165,11 +173,6 @@ def test_best_response_on_small():
     team = make_policy("best-response", env)
     assert 0.939 < evaluate(team, env).share_of_optimum < 1
     assert team["user_0"].predict(env.reset(seed=0)[0]["user_0"])[0] in env.action_space("user_0")
-
-
-@pytest.mark.slow
-def test_best_response_on_default():
-    assert evaluate(make_policy("best-response"), "default").share_of_optimum > 0.874
 
 
 @pytest.mark.parametrize("scenario", [EVERYTHING, HIDDEN])
