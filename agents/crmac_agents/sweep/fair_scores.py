@@ -63,7 +63,7 @@ def score_fairly(
 def _optimal_return(scenario: Scenario) -> float | None:
     solvable = has_optimum(Problem(scenario), DEFAULT_LIMITS)
     bracket = optimal_bracket(scenario, DEFAULT_LIMITS) if solvable else None
-    return bracket[0] if bracket else None
+    return bracket[0] if isinstance(bracket, tuple) else None
 
 
 def _returns(found: Evaluation, scenario: Scenario) -> Any:

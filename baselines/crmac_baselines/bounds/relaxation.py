@@ -9,13 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crmac_baselines.solver.limits import NotExtendedError, refuse_own_rules
+from crmac_baselines.solver.limits import NotExtendedError, beyond_relaxation, refuse_own_rules
 from crmac_baselines.support.conic import ConicProgram
 from crmac_gym.detector import sample_count
 from crmac_gym.problem import Problem
 from crmac_gym.rules import Menu, cost, recharge
 from crmac_gym.sampling import split_draws
-from crmac_gym.scenario.fields import DETECTOR_FIELDS, FORMULA_FIELDS
 from crmac_gym.scenario.quanta import nearest_quanta
 from crmac_gym.support.arrays import Floats
 
@@ -47,8 +46,7 @@ class Relaxation:
                 "The relaxation does not cover a PU with memory (pu_correlation > 0), so only the "
                 "exact non-causal bound does, on problems small enough for it."
             )
-        # Between the listed sensing times, given chances may have extremes that no span holds.
-        uncovered = ["fusion", *FORMULA_FIELDS, *DETECTOR_FIELDS * (not problem.quantised)]
+        uncovered = beyond_relaxation(problem.quantised)
         instead = "The exact non-causal bound does, on quantised problems small enough for it."
         refuse_own_rules("The relaxation", problem.scenario, uncovered, instead)
         self._problem, self._best_start = problem, best_start

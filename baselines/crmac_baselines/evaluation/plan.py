@@ -10,7 +10,7 @@ from crmac_baselines.playing.audit import audit
 from crmac_baselines.playing.episodes import Episodes
 from crmac_baselines.playing.probing import Conduct, conduct_of
 from crmac_baselines.policy import NotExactError, Policy
-from crmac_baselines.solver.limits import Limits, Size
+from crmac_baselines.solver.limits import Limits, Size, beyond_relaxation
 from crmac_baselines.solver.outcomes import bytes_for
 from crmac_baselines.solver.priced import has_optimum, optimal_bracket, optimum
 from crmac_gym.problem import Problem
@@ -33,7 +33,7 @@ _UNLIKE_ITS_COPY = (
     "copy. It may test a layer's class as isinstance(env, module.Wrapper), and a copy has classes "
     "of its own. Use `from module import Wrapper` at the top of its file, or test once in __init__."
 )
-_UNCONVERGED = "The optimum did not converge within the limit on work, so there is no regret."
+_NO_RELAXATION = "The relaxation does not cover {}, so that is NaN unless the exact bound fits."
 _NO_WARM_UP = (
     "The env was played as it is, with no warm-up, so these are not the long-run means that the "
     "optimum is for."
@@ -126,9 +126,10 @@ def _require_exact(
 
 def _yardstick(problem: Problem, limits: Limits, simulated: bool) -> Yardstick:
     if not has_optimum(problem, limits):
-        return Yardstick([NO_OPTIMUM])
-    if not (bracket := optimal_bracket(problem.scenario, limits)):
-        return Yardstick([_UNCONVERGED])
+        own = ", ".join(problem.scenario.own_rules(beyond_relaxation(problem.quantised)))
+        return Yardstick([NO_OPTIMUM, *[_NO_RELAXATION.format(own)] * bool(own)])
+    if isinstance(bracket := optimal_bracket(problem.scenario, limits), str):
+        return Yardstick([bracket])
     if not problem.scenario.pu_hidden:
         return Yardstick([], bracket[0])
     controller = optimum(problem.scenario, limits).policy if simulated else None

@@ -41,6 +41,11 @@ def refuse_own_rules(task: str, scenario: Scenario, fields: Iterable[str], inste
         )
 
 
+def beyond_relaxation(quantised: bool) -> tuple[str, ...]:
+    """Between the listed sensing times, given chances may have extremes that it would miss."""
+    return "fusion", *FORMULA_FIELDS, *DETECTOR_FIELDS * (not quantised)
+
+
 def refuse_hidden_pu(task: str, scenario: Scenario) -> None:
     if scenario.pu_hidden:
         raise NotExtendedError(

@@ -110,10 +110,12 @@ def optimum(scenario: Scenario, limits: Limits) -> Solution:
 
 
 @lru_cache(maxsize=256)
-def optimal_bracket(scenario: Scenario, limits: Limits) -> tuple[float, float] | None:
-    """Its return and upper bound, if it converges: small enough to keep for many scenarios."""
+def optimal_bracket(scenario: Scenario, limits: Limits) -> tuple[float, float] | str:
+    """Its return and upper bound, or why it has none: small enough to keep for many scenarios."""
     try:
         best = optimum(scenario, limits)
-    except (TooLargeError, NotExtendedError):
-        return None
+    except TooLargeError:
+        return "The optimum did not converge within the limit on work, so there is no regret."
+    except NotExtendedError as refusal:
+        return f"There is no regret. {refusal}"
     return best.episode_return, best.upper_bound

@@ -122,7 +122,15 @@ def test_a_long_run_that_depends_on_its_start_is_refused_by_name():
     dying = TINY.replace(continuing=True, battery_formula="(left > 0) * (left + harvest)")
     with pytest.raises(ValueError, match="under this battery_formula it depends on the charge"):
         solve(dying)
-    assert evaluate(make_policy("full-power", dying), dying).regret is None
+    score = evaluate(make_policy("full-power", dying), dying)
+    assert (score.regret, "battery_formula" in score.note) == (None, True)
+
+
+def test_a_score_without_a_bound_says_which_rule_is_the_cause():
+    crowd = SMALL.replace(n_users=12, fusion="and")
+    score = evaluate(make_policy("random", crowd), crowd, episodes=2)
+    assert np.isnan(score.bound)
+    assert "relaxation does not cover fusion" in score.note
 
 
 def test_a_limit_that_only_sending_can_keep():
