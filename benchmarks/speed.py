@@ -4,6 +4,24 @@
 
 It needs the `train` and `dev` extras and a quiet machine. For the row with mdpax, set MDPAX_PYTHON
 to an interpreter that has it.
+
+What is compared:
+- Envs play random actions through `gym.make` or `gym.make_vec` as they come, resets included, on
+  one core.
+- `solve` builds its tables, and gives the optimum's throughput and interference too. QuantEcon gets
+  its sparse matrix ready made. The NumPy peer uses the same post-decision form and tables. The
+  benchmark checks that every peer reaches the same values.
+- A continuing task is discounted for QuantEcon, which has no solver for the mean reward. Its time
+  is the better of policy iteration and modified policy iteration. Ours includes the undiscounted
+  solve that gives `upper_bound`, and both policies' long-run scores.
+- mdpax runs relative value iteration to a span of 10⁻¹⁰ on the CPU, once, after compiling. It sums
+  over every verdict, harvest and next channel. It brings JAX and CUDA, so install it apart.
+- `evaluate` scores a Stable-Baselines3 PPO, and includes the solve and the audit. Its peer is the
+  actor's layers alone on all 5.5 million states, at the best of four batch sizes. For PPO and A2C
+  it skips the distribution objects of `predict`, which would double the time. Other policies cost
+  what their own calls cost. A frame stack is played in 100 copies side by side. Copies of a narrow
+  `VecFrameStack` each pay that wrapper's own overhead, so pass a wide one.
+- Peak memory is the resident size of a fresh process, imports included.
 """
 
 import math

@@ -1,7 +1,28 @@
 """A convex relaxation of the non-causal problem: an upper bound for any number of users.
 
-Every controller's expected behaviour on an episode is a feasible point of this program, and earns
-no more than the objective there. docs/baselines.md gives the argument.
+Fix an episode's gains and harvests, and any controller. Sort each slot's actions into modes m: a
+sensing time, with a number of users taking part. Take these means over the PU and the detectors:
+x_m, the chance of the mode; a_mi, the chance of it with user i taking part; e_mi, the energy that i
+plans to send in it; and b_i, the battery. Then in each slot:
+
+1. Σ_m x_m ≤ 1, a_mi ≤ x_m, and Σ_i a_mi is x_m times the mode's number of users.
+2. e_mi ≤ a_mi times the most that i could send: P_max's energy, or what its fullest possible
+   battery has left after sensing.
+3. Σ_m (s_m a_mi + e_mi) ≤ b_i, since no plan exceeds the battery.
+4. The next b_i is at most B_max, and at most b_i − Σ_m (s_m a_mi + f_m e_mi) + H_i, where f_m is
+   the chance of θ = 0. The verdict is independent of the plan, and the mean of a minimum is at most
+   the minimum of the means.
+5. Cost is linear in e. By Jensen's inequality, a mode's throughput is at most f_m w_m x_m log₂(1 +
+   Σ_i h_i e_mi δ / (x_m (T − τ_m))), which is concave.
+
+So every controller is a feasible point of one convex program, whose objective there is no less than
+its return. The mean of the program's optimum over episodes therefore bounds every policy.
+
+A mode may cover several cases: unequal detectors, six or more users taking part, or one of twelve
+spans of a continuous τ. Each constant then takes its most favourable value among them, which only
+raises the optimum. With `pu_inr` above 0, Jensen's inequality also merges the two logarithms. The
+reported value is worked out from Clarabel's multipliers by weak duality, so it holds however well
+the solver converged.
 """
 
 from itertools import pairwise
