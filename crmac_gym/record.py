@@ -20,7 +20,7 @@ class Record(NamedTuple):
 
     def slot(self, problem: Problem) -> Slot:
         outcomes = Outcomes(problem.scenario, self.attempts, self.pu, self.busy)
-        left = self.battery - outcomes["spent_quanta"]
+        left = outcomes.left(self.battery)
         return outcomes.slot(self.battery, problem.charger.after(left, self.harvest_uj).overflow)
 
     def by_formulas(
@@ -38,6 +38,5 @@ class Record(NamedTuple):
         elif problem.payoff:
             figures = problem.payoff.realised(outcomes)
         if problem.scenario.battery_formula:
-            left = self.battery - outcomes["spent_quanta"]
-            batteries = problem.charger.after(left, self.harvest_uj).battery
+            batteries = problem.charger.after(outcomes.left(self.battery), self.harvest_uj).battery
         return figures, batteries

@@ -59,6 +59,10 @@ class Outcomes(dict[str, Any]):
                 raise KeyError(name)
         return self.setdefault(name, value)
 
+    def left(self, battery: Array) -> Floats:
+        """What the spending leaves, in quanta. Rounding never takes it below 0."""
+        return np.asarray(np.maximum(battery - self["spent_quanta"], 0))
+
     def slot(self, battery: Array, overflow: Floats) -> Slot:
         """All the names, given the batteries at the start and what they lose, in quanta."""
         quantum = self._scenario.quantum_uj

@@ -109,6 +109,12 @@ def test_the_stock_rules_written_out_give_the_same_episodes(changes, forms):
         assert own[-1] == pytest.approx(usual[-1], abs=1e-12)
 
 
+def test_an_emptied_battery_has_nothing_left_and_no_less():
+    env = CrmacEnv(TINY, horizon=300, battery_formula="sqrt(left) ** 2 + harvest", **UNQUANTISED)
+    env.reset(seed=0)
+    assert min(step[0][-1] for step in play(env, random_actions(env))) >= 0
+
+
 def test_between_sensing_times_a_table_of_chances_is_interpolated():
     env = CrmacEnv(CHANGED, throughput_formula="busy * pu", rewards="expected", **UNQUANTISED)
     env.reset(seed=0)

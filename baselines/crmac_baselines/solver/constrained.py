@@ -122,7 +122,7 @@ def solve_constrained(
 
     over = best_at(0.0)
     # A formula's least cost may be the limit itself, which rounding must not put out of reach.
-    slack = _ROUNDING * np.abs(tables.moves.cost).max() if resolved.payoff else 0.0
+    slack = 10 * _ROUNDING * (limit or 1e-3) if resolved.payoff else 0.0
     if over.interference <= limit + slack:
         policy = MixturePolicy(over.policy, over.policy, 1.0)
         return ConstrainedSolution(over.throughput, over.interference, 0.0, policy)

@@ -123,7 +123,7 @@ class ExactSums:
         outcomes = Outcomes(tables.scenario, attempts, *pu_and_busy)
         harvests, number = np.divmod(store, len(tables.batteries))
         battery, users = tables.batteries[number].T, np.arange(tables.scenario.n_users)[:, None]
-        left = np.maximum(battery - outcomes["spent_quanta"], 0).astype(np.int64)
+        left = outcomes.left(battery).astype(np.int64)
         return outcomes.slot(battery, self._overflows[harvests, users, left])
 
 
