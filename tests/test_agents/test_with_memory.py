@@ -16,8 +16,8 @@ from crmac_gym import Episode
     ("scenario", "shown", "missing"),
     [
         (EVERYTHING, "costliest", "left out"),
-        (ENDLESS, "costliest", "left out"),
-        (HIDDEN, "optimum lies between", "costliest"),
+        (ENDLESS, "This is a continuing task", "left out"),
+        (HIDDEN, "of controller", "lies above the frontier"),
     ],
     ids=["seen", "endless", "hidden"],
 )

@@ -218,3 +218,17 @@ def test_a_subclass_may_have_attributes_of_these_names():
             super().__init__(detection=0.9)
 
     assert (Voting().fusion, Voting().detection) == ("weighted", 0.9)
+
+
+def test_expected_rewards_heed_the_pus_last_state():
+    env = CrmacEnv(TINY, horizon=30, pu_correlation=0.8, cost_formula="pu", rewards="expected")
+    env.reset(seed=0)
+    was_on_air = [env.episode.pu_active_before, *env.episode.pu_active[:-1]]
+    costs = [step[-1]["cost"] for step in play(env, random_actions(env))]
+    assert costs == pytest.approx(0.1 + 0.8 * np.array(was_on_air))
+
+
+def test_a_frame_shows_nothing_sent_after_a_busy_verdict():
+    env = CrmacEnv(detection=1, false_alarm=1, render_mode="ansi")
+    env.reset(seed=0), env.step([0, 6, 6])
+    assert env.render().count("sent 0.00 of 1.00 mW") == 2

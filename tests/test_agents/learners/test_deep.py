@@ -50,3 +50,10 @@ def test_sharing_weights_can_be_switched_off(reward_model):
     trained = learner("ppo", TINY, shared_weights=False, reward_model=reward_model)
     trained.learn(lambda: None)
     assert [weights.shape for weights, _ in trained.policy().layers] == [(14, 8), (8, 10)]
+
+
+def test_the_multiplier_falls_by_a_bounded_step_under_a_negative_cost():
+    trained = learner("ppo-lagrangian", TINY.replace(cost_formula="-1"))
+    trained.multiplier, trained._env.slots_played, trained._env.total_cost = 5.0, 3, -3.0
+    trained.before_rollout()
+    assert trained.multiplier == pytest.approx(5 - 0.3 * 1.01)

@@ -95,6 +95,24 @@ def test_breaking_the_limit_does_not_pay():
     assert SHIPPED.share(trial) < 0.3 < 1 < greedy.throughput / SHIPPED.yardsticks["constrained"]
 
 
+def test_a_simulated_score_under_a_limit_is_set_against_the_same_episodes():
+    policy = make_policy("constrained-dp", TINY)
+    score, beside = score_fairly(policy, TINY, episodes=50, constrained=True)
+    trial = Trial(
+        task="constrained", policy="p", kind="trained", seed=0, score=score, yardstick=beside
+    )
+    assert SHIPPED.share(trial) == 1
+
+
+def test_a_finished_run_is_not_trained_again_for_a_further_metric(tmp_path, monkeypatch):
+    cells = plan_cells(TINY, {}, ["post-decision"], [0], {"steps": 3, "n_envs": 1}, None)
+    (first,) = run_cells(cells, tmp_path, in_this_process)
+    monkeypatch.setattr("crmac_agents.sweep.cells.train", None)
+    (again,) = run_cells([cells[0].model_copy(update={"metrics": {}})], tmp_path, in_this_process)
+    assert (again.error, again.score.regret) == (None, first.score.regret)
+    assert "collision" in again.score.metrics
+
+
 def test_the_error_bar_is_that_of_the_paired_share():
     score = score_fairly(make_policy("myopic", HIDDEN), HIDDEN, episodes=200).score
     trial = Trial(task="hidden", policy="p", kind="trained", seed=0, score=score, held_out=True)
