@@ -39,8 +39,8 @@ class CrmacTeamEnv(ProblemEnv, ParallelEnv):  # type: ignore[misc]
     h, b], then its last harvest and the PU's entry where those exist. `state()` is the whole.
 
     ## Reward, end and info
-    Every agent gets those of `CrmacEnv`, whole. The last step's info also has `final_throughput`
-    and `final_cost`, the episode's sums under keys that no reset's info can overwrite.
+    Every agent gets those of `CrmacEnv`, whole. The info also has `final_throughput` and
+    `final_cost`: the sums of the latest episode to end since the last seed, which a reset keeps.
 
     ## Arguments
     Those of `CrmacEnv`, but for `actions`, `observations` and `quantised`. Of `reset`'s options it
@@ -48,6 +48,7 @@ class CrmacTeamEnv(ProblemEnv, ParallelEnv):  # type: ignore[misc]
     """
 
     metadata = {**CrmacEnv.metadata, "name": "crmac_team_v0", "is_parallelizable": True}  # noqa: RUF012
+    _final = (0.0, 0.0)
 
     def __init__(
         self, scenario: ScenarioLike = "default", render_mode: str | None = None, **keywords: Any
@@ -93,7 +94,8 @@ class CrmacTeamEnv(ProblemEnv, ParallelEnv):  # type: ignore[misc]
         replay = {"episode": (options or {}).get("episode")}
         self._state, info = self.env.reset(seed=seed, options=replay)
         self.agents = list(self._codec.agents)
-        return self._local(), self._for_each(info)
+        self._final = self._final if seed is None else (0.0, 0.0)
+        return self._local(), self._for_each(self._with_final(info))
 
     def step(self, actions: Mapping[str, Any]) -> tuple[dict[str, Any], ...]:
         if not self.agents:
@@ -105,14 +107,20 @@ class CrmacTeamEnv(ProblemEnv, ParallelEnv):  # type: ignore[misc]
         self._state, reward, terminated, truncated, info = self.env.step(self._codec.join(local))
         if terminated or truncated:
             self.agents = []
-            info |= {f"final_{name}": info[f"episode_{name}"] for name in ("throughput", "cost")}
-        return self._local(), *map(self._for_each, (reward, terminated, truncated, info))
+            self._final = info["episode_throughput"], info["episode_cost"]
+        return self._local(), *map(
+            self._for_each, (reward, terminated, truncated, self._with_final(info))
+        )
 
     def render(self) -> Any:
         return self.env.render()
 
     def close(self) -> None:
         self.env.close()
+
+    def _with_final(self, info: dict[str, Any]) -> dict[str, Any]:
+        """In every info, as TorchRL needs."""
+        return info | {"final_throughput": self._final[0], "final_cost": self._final[1]}
 
     def _local(self) -> dict[str, Array]:
         return dict(zip(self._codec.agents, self._codec.split(self.state()), strict=True))

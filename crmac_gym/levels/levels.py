@@ -104,6 +104,7 @@ class Levels:
         levels = _level_count(levels)
         try:
             lowest, mean = float(distribution.support()[0]), float(distribution.mean())
+            distribution.ppf(0.5)
         except (AttributeError, TypeError):
             raise ValueError(
                 f"distribution = {brief(distribution)}: give a frozen SciPy distribution, "
@@ -251,11 +252,12 @@ def _numbers(name: str, given: Any) -> Floats:
 def _atoms(distribution: Any) -> tuple[Floats, Floats]:
     """The points and weights of a discrete SciPy distribution."""
     lowest, highest = distribution.support()[0], distribution.ppf(1 - 1e-15)
-    listed = getattr(getattr(distribution, "dist", distribution), "xk", None)
-    if listed is not None:
-        points = listed - listed[0] + lowest
-    elif highest - lowest < _MAX_SUPPORT:
-        points = np.arange(lowest, highest + 1)
-    else:
+    unshifted = getattr(distribution, "dist", distribution)
+    if (listed := getattr(unshifted, "xk", None)) is not None:
+        return (listed - listed[0] + lowest).astype(np.float64), unshifted.pk
+    if highest - lowest >= _MAX_SUPPORT:
         raise ValueError("distribution has too many points; draw from it and use from_samples")
-    return points.astype(np.float64), distribution.pmf(points)
+    points = lowest + np.arange(round(highest - lowest) + 1.0)
+    # Shifted by a fraction, a point may miss its place by rounding, where `pmf` gives 0.
+    weights, steps = distribution.pmf(points), np.diff(distribution.cdf(points + 0.5), prepend=0)
+    return points, np.where(weights > 0, weights, steps)

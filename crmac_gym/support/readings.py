@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from crmac_gym.support.arrays import Bools, Floats
+from crmac_gym.support.gaps import without_times
 from crmac_gym.support.inputs import brief
-from crmac_gym.support.timestamps import without_times
 
 _GAINS = ("g", "h", "g_after", "h_after")
 _LEAST_DECIBELS = 1.0  # a median further below 0 than this may be no sensor offset
@@ -19,7 +19,7 @@ _FLAG_OF = dict.fromkeys(_ON_AIR, 1) | dict.fromkeys(_SILENT, 0)
 
 def measurements(name: str, values: Any) -> Floats:
     """A float array of finite, non-negative readings. `name` says what they are of."""
-    values = without_times(name, values)
+    values = without_times(name, values, in_order=name != "samples")
     kind = getattr(getattr(values, "dtype", None), "kind", None)
     if kind == "c":
         raise ValueError(f"{name} is complex; a power gain is abs(x) ** 2.")
@@ -79,7 +79,7 @@ def _in_decibels(name: str, finite: Floats) -> bool:
     negative = finite[finite < 0]
     if not len(negative) or (negative[0] <= -_LEAST_MARKER and not np.ptp(negative)):
         return False
-    if name in _GAINS:
+    if name in _GAINS and len(negative) > 1:
         return bool(negative.max() > -_LEAST_MARKER or np.ptp(negative) < _LEAST_MARKER)
     depth = -np.median(finite)
     least = _MOST_OFFSET if "harvest" in name else _LEAST_DECIBELS

@@ -52,9 +52,8 @@ def test_it_is_the_central_process(scenario, own):
             whole.tolist(),
             whole[own].tolist(),
         )
-        if not team.agents:
-            sums = expected[-1]["episode_throughput"], expected[-1]["episode_cost"]
-            expected[-1] |= dict(zip(("final_throughput", "final_cost"), sums, strict=True))
+        for name in ("throughput", "cost"):
+            expected[-1][f"final_{name}"] = expected[-1][f"episode_{name}"] * (not team.agents)
         assert results == [{"user_0": value, "user_1": value} for value in expected]
     assert team.agents == []
     with pytest.raises(gym.error.ResetNeeded):
@@ -114,9 +113,11 @@ def test_a_missing_extra_gives_the_install_command():
 
 def test_the_last_info_has_totals_that_no_reset_overwrites():
     env = team_v0.parallel_env(price=0, horizon=30)
-    at_reset = env.reset(seed=0)[1]["user_0"]
+    first = env.reset(seed=0)[1]["user_0"]
     steps = [env.step(dict.fromkeys(env.possible_agents, 12)) for _ in range(30)]
-    merged = steps[-1][-1]["user_1"] | at_reset
+    merged = steps[-1][-1]["user_1"] | env.reset()[1]["user_1"]
+    assert env.reset(seed=0)[1]["user_0"] == first
+    assert all(step[-1]["user_0"].keys() == first.keys() for step in steps)
     assert merged["final_throughput"] == pytest.approx(sum(x[1]["user_0"] for x in steps))
     assert merged["final_cost"] == steps[-1][-1]["user_1"]["episode_cost"] > 0
 

@@ -87,6 +87,8 @@ def sweep(
     else:
         columns = list(dict.fromkeys([*varied, *_SWEEP_COLUMNS, *(one.column for one in swept)]))
         print_table(columns, [[cell_text(row[name]) for name in columns] for row in rows])
+    if older := sum(row["held_out"] is False for row in rows):
+        tell(f"{older} stored cell(s) were simulated on their own seed's episodes; see held_out.")
     tell(f"Wrote {out / 'sweep.csv'}, {out / 'sweep.png'} and {out / 'sweep.pdf'}")
     _report_failures(rows, [*varied, "policy", "seed"])
 

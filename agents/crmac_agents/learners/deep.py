@@ -93,7 +93,10 @@ class DeepLearner(Learner):
             "features_extractor_class": SpreadFeatures,
         }
         if settings["shared_weights"]:
-            policy, network["entries"] = SharedPolicy, user_features(self.problem, self._history)
+            policy, network["entries"] = (
+                SharedPolicy,
+                user_features(self.problem, self._history.slots),
+            )
         modelling = settings["history"], settings["reward_model_wait"]
         modelled = settings["rewards"] == "sampled" and settings["reward_model"]
         try:

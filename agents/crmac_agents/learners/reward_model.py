@@ -44,7 +44,7 @@ class RewardModel:
         common, *own = (range(*pair) for pair in pairwise(self._edges))
         entries = [
             [*seen, *common, *chosen]
-            for seen, chosen in zip(user_features(problem, past), own, strict=True)
+            for seen, chosen in zip(user_features(problem, history), own, strict=True)
         ]
         self._signs = np.array([1, -1] if problem.payoff else [1], np.float32)[:, None]
         # A part that is always 0 would be learned only slowly, so it counts once it has been seen.

@@ -85,9 +85,12 @@ class SharedNetwork(nn.Module):
         return torch.cat([common.mean(0), *own], dim=1)
 
 
-def user_features(problem: Problem, history: History) -> list[list[int]]:
-    """For each user, where the `spread` of a box observation has its own and the common entries."""
-    codec, features = problem.observation_codec, []
+def user_features(problem: Problem, slots: int = 0) -> list[list[int]]:
+    """For each user, where the `spread` of a box observation has its own and the common entries.
+
+    `slots` of history follow the observation.
+    """
+    codec, history, features = problem.observation_codec, History(problem.scenario, slots), []
     present, size = len(codec.grid.sizes), len(codec.grid.sizes) + history.size
     for user in range(problem.scenario.n_users):
         entries = [*codec.entries_of(user), *(present + x for x in history.entries_of(user))]

@@ -69,10 +69,11 @@ def trials_of(
     planned = _plan(agent, names, bool(tasks), seeds, hyperparameters or {})
     cells = [x.model_copy(update={"constrained": TASKS[task].constrained}) for task, x in planned]
     outcomes = run_cells(cells, Path(out or _USUAL_FOLDER), make_backend(backend, jobs, address))
+    trainer = cells[0].trainer if cells else None
+    version = trainer.fingerprint if trainer else repr(sorted((hyperparameters or {}).items()))
+    known: dict[str, Any] = {"kind": "trained", "version": version}
     return [
-        Trial(
-            task=task, policy=cell.policy, kind="trained", seed=cell.seed, **dict(outcome)
-        ).model_copy(update={"version": cell.model_copy(update={"seed": 0}).key})
+        Trial(task=task, policy=cell.policy, seed=cell.seed, **known, **dict(outcome))
         for (task, cell), outcome in zip(planned, outcomes, strict=True)
     ]
 
@@ -103,18 +104,17 @@ def _stored_trials(out: PathLike | None) -> list[Trial]:
 
 
 def _added(stored: list[Trial], new: list[Trial]) -> list[Trial]:
-    """A named function replaces its earlier version. Any other agent gets a row of its own."""
+    """A named function replaces its earlier version on its tasks. Any other gets its own row."""
     if not new:
         return stored
-    name, versions = new[0].policy, {trial.task: trial.version for trial in new}
-    others = [x for x in stored if versions.get(x.task, x.version) != x.version]
+    name, redone = new[0].policy, {(trial.task, trial.seed) for trial in new}
+    others = [trial for trial in stored if trial.version not in (None, new[0].version)]
     if name in (*LEARNERS, *_NAMELESS):
         titles = itertools.chain([name], (f"{name} #{number}" for number in itertools.count(2)))
         name = next(title for title in titles if all(x.policy != title for x in others))
-    redone = {(trial.task, trial.seed) for trial in new}
-    kept = [
-        x for x in stored if x.policy != name or not (x in others or (x.task, x.seed) in redone)
-    ]
+    tasks = {trial.task for trial in new}
+    redone |= {(x.task, x.seed) for x in others if x.policy == name and x.task in tasks}
+    kept = [x for x in stored if x.policy != name or (x.task, x.seed) not in redone]
     return [*kept, *(trial.model_copy(update={"policy": name}) for trial in new)]
 
 

@@ -46,7 +46,13 @@ def table(suite: Suite) -> tuple[list[str], list[list[str]]]:
 
 
 def footnotes(suite: Suite) -> list[str]:
-    return [*caption(suite), *dict.fromkeys(filter(None, map(_remark, suite.trials)))]
+    newest = {trial.policy: trial.version for trial in suite.trials}
+    stale = (
+        f"{trial.policy} on {trial.task} is from an earlier version of its file."
+        for trial in suite.trials
+        if trial.version not in (None, newest[trial.policy])
+    )
+    return list(dict.fromkeys([*caption(suite), *stale, *filter(None, map(_remark, suite.trials))]))
 
 
 def caption(suite: Suite) -> list[str]:

@@ -50,7 +50,8 @@ def score_fairly(
     if best is None:
         return FairScore(score)
     solution = solve_constrained(scenario) if constrained else optimum(scenario, DEFAULT_LIMITS)
-    beside = evaluate(solution.policy, scenario, episodes=same, seed=HELD_OUT_SEED)
+    alike = Problem(scenario, rewards=own.problem.rewards)
+    beside = evaluate(solution.policy, alike, episodes=same, seed=HELD_OUT_SEED)
     if not constrained:
         losses = beside.sample.returns - _returns(own, scenario)
         level = best - float(losses.mean())

@@ -2,7 +2,7 @@
 
 import contextlib
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,7 +21,7 @@ _FILLED_IN = Role.OBSERVATION, Role.ACTION, Role.NORMALISER  # by `evaluate`, fr
 _ADVICE = "Return (policy, env), with the task's env in the wrappers that the policy needs."
 _UNSURE = (
     "A model was trained behind {}, and what the function returned was scored on the plain env. "
-    "If it needs those wrappers, return the model itself, or (policy, env)."
+    "If it needs those wrappers, return the model that learned, or (policy, env)."
 )
 
 
@@ -32,13 +32,15 @@ class Trained(NamedTuple):
 
     def save(self, folder: Path) -> None:
         """As far as it can be. What cannot be saved is scored all the same."""
-        if _is_model(self.policy):
+        members = list(self.policy.values()) if isinstance(self.policy, Mapping) else [self.policy]
+        model = members[0] if len(set(map(id, members))) == 1 else None
+        if model is not None and _is_model(model):
             with contextlib.suppress(Exception), atomic_write(folder / MODEL_FILE) as file:
-                self.policy.save(file)
+                model.save(file)
         else:
             _dump(self.policy, folder / "policy.pkl")
         with contextlib.suppress(Exception):
-            for layer in layers_of(self.policy.get_env() if self.env is None else self.env):
+            for layer in layers_of(members[0].get_env() if self.env is None else self.env):
                 if role_of(layer) is Role.NORMALISER:
                     _dump(layer, folder / "vecnormalize.pkl")
 
@@ -67,8 +69,10 @@ def understood(returned: Any, models: list[Any]) -> Trained:
     policy, env = returned if type(returned) is tuple and len(returned) == 2 else (returned, None)
     owner = policy.__self__ if getattr(policy, "__name__", None) == "predict" else policy
     policy = next((model for model in models if owner is model or owner is model.policy), policy)
-    if env is not None or _is_model(policy):
+    if env is not None or (_is_model(policy) and _wrappers(policy.get_env(), *_WATCHING)):
         return Trained(policy, env)
+    if any(policy is model for model in models):  # it learned on the plain env, whatever others did
+        return Trained(policy)
     wrapped = [names for model in models if (names := _wrappers(model.get_env(), *_WATCHING))]
     return Trained(policy, note=_UNSURE.format(wrapped[-1]) if wrapped else None)
 

@@ -142,6 +142,7 @@ def test_a_team_is_ranked_with_best_response(crmac):
     regrets = {name: entry["score"]["regret"] for name, entry in entries.items()}
     assert 0 < regrets["best-response"] < regrets["ippo"]
     assert sum(entries["local:act"]["splits"]["by_slot"]) == pytest.approx(regrets["local:act"])
+    assert "local:act, a team" in Path("report/report.html").read_text(encoding="utf-8")
     for source in ("best-response", "local:act"):
         scored = crmac(f"evaluate {source} --team --scenario tiny.json --json").json
         assert scored["regret"] == pytest.approx(regrets[source])

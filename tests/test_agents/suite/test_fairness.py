@@ -165,11 +165,20 @@ def test_a_model_is_scored_behind_its_wrappers_and_saved_with_them(case, tmp_pat
     assert pickle.loads((tmp_path / "vecnormalize.pkl").read_bytes()).obs_rms.count > 32
 
 
-def test_a_function_around_a_normalised_model_is_not_scored_in_silence():
+def test_what_may_have_lost_its_normaliser_is_not_scored_in_silence(tmp_path):
     with models_made() as models:
         model = trained_behind(VecNormalize)
     assert "behind VecNormalize" in understood(lambda seen: model.predict(seen)[0], models).note
     assert understood(model.predict, models).policy is model
+    model.save(tmp_path / "best.zip")
+    assert understood(PPO.load(tmp_path / "best.zip", CrmacEnv(TINY)), models).note
+
+
+def test_the_optimum_is_paid_in_the_form_that_the_agent_is():
+    env = CrmacEnv(TINY, rewards="expected")
+    assert score_fairly(solve(TINY).policy, TINY, env, 30).score.regret == pytest.approx(
+        0, abs=1e-12
+    )
 
 
 def test_an_easier_env_is_refused():

@@ -114,6 +114,7 @@ def test_a_law_stays_frozen_through_pickling():
     [
         (Levels.from_distribution(stats.bernoulli(0.3), 2), [0, 1], [0.7, 0.3]),
         (Levels.from_distribution(stats.binom(2, 0.2, loc=1), 5), [1, 2, 3], [0.64, 0.32, 0.04]),
+        (Levels.from_distribution(stats.bernoulli(0.3, loc=0.4), 4), [0.4, 1.4], [0.7, 0.3]),
         (Levels.from_samples([0, 0, 0, 0.7], 2), [0, 0.7], [0.75, 0.25]),
         (Levels.from_samples([0, 1, 2, 5], 2), [0.5, 3.5], [0.5, 0.5]),
     ],

@@ -17,6 +17,8 @@ FORMS = {
     "index": lambda x: x,
     "column": lambda x: x.rename("sun").rename_axis("when").reset_index(),
     "text": lambda x: pd.DataFrame({"when": x.index.astype(str), "sun": x.to_numpy()}),
+    "day first": lambda x: x.set_axis(x.index.strftime("%d.%m.%Y %H:%M")),
+    "date and time": lambda x: pd.DataFrame({"d": x.index.date, "t": x.index.time, "sun": x.array}),
     "polars": lambda x: pl.DataFrame({"when": x.index.to_numpy(), "sun": x.to_numpy()}),
     "polars text": lambda x: pl.DataFrame({"at": list(map(str, x.index)), "sun": x.to_numpy()}),
 }
@@ -49,7 +51,14 @@ def test_a_fault_is_named_with_its_first_time_and_a_line_that_mends_it(form, fau
         lambda x: Episode.windows(SMALL, harvest_uj=x),
         lambda x: SMALL.fit(pu_active=x > 0.5),
         lambda x: Levels.from_trace(x, 3),
-        lambda x: Levels.from_samples(x, 3),
+        lambda x: SMALL.fit(h=x.set_axis(x.index.strftime("%d-%b-%Y %H:%M"))),
+        lambda x: SMALL.fit(
+            h=x.set_axis(
+                pd.Index(
+                    x.index.strftime("%j%H").astype(int) // 100 * 24 + x.index.hour, name="utc_time"
+                )
+            )
+        ),
         lambda x: SMALL.fit(h=x.to_period("h")),
         lambda x: SMALL.fit(h=x.set_axis(x.index - x.index[0])),
         lambda x: SMALL.fit(h=pd.DataFrame({"time_ms": x.index.hour + 24 * x.index.day, "h": x})),
@@ -68,8 +77,10 @@ def test_every_reader_checks_every_kind_of_clock(use):
         pd.date_range("2021-03-01", periods=240, freq="6h").tz_localize("Europe/Berlin"),
         HOURS + pd.to_timedelta(np.random.default_rng(0).integers(-20, 20, 240), "s"),
         pd.date_range("1996-05-27", periods=120, freq="h").append(HOURS[:120]),
+        pd.date_range("2001-01", periods=240, freq="MS"),
+        pd.Index(HOURS.strftime("%H:%M")),
     ],
-    ids=["summer time", "by the wall clock", "jitter", "a typical year"],
+    ids=["summer time", "by the wall clock", "jitter", "a typical year", "months", "hours"],
 )
 def test_what_is_no_gap(times):
     assert SMALL.fit(harvest_uj=SUN.set_axis(times)) == CLEAN
@@ -83,6 +94,38 @@ def test_dates_beside_hours_and_zones_in_polars():
         assert SMALL.fit(harvest_uj=trace) == CLEAN
     with pytest.raises(ValueError, match="holds times"):
         SMALL.fit(harvest_uj=zoned)
+
+
+def test_readings_are_not_taken_for_times_by_their_name_nor_hours_for_readings():
+    both = pd.DataFrame({"hour": HOURS.hour, "T": SUN, "t_1": SUN / 2})
+    assert SMALL.fit(harvest_uj=both) == SMALL.fit(harvest_uj=np.c_[SUN, SUN / 2])
+    with pytest.warns(ScenarioWarning, match="gaps went unchecked"):
+        SMALL.fit(harvest_uj=both.reset_index(drop=True))
+    assert Levels.from_samples(SUN[SUN > 0], 3) == Levels.from_samples(SUN[SUN > 0].to_numpy(), 3)
+
+
+@pytest.mark.parametrize(
+    ("times", "advice"),
+    [
+        (
+            pd.date_range("1996-05-27", periods=120, freq="h")
+            .append(HOURS)
+            .append(pd.date_range("1980-06-11", periods=9, freq="h")),
+            "coerce_year",
+        ),
+        (pd.MultiIndex.from_product([["roof"], HOURS]), "unstack"),
+        (pd.date_range("2023-02-20", periods=400, freq="h").delete(range(216, 240)), "03-02 00:00"),
+    ],
+)
+def test_no_line_is_advised_that_would_spoil_the_trace(times, advice):
+    trace = pd.Series(np.resize(SUN, len(times)), times)
+    with pytest.warns(ScenarioWarning, match=advice):
+        SMALL.fit(harvest_uj=trace if advice[0] == "0" else trace.drop(times[12]))
+
+
+def test_a_lazy_frame_is_refused():
+    with pytest.raises(ValueError, match=r"x\.collect"):
+        SMALL.fit(harvest_uj=FORMS["polars"](SUN).lazy())
 
 
 def test_a_bare_column_of_times_is_refused():
