@@ -72,7 +72,7 @@ class SlotHistory(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
     """
 
     def __init__(self, env: gym.Env[Any, Any], slots: int = 3) -> None:
-        if hasattr(env, "num_envs"):
+        if hasattr(env.unwrapped, "num_envs"):
             raise ValueError("This is a vector env; use VectorSlotHistory or VecSlotHistory.")
         gym.utils.RecordConstructorArgs.__init__(self, slots=slots)
         super().__init__(env)

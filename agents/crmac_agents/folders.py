@@ -1,15 +1,15 @@
 """Claiming folders, so that commands started together never write over each other's work."""
 
 import contextlib
-import errno
 import itertools
+import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 import filelock
 
 _LOCK_FILE = ".lock"
-_NO_LOCKS = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL
 
 
 @contextlib.contextmanager
@@ -34,16 +34,28 @@ def sole_use(folder: Path, wait_seconds: float = 0) -> Iterator[None]:
     folder.mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(folder / _LOCK_FILE, timeout=wait_seconds)
     try:
-        lock.acquire()
+        if _has_locks(folder):
+            lock.acquire()
     except filelock.Timeout:
         raise ValueError(f"{folder} is in use by a run that is still going.") from None
-    except (NotImplementedError, OSError) as error:  # some cluster file systems have no locks
-        if getattr(error, "errno", errno.ENOSYS) not in _NO_LOCKS:
-            raise
     try:
         yield
     finally:
         lock.release()
+
+
+def _has_locks(folder: Path) -> bool:
+    """Some clusters' file systems have none, which filelock may take for a lock that is held."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder) as trial:
+        try:
+            fcntl.flock(trial, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:  # nobody else can hold this file
+            return False
+    return True
 
 
 def holds_files(folder: Path) -> bool:

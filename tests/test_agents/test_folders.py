@@ -25,7 +25,7 @@ def test_an_unused_folder_is_held_and_then_given_back(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("code", [errno.ENOLCK, errno.EOPNOTSUPP])
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS])
 def test_a_file_system_without_locks_can_be_used(code, tmp_path, monkeypatch):
     def flock(*_):
         raise OSError(code, os.strerror(code))

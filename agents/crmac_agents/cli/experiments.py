@@ -90,7 +90,7 @@ def sweep(
     if older := sum(row["held_out"] is False for row in rows):
         tell(f"{older} stored cell(s) were simulated on their own seed's episodes; see held_out.")
     tell(f"Wrote {out / 'sweep.csv'}, {out / 'sweep.png'} and {out / 'sweep.pdf'}")
-    _report_failures(rows, [*varied, "policy", "seed"])
+    _report_failures(rows, [*varied, "policy", "seed"], out)
 
 
 def suite(
@@ -138,11 +138,11 @@ def suite(
     _report_failures([trial.model_dump() for trial in trials], ["task", "policy", "seed"])
 
 
-def _report_failures(rows: list[dict[str, Any]], naming: list[str]) -> None:
+def _report_failures(rows: list[dict[str, Any]], naming: list[str], within: Path = Path()) -> None:
     failed = [row for row in rows if row["error"]]
     for row in failed:
         tell(f"Failed ({', '.join(f'{name}={row[name]}' for name in naming)}): {row['error']}")
-        tell(f"  Its traceback is in {row['folder']}")
+        tell(f"  Its traceback is in {within / row['folder']}")
     if failed:
         raise Exit(1)
 

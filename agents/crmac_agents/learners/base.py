@@ -11,6 +11,7 @@ from crmac_gym import Scenario
 from crmac_gym.problem import Problem
 
 MODEL_FILE = "model.zip"
+UNUSED_BY_CREDIT = ("clip_range_vf", "normalize_advantage", "target_kl")  # of PPO's settings
 
 
 class Learner(ABC):

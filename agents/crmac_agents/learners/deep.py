@@ -22,7 +22,7 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv
 
-from crmac_agents.learners.base import MODEL_FILE, Learner
+from crmac_agents.learners.base import MODEL_FILE, UNUSED_BY_CREDIT, Learner
 from crmac_agents.learners.credit import CreditedPPO
 from crmac_agents.learners.network import HistoryNetwork, NetworkPolicy, spread
 from crmac_agents.learners.policy_file import TrainedPolicy
@@ -93,10 +93,8 @@ class DeepLearner(Learner):
             "features_extractor_class": SpreadFeatures,
         }
         if settings["shared_weights"]:
-            policy, network["entries"] = (
-                SharedPolicy,
-                user_features(self.problem, self._history.slots),
-            )
+            policy = SharedPolicy
+            network["entries"] = user_features(self.problem, self._history.slots)
         modelling = settings["history"], settings["reward_model_wait"]
         modelled = settings["rewards"] == "sampled" and settings["reward_model"]
         try:
@@ -259,6 +257,8 @@ class PpoLearner(DeepLearner):
             raise ValueError(
                 "user_credit needs shared_weights, and reward_model on sampled rewards."
             )
+        if unused := [name for name in UNUSED_BY_CREDIT if name in self.settings]:
+            raise ValueError(f"user_credit needs its own update, which has no {unused[0]}.")
         return functools.partial(CreditedPPO, mean_reward=self._mean_reward)
 
     def _mean_reward(self, observations: Array, actions: Array) -> Array:

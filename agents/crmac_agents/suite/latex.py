@@ -1,6 +1,7 @@
 """The suite's table for pdfLaTeX. It needs no package, and spans both columns of a page."""
 
 import re
+import textwrap
 import unicodedata
 
 from crmac_agents.suite.record import Suite
@@ -50,8 +51,8 @@ def _cell(text: str, most: int, width: float) -> str:
     """A long text is broken into lines, within its words if need be."""
     if len(text) <= most:
         return _as_latex(text)
-    pieces = re.findall(rf"\S{{1,{most // 2 + 1}}}\s*|\s+", text)
-    broken = r"\allowbreak{}".join(map(_as_latex, pieces))
+    words = (textwrap.wrap(word, most // 2 + 1) for word in text.split())
+    broken = " ".join(r"\allowbreak{}".join(map(_as_latex, pieces)) for pieces in words)
     return rf"\parbox[t]{{{width}\textwidth}}{{\raggedright {broken}\strut}}"
 
 

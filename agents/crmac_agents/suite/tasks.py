@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from crmac_agents.learners.base import UNUSED_BY_CREDIT
 from crmac_agents.sweep.fair_scores import HELD_OUT_SEED
 from crmac_baselines import noncausal_bound, solve, solve_constrained
 from crmac_gym import Scenario
@@ -11,6 +12,7 @@ _BLIND = ("fixed-fraction", "full-power", "random")
 _ANY_SIZE = ("decomposed", "myopic", *_BLIND)
 _PLANNED = ("dp", "paper-heuristic", *_ANY_SIZE)
 _CENTRAL = ("ppo", "dqn", "sac", "post-decision")
+_BEARING_ON_CREDIT = {"rewards", "reward_model", "shared_weights", *UNUSED_BY_CREDIT}
 
 
 class Task(NamedTuple):
@@ -30,7 +32,10 @@ class Task(NamedTuple):
 
     def settings_of(self, learner: str, changes: Mapping[str, Any]) -> dict[str, Any]:
         own = {str(name).strip().lower(): value for name, value in changes.items()}
-        return {**self.settings.get(learner, {}), **own}
+        packaged = dict(self.settings.get(learner, {}))
+        if own.keys() & _BEARING_ON_CREDIT:  # the user's choice wins over ours
+            packaged.pop("user_credit", None)
+        return packaged | own
 
     def yardstick(self) -> float:
         """What a score is a share of."""

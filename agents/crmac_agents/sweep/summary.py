@@ -35,7 +35,7 @@ def row_of(cell: Cell, outcome: Outcome, metrics: Sequence[SweptMetric] = ()) ->
         "rewards": cell.hyperparameters.get("rewards"),
         **outcome.model_dump(include={"steps", "seconds", "error"}),
         "held_out": outcome.score and (outcome.held_out or not outcome.score.episodes),
-        "folder": outcome.folder,
+        "folder": outcome.folder and f"runs/{cell.key}",  # within the sweep's
     }
 
 

@@ -48,7 +48,10 @@ def test_its_run_resumes_and_its_model_is_an_ordinary_one(tmp_path):
     assert resume(tmp_path, 960).record.steps == PPO.load(tmp_path / "model.zip").num_timesteps
 
 
-@pytest.mark.parametrize(("name", "changes"), [("ppo", {"rewards": "expected"}), ("ippo", {})])
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [("ppo", {"rewards": "expected"}), ("ppo", {"target_kl": 0.1}), ("ippo", {})],
+)
 def test_it_is_refused_without_what_it_needs(name, changes):
     with pytest.raises(ValueError, match="user_credit needs"):
         learner(name, **changes)

@@ -125,6 +125,12 @@ def test_every_task_ships_three_seeds_of_a_ppo():
     )
 
 
+def test_a_users_settings_win_over_a_tasks_own():
+    assert TASKS["hidden"].settings_of("ppo", {"History": 0})["history"] == 0
+    assert "user_credit" not in TASKS["dense"].settings_of("ppo", {"rewards": "expected"})
+    assert TASKS["dense"].settings_of("ppo", {"steps": 9})["user_credit"]
+
+
 def test_the_readme_shows_the_shipped_table():
     readme, (header, rows) = (ROOT / "README.md").read_text(encoding="utf-8"), table(SHIPPED)
     shown = [[cell.strip(" `*") for cell in line.split("|")[1:-1]] for line in readme.splitlines()]
@@ -198,7 +204,7 @@ def test_any_name_becomes_ascii_that_latex_can_break_into_lines():
     trial = SHIPPED.trials[0].model_copy(update={"policy": "λΩµ-é 强" + "x" * 40})
     text = latex_table(SHIPPED.model_copy(update={"trials": [trial]}))
     assert text.isascii()
-    assert r"$\lambda$$\Omega$$\mu$-\'{e} \allowbreak{}U+5F3Ax" in text
+    assert r"$\lambda$$\Omega$$\mu$-\'{e} U+5F3A" + "x" * 10 + r"\allowbreak{}x" in text
 
 
 def test_format_1_still_opens():
