@@ -1,18 +1,26 @@
 """What earlier releases gave to users, and every later one must keep."""
 
+import importlib
+import inspect
 import json
+import lzma
 import pickle
 import pkgutil
+import sys
 import zipfile
 
+import gymnasium as gym
 import numpy as np
 import pytest
+import typer
 
 from cases import TINY, UNEQUAL
+from crmac_agents.cli import app
 from crmac_agents.sweep import plan_cells
+from crmac_baselines import evaluate, solve, solve_constrained
 from crmac_gym import CrmacEnv, Episode
 from crmac_gym.registration import ENV_IDS
-from helpers import DATA, play, seeded_play
+from helpers import DATA, play, run_python, seeded_play
 
 NAMES = {
     "crmac_gym": "CrmacEnv Episode Levels Scenario ScenarioWarning detection false_alarm "
@@ -53,6 +61,104 @@ NAMES = {
 @pytest.mark.parametrize("module", NAMES)
 def test_import_paths(module):
     assert set(NAMES[module].split()) <= set(dir(pkgutil.resolve_name(module)))
+
+
+def is_kept(line):
+    """Whether a line of released-names.txt holds: an env id, a flag, a name or a parameter."""
+    if line.startswith("CRMAC"):
+        return line in gym.registry
+    if line.startswith("crmac "):
+        _, command, flag = line.split()
+        options = typer.main.get_command(app).commands[command].params
+        return any(flag in option.opts + option.secondary_opts for option in options)
+    path, _, parameter = line.removesuffix(")").partition("(")
+    try:
+        found = pkgutil.resolve_name(path)
+    except AttributeError:
+        return False
+    if not parameter:
+        return True
+    name, _, position = parameter.partition(" at ")
+    parameters = inspect.signature(found).parameters
+    if not position:
+        return name in parameters
+    by_position = [x.name for x in parameters.values() if x.kind < x.VAR_POSITIONAL]
+    return by_position[int(position) :][:1] == [name]
+
+
+def test_every_released_name_parameter_and_flag():
+    lines = (DATA / "released-names.txt").read_text().splitlines()
+    assert [line for line in lines if not is_kept(line)] == []
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "CRMAC-v9",
+        "crmac bench --gone",
+        "crmac_baselines.gone",
+        "crmac_baselines.solve(gone)",
+        "crmac_baselines.solve(discount at 1)",
+    ],
+)
+def test_a_lost_name_is_caught(line):
+    assert not is_kept(line)
+
+
+@pytest.mark.parametrize("module", (DATA / "released-modules.txt").read_text().split())
+def test_a_released_module_imports_and_is_not_loaded_twice(module):
+    found = importlib.import_module(module)
+    twins = {
+        id(x) for x in sys.modules.copy().values() if vars(x).get("__file__") == found.__file__
+    }
+    assert len(twins) == 1
+
+
+def test_a_saved_spec_and_an_attribute_of_the_package_find_the_env():
+    program = """
+import gymnasium as gym
+spec = gym.envs.registration.EnvSpec("Saved-v0", "crmac_gym.env:CrmacEnv")
+env = gym.make(spec).unwrapped
+import crmac_gym
+print(type(env) is crmac_gym.CrmacEnv, isinstance(env.problem, crmac_gym.problem.Problem))
+"""
+    assert run_python("-c", program).split() == ["True", "True"]
+
+
+PICKLED = "formulas", "hidden PU", "unquantised", "vector", "vector, formulas", "team"
+
+
+@pytest.fixture(scope="module")
+def pickles():
+    return pickle.loads(lzma.decompress((DATA / "pickles-v2.pkl.xz").read_bytes()))
+
+
+@pytest.mark.parametrize("name", PICKLED)
+def test_pickles_of_envs_in_mid_episode_go_on(pickles, name):
+    kept = pickles["envs"][name]
+    env = pickle.loads(kept["pickle"])
+    for found, released in zip(env.unwrapped.last_slot, kept["last_slot"], strict=True):
+        np.testing.assert_allclose(found, released, rtol=1e-12)
+    for found, key in zip(env.step(kept["action"]), ("observation", "reward"), strict=False):
+        values = list(found.values()) if isinstance(found, dict) else found
+        np.testing.assert_allclose(values, kept[key], rtol=1e-12)
+
+
+def test_pickles_of_policies_keep_their_scores(pickles):
+    for name, kept in pickles["policies"].items():
+        score = evaluate(*pickle.loads(kept["pickle"]))
+        assert score.episode_return == pytest.approx(kept["episode_return"], rel=1e-12), name
+
+
+def test_pickles_of_results(pickles):
+    kept, best = pickle.loads(pickles["results"]), solve(TINY)
+    start = CrmacEnv(TINY).reset(seed=0)[0]
+    assert kept["solution"].q_values(start) == pytest.approx(best.q_values(start))
+    assert kept["constrained"].throughput == pytest.approx(solve_constrained(TINY).throughput)
+    again = evaluate(best.policy, TINY, episodes=4)
+    assert kept["evaluation"].sample.returns == pytest.approx(again.sample.returns)
+    assert kept["evaluation"].share_of_bound == pytest.approx(again.share_of_bound)
+    assert (len(kept["diagnosis"].costliest), kept["bound"].episodes) == (1, 3)
 
 
 def test_a_saved_model_finds_the_class_that_it_names():
