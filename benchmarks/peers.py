@@ -4,8 +4,8 @@ import numpy as np
 from quantecon.markov import DiscreteDP
 from scipy import sparse
 
-from crmac_baselines.solver.sources import all_points, joint_law, strides_of
 from crmac_baselines.solver.tables import Tables
+from crmac_baselines.solver.transitions import all_points, joint_law, strides_of
 from crmac_gym.scenario.battery import Charger
 
 
@@ -15,7 +15,7 @@ def _parts(scenario):
     moves = tables.moves
     rewards = moves.throughput.T[:, None, :] - scenario.price * moves.cost.T[:, :, None]
     channel_law = np.outer(tables.g.probabilities, tables.h.probabilities).ravel()
-    harvest = tables.sources.values_before(np.eye(len(tables.batteries))).T
+    harvest = tables.transitions.values_before(np.eye(len(tables.batteries))).T
     return tables, rewards.reshape(len(moves.chance), -1), channel_law, harvest
 
 

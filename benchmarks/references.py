@@ -11,8 +11,8 @@ from crmac_baselines import evaluate, make_policy, noncausal_bound, solve
 from crmac_baselines.playing.simulation import simulate, standard_error
 from crmac_baselines.support.progress import no_progress
 from crmac_gym import Levels, Scenario
-from crmac_gym.problem import Problem
-from crmac_gym.rules import reward
+from crmac_gym.envs.problem import Problem
+from crmac_gym.model.rules import reward
 from measuring import header, row
 
 HEURISTICS = ("decomposed", "myopic", "fixed-fraction", "full-power", "random")

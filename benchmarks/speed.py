@@ -43,9 +43,9 @@ from stable_baselines3 import PPO
 from crmac_agents.learners import hyperparameters, learner_class
 from crmac_baselines import evaluate, make_policy, solve
 from crmac_baselines.solver.limits import Size
-from crmac_baselines.solver.priced import optimal_bracket, optimum
+from crmac_baselines.solver.unconstrained import optimal_bracket, optimum
 from crmac_gym import Scenario
-from crmac_gym.problem import Problem
+from crmac_gym.envs.problem import Problem
 from measuring import allocated_mb, header, median_seconds, python, resident_gb, row
 from peers import event_form, explicit_mdp, numpy_induction
 

@@ -1,17 +1,18 @@
 """The environment. Importing this package registers its ids with Gymnasium."""
 
-from crmac_gym.detector import (
+from crmac_gym.envs.history import SlotHistory
+from crmac_gym.envs.registration import register_envs
+from crmac_gym.envs.single import CrmacEnv
+from crmac_gym.levels import Levels
+from crmac_gym.model.detector import (
     detection,
     false_alarm,
     minimum_sensing_time,
     or_fusion,
     threshold_for_false_alarm,
 )
-from crmac_gym.env import CrmacEnv
-from crmac_gym.episode import Episode
-from crmac_gym.history import SlotHistory
-from crmac_gym.levels import Levels
-from crmac_gym.registration import register_envs
+from crmac_gym.model.episode import Episode
+from crmac_gym.old_paths import MOVED_MODULES, MOVED_NAMES
 from crmac_gym.scenario import Scenario, ScenarioWarning
 from crmac_gym.support.moved import forward_moved
 
@@ -30,14 +31,4 @@ __all__ = [
 ]
 
 register_envs()
-forward_moved(
-    __name__,
-    {
-        "support": "arrays inputs settings_file",
-        "scenario": "consistency presets",
-        "spaces": "actions grids observations states",
-        "rendering": "drawing snapshot",
-    },
-    fields="scenario.field_types",
-    viewers="batch_env",
-)
+forward_moved(__name__, MOVED_MODULES, MOVED_NAMES)

@@ -12,10 +12,10 @@ from stable_baselines3.common.vec_env.base_vec_env import (
     VecEnvWrapper,
 )
 
-from crmac_gym.batch import INFO_KEYS
-from crmac_gym.batch_env import BatchEnv
-from crmac_gym.history import history_for, with_history
-from crmac_gym.problem import Problem, episode_option
+from crmac_gym.envs.batch import INFO_KEYS
+from crmac_gym.envs.batch_env import BatchEnv
+from crmac_gym.envs.history import history_for, with_history
+from crmac_gym.envs.problem import Problem, episode_option
 from crmac_gym.scenario import ScenarioLike
 from crmac_gym.support.arrays import Array
 

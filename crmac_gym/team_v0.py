@@ -7,11 +7,11 @@ from typing import Any
 from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 
-from crmac_gym.env import CrmacEnv
-from crmac_gym.episode import Episode
-from crmac_gym.problem_env import ProblemEnv
+from crmac_gym.envs.problem_env import ProblemEnv
+from crmac_gym.envs.single import CrmacEnv
+from crmac_gym.model.episode import Episode
+from crmac_gym.model.slot import Slot
 from crmac_gym.scenario import ScenarioLike
-from crmac_gym.slot import Slot
 from crmac_gym.spaces.team import TeamCodec
 from crmac_gym.support.arrays import Array
 from crmac_gym.support.inputs import MissingExtraError, brief

@@ -6,10 +6,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from crmac_gym.batch_env import BatchEnv
-from crmac_gym.env import CrmacEnv
-from crmac_gym.history import history_for, with_history
-from crmac_gym.problem import Problem, episode_option
+from crmac_gym.envs.batch_env import BatchEnv
+from crmac_gym.envs.history import history_for, with_history
+from crmac_gym.envs.problem import Problem, episode_option
+from crmac_gym.envs.single import CrmacEnv
 from crmac_gym.scenario import ScenarioLike
 from crmac_gym.support.arrays import Array
 from crmac_gym.support.inputs import check_count, choose

@@ -13,13 +13,13 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import typer
+from crmac_gym.registration import ENV_IDS
 
 from cases import TINY, UNEQUAL
 from crmac_agents.cli import app
 from crmac_agents.sweep import plan_cells
 from crmac_baselines import evaluate, solve, solve_constrained
 from crmac_gym import CrmacEnv, Episode
-from crmac_gym.registration import ENV_IDS
 from helpers import DATA, play, run_python, seeded_play
 
 NAMES = {

@@ -23,8 +23,8 @@ from crmac_baselines.support.progress import ProgressBar
 from crmac_baselines.support.storage import FileFormat, PathLike
 from crmac_baselines.unwrapping import ProblemLike
 from crmac_gym import Scenario
-from crmac_gym.problem import Problem
-from crmac_gym.rules import reward
+from crmac_gym.envs.problem import Problem
+from crmac_gym.model.rules import reward
 from crmac_gym.scenario import as_stored
 from crmac_gym.support.inputs import check_count, choose
 

@@ -3,6 +3,7 @@
 from crmac_baselines.bounds.bound import Bound, noncausal_bound
 from crmac_baselines.evaluation.diagnosis import Diagnosis, diagnose
 from crmac_baselines.evaluation.scores import Evaluation, evaluate
+from crmac_baselines.old_paths import MOVED_MODULES, MOVED_NAMES
 from crmac_baselines.policies.registry import make_policy
 from crmac_baselines.policy import NotExactError
 from crmac_baselines.solver.constrained import (
@@ -11,8 +12,8 @@ from crmac_baselines.solver.constrained import (
     with_shadow_price,
 )
 from crmac_baselines.solver.limits import Limits, TooLargeError
-from crmac_baselines.solver.priced import solve
 from crmac_baselines.solver.solution import Solution
+from crmac_baselines.solver.unconstrained import solve
 from crmac_gym.support.moved import forward_moved
 
 __all__ = [
@@ -33,14 +34,4 @@ __all__ = [
     "with_shadow_price",
 ]
 
-forward_moved(
-    __name__,
-    {
-        "support": "conic progress storage threads torch_state",
-        "solver": "bellman constrained forward limits lookahead tables",
-        "playing": "simulation",
-        "bounds": "relaxation",
-        "policies": "additive decomposed heuristics noncausal registry",
-        "evaluation": "diagnosis",
-    },
-)
+forward_moved(__name__, MOVED_MODULES, MOVED_NAMES)

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from crmac_gym import Scenario
+from crmac_gym.envs.problem import Problem
 from crmac_gym.formulas import Formula
-from crmac_gym.problem import Problem
+from crmac_gym.model.slot import Slot
 from crmac_gym.scenario.formula_fields import PER_SLOT, PER_USER, constants_of, formula_of
 from crmac_gym.scenario.quanta import as_written
-from crmac_gym.slot import Slot
 from crmac_gym.support.arrays import Floats
 from crmac_gym.support.inputs import brief
 
@@ -86,7 +86,9 @@ class Metrics:
         """By [column, slot]. Only the formulas in `which` are filled in, if it is given."""
         scenario, count = problem.scenario, len(slots.tau)
         values = self._constants | {name: x.T for name, x in slots._asdict().items()}
-        values["least_sensing_uj"] = as_written(problem.menu.sensing[0] * scenario.quantum_uj)
+        values["least_sensing_uj"] = as_written(
+            problem.action_table.sensing[0] * scenario.quantum_uj
+        )
         measured = np.zeros((self.width, count))
         for index in range(len(self.formulas)) if which is None else which:
             if "throughput" in self.formulas[index].names:

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from crmac_gym import Scenario
-from crmac_gym.batch import Batch
-from crmac_gym.problem import Problem
+from crmac_gym.envs.batch import Batch
+from crmac_gym.envs.problem import Problem
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Bools, Floats, Ints
 

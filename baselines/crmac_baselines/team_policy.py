@@ -9,7 +9,7 @@ import numpy as np
 
 from crmac_baselines.policy import Policy
 from crmac_gym import Scenario
-from crmac_gym.problem import Problem
+from crmac_gym.envs.problem import Problem
 from crmac_gym.spaces.grids import as_batch
 from crmac_gym.spaces.states import States, stages
 from crmac_gym.spaces.team import TeamCodec

@@ -10,7 +10,7 @@ import numpy as np
 from crmac_baselines.support.holdings import library_name
 from crmac_baselines.support.pickling import has_workers, worker_copies
 from crmac_gym import Scenario
-from crmac_gym.problem import Problem
+from crmac_gym.envs.problem import Problem
 from crmac_gym.scenario import as_scenario
 from crmac_gym.support.inputs import brief
 

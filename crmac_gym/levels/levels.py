@@ -23,7 +23,7 @@ from crmac_gym.support.inputs import (
     known_keys,
     plain,
 )
-from crmac_gym.support.readings import measurements
+from crmac_gym.traces.readings import measurements
 
 MAX_LEVELS = 1000
 _MAX_SUPPORT = 10_000_000

@@ -12,7 +12,7 @@ from crmac_gym.scenario.fields import ScenarioFields
 from crmac_gym.scenario.quanta import nearest_quanta
 from crmac_gym.support.arrays import Array, Floats
 from crmac_gym.support.inputs import check_count
-from crmac_gym.support.readings import as_flags, measurements
+from crmac_gym.traces.readings import as_flags, measurements
 
 _FAR_APART = 10
 _LEAST_CLOCK_ROWS = 50

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from crmac_gym.rules import Menu
+from crmac_gym.model.rules import ActionTable
 from crmac_gym.scenario import Scenario
 from crmac_gym.spaces.grids import Grid, as_batch
 from crmac_gym.support.arrays import Array, Floats, Ints
@@ -54,8 +54,10 @@ class ActionCodec:
         """For each axis of a box action, the values at which one bin gives way to the next."""
         return [np.linspace(-1, 1, size + 1)[1:-1] for size in self.grid.sizes]
 
-    def decode_unquantised(self, actions: Any, leading: tuple[int, ...]) -> tuple[Menu, Ints]:
-        """A menu with one row for each action, and the choices that pick from it.
+    def decode_unquantised(
+        self, actions: Any, leading: tuple[int, ...]
+    ) -> tuple[ActionTable, Ints]:
+        """An action table with one row for each action, and the choices that pick from it.
 
         The centre of a box bin means that bin's τ or power, and values between centres are
         interpolated. The lowest bin of a user's axis still sits the slot out.
@@ -69,7 +71,7 @@ class ActionCodec:
         powers = _interpolate(positions[:, 1:] - 1, scenario.powers_mw)
         own_power = np.where(positions[:, 1:] >= 1, 1 + np.arange(scenario.n_users), 0)
         choices = np.column_stack([np.arange(len(positions)), own_power])
-        return Menu.offering(scenario, times, powers, quantised=False), choices
+        return ActionTable.offering(scenario, times, powers, quantised=False), choices
 
     def _positions(self, actions: Any, leading: tuple[int, ...]) -> Floats:
         """Box actions in units of bins."""

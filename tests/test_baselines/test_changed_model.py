@@ -19,8 +19,8 @@ from crmac_baselines import (
 from crmac_baselines.policies.additive import AdditivePolicy, value_shape
 from crmac_baselines.policies.registry import POLICY_NAMES
 from crmac_gym import Episode
-from crmac_gym.batch import Batch
-from crmac_gym.problem import Problem
+from crmac_gym.envs.batch import Batch
+from crmac_gym.envs.problem import Problem
 from crmac_gym.sb3 import CrmacVecEnv
 from crmac_gym.spaces.team import TeamCodec
 from helpers import DATA

@@ -7,7 +7,7 @@ import pytest
 
 from cases import ENDLESS, HIDDEN, SHOWERS, UNEQUAL, WEATHER
 from crmac_gym import Episode
-from crmac_gym.registration import ENV_IDS
+from crmac_gym.envs.registration import ENV_IDS
 from helpers import HAS_NATIVE_VECTOR, needs_native_vector, play, random_actions
 
 VARIANTS = [(env_id, {}) for env_id in ENV_IDS] + [

@@ -17,11 +17,11 @@ from crmac_baselines.evaluation.scores import share
 from crmac_baselines.policies.registry import POLICIES, POLICY_NAMES
 from crmac_baselines.solver.constrained import UnreachableLimitError
 from crmac_baselines.solver.limits import NotExtendedError
-from crmac_baselines.solver.priced import has_optimum, optimum
+from crmac_baselines.solver.unconstrained import has_optimum, optimum
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
-from crmac_gym.problem import Problem
-from crmac_gym.rules import reward
+from crmac_gym.envs.problem import Problem
+from crmac_gym.model.rules import reward
 from crmac_gym.scenario import as_stored
 
 MOST_EXACT_STATES = 50_000_000  # beyond this a whole table of exact scores takes many minutes

@@ -15,7 +15,7 @@ from crmac_baselines.policies.registry import POLICY_NAMES
 from crmac_baselines.solver.solution import saved_scenario
 from crmac_baselines.unwrapping import ProblemLike
 from crmac_gym import Scenario
-from crmac_gym.problem import Problem
+from crmac_gym.envs.problem import Problem
 from crmac_gym.spaces.team import TeamCodec
 from crmac_gym.support.inputs import unknown
 

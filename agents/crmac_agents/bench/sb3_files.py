@@ -12,7 +12,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from crmac_baselines.adapters.training_env import forms_spoken
 from crmac_baselines.unwrapping import ProblemLike
-from crmac_gym.problem import Problem
+from crmac_gym.envs.problem import Problem
 from crmac_gym.sb3 import CrmacVecEnv
 
 # A file names no algorithm. It does name its policy's module, which tells these apart.

@@ -65,7 +65,7 @@ def bench(
     from crmac_agents.bench.contenders import load_contender, shared_scenario
     from crmac_agents.results import ENERGY, load_results
     from crmac_baselines.evaluation.fallback import Scorer
-    from crmac_gym.problem import Problem
+    from crmac_gym.envs.problem import Problem
 
     if team:
         importlib.import_module("crmac_gym.team_v0")  # a missing extra shows before any training
@@ -127,7 +127,7 @@ def evaluate(
     from crmac_agents.stored_score import Score
     from crmac_baselines.evaluation.fallback import Scorer
     from crmac_baselines.metrics import UNITS
-    from crmac_gym.problem import Problem
+    from crmac_gym.envs.problem import Problem
 
     if sample and Path(policy).suffix.lower() != ".zip":
         raise ValueError("--sample needs a Stable-Baselines3 .zip, such as a run's model.zip.")

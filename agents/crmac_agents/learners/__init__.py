@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from crmac_agents.learners.base import Learner
-from crmac_gym.problem import FORMS
+from crmac_gym.envs.problem import FORMS
 from crmac_gym.support.inputs import brief, check_count, check_number, choose, known_keys, plain
 from crmac_gym.support.settings_file import read_settings
 

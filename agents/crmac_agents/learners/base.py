@@ -8,7 +8,7 @@ from typing import Any
 from crmac_agents.learners.policy_file import TrainedPolicy
 from crmac_agents.learners.sizes import require_memory
 from crmac_gym import Scenario
-from crmac_gym.problem import Problem
+from crmac_gym.envs.problem import Problem
 
 MODEL_FILE = "model.zip"
 UNUSED_BY_CREDIT = ("clip_range_vf", "normalize_advantage", "target_kl")  # of PPO's settings

@@ -34,9 +34,9 @@ from crmac_agents.learners.sizes import checked_widths, require_memory
 from crmac_baselines.support.storage import atomic_write
 from crmac_baselines.support.torch_state import one_torch_thread
 from crmac_gym import Scenario
-from crmac_gym.history import History
-from crmac_gym.problem import Problem
-from crmac_gym.rules import reward
+from crmac_gym.envs.history import History
+from crmac_gym.envs.problem import Problem
+from crmac_gym.model.rules import reward
 from crmac_gym.sb3 import CrmacVecEnv, VecSlotHistory
 from crmac_gym.support.arrays import Array
 from crmac_gym.support.inputs import choose

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from crmac_baselines.policy import starting
-from crmac_gym.history import History, with_history
-from crmac_gym.problem import Problem
-from crmac_gym.rules import BUSY, takes_part
+from crmac_gym.envs.history import History, with_history
+from crmac_gym.envs.problem import Problem
+from crmac_gym.model.rules import BUSY, takes_part
 from crmac_gym.spaces.grids import as_batch
 from crmac_gym.spaces.states import stages
 from crmac_gym.spaces.team import TeamCodec
@@ -114,7 +114,9 @@ class HistoryNetwork(NetworkPolicy):
         actions = self._actions(with_history(batch, rows))
         choices = problem.action_codec.decode(actions, (count,))
         tau = choices[:, 0]
-        part = takes_part(choices[:, 1:], np.rint(states.battery), problem.menu.sensing[tau, None])
+        part = takes_part(
+            choices[:, 1:], np.rint(states.battery), problem.action_table.sensing[tau, None]
+        )
         tau_ms = np.array(problem.scenario.sensing_times_ms)[tau]
         ahead = [self.history.after(rows, tau_ms, part, np.full(count, x)) for x in range(2)]
         return (actions[0, ...] if np.ndim(observation) == 1 else actions), np.stack(ahead, axis=1)

@@ -8,7 +8,7 @@ from crmac_agents.learners.network import HistoryNetwork, NetworkPolicy, TeamNet
 from crmac_baselines.policies.additive import AdditivePolicy
 from crmac_baselines.support.storage import FileFormat, PathLike
 from crmac_gym import Scenario
-from crmac_gym.problem import Problem
+from crmac_gym.envs.problem import Problem
 from crmac_gym.scenario import as_stored
 
 POLICY_FORMAT = FileFormat("policy", 3)

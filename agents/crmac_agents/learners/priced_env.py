@@ -7,7 +7,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from crmac_agents.learners.reward_model import RewardModel
-from crmac_gym.rules import reward
+from crmac_gym.model.rules import reward
 from crmac_gym.support.arrays import Array
 
 

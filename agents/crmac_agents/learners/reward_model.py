@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from crmac_agents.learners.network import spread
 from crmac_agents.learners.shared_network import SharedNetwork, user_features
-from crmac_gym.history import History
-from crmac_gym.problem import Problem
+from crmac_gym.envs.history import History
+from crmac_gym.envs.problem import Problem
 from crmac_gym.support.arrays import Array
 
 _CHANCE_WIDTHS, _SIZE_WIDTHS = (16, 16), (32, 32)

@@ -6,8 +6,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from crmac_gym.history import History
-from crmac_gym.problem import Problem
+from crmac_gym.envs.history import History
+from crmac_gym.envs.problem import Problem
 from crmac_gym.support.arrays import Array
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from itertools import pairwise
 
-from crmac_gym.batch.batch import MAX_BATCH_BYTES
+from crmac_gym.envs.batch.batch import MAX_BATCH_BYTES
 from crmac_gym.support.inputs import brief, check_count
 
 MOST_LAYERS, MOST_WEIGHTS = 100, 20_000_000

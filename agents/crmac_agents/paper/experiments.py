@@ -11,10 +11,10 @@ from crmac_agents.workers import in_workers
 from crmac_baselines import noncausal_bound, solve
 from crmac_baselines.offline import KnownPath, alternate, exhaustive_search
 from crmac_baselines.playing.simulation import standard_error
-from crmac_baselines.solver.priced import solve_all_sensing
+from crmac_baselines.solver.unconstrained import solve_all_sensing
 from crmac_baselines.support.progress import ProgressBar, no_progress
 from crmac_gym import Episode, Levels, Scenario
-from crmac_gym.problem import Problem
+from crmac_gym.envs.problem import Problem
 
 SHORT_HORIZONS, LONG_HORIZONS = (2, 3, 4), (10, 15, 20)
 HARVEST_MEANS_UJ = (0.25, 0.5, 1.0, 1.5, 2.0)

@@ -8,10 +8,10 @@ from crmac_baselines import diagnose
 from crmac_baselines.adapters.connecting import connected
 from crmac_baselines.playing.probing import conduct_of
 from crmac_baselines.policy import Policy
-from crmac_baselines.solver.priced import optimum, solve_at
+from crmac_baselines.solver.unconstrained import optimum, solve_at
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
-from crmac_gym.rules import FREE, sendable, takes_part
+from crmac_gym.model.rules import FREE, sendable, takes_part
 from crmac_gym.spaces.states import States, stages
 
 _FRONTIER_PRICES = 25  # odd, so that the shadow price is among them
@@ -79,14 +79,15 @@ def _map_states(scenario: Scenario) -> tuple[States, str]:
 def _policy_map(policy: Policy, states: States) -> PolicyMap:
     """What happens, not what is asked for: a request is clipped to the battery."""
     problem = policy.problem
-    scenario, menu, powers, times = problem.scenario, problem.menu, [], []
+    scenario, action_table, powers, times = problem.scenario, problem.action_table, [], []
     for (tau, *choices), batteries in zip(policy.act(states), states.battery, strict=True):
-        sensing = menu.sensing[tau]
+        sensing = action_table.sensing[tau]
         part = [takes_part(*user, sensing) for user in zip(choices, batteries, strict=True)]
         energy = (
-            sendable(menu.request[tau, choices[0]], batteries[0], sensing) * scenario.quantum_uj
+            sendable(action_table.request[tau, choices[0]], batteries[0], sensing)
+            * scenario.quantum_uj
         )
-        powers.append(energy / menu.airtime_ms[tau] if part[0] else None)
+        powers.append(energy / action_table.airtime_ms[tau] if part[0] else None)
         times.append(scenario.sensing_times_ms[tau] if any(part) else None)
     rows = len(scenario.per_user("h")[0])
     return PolicyMap(

@@ -14,7 +14,7 @@ from crmac_baselines.adapters.layers import Role, role_of
 from crmac_baselines.support.storage import atomic_write
 from crmac_baselines.unwrapping import difference, layers_of, problems_in, stacks_of
 from crmac_gym import CrmacEnv, Scenario
-from crmac_gym.problem import Problem
+from crmac_gym.envs.problem import Problem
 
 _WATCHING = Role.NEUTRAL, Role.REWARDS
 _FILLED_IN = Role.OBSERVATION, Role.ACTION, Role.NORMALISER  # by `evaluate`, from a model's env

@@ -21,7 +21,7 @@ from crmac_baselines.support.holdings import holdings
 from crmac_baselines.support.seeding import seeded
 from crmac_baselines.unwrapping import ProblemLike, as_problem, is_env
 from crmac_gym import CrmacEnv, Scenario
-from crmac_gym.problem import Problem
+from crmac_gym.envs.problem import Problem
 
 _UNMASKED = "The policy takes action masks, and this env has none."
 

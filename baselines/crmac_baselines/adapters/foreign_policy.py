@@ -11,7 +11,7 @@ from crmac_baselines.adapters.layers import Role
 from crmac_baselines.adapters.wrappers import Wrapping, preprocess
 from crmac_baselines.policy import Policy
 from crmac_baselines.support.torch_state import one_torch_thread
-from crmac_gym.batch import Batch
+from crmac_gym.envs.batch import Batch
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Floats, Ints
 

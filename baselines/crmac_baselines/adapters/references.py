@@ -10,8 +10,8 @@ from crmac_baselines.adapters.foreign_policy import ForeignPolicy
 from crmac_baselines.adapters.layers import Role
 from crmac_baselines.adapters.wrappers import Wrapping
 from crmac_baselines.policy import Policy
-from crmac_gym.batch import Batch
-from crmac_gym.problem import Problem
+from crmac_gym.envs.batch import Batch
+from crmac_gym.envs.problem import Problem
 from crmac_gym.support.arrays import Array
 
 _TRIAL_STATES = 16

@@ -14,8 +14,8 @@ from crmac_baselines.metrics import Metrics
 from crmac_baselines.support.holdings import library_name
 from crmac_baselines.unwrapping import is_single, stacks_of
 from crmac_gym import Episode
-from crmac_gym.batch import Batch
-from crmac_gym.slot import Slot
+from crmac_gym.envs.batch import Batch
+from crmac_gym.model.slot import Slot
 from crmac_gym.support.arrays import Array, Bools, Floats
 
 TALLIES = ("throughput", "cost", "reward", "slots")

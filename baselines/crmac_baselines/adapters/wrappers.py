@@ -23,8 +23,8 @@ from crmac_baselines.unwrapping import (
     stacks_of,
 )
 from crmac_gym import CrmacEnv, ScenarioWarning
-from crmac_gym.batch import Batch
-from crmac_gym.problem import Problem
+from crmac_gym.envs.batch import Batch
+from crmac_gym.envs.problem import Problem
 from crmac_gym.support.arrays import Array
 
 _TRIAL_EPISODES, _TRIAL_SLOTS, _TRIAL_SAMPLES = 32, 32, 640

@@ -17,7 +17,7 @@ from crmac_baselines.support.progress import ProgressBar
 from crmac_baselines.support.threads import in_threads, thread_count
 from crmac_baselines.unwrapping import ProblemLike
 from crmac_gym import Episode, Scenario, ScenarioWarning
-from crmac_gym.problem import Problem
+from crmac_gym.envs.problem import Problem
 from crmac_gym.support.arrays import Floats
 from crmac_gym.support.inputs import check_count, choose
 

@@ -10,9 +10,9 @@ from crmac_baselines.solver.max_plus import max_plus_by_lane
 from crmac_baselines.solver.tables import Moves, Options, Tables
 from crmac_baselines.support.threads import in_threads
 from crmac_gym import Scenario
-from crmac_gym.kernels import kernel
-from crmac_gym.rules import reward
-from crmac_gym.sampling import split_draws
+from crmac_gym.model.kernels import kernel
+from crmac_gym.model.rules import reward
+from crmac_gym.model.sampling import split_draws
 from crmac_gym.scenario.battery import Charger
 from crmac_gym.scenario.fields import LAW_FIELDS
 from crmac_gym.spaces.states import nearest_levels
@@ -44,7 +44,7 @@ def foresee(
     g, h = np.ascontiguousarray(g), np.ascontiguousarray(h)
     harvests, reached = _recharging(scenario, known.harvest_uj)
     first_pu = split_draws(draws[:, -1]).pu_active.astype(np.int64) * (len(tables.pu) - 1)
-    starts = np.arange(len(batteries)) if best_start else np.flatnonzero(tables.sources.start)
+    starts = np.arange(len(batteries)) if best_start else np.flatnonzero(tables.transitions.start)
     returns, values = np.empty(len(draws)), np.empty((len(draws), slots, tables.cells[0]))
     model = float(scenario.price), tables.moves, tables.options, batteries, reached
 

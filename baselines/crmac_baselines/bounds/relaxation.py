@@ -32,10 +32,10 @@ import numpy as np
 
 from crmac_baselines.solver.limits import NotExtendedError, beyond_relaxation, refuse_own_rules
 from crmac_baselines.support.conic import ConicProgram
-from crmac_gym.detector import sample_count
-from crmac_gym.problem import Problem
-from crmac_gym.rules import Menu, cost, recharge
-from crmac_gym.sampling import split_draws
+from crmac_gym.envs.problem import Problem
+from crmac_gym.model.detector import sample_count
+from crmac_gym.model.rules import ActionTable, cost, recharge
+from crmac_gym.model.sampling import split_draws
 from crmac_gym.scenario.quanta import nearest_quanta
 from crmac_gym.support.arrays import Floats
 
@@ -72,7 +72,7 @@ class Relaxation:
         refuse_own_rules("The relaxation", problem.scenario, uncovered, instead)
         self._problem, self._best_start = problem, best_start
         spans, counts = _time_spans(problem), _count_spans(problem.scenario.n_users)
-        modes = [_mode(problem, menu, *count) for menu in spans for count in counts]
+        modes = [_mode(problem, action_table, *count) for action_table in spans for count in counts]
         self._modes = _Modes(*np.array(modes).T)
 
     def optimum(self, draws: Floats) -> float:
@@ -137,18 +137,18 @@ class Relaxation:
         return np.array(levels)
 
 
-def _time_spans(problem: Problem) -> list[Menu]:
-    """For each span of sensing times, a menu that holds every extreme reached in it."""
+def _time_spans(problem: Problem) -> list[ActionTable]:
+    """For each span of sensing times, an action table that holds every extreme reached in it."""
     scenario, powers = problem.scenario, np.array(problem.scenario.powers_mw[-1:])
     times, rate = scenario.sensing_times_ms, scenario.sample_rate_hz
     if problem.quantised:
-        return [Menu.offering(scenario, np.array([time]), powers, True) for time in times]
-    menus = []
+        return [ActionTable.offering(scenario, np.array([time]), powers, True) for time in times]
+    action_tables = []
     for low, high in dict.fromkeys(pairwise(np.geomspace(times[0], times[-1], _TIME_SPANS + 1))):
         samples = np.arange(sample_count(low, rate), sample_count(high, rate) + 1)
         inside = np.append(np.clip(samples * 1000 / rate, low, high), [low, high])
-        menus.append(Menu.offering(scenario, inside, powers, False))
-    return menus
+        action_tables.append(ActionTable.offering(scenario, inside, powers, False))
+    return action_tables
 
 
 def _count_spans(users: int) -> list[tuple[int, int]]:
@@ -157,15 +157,15 @@ def _count_spans(users: int) -> list[tuple[int, int]]:
     return [(low, min(high - 1, users)) for low, high in pairwise(starts) if low <= users]
 
 
-def _mode(problem: Problem, menu: Menu, fewest: int, most: int) -> tuple[float, ...]:
+def _mode(problem: Problem, action_table: ActionTable, fewest: int, most: int) -> tuple[float, ...]:
     activity = problem.scenario.pu_activity
-    quiet, misses = np.sort(1 - menu.firing, axis=2).swapaxes(0, 1)
+    quiet, misses = np.sort(1 - action_table.firing, axis=2).swapaxes(0, 1)
     return (
         fewest,
         most,
-        menu.airtime_ms.max(),
-        menu.sensing.min(),
-        menu.request.max(),
+        action_table.airtime_ms.max(),
+        action_table.sensing.min(),
+        action_table.request.max(),
         (1 - activity) * quiet[:, -fewest:].prod(axis=1).max(),
         activity * misses[:, -fewest:].prod(axis=1).max(),
         (1 - activity) * quiet[:, :most].prod(axis=1).min(),

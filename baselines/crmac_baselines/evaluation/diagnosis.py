@@ -13,12 +13,12 @@ from crmac_baselines.evaluation.plan import make_plan
 from crmac_baselines.solver.forward import carry_forward
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, Size, refuse_hidden_pu
 from crmac_baselines.solver.lookahead import LookaheadPolicy
-from crmac_baselines.solver.priced import optimum
+from crmac_baselines.solver.state_batches import StateBatch
 from crmac_baselines.solver.tables import Moves, Options, continuation
-from crmac_baselines.solver.visits import Visits
+from crmac_baselines.solver.unconstrained import optimum
 from crmac_baselines.unwrapping import ProblemLike
-from crmac_gym.kernels import kernel
-from crmac_gym.rules import reward
+from crmac_gym.model.kernels import kernel
+from crmac_gym.model.rules import reward
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Floats, Ints
 from crmac_gym.support.inputs import check_count
@@ -111,9 +111,9 @@ class _Ledger:
         self._kinship = _Kinship(*(np.tile(column, len(tables.pu)) for column in kinship))
         self._repeats = scenario.horizon if scenario.continuing else 1  # slots in a visit
 
-    def enter(self, visits: Visits) -> None:
+    def enter(self, batch: StateBatch) -> None:
         optimal, tables, kinship = self._optimal, self._optimal.tables, self._kinship
-        losses = np.zeros((len(visits.mass), len(DECISIONS)))
+        losses = np.zeros((len(batch.mass), len(DECISIONS)))
         scratch = (
             np.empty(len(kinship.tau)),
             np.empty(kinship.tau.max() + 1),
@@ -127,28 +127,28 @@ class _Ledger:
             kinship,
             optimal.price,
         )
-        _losses(*model, optimal.values[visits.slot], visits, *scratch, losses)
-        mass, loss = self._repeats * visits.mass, losses.sum(axis=1)
+        _losses(*model, optimal.values[batch.slot], batch, *scratch, losses)
+        mass, loss = self._repeats * batch.mass, losses.sum(axis=1)
         regrets = mass * loss
         self.by_decision += mass @ losses
-        self.by_slot[visits.slot : visits.slot + self._repeats] += regrets.sum() / self._repeats
+        self.by_slot[batch.slot : batch.slot + self._repeats] += regrets.sum() / self._repeats
         for by_level, levels in zip(
-            self.by_battery, tables.batteries[visits.core % len(tables.batteries)].T, strict=True
+            self.by_battery, tables.batteries[batch.core % len(tables.batteries)].T, strict=True
         ):
             by_level += np.bincount(levels, regrets, len(by_level))
         floor = self.costliest[-1].regret if 0 < self._top == len(self.costliest) else 0.0
         costly = np.flatnonzero(regrets > floor)
         for row in costly[np.argsort(-regrets[costly])[: self._top]]:
-            self.costliest.append(self._describe(visits, row, loss[row]))
+            self.costliest.append(self._describe(batch, row, loss[row]))
         self.costliest = sorted(self.costliest, key=lambda state: -state.regret)[: self._top]
 
-    def _describe(self, visits: Visits, row: int, loss: float) -> CostlyState:
-        tables, probability = self._optimal.tables, visits.mass[row]
+    def _describe(self, batch: StateBatch, row: int, loss: float) -> CostlyState:
+        tables, probability = self._optimal.tables, batch.mass[row]
         scenario = tables.scenario
-        state = States(visits.states[row : row + 1], scenario.n_users)
-        action = visits.actions[min(row, len(visits.actions) - 1), visits.chances[row].argmax()]
+        state = States(batch.states[row : row + 1], scenario.n_users)
+        action = batch.actions[min(row, len(batch.actions) - 1), batch.chances[row].argmax()]
         return CostlyState(
-            slot=visits.slot,
+            slot=batch.slot,
             g=state.g[0].tolist(),
             h=state.h[0].tolist(),
             battery_uj=(state.battery[0] * scenario.quantum_uj).round(12).tolist(),
@@ -171,15 +171,15 @@ def _losses(
     kinship: _Kinship,
     price: float,
     values: Floats,
-    visits: Visits,
+    batch: StateBatch,
     worth: Floats,
     best_by_tau: Floats,
     best_by_team: Floats,
     losses: Floats,
 ) -> None:
     for state in range(len(losses)):
-        core, g, h = visits.core[state], visits.g[state], visits.h[state]
-        battery, ahead = core % len(move_of), values[:, visits.context[state]]
+        core, g, h = batch.core[state], batch.g[state], batch.h[state]
+        battery, ahead = core % len(move_of), values[:, batch.context[state]]
         best_by_tau[:], best_by_team[:], best = -np.inf, -np.inf, -np.inf
         for move in options.move[options.starts[core] : options.starts[core + 1]]:
             now = reward(price, moves.throughput[h, move], moves.cost[g, move])
@@ -187,9 +187,9 @@ def _losses(
             tau, team = kinship.tau[move], kinship.team[move]
             best, best_by_tau[tau] = max(best, score), max(best_by_tau[tau], score)
             best_by_team[team] = max(best_by_team[team], score)
-        actions = visits.actions[min(state, len(visits.actions) - 1)]
+        actions = batch.actions[min(state, len(batch.actions) - 1)]
         for k in range(len(actions)):
-            move, chance = move_of[battery, actions[k]] + first_move[core], visits.chances[state, k]
+            move, chance = move_of[battery, actions[k]] + first_move[core], batch.chances[state, k]
             given_tau = best if kinship.nobody[move] else best_by_tau[kinship.tau[move]]
             given_team = best_by_team[kinship.team[move]]
             losses[state, 0] += chance * (best - given_tau)

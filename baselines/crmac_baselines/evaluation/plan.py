@@ -11,9 +11,9 @@ from crmac_baselines.playing.episodes import Episodes
 from crmac_baselines.playing.probing import Conduct, conduct_of
 from crmac_baselines.policy import NotExactError, Policy
 from crmac_baselines.solver.limits import Limits, Size, beyond_relaxation
-from crmac_baselines.solver.outcomes import bytes_for
-from crmac_baselines.solver.priced import has_optimum, optimal_bracket, optimum
-from crmac_gym.problem import Problem
+from crmac_baselines.solver.metric_sums import bytes_for
+from crmac_baselines.solver.unconstrained import has_optimum, optimal_bracket, optimum
+from crmac_gym.envs.problem import Problem
 
 NO_OPTIMUM = "No exact optimum exists for this problem, so scores are set against an upper bound."
 _MASKED = (

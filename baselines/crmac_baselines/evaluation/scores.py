@@ -20,8 +20,8 @@ from crmac_baselines.support.holdings import holdings
 from crmac_baselines.support.seeding import seeded
 from crmac_baselines.unwrapping import ProblemLike
 from crmac_gym import Episode
-from crmac_gym.problem import Problem
-from crmac_gym.rules import reward
+from crmac_gym.envs.problem import Problem
+from crmac_gym.model.rules import reward
 from crmac_gym.support.inputs import check_count
 
 _UNSETTLED = (

@@ -15,7 +15,7 @@ from crmac_gym.scenario.fields import FORMULA_FIELDS
 from crmac_gym.scenario.quanta import EPSILON
 from crmac_gym.support.arrays import Bools, Floats, read_only
 from crmac_gym.support.inputs import brief
-from crmac_gym.support.readings import measurements
+from crmac_gym.traces.readings import measurements
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ import numpy as np
 from crmac_baselines.offline.convex import CertifiedAllocation, global_optimum
 from crmac_baselines.offline.path import KnownPath, Schedule
 from crmac_baselines.solver.limits import TooLargeError
-from crmac_gym.rules import Menu, found_busy
+from crmac_gym.model.rules import ActionTable, found_busy
 
 MAX_USER_SLOTS = 16
 
@@ -45,10 +45,10 @@ def heuristic_schedule(path: KnownPath) -> Schedule:
     The detectors run for τ_l, the optimal sensing time, on the episode's own draws.
     """
     scenario, charge, senses, busy = path.scenario, path.initial_uj, [], []
-    menu = Menu.of(scenario.replace(access="sensed"), quantised=False)
+    action_table = ActionTable.of(scenario.replace(access="sensed"), quantised=False)
     price = scenario.sensing_power_mw * scenario.sensing_times_ms[0]
     for slot, draws in enumerate(path.episode.to_draws()):
         senses.append(charge > price)
-        busy.append(found_busy(menu, scenario.n_users, 0, senses[-1], draws))
+        busy.append(found_busy(action_table, scenario.n_users, 0, senses[-1], draws))
         charge = path.recharged(charge - price * senses[-1], slot)
     return Schedule(np.array(senses), np.array(busy))

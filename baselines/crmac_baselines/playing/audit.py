@@ -12,7 +12,7 @@ from crmac_baselines.adapters.rollout import Rollout
 from crmac_baselines.adapters.wrappers import Wrapping
 from crmac_baselines.playing.probing import really_differ
 from crmac_baselines.policy import Policy
-from crmac_gym.batch import Batch
+from crmac_gym.envs.batch import Batch
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Ints
 

@@ -9,8 +9,8 @@ import numpy as np
 from crmac_baselines.metrics import Metrics
 from crmac_baselines.policy import Policy
 from crmac_gym import Episode, Scenario
-from crmac_gym.batch import Batch
-from crmac_gym.problem import Problem, as_episodes
+from crmac_gym.envs.batch import Batch
+from crmac_gym.envs.problem import Problem, as_episodes
 from crmac_gym.support.arrays import Floats
 from crmac_gym.support.inputs import check_count
 

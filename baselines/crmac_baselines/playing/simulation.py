@@ -18,9 +18,9 @@ from crmac_baselines.playing.episodes import (
 )
 from crmac_baselines.policy import Policy
 from crmac_baselines.support.progress import ProgressBar
-from crmac_gym.batch import Batch
-from crmac_gym.problem import Problem
-from crmac_gym.rules import reward
+from crmac_gym.envs.batch import Batch
+from crmac_gym.envs.problem import Problem
+from crmac_gym.model.rules import reward
 from crmac_gym.support.arrays import Floats, Ints
 
 _GROUPS = 50  # independent ones, for an error bar that is itself good to 10%

@@ -1,5 +1,6 @@
 """Looking ahead on a value that is a sum of one function per battery, for any number of users."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,10 @@ from crmac_baselines.policies.formula_search import (
 from crmac_baselines.policy import Policy
 from crmac_baselines.support.threads import in_threads
 from crmac_gym import Scenario
-from crmac_gym.kernels import helper, kernel
-from crmac_gym.problem import Problem
-from crmac_gym.rules import (
-    Menu,
+from crmac_gym.envs.problem import Problem
+from crmac_gym.model.kernels import helper, kernel
+from crmac_gym.model.rules import (
+    ActionTable,
     Rules,
     activity_after,
     cost,
@@ -50,7 +51,11 @@ class AdditivePolicy(Policy):
         self.values = np.zeros(shape) if values is None else values
         if self.values.shape != shape:
             raise ValueError(f"The battery values have shape {self.values.shape}, not {shape}.")
-        self._rules, self._menu = Rules.of(scenario), Menu.of(scenario)
+        self._rules = Rules.of(scenario)
+
+    @cached_property
+    def _action_table(self) -> ActionTable:
+        return ActionTable.of(self.problem.scenario)
 
     @property
     def by_harvest(self) -> Floats:
@@ -70,13 +75,15 @@ class AdditivePolicy(Policy):
         scenario, users = self.problem.scenario, states.n_users
         situations = self._situations(states)
         if payoff := self.problem.payoff:
-            return FormulaSearch(payoff, self._menu, scenario.price, self.values)(situations)
+            return FormulaSearch(payoff, self._action_table, scenario.price, self.values)(
+                situations
+            )
         choices, scores = np.zeros((len(states), 1 + users), np.int64), np.empty(len(states))
 
         def job(thread: int, share: slice) -> None:
             # The spare entries keep two threads' plans off each other's cache lines.
             plan = _Plan(*(np.empty(users + 128, kind)[:users] for kind in (int, bool, float)))
-            model = self._rules, self._menu, self.values.ravel()
+            model = self._rules, self._action_table, self.values.ravel()
             _search(*model, situations.cut(share), plan, choices[share], scores[share])
 
         in_threads(job, len(states), least_each=256)
@@ -127,13 +134,19 @@ _Terms = tuple[float, float, float, float]  # signal, leak, value if free, value
 
 @helper
 def _terms(
-    menu: Menu, tau: int, values: Floats, situations: Situations, state: int, user: int, choice: int
+    action_table: ActionTable,
+    tau: int,
+    values: Floats,
+    situations: Situations,
+    state: int,
+    user: int,
+    choice: int,
 ) -> _Terms:
     """What one user's choice adds to each sum."""
     left, energy = situations.battery[state, user], 0.0
     if choice:
-        energy = sendable(menu.request[tau, choice], left, menu.sensing[tau])
-        left -= int(menu.sensing[tau])
+        energy = sendable(action_table.request[tau, choice], left, action_table.sensing[tau])
+        left -= int(action_table.sensing[tau])
     g, h = situations.g[state, user], situations.h[state, user]
     left += situations.row[state, user]
     return energy * h, energy * g, values[left - int(energy)], values[left]
@@ -155,7 +168,7 @@ def _score(rules: Rules, airtime: float, sums: _Terms, chances: tuple[float, flo
 @helper
 def _climb(
     rules: Rules,
-    menu: Menu,
+    action_table: ActionTable,
     tau: int,
     values: Floats,
     situations: Situations,
@@ -164,28 +177,28 @@ def _climb(
     start: int,
 ) -> float:
     """Give every user the choice `start`, then change one at a time while that helps."""
-    users, airtime, sums = len(plan.part), menu.airtime_ms[tau], (0.0, 0.0, 0.0, 0.0)
+    users, airtime, sums = len(plan.part), action_table.airtime_ms[tau], (0.0, 0.0, 0.0, 0.0)
     activity, battery = situations.activity[state], situations.battery[state]
     for user in range(users):
-        plan.part[user] = takes_part(start, battery[user], menu.sensing[tau])
+        plan.part[user] = takes_part(start, battery[user], action_table.sensing[tau])
         plan.choice[user] = start * plan.part[user]
-        own = _terms(menu, tau, values, situations, state, user, plan.choice[user])
+        own = _terms(action_table, tau, values, situations, state, user, plan.choice[user])
         sums = _add(sums, own, 1.0)
-    chances = free_chances(activity, menu, tau, plan.part, plan.tally)
+    chances = free_chances(activity, action_table, tau, plan.part, plan.tally)
     best, settled = _score(rules, airtime, sums, chances), 0
     for turn in range(MOST_SWEEPS * users):
         user = turn % users
         # Nobody leaves in the first sweep: a listener's worth shows only once someone sends.
         least = start if turn < users else 0
         settled += least == 0
-        if takes_part(1, battery[user], menu.sensing[tau]):
-            own = _terms(menu, tau, values, situations, state, user, plan.choice[user])
+        if takes_part(1, battery[user], action_table.sensing[tau]):
+            own = _terms(action_table, tau, values, situations, state, user, plan.choice[user])
             others = _add(sums, own, -1.0)
-            for choice in range(least, menu.request.shape[1]):
+            for choice in range(least, action_table.request.shape[1]):
                 if choice <= 1:
                     plan.part[user] = choice == 1
-                    chances = free_chances(activity, menu, tau, plan.part, plan.tally)
-                new = _terms(menu, tau, values, situations, state, user, choice)
+                    chances = free_chances(activity, action_table, tau, plan.part, plan.tally)
+                new = _terms(action_table, tau, values, situations, state, user, choice)
                 trial = _add(others, new, 1.0)
                 score = _score(rules, airtime, trial, chances)
                 if score > best + LEAST_GAIN:
@@ -199,7 +212,7 @@ def _climb(
 @kernel
 def _search(
     rules: Rules,
-    menu: Menu,
+    action_table: ActionTable,
     values: Floats,
     situations: Situations,
     plan: _Plan,
@@ -208,9 +221,9 @@ def _search(
 ) -> None:
     for state in range(len(scores)):
         scores[state] = -np.inf
-        for tau in range(len(menu.sensing)):
+        for tau in range(len(action_table.sensing)):
             for start in range(2):
-                score = _climb(rules, menu, tau, values, situations, state, plan, start)
+                score = _climb(rules, action_table, tau, values, situations, state, plan, start)
                 if score > scores[state]:
                     scores[state], choices[state, 0] = score, tau
                     for user in range(len(plan.part)):

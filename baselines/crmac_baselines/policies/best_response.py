@@ -14,14 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from crmac_baselines.solver.limits import Estimate, Limits, NotExtendedError, Size
-from crmac_baselines.solver.sources import all_points, strides_of
 from crmac_baselines.solver.tables import Moves, Tables, continuation
+from crmac_baselines.solver.transitions import all_points, strides_of
 from crmac_baselines.support.progress import ProgressBar
 from crmac_baselines.team_policy import LocalStates, LocalTable, TeamTables
 from crmac_gym import Scenario
-from crmac_gym.kernels import helper, kernel
-from crmac_gym.problem import Problem
-from crmac_gym.rules import reward
+from crmac_gym.envs.problem import Problem
+from crmac_gym.model.kernels import helper, kernel
+from crmac_gym.model.rules import reward
 from crmac_gym.spaces.team import TeamCodec
 from crmac_gym.support.arrays import Array, Floats, Ints, read_only
 
@@ -106,7 +106,7 @@ class _Search:
                 for user in range(len(rows)):
                     gain = max(gain, self._improve(rows, user, mass, ahead))
                 now = self._pass(rows, mass, ahead)[0]
-                ahead = tables.sources.values_before(now)
+                ahead = tables.transitions.values_before(now)
             progress.advance()
         return float((now * tables.start).sum()), plan
 
@@ -134,7 +134,7 @@ class _Search:
         masses = [self._tables.start + stray]
         for slot in range(self._scenario.horizon - 1):
             left = self._pass([table[slot] for table in plan], masses[-1], nothing)[1]
-            masses.append(self._tables.sources.mass_after(left) + stray)
+            masses.append(self._tables.transitions.mass_after(left) + stray)
         return masses
 
     def _pass(self, rows: list[Ints], mass: Floats, ahead: Floats) -> tuple[Floats, Floats]:

@@ -9,12 +9,12 @@ from crmac_baselines.playing.episodes import with_horizon
 from crmac_baselines.policies.additive import AdditivePolicy, value_shape
 from crmac_baselines.solver.limits import Estimate, Limits, Size, alike_users
 from crmac_baselines.solver.lookahead import LookaheadPolicy
-from crmac_baselines.solver.sources import transitions_of
 from crmac_baselines.solver.tables import Tables
+from crmac_baselines.solver.transitions import transitions_of
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
-from crmac_gym.batch import Batch
-from crmac_gym.problem import Problem
+from crmac_gym.envs.batch import Batch
+from crmac_gym.envs.problem import Problem
 from crmac_gym.spaces.states import States, stages
 from crmac_gym.support.arrays import Floats, Ints, read_only
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crmac_gym.kernels import kernel
-from crmac_gym.payoff import Payoff, outcome_chances
-from crmac_gym.rules import Menu, free_chances, reward, sendable, takes_part
-from crmac_gym.slot import Attempts
+from crmac_gym.model.kernels import kernel
+from crmac_gym.model.payoff import Payoff, outcome_chances
+from crmac_gym.model.rules import ActionTable, free_chances, reward, sendable, takes_part
+from crmac_gym.model.slot import Attempts
 from crmac_gym.support.arrays import Bools, Floats, Ints
 
 MOST_SWEEPS = 8
@@ -35,24 +35,31 @@ class Situations(NamedTuple):
 
 
 class FormulaSearch:
-    def __init__(self, payoff: Payoff, menu: Menu, price: float, values: Floats) -> None:
-        self._payoff, self._menu, self._price, self._values = payoff, menu, price, values.ravel()
+    def __init__(
+        self, payoff: Payoff, action_table: ActionTable, price: float, values: Floats
+    ) -> None:
+        self._payoff, self._action_table, self._price, self._values = (
+            payoff,
+            action_table,
+            price,
+            values.ravel(),
+        )
 
     def __call__(self, situations: Situations) -> tuple[Ints, Floats]:
         """The best choices found in each state, and their scores."""
         count, users = situations.g.shape
         choices, scores = np.empty((count, 1 + users), np.int64), np.empty(count)
-        size = max(1, _NUMBERS_AT_A_TIME // (3 * users * self._menu.request.size))
+        size = max(1, _NUMBERS_AT_A_TIME // (3 * users * self._action_table.request.size))
         for first in range(0, count, size):
             own = slice(first, first + size)
             choices[own], scores[own] = self._climb(situations.cut(own))
         return choices, scores
 
     def _climb(self, situations: Situations) -> tuple[Ints, Floats]:
-        (count, users), (times, options) = situations.g.shape, self._menu.request.shape
+        (count, users), (times, options) = situations.g.shape, self._action_table.request.shape
         state, tau, start = np.indices((count, times, 3)).reshape(3, -1)
         first_choice = np.array([0, 1, options - 1])[start]
-        battery, sensing = situations.battery[state], self._menu.sensing[tau, None]
+        battery, sensing = situations.battery[state], self._action_table.sensing[tau, None]
         able = takes_part(1, battery, sensing)
         plans = np.column_stack([tau, first_choice[:, None] * able])
         best, settled = self._scores(situations, state, plans), np.zeros(len(state), np.int64)
@@ -63,7 +70,9 @@ class FormulaSearch:
                 np.arange(options) >= least[:, None]
             )
             # Once one choice empties the battery, the higher ones do just the same.
-            worth_trying[:, 2:] &= self._menu.request[tau, 1:-1] < battery[:, [user]] - sensing
+            worth_trying[:, 2:] &= (
+                self._action_table.request[tau, 1:-1] < battery[:, [user]] - sensing
+            )
             worth_trying[np.arange(len(plans)), plans[:, 1 + user]] = False
             climb, choice = np.nonzero(worth_trying)
             trials, scores = plans[climb], np.full(worth_trying.shape, -np.inf)
@@ -83,15 +92,19 @@ class FormulaSearch:
         users = situations.g.shape[1]
         by_user, by_plan = np.empty((4, users, len(plans))), np.empty((3, len(plans)))
         scratch = np.empty(users, np.bool_), np.empty(users)
-        _prepare(self._menu, self._values, situations, state, plans, by_user, by_plan, *scratch)
+        _prepare(
+            self._action_table, self._values, situations, state, plans, by_user, by_plan, *scratch
+        )
         chances = outcome_chances(situations.activity[state], *by_plan[:2])
-        figures = self._payoff.expected(Attempts(self._menu, plans[:, 0], *by_user), chances)
+        figures = self._payoff.expected(
+            Attempts(self._action_table, plans[:, 0], *by_user), chances
+        )
         return np.asarray(reward(self._price, *figures) + by_plan[2])
 
 
 @kernel
 def _prepare(
-    menu: Menu,
+    action_table: ActionTable,
     values: Floats,
     situations: Situations,
     states: Ints,
@@ -106,13 +119,16 @@ def _prepare(
         tau, if_free, if_busy = plans[plan, 0], 0.0, 0.0
         for user in range(len(part)):
             choice, battery = plans[plan, 1 + user], situations.battery[state, user]
-            part[user] = joins = takes_part(choice, battery, menu.sensing[tau])
-            energy = sendable(menu.request[tau, choice], battery, menu.sensing[tau]) * joins
+            part[user] = joins = takes_part(choice, battery, action_table.sensing[tau])
+            energy = (
+                sendable(action_table.request[tau, choice], battery, action_table.sensing[tau])
+                * joins
+            )
             by_user[0, user, plan], by_user[1, user, plan] = joins, energy
             by_user[2, user, plan] = situations.g[state, user]
             by_user[3, user, plan] = situations.h[state, user]
-            left = situations.row[state, user] + battery - int(menu.sensing[tau]) * joins
+            left = situations.row[state, user] + battery - int(action_table.sensing[tau]) * joins
             if_free, if_busy = if_free + values[left - int(energy)], if_busy + values[left]
-        idle, active = free_chances(situations.activity[state], menu, tau, part, tally)
+        idle, active = free_chances(situations.activity[state], action_table, tau, part, tally)
         by_plan[0, plan], by_plan[1, plan] = idle, active
         by_plan[2, plan] = (idle + active) * if_free + (1 - idle - active) * if_busy

@@ -3,7 +3,7 @@
 import numpy as np
 
 from crmac_baselines.policy import Policy
-from crmac_gym.problem import Problem
+from crmac_gym.envs.problem import Problem
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Floats, Ints
 
@@ -48,8 +48,8 @@ class FixedFractionPolicy(Policy):
         self.fractions = np.array(
             [law.probabilities @ law.values.clip(0, full) / full for law in laws]
         )
-        request = problem.menu.request[0]
-        self._spend = np.where(request > 0, problem.menu.sensing[0] + request, np.inf)
+        request = problem.action_table.request[0]
+        self._spend = np.where(request > 0, problem.action_table.sensing[0] + request, np.inf)
         self._spend[0] = 0
 
     def act(self, states: States) -> Ints:

@@ -15,10 +15,10 @@ from crmac_baselines.policy import Policy
 from crmac_baselines.solver.constrained import solve_constrained
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, Size
 from crmac_baselines.solver.lookahead import LookaheadPolicy
-from crmac_baselines.solver.priced import optimum, solve, solve_all_sensing
 from crmac_baselines.solver.tables import Tables
+from crmac_baselines.solver.unconstrained import optimum, solve, solve_all_sensing
 from crmac_baselines.unwrapping import ProblemLike, is_env
-from crmac_gym.problem import Problem
+from crmac_gym.envs.problem import Problem
 from crmac_gym.scenario.fields import LAW_FIELDS
 from crmac_gym.support.inputs import check_count, choose
 

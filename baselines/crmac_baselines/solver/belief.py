@@ -8,8 +8,8 @@ from crmac_baselines.policy import Policy, starting
 from crmac_baselines.solver.lookahead import LookaheadPolicy
 from crmac_baselines.solver.pu_states import Beliefs
 from crmac_baselines.solver.tables import Tables
-from crmac_gym.problem import Problem
-from crmac_gym.rules import BUSY, takes_part
+from crmac_gym.envs.problem import Problem
+from crmac_gym.model.rules import BUSY, takes_part
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Floats, Ints
 
@@ -77,7 +77,7 @@ class BeliefController(Policy):
         believed.memory[:, -1] = beliefs
         choices = self.at_belief.act(believed)
         tau, batteries = choices[:, 0].copy(), np.rint(states.battery)
-        part = takes_part(choices[:, 1:], batteries, self.problem.menu.sensing[tau, None])
+        part = takes_part(choices[:, 1:], batteries, self.problem.action_table.sensing[tau, None])
         return choices, self.beliefs.rounded_next(beliefs, tau, part)
 
     def _checked(self, memory: Any, count: int) -> Ints:

@@ -6,15 +6,15 @@ spending and before its harvest:
     V_t(s, c) = max_m [ r(m, c) + E_outcome W_t(s + shift(m, outcome), context of c) ]
     W_{t−1}(s, context) = E V_t(s after the harvest, the next gains)
 
-`max_plus` takes the maximum, and `sources` the last mean.
+`max_plus` takes the maximum, and `transitions` the last mean.
 """
 
 import numpy as np
 
 from crmac_baselines.solver.limits import CHANNEL_BLOCK
 from crmac_baselines.solver.max_plus import Model, Scratch, back_up, back_up_by_lane
-from crmac_baselines.solver.sources import all_points, memory_axes, strides_of
 from crmac_baselines.solver.tables import Moves, Tables
+from crmac_baselines.solver.transitions import all_points, memory_axes, strides_of
 from crmac_baselines.support.progress import ProgressBar
 from crmac_baselines.support.threads import Threads, thread_count
 from crmac_gym.support.arrays import Floats, Ints

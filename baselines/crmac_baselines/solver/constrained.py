@@ -12,12 +12,12 @@ from crmac_baselines.adapters.wrappers import stock_problem
 from crmac_baselines.policy import Policy, starting
 from crmac_baselines.solver.forward import carry_forward
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, refuse_hidden_pu
-from crmac_baselines.solver.priced import solve_at, tables_to_solve
 from crmac_baselines.solver.tables import Tables
+from crmac_baselines.solver.unconstrained import solve_at, tables_to_solve
 from crmac_baselines.unwrapping import ProblemLike
 from crmac_gym import Scenario
-from crmac_gym.problem import Problem
-from crmac_gym.rules import reward
+from crmac_gym.envs.problem import Problem
+from crmac_gym.model.rules import reward
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Floats, Ints
 

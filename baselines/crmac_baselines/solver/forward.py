@@ -7,10 +7,10 @@ import numpy as np
 from crmac_baselines.metrics import Metrics
 from crmac_baselines.policy import Policy
 from crmac_baselines.solver.belief import BeliefController
-from crmac_baselines.solver.outcomes import ExactSums
+from crmac_baselines.solver.metric_sums import ExactSums
 from crmac_baselines.solver.pu_states import RoundedBeliefs
+from crmac_baselines.solver.state_batches import StateBatch, StateEnumerator
 from crmac_baselines.solver.tables import Tables
-from crmac_baselines.solver.visits import Visitor, Visits
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
 from crmac_gym.spaces.states import stages
@@ -47,7 +47,7 @@ def _markov_form(policy: Policy, scenario: Scenario) -> tuple[Policy, Tables]:
 def carry_forward(
     policy: Policy,
     tables: Tables,
-    inspect: Callable[[Visits], None] | None = None,
+    inspect: Callable[[StateBatch], None] | None = None,
     with_gains: bool = False,
 ) -> tuple[float, float]:
     """The expected sums of throughput and of cost over `horizon` slots.
@@ -74,10 +74,10 @@ def _carry(
     parts: Sequence[Policy],
     masses: Floats,
     tables: Tables,
-    inspect: Callable[[Visits], None] | None,
+    inspect: Callable[[StateBatch], None] | None,
 ) -> Floats:
     """Markov policies side by side, each with its own mass by [core, context]."""
-    visitors, (cores, contexts) = [Visitor(part, tables) for part in parts], tables.cells
+    enumerators, (cores, contexts) = [StateEnumerator(part, tables) for part in parts], tables.cells
     totals, slots = np.zeros(2), stages(tables.scenario)
     with ProgressBar("Evaluating", slots) as progress:
         for slot in range(slots):
@@ -85,25 +85,27 @@ def _carry(
                 np.flatnonzero(masses.any(axis=0)),
                 np.zeros((len(parts), contexts, cores)),
             )
-            pairs = zip(visitors, masses, strict=True)
-            listings = [visitor.visit(slot, cells, mass.ravel()[cells]) for visitor, mass in pairs]
+            pairs = zip(enumerators, masses, strict=True)
+            listings = [
+                enumerator.batches(slot, cells, mass.ravel()[cells]) for enumerator, mass in pairs
+            ]
             for batches in zip(*listings, strict=True):
                 figures = np.zeros((contexts, 2))
-                for visitor, visits, own in zip(visitors, batches, left, strict=True):
-                    visitor.account(visits, visits.context, own, figures)
+                for enumerator, batch, own in zip(enumerators, batches, left, strict=True):
+                    enumerator.account(batch, batch.context, own, figures)
                 totals += figures.sum(axis=0)
                 if inspect is not None:
                     inspect(_merged(batches))
-                progress.advance(len(visits.mass) / len(cells) / visitor.states_per_cell)
-            masses = tables.sources.mass_after(np.ascontiguousarray(left.swapaxes(1, 2)))
+                progress.advance(len(batch.mass) / len(cells) / enumerator.states_per_cell)
+            masses = tables.transitions.mass_after(np.ascontiguousarray(left.swapaxes(1, 2)))
     return totals
 
 
-def _merged(batches: Sequence[Visits]) -> Visits:
+def _merged(batches: Sequence[StateBatch]) -> StateBatch:
     """The same states under several policies, as one that picks among their actions."""
     if len(batches) == 1:
         return batches[0]
-    mass = np.sum([visits.mass for visits in batches], axis=0)
+    mass = np.sum([batch.mass for batch in batches], axis=0)
     return batches[0]._replace(
         mass=mass,
         actions=np.hstack([np.broadcast_to(x.actions, x.chances.shape) for x in batches]),

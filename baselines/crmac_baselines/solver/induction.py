@@ -44,7 +44,7 @@ def induct(tables: Tables, price: float, discount: float) -> Induction:
                 ahead[0] *= discount
                 values[slot] = ahead[0]
                 now = step(ahead, progress)
-                ahead = tables.sources.values_before(now) if slot else now
+                ahead = tables.transitions.values_before(now) if slot else now
     planned = float((now[0] * tables.start).sum())
     cost, *rest = (now[1:].reshape(-1, *actual.cells) * actual.start).sum(axis=(1, 2)).tolist()
     return Induction(values, planned, planned + price * cost if plain else rest[0], cost)
@@ -107,12 +107,12 @@ class _Swept(NamedTuple):
 class _Sweep:
     def __init__(self, tables: Tables, price: float, discount: float, threads: Threads) -> None:
         self.step = BellmanStep(tables, price, threads, 0, tables.moves)
-        self._sources, self._discount = tables.sources, discount
-        self._classes = np.tile(tables.sources.classes(), (len(tables.pu), 1))
+        self._transitions, self._discount = tables.transitions, discount
+        self._classes = np.tile(tables.transitions.classes(), (len(tables.pu), 1))
         self._members = [self._classes == label for label in range(self._classes.max() + 1)]
 
     def __call__(self, values: Floats) -> _Swept:
-        change = self._discount * self._sources.values_before(self.step(values)) - values
+        change = self._discount * self._transitions.values_before(self.step(values)) - values
         by_class = [change[0, members] for members in self._members]
         means = np.array([own.mean() for own in by_class])
         level = means[self._classes] if len(means) > 1 else means

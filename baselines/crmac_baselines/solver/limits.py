@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from crmac_baselines.support.threads import thread_count
 from crmac_gym import Scenario
-from crmac_gym.rules import Menu
+from crmac_gym.model.rules import ActionTable
 from crmac_gym.scenario.fields import DETECTOR_FIELDS, FORMULA_FIELDS, PAYOFF_FIELDS
 from crmac_gym.scenario.formula_fields import formula_of
 from crmac_gym.spaces.states import stages
@@ -114,7 +114,7 @@ class Size:
 
     def __init__(self, scenario: Scenario, beliefs: int = DEFAULT_BELIEFS) -> None:
         users, levels, times = scenario.n_users, scenario.capacity + 1, scenario.sensing_times_ms
-        self._scenario, menu = scenario, Menu.of(scenario)
+        self._scenario, action_table = scenario, ActionTable.of(scenario)
         self._g, self._h = (math.prod(map(len, scenario.per_user(name))) for name in "gh")
         self.batteries: int = levels**users
         self.channels: int = self._g * self._h
@@ -129,7 +129,9 @@ class Size:
         self.states: int = self._stages * self.cores * self.channels
         self.actions: int = len(times) * (1 + len(scenario.powers_mw)) ** users
         self.moves = self.pairs = 0
-        for sensing, requests in zip(menu.sensing.tolist(), menu.request.tolist(), strict=True):
+        for sensing, requests in zip(
+            action_table.sensing.tolist(), action_table.request.tolist(), strict=True
+        ):
             room = max(0, levels - int(sensing))  # battery levels that can pay for sensing
             energies = sorted({min(int(request), room) for request in requests[1:]})
             self.moves += (1 + min(room, energies[-1] + 1)) ** users

@@ -12,8 +12,8 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from crmac_baselines.policy import NotExactError, Policy
 from crmac_baselines.solver.limits import KRYLOV_NUMBERS, NOISE
+from crmac_baselines.solver.state_batches import StateEnumerator
 from crmac_baselines.solver.tables import Tables
-from crmac_baselines.solver.visits import Visitor
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym.support.arrays import Floats, Ints
 
@@ -26,11 +26,11 @@ _AGREEMENT = 1e-9  # in total variation, between two solves with different round
 def long_run(policy: Policy, tables: Tables) -> tuple[Floats, Floats]:
     """The long-run chance of each cell, and the mean [throughput, cost] per slot."""
     with ProgressBar("Evaluating the long run", 3) as progress:
-        decisions, figures = _decisions(Visitor(policy, tables), tables)
+        decisions, figures = _decisions(StateEnumerator(policy, tables), tables)
         progress.advance()
 
         def step(mass: Floats) -> Floats:
-            return tables.sources.mass_after((decisions @ mass).reshape(tables.cells)).ravel()
+            return tables.transitions.mass_after((decisions @ mass).reshape(tables.cells)).ravel()
 
         # A later start has the same limit. If rounding decides the answer, the two disagree.
         start, limits = tables.start.ravel(), []
@@ -48,7 +48,7 @@ def long_run(policy: Policy, tables: Tables) -> tuple[Floats, Floats]:
     return mass.reshape(tables.cells), means * (np.abs(means) > NOISE * np.abs(figures).max(axis=0))
 
 
-def _decisions(visitor: Visitor, tables: Tables) -> tuple[Any, Floats]:
+def _decisions(enumerator: StateEnumerator, tables: Tables) -> tuple[Any, Floats]:
     """A sparse matrix by [cell after the decision, cell], and each cell's [throughput, cost].
 
     Only cells that the policy can reach are asked about.
@@ -59,24 +59,24 @@ def _decisions(visitor: Visitor, tables: Tables) -> tuple[Any, Floats]:
     while len(frontier):
         touched = np.zeros(len(known))
         for cells in np.split(frontier, range(at_a_time, len(frontier), at_a_time)):
-            left, figures[cells] = _decide(visitor, tables, cells)
+            left, figures[cells] = _decide(enumerator, tables, cells)
             rows, after = np.nonzero(left)
             pieces.append(
                 (left[rows, after], after * contexts + cells[rows] % contexts, cells[rows])
             )
             touched[pieces[-1][1]] = 1
-        reached = tables.sources.mass_after(touched.reshape(tables.cells)).ravel() > 0
+        reached = tables.transitions.mass_after(touched.reshape(tables.cells)).ravel() > 0
         frontier, known = np.flatnonzero(reached & ~known), known | reached
     chances, after, before = map(np.concatenate, zip(*pieces, strict=True))
     return sparse.csr_matrix((chances, (after, before)), shape=(len(known),) * 2), figures
 
 
-def _decide(visitor: Visitor, tables: Tables, cells: Ints) -> tuple[Floats, Floats]:
+def _decide(enumerator: StateEnumerator, tables: Tables, cells: Ints) -> tuple[Floats, Floats]:
     cores, contexts = tables.cells
     left, figures = np.zeros((len(cells), cores)), np.zeros((len(cells), 2))
-    for visits in visitor.visit(0, cells, np.ones(len(cells))):
-        rows = cells.searchsorted(visits.core * contexts + visits.context)
-        visitor.account(visits, rows, left, figures)
+    for batch in enumerator.batches(0, cells, np.ones(len(cells))):
+        rows = cells.searchsorted(batch.core * contexts + batch.context)
+        enumerator.account(batch, rows, left, figures)
     # Left in, a row's rounding error would act as a leak.
     return left / left.sum(axis=1, keepdims=True), figures
 

@@ -8,9 +8,9 @@ import numpy as np
 from crmac_baselines.policy import Policy
 from crmac_baselines.solver.tables import Moves, Numbering, Options, Tables, continuation
 from crmac_baselines.support.threads import in_threads
-from crmac_gym.kernels import kernel
-from crmac_gym.problem import Problem
-from crmac_gym.rules import reward
+from crmac_gym.envs.problem import Problem
+from crmac_gym.model.kernels import kernel
+from crmac_gym.model.rules import reward
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Floats, Ints
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from crmac_baselines.solver.limits import CHANNEL_BLOCK
-from crmac_baselines.solver.sources import Gains
 from crmac_baselines.solver.tables import Moves, Options, continuation
-from crmac_gym.kernels import helper, kernel
-from crmac_gym.rules import reward
+from crmac_baselines.solver.transitions import Gains
+from crmac_gym.model.kernels import helper, kernel
+from crmac_gym.model.rules import reward
 from crmac_gym.support.arrays import Floats, Ints, aligned_empty
 
 _G, _H, _CONTEXT = range(3)

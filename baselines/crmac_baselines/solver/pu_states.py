@@ -4,12 +4,21 @@ A slot ends in one of a few *outcomes*: the first half find the channel free, th
 """
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 
 from crmac_gym import Scenario
-from crmac_gym.kernels import kernel
-from crmac_gym.rules import BUSY, FREE, UNSENSED, Menu, Rules, activity_after, free_chances
+from crmac_gym.model.kernels import kernel
+from crmac_gym.model.rules import (
+    BUSY,
+    FREE,
+    UNSENSED,
+    ActionTable,
+    Rules,
+    activity_after,
+    free_chances,
+)
 from crmac_gym.support.arrays import Bools, Floats, Ints
 
 
@@ -22,7 +31,10 @@ class PuStates(ABC):
     def __init__(self, scenario: Scenario, was_active: Floats, shown: Ints, start: Floats) -> None:
         self.scenario, self.was_active, self.shown, self.start = scenario, was_active, shown, start
         self.activity: Floats = activity_after(Rules.of(scenario), was_active)
-        self.menu = Menu.of(scenario)
+
+    @cached_property
+    def action_table(self) -> ActionTable:
+        return ActionTable.of(self.scenario)
 
     def __len__(self) -> int:
         return len(self.start)
@@ -34,7 +46,7 @@ class PuStates(ABC):
     def joint(self, activity: Floats, tau: Ints, part: Bools) -> Floats:
         """The chances of [θ, PU], on two last axes. `activity` broadcasts with the moves."""
         quiet = np.empty((len(tau), 2))
-        _fill_quiet(self.menu, tau, part, quiet, np.empty(part.shape[1]))
+        _fill_quiet(self.action_table, tau, part, quiet, np.empty(part.shape[1]))
         law = np.stack([1 - activity, activity], axis=-1)
         return np.stack([law * quiet, law * (1 - quiet)], axis=-2)
 
@@ -140,8 +152,12 @@ def _stationary(scenario: Scenario) -> Floats:
 
 
 @kernel
-def _fill_quiet(menu: Menu, tau: Ints, part: Bools, quiet: Floats, tally: Floats) -> None:
+def _fill_quiet(
+    action_table: ActionTable, tau: Ints, part: Bools, quiet: Floats, tally: Floats
+) -> None:
     """The chance that θ = 0, by [move, PU]."""
     for move in range(len(tau)):
         for pu in range(2):
-            quiet[move, pu] = free_chances(float(pu), menu, tau[move], part[move], tally)[pu]
+            quiet[move, pu] = free_chances(float(pu), action_table, tau[move], part[move], tally)[
+                pu
+            ]

@@ -24,7 +24,7 @@ from crmac_baselines.solver.tables import Tables
 from crmac_baselines.support.storage import FileFormat, PathLike
 from crmac_baselines.unwrapping import ProblemLike
 from crmac_gym import Scenario
-from crmac_gym.problem import Problem
+from crmac_gym.envs.problem import Problem
 from crmac_gym.scenario import as_stored
 from crmac_gym.spaces.states import stages
 from crmac_gym.support.arrays import Array, Floats

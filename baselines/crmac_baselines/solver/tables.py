@@ -20,13 +20,27 @@ import numpy as np
 
 from crmac_baselines.solver.limits import interchangeable_users
 from crmac_baselines.solver.pu_states import PuStates, observed_pu
-from crmac_baselines.solver.sources import Gains, Sources, all_points, memory_axes, strides_of
+from crmac_baselines.solver.transitions import (
+    Gains,
+    Transitions,
+    all_points,
+    memory_axes,
+    strides_of,
+)
 from crmac_gym import Scenario
-from crmac_gym.kernels import helper, kernel
-from crmac_gym.payoff import COST, THROUGHPUT, Payoff
-from crmac_gym.rules import Menu, Rules, cost, free_chances, sendable, takes_part, throughput
+from crmac_gym.model.kernels import helper, kernel
+from crmac_gym.model.payoff import COST, THROUGHPUT, Payoff
+from crmac_gym.model.rules import (
+    ActionTable,
+    Rules,
+    cost,
+    free_chances,
+    sendable,
+    takes_part,
+    throughput,
+)
+from crmac_gym.model.slot import Attempts
 from crmac_gym.scenario.fields import PAYOFF_FIELDS
-from crmac_gym.slot import Attempts
 from crmac_gym.support.arrays import Array, Bools, Floats, Ints
 
 _CASES_AT_A_TIME = 1 << 13  # which keeps a formula's arrays in the cache
@@ -76,29 +90,38 @@ class Tables:
     ) -> None:
         users, levels = scenario.n_users, scenario.capacity + 1
         self.pu = observed_pu(scenario) if pu is None else pu
-        self.scenario, self.rules, menu = scenario, Rules.of(scenario), self.pu.menu
+        self.scenario, self.rules, action_table = scenario, Rules.of(scenario), self.pu.action_table
         self.symmetric = interchangeable_users(scenario)
         self.g, self.h = Gains.of(scenario.per_user("g")), Gains.of(scenario.per_user("h"))
-        self.sources = Sources(scenario)
         self.batteries = all_points((levels,) * users)
         self.core_axes = (len(self.pu), *map(len, scenario.shown_harvests), *(levels,) * users)
-        self.actions = all_points((len(menu.sensing), *[menu.request.shape[1]] * users))
+        self.actions = all_points(
+            (len(action_table.sensing), *[action_table.request.shape[1]] * users)
+        )
 
-        self.tau, energy, self.move_of, self._new = _enumerate_moves(menu, users, levels, all_sense)
+        self.tau, energy, self.move_of, self._new = _enumerate_moves(
+            action_table, users, levels, all_sense
+        )
         self.part = energy >= 0  # [move, user], for one PU state's moves, as is `tau`
-        self.first_move = (len(self.tau) * np.arange(len(self.pu))).repeat(len(self.sources.start))
+        self.first_move = (len(self.tau) * np.arange(len(self.pu))).repeat(
+            len(self.transitions.start)
+        )
         self.energy = np.maximum(energy, 0)
-        self.moves = self._tabulate(menu, self.energy)
+        self.moves = self._tabulate(action_table, self.energy)
+
+    @cached_property
+    def transitions(self) -> Transitions:
+        return Transitions(self.scenario)
 
     @property
     def cells(self) -> tuple[int, int]:
         """The numbers of cores and of contexts."""
-        return len(self.first_move), self.sources.contexts
+        return len(self.first_move), self.transitions.contexts
 
     @property
     def start(self) -> Floats:
         """The chance of each cell in the first slot."""
-        return np.multiply.outer(self.pu.start, self.sources.start).reshape(self.cells)
+        return np.multiply.outer(self.pu.start, self.transitions.start).reshape(self.cells)
 
     @cached_property
     def options(self) -> Options:
@@ -137,7 +160,7 @@ class Tables:
         """With the gains averaged out, which is all that a policy that ignores them needs."""
         averaged, scenario = copy.copy(self), self.scenario.without_memory("g", "h")
         g, h = (Gains.of(scenario.per_user(gain)) for gain in "gh")
-        averaged.sources = Sources(scenario)
+        averaged.transitions = Transitions(scenario)
         averaged.moves = self.moves._replace(
             throughput=h.probabilities[None] @ self.moves.throughput,
             cost=g.probabilities[None] @ self.moves.cost,
@@ -147,10 +170,10 @@ class Tables:
         )
         return averaged
 
-    def _tabulate(self, menu: Menu, energy: Ints) -> Moves:
+    def _tabulate(self, action_table: ActionTable, energy: Ints) -> Moves:
         tau, part, states = self.tau, self.part, len(self.pu)
         strides = strides_of(self.core_axes[-part.shape[1] :])
-        sensed = (part * menu.sensing[tau, None]).astype(np.int64) @ strides
+        sensed = (part * action_table.sensing[tau, None]).astype(np.int64) @ strides
         chance, following = self.pu.outcomes(tau, part)
         spent = np.column_stack([sensed + energy @ strides, sensed])
         shift = (following - np.arange(states)[:, None, None]) * math.prod(self.core_axes[1:])
@@ -165,7 +188,7 @@ class Tables:
             self._fill_by_formula(THROUGHPUT, self.h.values, moves.throughput)
             self._fill_by_formula(COST, self.g.values, moves.cost)
         else:
-            model = self.rules, menu, self.pu.activity, self.g.values, self.h.values
+            model = self.rules, action_table, self.pu.activity, self.g.values, self.h.values
             _fill_moves(*model, tau, part, energy, moves, np.empty(part.shape[1]))
         return moves
 
@@ -180,17 +203,19 @@ class Tables:
             move_columns = self.tau[own], self.part[own].T, self.energy[own].T, possible[..., own]
             tau, part, planned, met = (np.tile(x, len(gains)) for x in move_columns)
             drawn = gains.T.repeat(len(tau) // len(gains), axis=1)
-            attempts = Attempts(self.pu.menu, tau, part, planned, drawn, drawn)
+            attempts = Attempts(self.pu.action_table, tau, part, planned, drawn, drawn)
             values = payoff.by_outcome(attempts, met, (figure,)).reshape(2, 2, len(gains), -1)
             by_state[..., own] = np.einsum("vpgm,smvp->gsm", values, chances[:, own])
 
 
 def _enumerate_moves(
-    menu: Menu, users: int, levels: int, all_sense: bool
+    action_table: ActionTable, users: int, levels: int, all_sense: bool
 ) -> tuple[Ints, Ints, Array, Bools]:
     """Each move's τ and energies (−1 sits out); each [battery, action]'s move, and if it is new."""
-    sent = np.empty((len(menu.sensing), levels, menu.request.shape[1]), dtype=np.int64)
-    _clip_requests(menu, sent)
+    sent = np.empty(
+        (len(action_table.sensing), levels, action_table.request.shape[1]), dtype=np.int64
+    )
+    _clip_requests(action_table, sent)
     taus, energies, moves, firsts, count = [], [], [], [], 0
     for tau, own in enumerate(sent):
         distinct = np.unique(own)
@@ -213,10 +238,10 @@ def _enumerate_moves(
 
 
 @kernel
-def _clip_requests(menu: Menu, sent: Ints) -> None:
+def _clip_requests(action_table: ActionTable, sent: Ints) -> None:
     for tau, battery, choice in np.ndindex(sent.shape):
-        joins = takes_part(choice, battery, menu.sensing[tau])
-        energy = sendable(menu.request[tau, choice], battery, menu.sensing[tau])
+        joins = takes_part(choice, battery, action_table.sensing[tau])
+        energy = sendable(action_table.request[tau, choice], battery, action_table.sensing[tau])
         sent[tau, battery, choice] = energy if joins else -1
 
 
@@ -231,7 +256,7 @@ def _dot(energy: Ints, gains: Floats) -> float:
 @kernel
 def _fill_moves(
     rules: Rules,
-    menu: Menu,
+    action_table: ActionTable,
     activity: Floats,
     g: Floats,
     h: Floats,
@@ -243,8 +268,8 @@ def _fill_moves(
 ) -> None:
     for move in range(len(moves.chance)):
         state, own = divmod(move, len(tau))
-        idle, active = free_chances(activity[state], menu, tau[own], part[own], tally)
-        airtime, sent = menu.airtime_ms[tau[own]], energy[own]
+        idle, active = free_chances(activity[state], action_table, tau[own], part[own], tally)
+        airtime, sent = action_table.airtime_ms[tau[own]], energy[own]
         for row in range(len(h)):
             signal = _dot(sent, h[row])
             moves.throughput[row, move] = throughput(rules, airtime, signal, idle, active)

@@ -6,7 +6,7 @@ import sb3_contrib
 from cases import TINY
 from crmac_agents.bench.sb3_files import load_model
 from crmac_baselines import evaluate
-from crmac_gym.problem import Problem
+from crmac_gym.envs.problem import Problem
 from setups import tiny_env
 
 

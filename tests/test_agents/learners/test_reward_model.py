@@ -5,8 +5,8 @@ from cases import CHANGED, TINY
 from crmac_agents.learners import hyperparameters, learner_class
 from crmac_agents.learners.reward_model import RewardModel
 from crmac_baselines.support.torch_state import one_torch_thread
-from crmac_gym.batch import Batch
-from crmac_gym.problem import Problem
+from crmac_gym.envs.batch import Batch
+from crmac_gym.envs.problem import Problem
 
 QUICK = {"n_envs": 8, "net_arch": [8], "batch_size": 32, "steps": 320}
 

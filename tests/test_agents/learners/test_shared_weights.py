@@ -7,7 +7,7 @@ from cases import TINY
 from crmac_agents.learners.network import spread
 from crmac_agents.learners.shared_network import SharedNetwork, user_features
 from crmac_agents.learners.shared_policy import _AllAxesAtOnce
-from crmac_gym.problem import Problem
+from crmac_gym.envs.problem import Problem
 
 ENTRIES = user_features(Problem(TINY.replace(n_users=3)))
 SEEN = np.random.default_rng(0).random((50, 10), dtype=np.float32)

@@ -185,7 +185,7 @@ def test_best_response_is_optimal_for_a_team_of_one_that_needs_no_memory(scenari
 def test_no_single_change_improves_on_best_response():
     from crmac_baselines.solver.forward import exact_totals
     from crmac_baselines.team_policy import TeamTables
-    from crmac_gym.problem import Problem
+    from crmac_gym.envs.problem import Problem
 
     scenario, rng = UNEQUAL.replace(horizon=2), np.random.default_rng(0)
     tables = [one.table for one in make_policy("best-response", scenario).values()]

@@ -3,7 +3,7 @@ import pytest
 
 from cases import ENDLESS, HIDDEN, UNEQUAL
 from crmac_baselines.bounds.foresight import foresee, foresight_tables
-from crmac_gym.problem import Problem
+from crmac_gym.envs.problem import Problem
 
 
 @pytest.mark.parametrize("scenario", [UNEQUAL, ENDLESS, HIDDEN])

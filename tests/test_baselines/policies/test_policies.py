@@ -6,7 +6,7 @@ from cases import ENDLESS, HIDDEN, PAPER_HEURISTIC_RETURNS, SCENARIOS, SHOWERS, 
 from crmac_baselines import NotExactError, TooLargeError, evaluate, make_policy, solve
 from crmac_baselines.policies.additive import AdditivePolicy, value_shape
 from crmac_baselines.policies.decomposed import ListedAdditivePolicy
-from crmac_gym.problem import Problem
+from crmac_gym.envs.problem import Problem
 from oracle import Oracle
 
 

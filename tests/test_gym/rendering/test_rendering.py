@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from crmac_gym import Episode
-from crmac_gym.registration import ENV_IDS
+from crmac_gym.envs.registration import ENV_IDS
 from helpers import needs_native_vector, play, random_actions
 
 

@@ -1,0 +1,160 @@
+"""The exact sums of formulas over the outcomes of every slot that a policy plays.
+
+A formula is worked out once for each *case*: a move, the PU's activity, and whichever of the
+batteries, g and h it reads. The chance of each case is added up over the slots first.
+"""
+
+import math
+from collections import defaultdict
+from itertools import product
+
+import numpy as np
+
+from crmac_baselines.metrics import Metrics
+from crmac_baselines.solver.limits import NOISE, Size
+from crmac_baselines.solver.state_batches import StateBatch
+from crmac_baselines.solver.tables import Tables
+from crmac_baselines.solver.transitions import Gains, strides_of, transitions_of
+from crmac_gym import Scenario
+from crmac_gym.envs.problem import Problem
+from crmac_gym.model.kernels import kernel
+from crmac_gym.model.slot import Attempts, Outcomes, Slot
+from crmac_gym.scenario.battery import Charger
+from crmac_gym.support.arrays import Array, Floats, Ints
+
+_MOST_CASES = 1 << 23  # in a table; if there are more, each visit is worked out as it comes
+_NUMBERS_AT_A_TIME = 1 << 19
+_AXES = {"b", "overflow"}, {"g"}, {"h"}
+
+
+def bytes_for(metrics: Metrics, scenario: Scenario) -> int:
+    """At most what `ExactSums` takes."""
+    size = Size(scenario)
+    cases = (
+        2 * size.moves * size.cores**b * size.channels ** (g or h) for b, g, h in _grouped(metrics)
+    )
+    return 16 * sum(min(count, _MOST_CASES) for count in cases) + 80 * _NUMBERS_AT_A_TIME
+
+
+def _grouped(metrics: Metrics) -> dict[tuple[bool, ...], list[int]]:
+    """The formulas, by which of the batteries, g and h they read."""
+    groups = defaultdict(list)
+    for index, formula in enumerate(metrics.formulas):
+        groups[tuple(bool(formula.names & names) for names in _AXES)].append(index)
+    return groups
+
+
+class ExactSums:
+    """Takes every `StateBatch` of a policy. With `blind`, those hold no gains, as it reads none."""
+
+    def __init__(self, metrics: Metrics, tables: Tables, blind: bool) -> None:
+        self._metrics, self._tables, self._blind = metrics, tables, blind
+        self._problem, self._sums = Problem(tables.scenario), np.zeros(metrics.width)
+        self._activities, self._activity_of = np.unique(tables.pu.activity, return_inverse=True)
+        self._largest = np.zeros(metrics.width)
+        self._stores = len(tables.transitions.start)  # of the last harvests and the batteries
+        self._overflows = _mean_overflows(tables)
+        self._groups = _grouped(metrics)
+        cases = {reads: math.prod(self._shape(reads)) for reads in self._groups}
+        self._chances = {reads: np.zeros(n) for reads, n in cases.items() if n <= _MOST_CASES}
+
+    def enter(self, batch: StateBatch) -> None:
+        numbering = self._tables.move_of, self._activity_of, self._stores
+        for reads in self._groups:
+            cases, strides = (
+                np.empty(batch.chances.shape, np.int64),
+                strides_of(self._shape(reads)),
+            )
+            _number_cases(*numbering, strides, batch, cases)
+            chances = (batch.mass[:, None] * batch.chances).ravel()
+            if reads in self._chances:
+                _add(self._chances[reads], cases.ravel(), chances)
+            else:
+                self._work_out(reads, cases.ravel()[chances > 0], chances[chances > 0])
+
+    def total(self) -> Floats:
+        """By column."""
+        for reads, chances in self._chances.items():
+            self._work_out(reads, np.flatnonzero(chances), chances[chances > 0])
+        self._chances = {}
+        if self._tables.scenario.continuing:  # a state that is left for good keeps a rounding error
+            return np.asarray(self._sums * (np.abs(self._sums) > NOISE * self._largest))
+        return self._sums
+
+    def _shape(self, reads: tuple[bool, ...]) -> tuple[int, ...]:
+        tables = self._tables
+        gains = (1 if self._blind else len(one.values) for one in (tables.g, tables.h))
+        sizes = (
+            size if read else 1 for size, read in zip((self._stores, *gains), reads, strict=True)
+        )
+        return len(self._activities), len(tables.tau), *sizes
+
+    def _work_out(self, reads: tuple[bool, ...], cases: Ints, chances: Floats) -> None:
+        tables = self._tables
+        size = max(1, _NUMBERS_AT_A_TIME // self._metrics.width)
+        laws = [self._unseen_law(name, read) for name, read in zip("gh", reads[1:], strict=True)]
+        draws = np.outer(*laws).ravel()
+        for first in range(0, len(cases) * len(draws), size):
+            case, draw = np.divmod(
+                range(first, min(first + size, len(cases) * len(draws))), len(draws)
+            )
+            activity, move, store, g, h = np.unravel_index(cases[case], self._shape(reads))
+            g, h = g + draw // len(laws[1]), h + draw % len(laws[1])
+            joint = tables.pu.joint(self._activities[activity], tables.tau[move], tables.part[move])
+            for busy, pu in product(range(2), repeat=2):
+                weights = chances[case] * draws[draw] * joint[:, busy, pu]
+                met = np.flatnonzero(weights)
+                slots = self._slots(move[met], store[met], g[met], h[met], busy, pu)
+                measured = self._metrics.measure(slots, self._problem, self._groups[reads])
+                self._sums += measured @ weights[met]
+                self._largest = np.maximum(self._largest, np.abs(measured).max(axis=1, initial=0))
+
+    def _unseen_law(self, gain: str, read: bool) -> Floats:
+        """The law of the gains that the batches leave out and a formula reads."""
+        if not (self._blind and read):
+            return np.ones(1)
+        return Gains.of(self._tables.scenario.without_memory(gain).per_user(gain)).probabilities
+
+    def _slots(self, move: Ints, store: Ints, g: Ints, h: Ints, busy: int, pu: int) -> Slot:
+        tables, pu_and_busy = self._tables, np.full((len(move), 2), (pu, busy)).T
+        planned = tables.part[move].T, tables.energy[move].T
+        gains = tables.g.values[g].T, tables.h.values[h].T
+        attempts = Attempts(tables.pu.action_table, tables.tau[move], *planned, *gains)
+        outcomes = Outcomes(tables.scenario, attempts, *pu_and_busy)
+        harvests, number = np.divmod(store, len(tables.batteries))
+        battery, users = tables.batteries[number].T, np.arange(tables.scenario.n_users)[:, None]
+        left = outcomes.left(battery).astype(np.int64)
+        return outcomes.slot(battery, self._overflows[harvests, users, left])
+
+
+def _mean_overflows(tables: Tables) -> Floats:
+    """In quanta, by [the last harvests, user, quanta left]."""
+    scenario, shown = tables.scenario, tables.scenario.shown_harvests
+    lasts = tables.core_points()[: len(tables.transitions.start) : len(tables.batteries)]
+    means = []
+    for user, law in enumerate(scenario.per_user("harvest_uj")):
+        lost = Charger(scenario).table(user, law.values).overflow.T
+        last = lasts[:, scenario.n_users + user % len(shown)] if shown else [0]
+        means.append((transitions_of(law) @ lost)[last])
+    return np.stack(means, axis=1)
+
+
+@kernel
+def _number_cases(
+    move_of: Array, activity_of: Ints, stores: int, strides: Ints, batch: StateBatch, cases: Ints
+) -> None:
+    core = battery = start = -1
+    for state in range(len(cases)):
+        if core != batch.core[state]:
+            core, battery = batch.core[state], batch.core[state] % len(move_of)
+            start = strides[0] * activity_of[core // stores] + strides[2] * (core % stores)
+        actions = batch.actions[min(state, len(batch.actions) - 1)]
+        first = start + strides[3] * batch.g[state] + strides[4] * batch.h[state]
+        for k in range(len(actions)):
+            cases[state, k] = first + strides[1] * move_of[battery, actions[k]]
+
+
+@kernel
+def _add(table: Floats, places: Ints, amounts: Floats) -> None:
+    for index in range(len(places)):
+        table[places[index]] += amounts[index]

@@ -1,0 +1,143 @@
+"""Asking a Markov policy about every state of some cells, in batches."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from crmac_baselines.policy import Policy
+from crmac_baselines.solver.tables import Moves, Tables
+from crmac_baselines.solver.transitions import Gains
+from crmac_baselines.support.threads import in_order
+from crmac_gym.model.kernels import kernel
+from crmac_gym.spaces.states import States, stages
+from crmac_gym.support.arrays import Array, Floats, Ints
+
+_MOST_CHANCES = 1 << 20  # in one answer from a randomised policy
+
+
+class StateBatch(NamedTuple):
+    """A batch of states of one slot, and what the policy does in each."""
+
+    slot: int
+    states: Floats  # rows of `States`
+    core: Ints
+    context: Ints
+    g: Ints
+    h: Ints
+    mass: Floats  # the chance of being there
+    actions: Ints  # [state, k], flat; one row may stand for all
+    chances: Floats  # [state, k]
+
+
+class StateEnumerator:
+    def __init__(self, policy: Policy, tables: Tables) -> None:
+        self._policy, self._tables, scenario = policy, tables, tables.scenario
+        self.states_per_cell = tables.g.members.shape[1] * tables.h.members.shape[1]
+        self._size = policy.states_at_a_time
+        if policy.randomised:
+            self._size = int(np.clip(_MOST_CHANCES // len(tables.actions), 1, self._size))
+        points = tables.core_points()
+        self._cores = points.astype(np.float64)
+        for entry, law in enumerate(scenario.shown_harvests, start=scenario.n_users):
+            self._cores[:, entry] = law.values[points[:, entry]]
+
+    def batches(self, slot: int, cells: Ints, mass: Floats) -> Iterator[StateBatch]:
+        """The states of these flat cells in order, where cell `cells[i]` has chance `mass[i]`."""
+        tables, users = self._tables, self._tables.scenario.n_users
+        total, slots_left = len(cells) * self.states_per_cell, stages(tables.scenario) - slot
+
+        def batch_from(first: int) -> StateBatch:
+            count = min(self._size, total - first)
+            states = States(np.empty((count, 1 + 2 * users + self._cores.shape[1])), users)
+            indices, weights = np.empty((4, count), dtype=np.int64), np.empty(count)
+            listed = slots_left, self._cores, cells, mass, tables.g, tables.h
+            _list_states(*listed, first, states.rows, indices, weights)
+            core, context, g, h = indices
+            return StateBatch(slot, states.rows, core, context, g, h, weights, *self._ask(states))
+
+        with self._policy.asked_at_once() as threads:
+            yield from in_order(batch_from, range(0, total, self._size), threads)
+
+    def account(self, batch: StateBatch, rows: Ints, left: Floats, figures: Floats) -> None:
+        """Add each state's mass to `left[row, core after the slot]`, and to `figures[row]` its
+        throughput and cost."""
+        tables = self._tables
+        _account(tables.moves, tables.move_of, tables.first_move, batch, rows, left, figures)
+
+    def _ask(self, states: States) -> tuple[Ints, Floats]:
+        actions = self._tables.actions
+        if self._policy.randomised:
+            chances = np.ascontiguousarray(self._policy.action_chances(states))
+            return np.arange(len(actions))[None], chances
+        flat = np.ravel_multi_index(tuple(self._policy.act(states).T), tuple(actions[-1] + 1))
+        return np.asarray(flat)[:, None], np.ones((len(states), 1))
+
+
+@kernel
+def _list_states(
+    slots_left: int,
+    cores: Floats,
+    cells: Ints,
+    mass: Floats,
+    g: Gains,
+    h: Gains,
+    first: int,
+    rows: Floats,
+    indices: Ints,
+    weights: Floats,
+) -> None:
+    users, (g_contexts, g_each), (h_contexts, h_each) = (
+        g.values.shape[1],
+        g.members.shape,
+        h.members.shape,
+    )
+    at_cell, channel = divmod(first, g_each * h_each)
+    next_g, next_h = divmod(channel, h_each)
+    core = context = g_context = h_context = -1
+    for state in range(len(rows)):
+        if core < 0:
+            core, context = divmod(cells[at_cell], g_contexts * h_contexts)
+            g_context, h_context = divmod(context, h_contexts)
+        at_g, at_h = g.members[g_context, next_g], h.members[h_context, next_h]
+        indices[0, state], indices[1, state] = core, context
+        indices[2, state], indices[3, state] = at_g, at_h
+        weights[state] = mass[at_cell] * g.probabilities[at_g] * h.probabilities[at_h]
+        rows[state, 0] = slots_left
+        for user in range(users):
+            rows[state, 1 + user] = g.values[at_g, user]
+            rows[state, 1 + users + user] = h.values[at_h, user]
+        for entry in range(cores.shape[1]):
+            rows[state, 1 + 2 * users + entry] = cores[core, entry]
+        next_h += 1
+        if next_h == h_each:
+            next_h, next_g = 0, next_g + 1
+        if next_g == g_each:
+            next_g, at_cell, core = 0, at_cell + 1, -1
+
+
+@kernel
+def _account(
+    moves: Moves,
+    move_of: Array,
+    first_move: Ints,
+    batch: StateBatch,
+    rows: Ints,
+    left: Floats,
+    figures: Floats,
+) -> None:
+    core = battery = -1
+    for state in range(len(batch.mass)):
+        if core != batch.core[state]:
+            core, battery = batch.core[state], batch.core[state] % len(move_of)
+        row, actions = rows[state], batch.actions[min(state, len(batch.actions) - 1)]
+        throughput = cost = 0.0
+        for k in range(len(actions)):
+            move = move_of[battery, actions[k]] + first_move[core]
+            mass = batch.mass[state] * batch.chances[state, k]
+            throughput += mass * moves.throughput[batch.h[state], move]
+            cost += mass * moves.cost[batch.g[state], move]
+            for outcome in range(moves.chance.shape[1]):
+                left[row, core + moves.shift[move, outcome]] += mass * moves.chance[move, outcome]
+        figures[row, 0] += throughput
+        figures[row, 1] += cost

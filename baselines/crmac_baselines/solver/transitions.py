@@ -1,0 +1,160 @@
+"""What chance does between two slots: harvests arrive and gains move on.
+
+Each source is applied along its own axis of an array by [core, context], so no joint transition
+matrix exists. A source without memory is the case whose axis has length 1.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from crmac_gym import Levels, Scenario
+from crmac_gym.levels.chains import phases
+from crmac_gym.model.kernels import kernel
+from crmac_gym.scenario.battery import Charger
+from crmac_gym.spaces.states import level_values
+from crmac_gym.support.arrays import Floats, Ints
+
+
+class Gains(NamedTuple):
+    """Every vector of the users' levels of one gain. Its *context* is the levels with memory."""
+
+    values: Floats  # [vector, user]
+    probabilities: Floats  # of the vector, given its context
+    context: Ints
+    members: Ints  # [context, k]: the vectors that have it
+
+    @classmethod
+    def of(cls, laws: Sequence[Levels]) -> Gains:
+        levels = all_points(tuple(map(len, laws)))
+        context = levels @ strides_of(memory_axes(laws))
+        fresh = [
+            law.probabilities if law.transitions is None else np.ones(len(law)) for law in laws
+        ]
+        members = np.argsort(context, kind="stable").reshape(context[-1] + 1, -1)
+        return cls(level_values(laws, levels), joint_law(fresh), context, members)
+
+
+class _Step(NamedTuple):
+    """One source, for arrays shaped [outer, last level, middle, battery, inner]."""
+
+    chances: Floats  # [last level, level]
+    shown: Ints  # the place of each level on the axis of last levels
+    reached: Ints  # [battery, level]
+    middle: int
+    inner: int
+
+
+class Transitions:
+    """`start` is the law of [last harvests, batteries, context] in the first slot."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        gains, harvests = scenario.per_user("g") + scenario.per_user("h"), scenario.shown_harvests
+        self._chains = [law for law in gains if law.transitions is not None]
+        self._shown, self.contexts = harvests, math.prod(map(len, self._chains))
+        levels = (scenario.capacity + 1,) * scenario.n_users
+        self._batteries = math.prod(levels)
+        first = np.arange(self._batteries) == strides_of(levels) @ scenario.initial_quanta
+        laws = [law.probabilities for law in harvests], [law.probabilities for law in self._chains]
+        self.start = joint_law([*laws[0], 1.0 * first, *laws[1]]).reshape(-1, self.contexts)
+        self._harvests = self._harvest_steps(scenario)
+
+    def values_before(self, values: Floats) -> Floats:
+        """Post-decision values, from those at the start of the next slot."""
+        return self._apply(values, forward=False)
+
+    def mass_after(self, mass: Floats) -> Floats:
+        """The law at the start of the next slot, from the post-decision one."""
+        return self._apply(mass, forward=True)
+
+    def classes(self) -> Ints:
+        """A label for each entry of `start`. Periodic chains never change their phase offsets."""
+        cycles = [phases(transitions_of(law)) for law in (*self._shown, *self._chains)]
+        cycles.insert(len(self._shown), np.zeros(self._batteries, dtype=np.int64))
+        periods = [int(cycle.max()) + 1 for cycle in cycles]
+        offsets = all_points(tuple(periods))
+        orbits = [(offsets + t) % periods @ strides_of(periods) for t in range(math.lcm(*periods))]
+        labels = np.unique(np.min(orbits, axis=0), return_inverse=True)[1].reshape(periods)
+        return np.asarray(labels[np.ix_(*cycles)].reshape(self.start.shape))
+
+    def _harvest_steps(self, scenario: Scenario) -> list[_Step]:
+        charger, users, steps = Charger(scenario), range(scenario.n_users), []
+        levels = (scenario.capacity + 1,) * scenario.n_users
+        for source, law in enumerate(scenario.harvest_sources):
+            if scenario.harvest_shared:  # all batteries move together, as one axis
+                each = np.array([charger.levels_reached(user, law.values) for user in users])
+                reached = strides_of(levels) @ each[users, all_points(levels)]
+            else:
+                reached = charger.levels_reached(source, law.values)
+            chances = transitions_of(law) if self._shown else np.array([law.probabilities])
+            after = math.prod(map(len, self._shown[source + 1 :]))
+            middle = after * len(reached) ** source
+            inner = self._batteries // len(reached) ** (source + 1) * self.contexts
+            steps.append(_Step(chances, np.arange(len(law)) % len(chances), reached, middle, inner))
+        return steps
+
+    def _apply(self, array: Floats, forward: bool) -> Floats:
+        shape = array.shape
+        for step in self._harvests:
+            array = _mixed(step, array, forward)
+        if not self._chains:
+            return array.reshape(shape)
+        # With contexts first, every chain has a long inner axis, which vectorises.
+        array, inner = np.ascontiguousarray(array.reshape(-1, self.contexts).T), array.size
+        for law in self._chains:
+            inner //= len(law)
+            stays = np.zeros((1, len(law)), dtype=np.int64)
+            step = _Step(transitions_of(law), np.arange(len(law)), stays, 1, inner)
+            array = _mixed(step, array, forward)
+        return np.ascontiguousarray(array.reshape(self.contexts, -1).T).reshape(shape)
+
+
+def memory_axes(laws: Sequence[Levels]) -> list[int]:
+    return [1 if law.transitions is None else len(law) for law in laws]
+
+
+def strides_of(shape: Sequence[int]) -> Ints:
+    """What numbers points in C order. An axis of length 1 counts for nothing."""
+    strides = [math.prod(shape[axis + 1 :]) * (size > 1) for axis, size in enumerate(shape)]
+    return np.array(strides, dtype=np.int64)
+
+
+def all_points(shape: tuple[int, ...]) -> Ints:
+    return np.ascontiguousarray(np.indices(shape).reshape(len(shape), math.prod(shape)).T)
+
+
+def joint_law(laws: Sequence[Floats]) -> Floats:
+    return np.asarray(reduce(np.multiply.outer, laws)).flatten()
+
+
+def transitions_of(law: Levels) -> Floats:
+    """Without memory, all rows are alike."""
+    rows = law.probabilities if law.transitions is None else law.transitions
+    return np.broadcast_to(rows, (len(law), len(law))).copy()
+
+
+def _mixed(step: _Step, array: Floats, forward: bool) -> Floats:
+    source = array.reshape(-1, len(step.chances), step.middle, len(step.reached), step.inner)
+    target = np.zeros(source.shape)
+    _mix(step, source, target, forward)
+    return target
+
+
+@kernel
+def _mix(step: _Step, source: Floats, target: Floats, forward: bool) -> None:
+    for outer, last, middle, left in np.ndindex(source.shape[:4]):
+        for level in range(len(step.shown)):
+            before = outer, last, middle, left
+            after = outer, step.shown[level], middle, step.reached[left, level]
+            read, written = (
+                source[before if forward else after],
+                target[after if forward else before],
+            )
+            chance = step.chances[last, level]
+            for inner in range(len(read) if chance else 0):
+                written[inner] += chance * read[inner]

@@ -1,5 +1,0 @@
-"""Many episodes at once, in compiled loops."""
-
-from crmac_gym.batch.batch import INFO_KEYS, Batch
-
-__all__ = ["INFO_KEYS", "Batch"]

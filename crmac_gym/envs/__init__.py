@@ -1,0 +1,1 @@
+"""The environments, and the `Problem` and `Batch` that they are built from."""

@@ -1,0 +1,94 @@
+"""Showing an agent what its last few slots found, from which it can infer a hidden PU."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from crmac_gym.envs.problem_env import ProblemEnv
+from crmac_gym.model.slot import Slot
+from crmac_gym.scenario import Scenario
+from crmac_gym.support.arrays import Array
+from crmac_gym.support.inputs import check_count
+
+MOST_SLOTS = 1000
+COMMON_ENTRIES = 3  # of one slot, before those of its users
+
+
+class History:
+    """The layout of a history, which is one row for each env and all 0 at an episode's start."""
+
+    def __init__(self, scenario: Scenario, slots: int) -> None:
+        self.slots = check_count("slots", slots, low=0, high=MOST_SLOTS)
+        self._each, self._longest = COMMON_ENTRIES + scenario.n_users, scenario.sensing_times_ms[-1]
+        self.size = self.slots * self._each
+
+    def blank(self, envs: int) -> Array:
+        return np.zeros((envs, self.size), np.float32)
+
+    def after(self, rows: Array, tau_ms: Array, part: Array, busy: Array) -> Array:
+        """With one more slot in front, and the oldest gone."""
+        sensed = part.any(axis=1)
+        common = sensed * np.array([busy == 0, busy != 0, tau_ms / self._longest])
+        return np.hstack([common.T, part, rows], dtype=np.float32)[:, : self.size]
+
+    def after_slot(self, rows: Array, slot: Slot) -> Array:
+        tau_ms, busy = np.atleast_1d(slot.tau, slot.busy)
+        return self.after(rows, tau_ms, np.atleast_2d(slot.a), busy)
+
+    def follow(self, rows: Array, envs: Any) -> tuple[Array, Array]:
+        """After a step of our vector env: the rows at the slot's end, and after any reset."""
+        ended = self.after_slot(rows, envs.last_slot)
+        return ended, ended if envs.position[1] else self.blank(len(rows))
+
+    def entries_of(self, user: int) -> list[int]:
+        """Those that are common, or one user's own."""
+        own = *range(COMMON_ENTRIES), COMMON_ENTRIES + user
+        return [slot * self._each + entry for slot in range(self.slots) for entry in own]
+
+    def widened(self, space: gym.Space[Any]) -> gym.spaces.Box:
+        if not isinstance(space, gym.spaces.Box) or len(space.shape) != 1:
+            raise ValueError(f'A history extends a flat box, not {space}; use observations="box".')
+        low, high = np.append(space.low, [0] * self.size), np.append(space.high, [1] * self.size)
+        return gym.spaces.Box(low.astype(np.float32), high.astype(np.float32))
+
+
+def history_for(env: Any, slots: int, advice: str) -> History:
+    if not isinstance(env.unwrapped, ProblemEnv):
+        raise ValueError(f"A history cannot read a {type(env.unwrapped).__name__}; {advice}.")
+    return History(env.unwrapped.scenario, check_count("slots", slots))
+
+
+def with_history(observations: Array, rows: Array) -> Array:
+    return np.hstack([observations, rows], dtype=np.float32)
+
+
+class SlotHistory(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+    """Appends the last `slots` slots to a box observation, the newest first.
+
+    Each is [found free, found busy, τ over the longest τ, a_1 … a_N], and all 0 if nobody took
+    part or the episode had not begun. For vector envs, see `crmac_gym.vector.VectorSlotHistory`
+    and `crmac_gym.sb3.VecSlotHistory`.
+    """
+
+    def __init__(self, env: gym.Env[Any, Any], slots: int = 3) -> None:
+        if hasattr(env.unwrapped, "num_envs"):
+            raise ValueError("This is a vector env; use VectorSlotHistory or VecSlotHistory.")
+        gym.utils.RecordConstructorArgs.__init__(self, slots=slots)
+        super().__init__(env)
+        self._history = history_for(env, slots, "wrap a CRMAC env")
+        self._rows = self._history.blank(1)
+        self.observation_space = self._history.widened(env.observation_space)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        observation, info = self.env.reset(seed=seed, options=options)
+        self._rows = self._history.blank(1)
+        return with_history(observation, self._rows[0]), info
+
+    def step(self, action: Any) -> tuple[Array, Any, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        inner: Any = self.env.unwrapped
+        self._rows = self._history.after_slot(self._rows, inner.last_slot)
+        return with_history(observation, self._rows[0]), reward, terminated, truncated, info

@@ -1,0 +1,178 @@
+"""A scenario together with the forms in which an env presents it."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from crmac_gym.model.episode import Episode
+from crmac_gym.model.payoff import Payoff
+from crmac_gym.model.rules import ActionTable, Rules
+from crmac_gym.model.sampling import Sampler, require_plain, split_draws
+from crmac_gym.scenario import Scenario, ScenarioLike, ScenarioWarning, as_scenario
+from crmac_gym.scenario.battery import Charger
+from crmac_gym.scenario.fields import PAYOFF_FIELDS
+from crmac_gym.spaces.actions import ACTION_FORMS, ActionCodec
+from crmac_gym.spaces.observations import OBSERVATION_FORMS, ObservationCodec
+from crmac_gym.spaces.states import level_values, nearest_levels
+from crmac_gym.support.arrays import Floats
+from crmac_gym.support.inputs import brief, choose, known_keys
+
+FORMS = {
+    "actions": ACTION_FORMS,
+    "observations": OBSERVATION_FORMS,
+    "rewards": ("sampled", "expected"),
+}
+_OPTIONS = (*FORMS, "quantised", "episodes")
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What every env, policy and solver is built from."""
+
+    scenario: Scenario
+    actions: str = "multidiscrete"
+    observations: str = "box"
+    rewards: str = "sampled"
+    quantised: bool = True
+    episodes: tuple[Episode, ...] = field(default=(), repr=False)  # if any, resets draw from these
+
+    def __post_init__(self) -> None:
+        for name, forms in FORMS.items():
+            object.__setattr__(self, name, choose(f"form of {name}", getattr(self, name), forms))
+        if self.quantised not in (True, False):
+            raise ValueError(f"quantised = {brief(self.quantised)}: give True or False")
+        if not self.quantised and self.observations != "box":
+            raise ValueError(
+                f'observations = "{self.observations}": the unquantised env has no levels to '
+                'count; use "box"'
+            )
+        if not self.quantised:
+            require_plain(self.scenario)
+        object.__setattr__(self, "episodes", as_episodes(self.episodes, self.scenario))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An older pickle holds cached parts of another layout: drop those."""
+        if "episodes" not in state:
+            state = {one.name: state.get(one.name, one.default) for one in fields(self)}
+        vars(self).update({name: value for name, value in state.items() if name != "menu"})
+
+    @classmethod
+    def from_keywords(cls, scenario: ScenarioLike, keywords: Mapping[str, Any]) -> Problem:
+        """From an env's arguments. A mapping in place of the scenario may hold them all."""
+        known = ("scenario", *_OPTIONS, *Scenario.model_fields)
+        given = known_keys("keyword", keywords, known)
+        if isinstance(scenario, Mapping):
+            given = known_keys("keyword", scenario, known) | given
+            scenario = given.pop("scenario", "default")
+        forms = {name: given.pop(name) for name in _OPTIONS if name in given}
+        if isinstance(listed := forms.get("episodes"), list) and not listed:
+            raise ValueError("episodes is an empty list; give at least one Episode")
+        return cls(as_scenario(scenario).replace(**given), **forms)
+
+    @property
+    def forms(self) -> dict[str, Any]:
+        """The keywords that, with the scenario, make an env of this problem."""
+        return {name: getattr(self, name) for name in _OPTIONS}
+
+    @cached_property
+    def rules(self) -> Rules:
+        return Rules.of(self.scenario, bool(self.quantised), self.rewards == "expected")
+
+    @cached_property
+    def action_table(self) -> ActionTable:
+        return ActionTable.of(self.scenario, self.quantised)
+
+    @cached_property
+    def payoff(self) -> Payoff | None:
+        """None where the stock throughput and cost hold, which are compiled."""
+        return Payoff(self.scenario) if self.scenario.own_rules(PAYOFF_FIELDS) else None
+
+    @cached_property
+    def charger(self) -> Charger:
+        return Charger(self.scenario, self.quantised)
+
+    @cached_property
+    def has_formulas(self) -> bool:
+        return bool(self.payoff or self.scenario.battery_formula)
+
+    @cached_property
+    def action_codec(self) -> ActionCodec:
+        return ActionCodec(self.scenario, self.actions)
+
+    @cached_property
+    def observation_codec(self) -> ObservationCodec:
+        return ObservationCodec(self.scenario, self.observations, self.quantised)
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        return Sampler(self.scenario, self.quantised)
+
+    @cached_property
+    def listed_draws(self) -> Floats:
+        return np.stack([self.draws_to_replay(episode) for episode in self.episodes])
+
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        """New episodes: from the scenario's laws, or picked at random among `episodes`."""
+        if self.episodes:
+            return self.listed_draws[(rng.random(count) * len(self.episodes)).astype(np.int64)]
+        return self.sampler.draw(rng, count)
+
+    def memory_shown(self, draws: Floats) -> Floats:
+        """`States.memory` at each slot's start and at the end, but for a verdict, which is 0."""
+        scenario, laws = self.scenario, self.scenario.shown_harvests
+        memory = np.zeros((*draws.shape[:-1], len(laws) + (scenario.pu_correlation > 0)))
+        if laws:
+            levels = nearest_levels(laws, split_draws(draws).harvest_uj)
+            memory[..., : len(laws)] = level_values(laws, levels)
+        if scenario.pu_correlation and scenario.pu_feedback:
+            memory[..., -1] = split_draws(draws).pu_active
+        return np.roll(memory, 1, axis=-2) if memory.size else memory
+
+    def draws_to_replay(self, episode: Episode) -> Floats:
+        """An episode's draws, checked. If quantised, each gain moves to its nearest level."""
+        scenario = self.scenario
+        if not isinstance(episode, Episode):
+            raise ValueError(f"episode = {brief(episode)}: give a crmac_gym.Episode")
+        episode.check_fits(scenario)
+        if self.rewards == "expected" and not episode.pu_drawn:
+            warnings.warn(
+                "rewards = \"expected\" averages over the scenario's PU, so this episode's own "
+                'pu_active does not reach the reward or the cost; use rewards = "sampled"',
+                ScenarioWarning,
+                stacklevel=2,
+            )
+        draws = episode.to_draws(scenario)
+        gains, laws = draws[:, : 2 * scenario.n_users], scenario.per_user("g")
+        laws += scenario.per_user("h")
+        if self.quantised:
+            gains[:] = level_values(laws, nearest_levels(laws, gains))
+        elif np.any(gains > self.observation_codec.largest_gains):
+            raise ValueError(
+                f"episode has a gain of {gains.max():g}, beyond the observation space; "
+                "give the scenario laws for g and h that fit the trace"
+            )
+        return draws
+
+
+def as_episodes(given: Any, scenario: Scenario) -> tuple[Episode, ...]:
+    """Episodes that fit the scenario, each given as itself or as its `to_dict`."""
+    listed = [] if given is None else [given] if isinstance(given, Episode) else given
+    if not isinstance(listed, Sequence) or not all(isinstance(x, Episode | dict) for x in listed):
+        raise ValueError(
+            f"episodes = {brief(given)}: give a list of crmac_gym.Episode, as from Episode.windows"
+        )
+    episodes = tuple(Episode(**one) if isinstance(one, dict) else one for one in listed)
+    for episode in episodes:
+        episode.check_fits(scenario)
+    return episodes
+
+
+def episode_option(options: Mapping[str, Any] | None) -> Any:
+    """What `reset(options=...)` asks to replay, if anything."""
+    return known_keys("reset option", options, ("episode",)).get("episode") if options else None

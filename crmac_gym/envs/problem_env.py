@@ -1,0 +1,80 @@
+"""What the scalar env and both vector envs say about themselves."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from gymnasium.envs.registration import EnvSpec
+
+from crmac_gym.envs.problem import Problem
+from crmac_gym.scenario import Scenario
+from crmac_gym.scenario.fields import RULE_FIELDS
+from crmac_gym.support.inputs import plain
+
+
+class ProblemEnv:
+    """An env of one `problem`. Its scenario's fields can be read, and refuse to be set."""
+
+    problem: Problem
+
+    @property
+    def scenario(self) -> Scenario:
+        return self.problem.scenario
+
+    @scenario.setter
+    def scenario(self, value: Any) -> None:
+        _set(self, "scenario", value)
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        """What Gymnasium needs to make this env again, with arguments that JSON can hold."""
+        return vars(self).get("spec")
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        vars(self)["spec"] = spec and dataclasses.replace(spec, kwargs=_as_data(spec.kwargs))
+
+
+def _frozen(name: str) -> property:
+    def read(env: ProblemEnv) -> Any:
+        own = vars(env) if _may_shadow(env, name) else {}
+        return own[name] if name in own else getattr(env.scenario, name)
+
+    def write(env: ProblemEnv, value: Any) -> None:
+        if _may_shadow(env, name):
+            vars(env)[name] = value
+        else:
+            _set(env, name, value)
+
+    return property(read, write)
+
+
+def _may_shadow(env: ProblemEnv, name: str) -> bool:
+    """A subclass with a fusion rule or a detector of its own may well use these names."""
+    return name in RULE_FIELDS and not type(env).__module__.startswith("crmac_gym.")
+
+
+def _set(env: ProblemEnv, name: str, value: Any) -> None:
+    """Setting what is there already is harmless, and a subclass may do it."""
+    if _as_data(value) != _as_data(getattr(env, name)):
+        raise AttributeError(
+            f"Cannot set {name} on a live env: scenarios are frozen, so make a new env with "
+            f"{name}=..."
+        )
+
+
+# A `__setattr__` would slow every step. Being readable, these are what `set_wrapper_attr` finds.
+for _name in Scenario.model_fields:
+    setattr(ProblemEnv, _name, _frozen(_name))
+
+
+def _as_data(value: Any) -> Any:
+    if type(value).__module__.startswith("crmac_gym") and hasattr(value, "to_dict"):
+        return value.to_dict()
+    if isinstance(value, Mapping):
+        return {key: _as_data(item) for key, item in value.items()}
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    value = plain(value)
+    return [_as_data(item) for item in value] if isinstance(value, list | tuple) else value

@@ -1,0 +1,185 @@
+"""All the randomness of one episode."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crmac_gym.model.sampling import DrawColumns, Sampler, has_edge, split_draws
+from crmac_gym.scenario import Scenario, ScenarioLike, ScenarioWarning, as_scenario
+from crmac_gym.scenario.traces import misfits, read_traces
+from crmac_gym.support.arrays import Bools, Floats, read_only
+from crmac_gym.support.inputs import check_count, known_keys
+from crmac_gym.traces.readings import as_flags, measurements
+
+_EDGE_FIELDS = ("g_after", "h_after", "harvest_before_uj", "pu_active_before")
+
+
+@dataclass(frozen=True, eq=False)
+class Episode:
+    """Everything that chance decides in an episode, whatever the policy does.
+
+    `g`, `h`, `harvest_uj` and `detector_draws` have shape (slots, users) and `pu_active` has shape
+    (slots,). A detector fires when its draw, uniform on [0, 1), is below its chance of firing.
+    Replay one with `env.reset(options={"episode": episode})`.
+
+    With memory, the first observation shows the harvest and PU *before* the episode, and the last
+    one the gains *after* it. Where these are None, the likeliest harvest and PU stand in, and the
+    last gains. `pu_drawn` says that `pu_active` came from a scenario's own law.
+    """
+
+    g: Floats
+    h: Floats
+    harvest_uj: Floats
+    pu_active: Bools
+    detector_draws: Floats
+    g_after: Floats | None = None
+    h_after: Floats | None = None
+    harvest_before_uj: Floats | None = None
+    pu_active_before: bool | None = None
+    pu_drawn: bool = field(default=False, repr=False)
+
+    def __post_init__(self) -> None:
+        given = {
+            name: (as_flags if name == "pu_active" else measurements)(name, getattr(self, name))
+            for name in DrawColumns._fields
+        }
+        tables = {name: x[:, None] if x.ndim == 1 else x for name, x in given.items()}
+        # The odd one out is at fault, whichever field it is.
+        slots = _commonest([table.shape[:1] for table in tables.values()])
+        users = _commonest([x.shape[1:] for name, x in tables.items() if name != "pu_active"])
+        for name, table in tables.items():
+            flags = name == "pu_active"
+            if table.ndim != 2 or table.shape != (*slots, *((1,) if flags else users)):
+                raise ValueError(
+                    f"{name} has shape {given[name].shape}, and the other fields have "
+                    f"{slots + users}; give one row for each slot"
+                    + ("" if flags else " and one column for each user")
+                    + ". Episode.windows cuts a long trace into episodes."
+                )
+            vars(self)[name] = read_only(given[name] if flags else table)
+        if (self.detector_draws >= 1).any():
+            raise ValueError(f"detector_draws reach {self.detector_draws.max():g}; keep them < 1")
+        for name in _EDGE_FIELDS:
+            if (value := getattr(self, name)) is not None:
+                vars(self)[name] = self._checked_edge(name, value)
+
+    def _checked_edge(self, name: str, value: Any) -> Any:
+        if name == "pu_active_before":
+            return bool(as_flags(name, [value])[0])
+        row, users = measurements(name, value), self.g.shape[1]
+        if row.shape not in ((), (users,)):
+            raise ValueError(f"{name} has shape {row.shape}; give one value for each user")
+        return read_only(np.broadcast_to(row, users))
+
+    @classmethod
+    def sample(cls, scenario: ScenarioLike, seed: int, *, quantised: bool = True) -> Episode:
+        """The episode that `env.reset(seed=seed)` draws."""
+        scenario = as_scenario(scenario)
+        draws = Sampler(scenario, quantised).draw(np.random.default_rng(seed), 1)[0]
+        return cls.from_draws(draws, scenario.horizon)
+
+    @classmethod
+    def windows(
+        cls,
+        scenario: ScenarioLike,
+        *,
+        harvest_uj: ArrayLike | None = None,
+        pu_active: ArrayLike | None = None,
+        g: ArrayLike | None = None,
+        h: ArrayLike | None = None,
+        seed: int = 0,
+    ) -> list[Episode]:
+        """Traces cut into consecutive episodes, as far as the shortest reaches.
+
+        Whatever is not given is drawn. One column of harvests is shared by all users. Of one column
+        of gains each user reads from a different start, since users fade independently.
+        """
+        scenario = as_scenario(scenario)
+        traces = read_traces(scenario, harvest_uj=harvest_uj, pu_active=pu_active, g=g, h=h)
+        shortest, horizon = min(traces, key=lambda name: len(traces[name])), scenario.horizon
+        slots, users = len(traces[shortest]), scenario.n_users
+        if slots < horizon:
+            raise ValueError(
+                f"{shortest} has {slots} readings, fewer than horizon = {horizon}; "
+                "give a longer trace or a shorter horizon"
+            )
+        for remark in misfits(scenario, traces):
+            warnings.warn(remark, ScenarioWarning, stacklevel=2)
+        rng = np.random.default_rng(check_count("seed", seed, low=0))
+        run = Sampler(scenario, quantised=True, rows=slots + 1).draw(rng, 1)[0]
+        for name, trace in traces.items():
+            if name in ("g", "h") and trace.shape[1] == 1:
+                trace = np.hstack(
+                    [np.roll(trace, -(i * len(trace) // users)) for i in range(users)]
+                )
+            getattr(split_draws(run), name)[:slots] = trace[:slots]
+        episodes = []
+        for first in range(0, slots - horizon + 1, horizon):
+            draws = run[first : first + horizon + 1].copy()
+            draws[-1, 2 * users :] = run[first - 1, 2 * users :]
+            episodes.append(cls.from_draws(draws, horizon, pu_drawn=pu_active is None))
+        return episodes
+
+    def replace(self, **changes: Any) -> Episode:
+        """A copy with some fields changed, such as `harvest_uj` for a measured trace."""
+        changes = known_keys("episode field", changes, self.__dataclass_fields__)
+        changes.setdefault("pu_drawn", self.pu_drawn and "pu_active" not in changes)
+        return dataclasses.replace(self, **changes)
+
+    def check_fits(self, scenario: Scenario) -> None:
+        if self.g.shape != (scenario.horizon, scenario.n_users):
+            raise ValueError(
+                f"episode has {self.g.shape[0]} slots and {self.g.shape[1]} users; the scenario "
+                f"needs horizon = {scenario.horizon} and n_users = {scenario.n_users}"
+            )
+        if scenario.harvest_shared and np.ptp(self.harvest_uj, axis=1).any():
+            raise ValueError(
+                "episode gives the users different harvests, and the scenario has "
+                "harvest_shared = true; give all users one column"
+            )
+
+    @classmethod
+    def from_draws(cls, draws: Floats, slots: int | None = None, pu_drawn: bool = True) -> Episode:
+        """A row beyond `slots` is the edge."""
+        edge = split_draws(draws[-1])[:4] if slots is not None and len(draws) > slots else ()
+        return cls(*split_draws(draws[:slots]), *edge, pu_drawn=pu_drawn)  # type: ignore[misc]
+
+    def to_draws(self, scenario: Scenario | None = None) -> Floats:
+        """The fields side by side, one row to a slot, and the edge if the scenario needs one."""
+        draws = np.column_stack([getattr(self, name) for name in DrawColumns._fields])
+        if scenario is None or not has_edge(scenario):
+            return draws
+        likeliest = [
+            law.values[law.probabilities.argmax()] for law in scenario.per_user("harvest_uj")
+        ]
+        stand_ins = self.g[-1], self.h[-1], likeliest, scenario.pu_activity > 0.5
+        own = (getattr(self, name) for name in _EDGE_FIELDS)
+        edge: list[Any] = [
+            other if x is None else x for x, other in zip(own, stand_ins, strict=True)
+        ]
+        return np.vstack([draws, np.hstack([*edge, np.zeros(scenario.n_users)])])
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data, which JSON can hold and `Episode(**data)` reads back."""
+        return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Episode)
+            and np.array_equal(self.to_draws(), other.to_draws())
+            and all(np.array_equal(getattr(self, x), getattr(other, x)) for x in _EDGE_FIELDS)
+        )
+
+    def __hash__(self) -> int:
+        return hash(self.to_draws().tobytes())
+
+
+def _commonest(shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
+    return Counter(shapes).most_common(1)[0][0]

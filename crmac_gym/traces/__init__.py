@@ -1,0 +1,1 @@
+"""Measured traces: checking their readings, and the times that they were taken at."""
