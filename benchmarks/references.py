@@ -8,7 +8,8 @@ Compared figures come from the same episodes, and ± is the standard error of th
 import numpy as np
 
 from crmac_baselines import evaluate, make_policy, noncausal_bound, solve
-from crmac_baselines.playing.simulation import simulate, standard_error
+from crmac_baselines.playing.simulation import simulate
+from crmac_baselines.support.episodes import standard_error
 from crmac_baselines.support.progress import no_progress
 from crmac_gym import Levels, Scenario
 from crmac_gym.envs.problem import Problem

@@ -18,7 +18,8 @@ from crmac_agents.learners.policy_file import TrainedPolicy, load_policy, save_p
 from crmac_baselines.adapters.connecting import connected
 from crmac_baselines.adapters.wrappers import stock_problem
 from crmac_baselines.playing.episodes import episodes_for
-from crmac_baselines.playing.simulation import simulate, standard_error
+from crmac_baselines.playing.simulation import simulate
+from crmac_baselines.support.episodes import standard_error
 from crmac_baselines.support.progress import ProgressBar
 from crmac_baselines.support.storage import FileFormat, PathLike
 from crmac_baselines.unwrapping import ProblemLike

@@ -60,6 +60,7 @@ class Metrics:
         self.formulas: list[Formula] = []
         self.columns: list[slice] = []
         self.width = 0
+        self.notes: list[str] = []  # why a metric is NaN for this scenario
         self._ratios: dict[str, tuple[int, int]] = {}
         inner = [*PER_USER, "overflow"], [*others, "least_sensing_uj", "throughput"]
         for name, (_, text, among) in BUILT_IN.items():

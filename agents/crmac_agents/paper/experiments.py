@@ -10,8 +10,8 @@ import numpy as np
 from crmac_agents.workers import in_workers
 from crmac_baselines import noncausal_bound, solve
 from crmac_baselines.offline import KnownPath, alternate, exhaustive_search
-from crmac_baselines.playing.simulation import standard_error
 from crmac_baselines.solver.unconstrained import solve_all_sensing
+from crmac_baselines.support.episodes import standard_error
 from crmac_baselines.support.progress import ProgressBar, no_progress
 from crmac_gym import Episode, Levels, Scenario
 from crmac_gym.envs.problem import Problem

@@ -16,8 +16,8 @@ from crmac_agents.suite.tasks import TASKS, Task
 from crmac_agents.sweep import plan_cells, run_cells
 from crmac_agents.sweep.backends import make_backend
 from crmac_agents.sweep.cells import Cell
-from crmac_agents.sweep.fair_scores import MOST_SEED
 from crmac_agents.sweep.trainer import Trainer, TrainingFunction
+from crmac_baselines.support.episodes import MAX_TRAINING_SEED
 from crmac_baselines.support.storage import PathLike
 from crmac_gym.support.inputs import check_count, choose
 
@@ -65,7 +65,7 @@ def trials_of(
         if hyperparameters:
             raise ValueError("Hyperparameters need a learner to train; name one, such as ppo.")
         return []
-    seeds = list(dict.fromkeys(check_count("seed", seed, 0, MOST_SEED) for seed in seeds))
+    seeds = list(dict.fromkeys(check_count("seed", seed, 0, MAX_TRAINING_SEED) for seed in seeds))
     planned = _plan(agent, names, bool(tasks), seeds, hyperparameters or {})
     cells = [x.model_copy(update={"constrained": TASKS[task].constrained}) for task, x in planned]
     outcomes = run_cells(cells, Path(out or _USUAL_FOLDER), make_backend(backend, jobs, address))

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from crmac_agents.learners.base import UNUSED_BY_CREDIT
-from crmac_agents.sweep.fair_scores import HELD_OUT_SEED
 from crmac_baselines import noncausal_bound, solve, solve_constrained
+from crmac_baselines.support.episodes import HELD_OUT_SEED
 from crmac_gym import Scenario
 
 _BLIND = ("fixed-fraction", "full-power", "random")

@@ -9,15 +9,12 @@ from crmac_baselines import Evaluation, NotExactError, TooLargeError, evaluate, 
 from crmac_baselines.evaluation.fallback import usual_episodes
 from crmac_baselines.evaluation.scores import share
 from crmac_baselines.metrics import MetricsLike
-from crmac_baselines.playing.episodes import episode_batches
 from crmac_baselines.solver.limits import DEFAULT_LIMITS
 from crmac_baselines.solver.unconstrained import has_optimum, optimal_bracket, optimum
+from crmac_baselines.support.episodes import HELD_OUT_SEED, episode_batches
 from crmac_gym import Episode, Scenario
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.rules import reward
-
-HELD_OUT_SEED = 0x9E3779B97F4A7C15F39CC0605CEDC834  # 128 bits, where a training seed has 63 at most
-MOST_SEED = 2**63 - 1
 
 
 class FairScore(NamedTuple):

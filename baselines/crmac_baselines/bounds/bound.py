@@ -10,9 +10,8 @@ import numpy as np
 
 from crmac_baselines.adapters.wrappers import stock_problem
 from crmac_baselines.bounds.foresight import foresee, foresight_tables
-from crmac_baselines.playing.episodes import episode_batches, read_episodes
-from crmac_baselines.playing.simulation import standard_error
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, Size
+from crmac_baselines.support.episodes import episode_batches, read_episodes, standard_error
 from crmac_baselines.support.progress import ProgressBar
 from crmac_baselines.support.threads import in_threads, thread_count
 from crmac_baselines.unwrapping import ProblemLike

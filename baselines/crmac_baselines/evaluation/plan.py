@@ -7,12 +7,12 @@ from typing import NamedTuple
 from crmac_baselines.adapters.connecting import Connection
 from crmac_baselines.metrics import Metrics
 from crmac_baselines.playing.audit import audit
-from crmac_baselines.playing.episodes import Episodes
 from crmac_baselines.playing.probing import Conduct, conduct_of
 from crmac_baselines.policy import NotExactError, Policy
 from crmac_baselines.solver.limits import Limits, Size, beyond_relaxation
 from crmac_baselines.solver.metric_sums import bytes_for
 from crmac_baselines.solver.unconstrained import has_optimum, optimal_bracket, optimum
+from crmac_baselines.support.episodes import Episodes
 from crmac_gym.envs.problem import Problem
 
 NO_OPTIMUM = "No exact optimum exists for this problem, so scores are set against an upper bound."

@@ -12,10 +12,10 @@ from crmac_baselines.adapters.connecting import Connection, connected
 from crmac_baselines.bounds.bound import reference_bound
 from crmac_baselines.evaluation.plan import Way, make_plan, no_yardstick
 from crmac_baselines.metrics import Figures, Metrics, MetricsLike
-from crmac_baselines.playing.episodes import read_episodes
 from crmac_baselines.playing.simulation import Sample, Series, play_batches, play_env
 from crmac_baselines.solver.forward import exact_sums, exact_totals
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, NotExtendedError
+from crmac_baselines.support.episodes import read_episodes
 from crmac_baselines.support.holdings import holdings
 from crmac_baselines.support.seeding import seeded
 from crmac_baselines.unwrapping import ProblemLike
@@ -119,7 +119,7 @@ def evaluate(
         share_of_optimum=None if best is None else share(level, best),
         stderr=stderr,
         episodes=None if plan.way is Way.EXACT else len(sample.returns),
-        note=" ".join([*connection.notes, *yardstick.notes]),
+        note=" ".join([*connection.notes, *yardstick.notes, *(measures.notes if measures else ())]),
         problem=connection.problem,
         our_dynamics=yardstick.our_dynamics,
         regret_stderr=regret_stderr,

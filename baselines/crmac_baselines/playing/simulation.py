@@ -9,14 +9,15 @@ import numpy as np
 from crmac_baselines.adapters.connecting import Connection
 from crmac_baselines.adapters.rollout import Rollout
 from crmac_baselines.metrics import Metrics
-from crmac_baselines.playing.episodes import (
+from crmac_baselines.playing.episodes import Window
+from crmac_baselines.policy import Policy
+from crmac_baselines.support.episodes import (
     MOST_EPISODES,
     Episodes,
-    Window,
     count_of,
     episode_batches,
+    standard_error,
 )
-from crmac_baselines.policy import Policy
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym.envs.batch import Batch
 from crmac_gym.envs.problem import Problem
@@ -161,7 +162,3 @@ def _returns_on(policy: Policy, problem: Problem, draws: Floats) -> Floats:
     batch.start(draws)
     totals = Window(problem, len(draws), 0).play(copy.copy(policy), batch)
     return np.asarray(reward(problem.scenario.price, *totals))
-
-
-def standard_error(samples: Floats) -> float:
-    return float(samples.std(ddof=1) / np.sqrt(len(samples))) if len(samples) > 1 else np.nan

@@ -5,12 +5,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from crmac_baselines.playing.episodes import with_horizon
 from crmac_baselines.policies.additive import AdditivePolicy, value_shape
 from crmac_baselines.solver.limits import Estimate, Limits, Size, alike_users
 from crmac_baselines.solver.lookahead import LookaheadPolicy
 from crmac_baselines.solver.tables import Tables
 from crmac_baselines.solver.transitions import transitions_of
+from crmac_baselines.support.episodes import with_horizon
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
 from crmac_gym.envs.batch import Batch

@@ -22,9 +22,10 @@ from crmac_agents.suite.record import Trial
 from crmac_agents.suite.table import footnotes, table
 from crmac_agents.sweep import plan_cells, run_cells
 from crmac_agents.sweep.cells import run_cell
-from crmac_agents.sweep.fair_scores import HELD_OUT_SEED, score_fairly
+from crmac_agents.sweep.fair_scores import score_fairly
 from crmac_agents.sweep.trained import models_made, understood
 from crmac_baselines import evaluate, make_policy, solve, solve_constrained
+from crmac_baselines.support.episodes import HELD_OUT_SEED
 from crmac_gym import CrmacEnv
 from helpers import Log, run_python, scrambled_policy
 
