@@ -186,6 +186,7 @@ def _climb(
         sums = _add(sums, own, 1.0)
     chances = free_chances(activity, action_table, tau, plan.part, plan.tally)
     best, settled = _score(rules, airtime, sums, chances), 0
+    largest = abs(best)
     for turn in range(MOST_SWEEPS * users):
         user = turn % users
         # Nobody leaves in the first sweep: a listener's worth shows only once someone sends.
@@ -201,7 +202,8 @@ def _climb(
                 new = _terms(action_table, tau, values, situations, state, user, choice)
                 trial = _add(others, new, 1.0)
                 score = _score(rules, airtime, trial, chances)
-                if score > best + LEAST_GAIN:
+                largest = max(largest, abs(score))
+                if score > best + LEAST_GAIN * largest:
                     best, sums, plan.choice[user], settled = score, trial, choice, int(least == 0)
             plan.part[user] = plan.choice[user] > 0
         if settled >= users:

@@ -26,7 +26,8 @@ from crmac_gym.spaces.team import TeamCodec
 from crmac_gym.support.arrays import Array, Floats, Ints, read_only
 
 _USUAL_SWEEPS = 30
-_LEAST_GAIN, _ROUNDING = 1e-9, 1e-13
+_LEAST_GAIN = 1e-9  # of the largest value per slot; a sweep that gains less is the last
+_ROUNDING = 1e-13  # a relative difference below this is rounding error
 _STRAY_MASS = 1e-7  # spread over each slot's states, so that those never met get good actions too
 _EFFORT, _MOST_STARTS = 1_000_000, 8  # states, times starts
 _SCALAR_WORK = 20
@@ -55,7 +56,10 @@ def _best_tables(scenario: Scenario) -> tuple[Ints, ...]:
     )
     with ProgressBar("Finding best responses", count * _USUAL_SWEEPS) as progress:
         found = [search.climb(plan, progress) for plan in islice(search.starts(), count)]
-    return tuple(read_only(table.ravel()) for table in max(found, key=lambda one: one[0])[1])
+    # Mirror images earn the same, and rounding must not be what picks among them.
+    best = max(earned for earned, _ in found)
+    plan = next(plan for earned, plan in found if earned >= best - _ROUNDING * abs(best))
+    return tuple(read_only(table.ravel()) for table in plan)
 
 
 class _Game(NamedTuple):
@@ -98,14 +102,15 @@ class _Search:
 
     def climb(self, plan: list[Ints], progress: ProgressBar) -> tuple[float, list[Ints]]:
         """The local optimum that a plan leads to, after its return."""
-        tables, gain = self._tables, np.inf
-        while gain > _LEAST_GAIN:
-            ahead, gain = np.zeros(tables.cells), 0.0
+        tables, gain, largest = self._tables, np.inf, 0.0
+        while gain > _LEAST_GAIN * largest / self._scenario.horizon:
+            ahead, gain, largest = np.zeros(tables.cells), 0.0, 0.0
             for slot, mass in reversed(list(enumerate(self._masses(plan)))):
                 rows = [table[slot] for table in plan]
                 for user in range(len(rows)):
                     gain = max(gain, self._improve(rows, user, mass, ahead))
                 now = self._pass(rows, mass, ahead)[0]
+                largest = max(largest, np.abs(now).max())
                 ahead = tables.transitions.values_before(now)
             progress.advance()
         return float((now * tables.start).sum()), plan
@@ -158,7 +163,7 @@ class _Search:
         gains = worth.max(axis=1) - worth[np.arange(len(worth)), rows[user]]
         better = gains > _ROUNDING * np.abs(worth).max(axis=1)
         rows[user][better] = worth.argmax(axis=1)[better]
-        return float(gains.max())
+        return float(gains.max(where=better, initial=0))
 
 
 @helper

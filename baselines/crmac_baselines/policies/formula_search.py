@@ -17,7 +17,7 @@ from crmac_gym.model.slot import Attempts
 from crmac_gym.support.arrays import Bools, Floats, Ints
 
 MOST_SWEEPS = 8
-LEAST_GAIN = 1e-12
+LEAST_GAIN = 1e-12  # of the largest score that a climb has met; less is rounding error
 _NUMBERS_AT_A_TIME = 1 << 18
 
 
@@ -63,6 +63,7 @@ class FormulaSearch:
         able = takes_part(1, battery, sensing)
         plans = np.column_stack([tau, first_choice[:, None] * able])
         best, settled = self._scores(situations, state, plans), np.zeros(len(state), np.int64)
+        largest = np.abs(best)
         for turn in range(MOST_SWEEPS * users):
             # Nobody leaves in the first sweep.
             user, least = turn % users, (start > 0) * (turn < users)
@@ -78,9 +79,11 @@ class FormulaSearch:
             trials, scores = plans[climb], np.full(worth_trying.shape, -np.inf)
             trials[:, 1 + user] = choice
             scores[climb, choice] = self._scores(situations, state[climb], trials)
-            winner = (scores >= scores.max(axis=1, keepdims=True) - LEAST_GAIN).argmax(axis=1)
+            largest = np.maximum(largest, np.abs(scores).max(axis=1, where=worth_trying, initial=0))
+            least_gain = LEAST_GAIN * largest
+            winner = (scores >= (scores.max(axis=1) - least_gain)[:, None]).argmax(axis=1)
             top = scores[np.arange(len(plans)), winner]
-            gains = top > best + LEAST_GAIN
+            gains = top > best + least_gain
             best[gains], plans[gains, 1 + user], settled[gains] = top[gains], winner[gains], 0
             settled += least == 0
             if settled.min() >= users:
