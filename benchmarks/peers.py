@@ -6,7 +6,7 @@ from scipy import sparse
 
 from crmac_baselines.solver.tables import Tables
 from crmac_baselines.solver.transitions import all_points, joint_law, strides_of
-from crmac_gym.scenario.battery import Charger
+from crmac_gym.scenario.battery import BatteryRule
 
 
 def _parts(scenario):
@@ -40,7 +40,7 @@ def event_form(scenario):
     laws = scenario.per_user("harvest_uj")
     harvests = all_points(tuple(map(len, laws)))
     reached = [
-        Charger(scenario).levels_reached(user, law.values)[np.ix_(left, harvest)]
+        BatteryRule(scenario).levels_reached(user, law.values)[np.ix_(left, harvest)]
         for user, (law, left, harvest) in enumerate(
             zip(laws, tables.batteries.T, harvests.T, strict=True)
         )

@@ -40,5 +40,6 @@ MOVED_MODULES = {
 }
 
 MOVED_NAMES = {
+    "scenario.battery": {"Charger": "scenario.battery:BatteryRule"},
     "rules": {"Menu": "model.rules:ActionTable"},
 }

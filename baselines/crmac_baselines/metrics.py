@@ -5,11 +5,13 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from crmac_baselines.user_rates import user_rates
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 from crmac_gym.formulas import Formula
 from crmac_gym.model.slot import Slot
-from crmac_gym.scenario.formula_fields import PER_SLOT, PER_USER, constants_of, formula_of
+from crmac_gym.scenario.battery import BatteryRule
+from crmac_gym.scenario.formula_fields import FLAGS, PER_SLOT, PER_USER, constants_of
 from crmac_gym.scenario.quanta import as_written
 from crmac_gym.support.arrays import Floats
 from crmac_gym.support.inputs import brief
@@ -25,14 +27,13 @@ class Metric(NamedTuple):
     among: str = "1"  # it is 1 in the slots that count
 
 
-_SHARE = "where(sum(p * h) > 0, p * h / sum(p * h), 0)"
 BUILT_IN = {
     "collision": Metric("chance", "sum(p) > 0", among="pu"),
     "spectrum_used": Metric("chance", "sum(p) > 0", among="1 - pu"),
     "detection": Metric("chance", "busy", among="pu * max(a)"),
     "false_alarm": Metric("chance", "busy", among="(1 - pu) * max(a)"),
     "sensing_time_ms": Metric("ms", "tau", among="max(a)"),
-    "rate": Metric("bit/s/Hz", f"throughput * {_SHARE}"),
+    "rate": Metric("bit/s/Hz", ""),  # its formula follows from the scenario's throughput
     "participation": Metric("chance", "a"),
     "battery_uj": Metric("µJ", "b"),
     "outage": Metric("chance", "b <= least_sensing_uj"),
@@ -40,6 +41,16 @@ BUILT_IN = {
     "overflow_uj": Metric("µJ per slot", "overflow"),
 }
 UNITS = {name: metric.unit for name, metric in BUILT_IN.items()} | {"fairness": "Jain's index"}
+_WHY_NAN = {
+    "rate": (
+        "rate and fairness are NaN, as throughput_formula is neither a sum of the users' own terms "
+        "nor a rate that sum(p * h) alone earns. Give each user's rate as a metric of your own."
+    ),
+    "overflow_uj": (
+        "overflow_uj is NaN, as the cap inside battery_formula cannot be told from its other "
+        "losses. Write the cap outermost, as in minimum(0.9 * left + harvest, 1)."
+    ),
+}
 
 
 def label_of(name: str) -> str:
@@ -56,24 +67,28 @@ class Metrics:
     def __init__(self, scenario: Scenario, own: Mapping[str, str]) -> None:
         self._users, others = scenario.n_users, [*PER_SLOT, *constants_of(scenario)]
         self._constants = constants_of(scenario)  # a long run is played with another horizon
-        self._throughput = formula_of(scenario, "throughput_formula")
         self.formulas: list[Formula] = []
         self.columns: list[slice] = []
         self.width = 0
         self.notes: list[str] = []  # why a metric is NaN for this scenario
-        self._ratios: dict[str, tuple[int, int]] = {}
-        inner = [*PER_USER, "overflow"], [*others, "least_sensing_uj", "throughput"]
-        for name, (_, text, among) in BUILT_IN.items():
-            pair = f"({text}) * ({among})", among
-            above, below = (self._enter(Formula(name, x, self._users, *inner)) for x in pair)
-            self._ratios[name] = above, below
+        # The places of each metric's numerator and denominator among the formulas.
+        self._ratios: dict[str, tuple[int, int] | None] = {}
+        for name, metric in BUILT_IN.items():
+            if numerator := _numerator(name, scenario):
+                denominator = _built_in(name, metric.among, scenario)
+                self._ratios[name] = self._enter(numerator), self._enter(denominator)
+            else:
+                self._ratios[name] = None
+                self.notes.append(_WHY_NAN[name])
         for name, text in own.items():
             if not isinstance(name, str) or name in UNITS:
                 raise ValueError(
                     f"Name your metric {brief(name)} anew, with text that is not taken."
                 )
-            formula = Formula(f"The metric {name}", text, self._users, PER_USER, others)
-            self._ratios[name] = self._enter(formula), self._ratios["rate"][1]
+            formula = Formula(
+                f"The metric {name}", text, self._users, PER_USER, others, flags=FLAGS
+            )
+            self._ratios[name] = self._enter(formula), self._enter(_built_in(name, "1", scenario))
 
     @classmethod
     def asked(cls, metrics: MetricsLike, scenario: Scenario) -> "Metrics | None":
@@ -92,8 +107,6 @@ class Metrics:
         )
         measured = np.zeros((self.width, count))
         for index in range(len(self.formulas)) if which is None else which:
-            if "throughput" in self.formulas[index].names:
-                values["throughput"] = self._throughput(values, count)
             measured[self.columns[index]] = self.formulas[index](values, count)
         return measured
 
@@ -105,13 +118,19 @@ class Metrics:
         means: Figures = {}
         errors: Figures = {}
         simulated, stderr_of = stderr_of is not None, stderr_of or (lambda _: 0.0)
-        for name, (above, below) in self._ratios.items():
+        for name, places in self._ratios.items():
+            if places is None:
+                means[name], errors[name] = np.full((2, self._users), np.nan)
+                if name == "rate":
+                    means["fairness"] = errors["fairness"] = np.nan
+                continue
+            above, below = places
             top, bottom = sums[self.columns[above]], sums[self.columns[below]]
             scale = bottom.mean() or np.nan
             ratios = top.mean(axis=1) / scale
             residuals = (top - ratios[:, None] * bottom) / scale
             spread = np.array([stderr_of(row) for row in residuals])
-            if simulated and (UNITS.get(name) == "chance" or self.formulas[above].is_comparison):
+            if simulated and (UNITS.get(name) == "chance" or self.formulas[above].is_condition):
                 spread = np.maximum(spread, 1 / (scale * bottom.size))  # the unseen may yet happen
             figures = ratios, spread
             each = self.formulas[above].per_user
@@ -122,15 +141,29 @@ class Metrics:
 
     def _enter(self, formula: Formula) -> int:
         """Its place, which it shares with any that reads the same."""
-        texts = [one.text for one in self.formulas]
-        if formula.text in texts:
-            return texts.index(formula.text)
+        programs = [one.program for one in self.formulas]
+        if formula.program in programs:
+            return programs.index(formula.program)
         self.formulas.append(formula)
         self.columns.append(
             slice(self.width, self.width + (self._users if formula.per_user else 1))
         )
         self.width = self.columns[-1].stop
-        return len(texts)
+        return len(programs)
+
+
+def _numerator(name: str, scenario: Scenario) -> Formula | None:
+    """What a built-in metric sums. It is None where the scenario leaves that undefined."""
+    if name == "rate":
+        return user_rates(scenario)
+    if name == "overflow_uj" and not BatteryRule(scenario).knows_overflow:
+        return None
+    return _built_in(name, f"({BUILT_IN[name].formula}) * ({BUILT_IN[name].among})", scenario)
+
+
+def _built_in(name: str, text: str, scenario: Scenario) -> Formula:
+    names = [*PER_USER, "overflow"], [*PER_SLOT, "least_sensing_uj"]
+    return Formula(name, text, scenario.n_users, *names, flags=FLAGS)
 
 
 def _fairness(rates: Floats, residuals: Floats, stderr_of: StandardError) -> tuple[float, float]:

@@ -15,7 +15,7 @@ from crmac_gym.model.payoff import Payoff
 from crmac_gym.model.rules import ActionTable, Rules
 from crmac_gym.model.sampling import Sampler, require_plain, split_draws
 from crmac_gym.scenario import Scenario, ScenarioLike, ScenarioWarning, as_scenario
-from crmac_gym.scenario.battery import Charger
+from crmac_gym.scenario.battery import BatteryRule
 from crmac_gym.scenario.fields import PAYOFF_FIELDS
 from crmac_gym.spaces.actions import ACTION_FORMS, ActionCodec
 from crmac_gym.spaces.observations import OBSERVATION_FORMS, ObservationCodec
@@ -56,11 +56,13 @@ class Problem:
             require_plain(self.scenario)
         object.__setattr__(self, "episodes", as_episodes(self.episodes, self.scenario))
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The fields alone. What is cached is quickly worked out again."""
+        return {one.name: getattr(self, one.name) for one in fields(self)}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """An older pickle holds cached parts of another layout: drop those."""
-        if "episodes" not in state:
-            state = {one.name: state.get(one.name, one.default) for one in fields(self)}
-        vars(self).update({name: value for name, value in state.items() if name != "menu"})
+        """An older pickle lacks later fields, and holds cached parts of another design."""
+        vars(self).update({one.name: state.get(one.name, one.default) for one in fields(self)})
 
     @classmethod
     def from_keywords(cls, scenario: ScenarioLike, keywords: Mapping[str, Any]) -> Problem:
@@ -94,8 +96,8 @@ class Problem:
         return Payoff(self.scenario) if self.scenario.own_rules(PAYOFF_FIELDS) else None
 
     @cached_property
-    def charger(self) -> Charger:
-        return Charger(self.scenario, self.quantised)
+    def battery_rule(self) -> BatteryRule:
+        return BatteryRule(self.scenario, self.quantised)
 
     @cached_property
     def has_formulas(self) -> bool:

@@ -21,7 +21,7 @@ class Record(NamedTuple):
     def slot(self, problem: Problem) -> Slot:
         outcomes = Outcomes(problem.scenario, self.attempts, self.pu, self.busy)
         left = outcomes.left(self.battery)
-        return outcomes.slot(self.battery, problem.charger.after(left, self.harvest_uj).overflow)
+        return outcomes.slot(self.battery, problem.battery_rule.overflow(left, self.harvest_uj))
 
     def by_formulas(
         self, problem: Problem, pu_before: Floats, idle: Floats, active: Floats
@@ -38,5 +38,7 @@ class Record(NamedTuple):
         elif problem.payoff:
             figures = problem.payoff.realised(outcomes)
         if problem.scenario.battery_formula:
-            batteries = problem.charger.after(outcomes.left(self.battery), self.harvest_uj).battery
+            batteries = problem.battery_rule.next_charge(
+                outcomes.left(self.battery), self.harvest_uj
+            )
         return figures, batteries

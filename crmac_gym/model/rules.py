@@ -18,8 +18,9 @@ import numpy as np
 from crmac_gym.model import detector
 from crmac_gym.scenario import Scenario
 from crmac_gym.scenario.fields import DETECTOR_FIELDS
+from crmac_gym.scenario.fusion import quorums
 from crmac_gym.scenario.quanta import harvest_quanta, sending_quanta, sensing_quanta
-from crmac_gym.support.arrays import Floats, Ints
+from crmac_gym.support.arrays import Floats
 
 UNSENSED, FREE, BUSY = range(3)  # verdicts
 
@@ -87,7 +88,7 @@ class ActionTable(NamedTuple):
         request = np.zeros((len(times), 1 + powers.shape[-1]))
         request[:, 1:] = sending_quanta(powers * airtime[:, None], *grid)
         firing = _firing(scenario, times) * (scenario.access == "sensed")
-        return cls(airtime, sensing, request, firing, _quorum(scenario))
+        return cls(airtime, sensing, request, firing, quorums(scenario.fusion, scenario.n_users))
 
     def as_lists(self) -> ActionTable:
         """The same table, in the form that Python indexes fastest."""
@@ -108,14 +109,6 @@ def _firing(scenario: Scenario, times: Floats) -> Floats:
     elif len(given) == 1:
         firing[:, 1 - pu] = detector.other_chance(firing[:, pu], times[:, None], rate, snr_db, pu)
     return firing
-
-
-def _quorum(scenario: Scenario) -> Ints:
-    """It is at least 1, so that θ = 0 when nobody takes part."""
-    rule, voters = scenario.fusion, np.arange(scenario.n_users + 1)
-    if isinstance(rule, int):
-        return voters.clip(1, min(rule, scenario.n_users))
-    return np.maximum({"or": 0 * voters, "and": voters, "majority": (voters + 1) // 2}[rule], 1)
 
 
 def takes_part(choice: Numbers, battery: Numbers, sensing: Numbers) -> Numbers:

@@ -1,88 +1,185 @@
-"""The next battery for arrays, by a scenario's `battery_formula` or else the stock rule."""
+"""The battery's rule on arrays: the next charge and the overflow, by `battery_formula` if set."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
+from crmac_gym.formulas import Formula
+from crmac_gym.formulas.program import Program, ProgramBuilder, names_read
 from crmac_gym.scenario.fields import ScenarioFields
-from crmac_gym.scenario.formula_fields import constants_of, formula_of
+from crmac_gym.scenario.formula_fields import OF_A_BATTERY, constants_of, formula_of
 from crmac_gym.scenario.quanta import as_written, nearest_quanta
 from crmac_gym.support.arrays import Floats, Ints
 from crmac_gym.support.inputs import brief
 
-_LEVELS_TRIED = 65  # of the battery, and of each harvest law
-_LEAST_KEPT = 0.5  # of the difference that a formula makes, once it is rounded
+_LEVELS_TRIED = 65  # of the battery, and of each harvest distribution
+_MOST_DISTORTION = 0.5  # the share of a formula's effect that rounding may add or take away
 _NO_DIFFERENCE = 1e-6  # in quanta
+_FLOOD = 1e4  # a harvest that fills any battery, in full batteries
 
 
-class Recharged(NamedTuple):
-    battery: Floats
-    overflow: Floats  # what the cap at B_max takes
+class BatteryRule:
+    """Harvests are in µJ, and all other energies in quanta.
 
-
-class Charger:
-    """Harvests are in µJ, and all other energies in quanta."""
+    Arrays are by [user, case], or by [case] where a `user` is given.
+    """
 
     def __init__(self, scenario: ScenarioFields, quantised: bool = True) -> None:
         self._scenario, self._grid = scenario, (scenario.quantum_uj, quantised)
-        own = scenario.battery_formula is not None
-        self._formula = formula_of(scenario, "battery_formula") if own else None
-        self._constants = constants_of(scenario) if own else {}
+        self._formula = None
+        if scenario.battery_formula is not None:
+            self._formula = formula_of(scenario, "battery_formula")
 
-    def after(self, left: Floats, harvest_uj: Floats, user: int | None = None) -> Recharged:
-        """By [user, case], or by [case] for one `user`."""
-        charge, full = self._charge(left, harvest_uj, user), self._scenario.capacity
-        return Recharged(charge.clip(0, full), np.maximum(charge - full, 0))
+    def next_charge(self, left: Floats, harvest_uj: Floats, user: int | None = None) -> Floats:
+        charge = self._rounded(self._formula, left, harvest_uj, user)
+        return charge.clip(0, self._scenario.capacity)
 
-    def table(self, user: int, harvests_uj: Floats) -> Recharged:
-        """One user's, by [quanta left, harvest]."""
-        left, harvest = np.divmod(
-            np.arange((self._scenario.capacity + 1) * len(harvests_uj)), len(harvests_uj)
-        )
-        found = self.after(1.0 * left, harvests_uj[harvest], user)
-        return Recharged(*(column.reshape(-1, len(harvests_uj)) for column in found))
+    def overflow(self, left: Floats, harvest_uj: Floats, user: int | None = None) -> Floats:
+        """What B_max, or a cap in the formula, cuts off. It is NaN unless `knows_overflow`."""
+        if not self.knows_overflow:
+            return np.full(left.shape, np.nan)
+        offered = self._rounded(self._uncapped, left, harvest_uj, user)
+        return np.maximum(offered - self.next_charge(left, harvest_uj, user), 0)
 
     def levels_reached(self, user: int, harvests_uj: Floats) -> Ints:
-        return self.table(user, harvests_uj).battery.astype(np.int64)
+        """One user's next charge, by [quanta left, harvest]."""
+        charges = self.next_charge(*self._every_case(harvests_uj), user)
+        return charges.astype(np.int64).reshape(-1, len(harvests_uj))
 
-    def undone_by_rounding(self) -> Iterator[str]:
-        """A warning, if rounding to quanta takes away most of what the formula changes."""
-        scenario, full = self._scenario, self._scenario.capacity
-        for user, law in enumerate(scenario.per_user("harvest_uj") if self._formula else ()):
-            tried = _some(full).astype(np.float64), law.values[_some(len(law) - 1)]
-            left, harvest_uj = np.reshape(np.meshgrid(*tried), (2, -1))
-            arrived = nearest_quanta(harvest_uj, *self._grid)
-            meant = self._by_formula(left, arrived, user) / scenario.quantum_uj
-            changed, kept = (
-                np.abs(charge.clip(0, full) - np.minimum(left + arrived, full)).mean()
-                for charge in (meant, self._charge(left, harvest_uj, user))
-            )
-            if changed > _NO_DIFFERENCE and kept < _LEAST_KEPT * changed:
-                yield (
-                    f"battery_formula = {brief(scenario.battery_formula)}: rounding to quanta "
-                    f"undoes {1 - kept / changed:.0%} of what it changes; lower quantum_uj = "
-                    f"{scenario.quantum_uj:g}"
-                )
-                return
+    def overflows(self, user: int, harvests_uj: Floats) -> Floats:
+        """One user's overflow, by [quanta left, harvest]."""
+        return self.overflow(*self._every_case(harvests_uj), user).reshape(-1, len(harvests_uj))
 
-    def _charge(self, left: Floats, harvest_uj: Floats, user: int | None) -> Floats:
-        arrived = nearest_quanta(harvest_uj, *self._grid)
+    @cached_property
+    def knows_overflow(self) -> bool:
+        """False if the formula has a cap that cannot be told apart from its other losses."""
+        return self._uncapped is None or not self._has_cap(self._uncapped)
+
+    def rounding_warnings(self) -> Iterator[str]:
+        """A warning, if rounding to quanta changes most of an effect of the formula."""
+        scenario = self._scenario
         if self._formula is None:
-            return left + arrived
-        return nearest_quanta(self._by_formula(left, arrived, user), *self._grid)
+            return
+        for user in range(scenario.n_users):
+            for effect, meant, kept in self._effects(user):
+                if meant > _NO_DIFFERENCE and abs(kept - meant) > _MOST_DISTORTION * meant:
+                    change = f"undoes {1 - kept / meant:.0%} of"
+                    if kept > meant:
+                        change = f"adds {kept / meant - 1:.0%} to"
+                    yield (
+                        f"battery_formula = {brief(scenario.battery_formula)}: rounding to quanta "
+                        f"{change} {effect}; lower quantum_uj = {scenario.quantum_uj:g}"
+                    )
+                    return
 
-    def _by_formula(self, left: Floats, arrived: Floats, user: int | None) -> Floats:
-        """In µJ."""
+    def _effects(self, user: int) -> Iterator[tuple[str, float, float]]:
+        """Each effect in words, with its mean size before rounding and after."""
+        full, levels = self._scenario.capacity, self._scenario.per_user("harvest_uj")[user]
+        tried = _some_up_to(len(levels) - 1)
+        left, harvest_uj = np.meshgrid(1.0 * _some_up_to(full), levels.values[tried])
+        weights = np.repeat(levels.probabilities[tried], left.shape[1]) + np.finfo(float).tiny
+        left, harvest_uj, nothing = left.ravel(), harvest_uj.ravel(), np.zeros(left.size)
+        arrived = nearest_quanta(harvest_uj, *self._grid)
+        # By [before rounding or after, case]. The scenario may never have a slot with no harvest.
+        fed = self._before_and_after_rounding(left, arrived, user, possible=True)
+        unfed = self._before_and_after_rounding(left, nothing, user, possible=False)
+        effects = {
+            "what it changes": fed - np.minimum(left + arrived, full),
+            "what a harvest adds": fed - unfed,
+            "what an idle battery gains or loses": unfed - left,
+        }
+        for effect, differences in effects.items():
+            meant, kept = np.average(np.abs(differences), axis=1, weights=weights)
+            yield effect, meant, kept
+
+    def _before_and_after_rounding(
+        self, left: Floats, arrived: Floats, user: int, possible: bool
+    ) -> Floats:
         assert self._formula is not None
-        users, (quantum, _) = self._scenario.n_users, self._grid
+        charge_uj = self._by_formula(self._formula, left, arrived, user, possible)
+        both = charge_uj / self._scenario.quantum_uj, nearest_quanta(charge_uj, *self._grid)
+        return np.clip(both, 0, self._scenario.capacity)
+
+    @cached_property
+    def _uncapped(self) -> Formula | None:
+        """The formula without the cap that is written in it. None is the built-in rule."""
+        if self._formula is None:
+            return None
+        bare = self._formula.with_program(_without_outer_caps(self._formula.program))
+        return None if self._has_cap(bare) and self._only_caps() else bare
+
+    def _has_cap(self, formula: Formula) -> bool:
+        """Whether, for some user, all large harvests give one charge, whatever was left."""
+        if "harvest" not in formula.names:
+            return False
+        full = self._scenario.capacity
+        left, floods = np.array([0.0, full]), _FLOOD * full * np.array([1.0, 2.0])
+        for user in range(self._scenario.n_users):
+            charges = self._by_formula(formula, left, floods, user, possible=False)
+            if np.ptp(charges) < _NO_DIFFERENCE * self._scenario.quantum_uj and charges.any():
+                return True
+        return False
+
+    def _only_caps(self) -> bool:
+        """Whether the formula is `minimum(left + harvest, some cap)` in other words."""
+        assert self._formula is not None
+        full = self._scenario.capacity
+        tried = 1.0 * _some_up_to(full)
+        left, arrived = np.reshape(np.meshgrid(tried, np.append(tried, _FLOOD * full)), (2, -1))
+        for user in range(self._scenario.n_users):
+            charges = self._by_formula(self._formula, left, arrived, user, possible=False)
+            charges = charges / self._scenario.quantum_uj
+            if np.abs(charges - np.minimum(left + arrived, charges[-1])).max() > _NO_DIFFERENCE:
+                return False
+        return True
+
+    def _every_case(self, harvests_uj: Floats) -> tuple[Floats, Floats]:
+        levels = np.arange(self._scenario.capacity + 1.0)
+        return levels.repeat(len(harvests_uj)), np.tile(harvests_uj, len(levels))
+
+    def _rounded(
+        self, formula: Formula | None, left: Floats, harvest_uj: Floats, user: int | None
+    ) -> Floats:
+        """The next charge, before it is held between empty and full."""
+        arrived = nearest_quanta(harvest_uj, *self._grid)
+        if formula is None:
+            return left + arrived
+        return nearest_quanta(self._by_formula(formula, left, arrived, user), *self._grid)
+
+    def _by_formula(
+        self,
+        formula: Formula,
+        left: Floats,
+        arrived: Floats,
+        user: int | None,
+        possible: bool = True,
+    ) -> Floats:
+        """In µJ."""
+        users, quantum = self._scenario.n_users, self._scenario.quantum_uj
         values = {"left": as_written(left * quantum), "harvest": as_written(arrived * quantum)}
         asked = user is None or np.arange(users)[:, None] == user
-        charges = self._formula(self._constants | values, left.shape[-1], asked)
-        if not self._formula.per_user:
+        charges = formula(constants_of(self._scenario) | values, left.shape[-1], asked & possible)
+        if not formula.per_user:
             return np.broadcast_to(charges, left.shape)
         return charges if user is None else np.asarray(charges[user])
 
 
-def _some(top: int) -> Ints:
+def _without_outer_caps(program: Program) -> Program:
+    """`x` for `minimum(x, constant)`, also inside a floor such as `maximum(..., 0)`."""
+    varies = [not names.isdisjoint(OF_A_BATTERY) for names in names_read(program)]
+    builder, place, floors = ProgramBuilder(program), len(program) - 1, []
+    while (step := program[place]).operation in ("minimum", "maximum"):
+        constant, varying = sorted(step.operands, key=varies.__getitem__)
+        if varies[constant] or not varies[varying]:
+            break
+        if step.operation == "maximum":
+            floors.append(constant)
+        place = varying
+    for floor in floors:
+        place = builder.apply("maximum", place, floor)
+    return builder.program(place)
+
+
+def _some_up_to(top: int) -> Ints:
     return np.unique(np.linspace(0, top, _LEVELS_TRIED).round().astype(np.int64))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from crmac_gym.scenario.battery import Charger
+from crmac_gym.scenario.battery import BatteryRule
 from crmac_gym.scenario.fields import DETECTOR_FIELDS, FORMULA_FIELDS, ScenarioFields
 from crmac_gym.scenario.formula_fields import formula_of
 from crmac_gym.scenario.quanta import nearest_quanta, sending_quanta, sensing_quanta
@@ -78,7 +78,7 @@ def surprises(scenario: ScenarioFields) -> Iterator[str]:
     """Ways in which quanta, the battery's size or mistaken units silently change a scenario."""
     quantum = scenario.quantum_uj
     finer = f"lower quantum_uj = {quantum:g}"
-    yield from Charger(scenario).undone_by_rounding()
+    yield from BatteryRule(scenario).rounding_warnings()
     for law in dict.fromkeys(scenario.per_user("harvest_uj")):
         stored, measured = law.capped_means(useful_harvest_uj(scenario))
         yield from overflow(scenario, law.mean, stored)

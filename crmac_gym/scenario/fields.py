@@ -20,6 +20,7 @@ from crmac_gym.scenario.field_types import (
     Number,
     NumberPerUser,
 )
+from crmac_gym.scenario.fusion import quorums
 from crmac_gym.support.arrays import Floats
 from crmac_gym.support.inputs import brief
 
@@ -81,8 +82,13 @@ class ScenarioFields(BaseModel):
         return value if isinstance(value, tuple) else (value,) * self.n_users
 
     def own_rules(self, among: Iterable[str] = RULE_FIELDS) -> tuple[str, ...]:
-        """The fields by which this scenario departs from the stock model."""
-        return tuple(name for name in among if getattr(self, name) != OFF[name])
+        """The fields by which this scenario departs from the built-in model."""
+        return tuple(name for name in among if self._departs_by(name))
+
+    def _departs_by(self, name: str) -> bool:
+        if name == "fusion":  # 1 of N is the OR rule, as is a majority of two
+            return self.access == "sensed" and quorums(self.fusion, self.n_users).max() > 1
+        return bool(getattr(self, name) != OFF[name])
 
     def chance_table(self, name: str) -> Floats:
         """`detection` or `false_alarm` by [sensing time, user], however it was given."""

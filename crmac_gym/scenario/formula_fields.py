@@ -12,7 +12,8 @@ from crmac_gym.support.inputs import brief
 
 PER_USER = ("p", "a", "g", "h", "b", "spent")
 PER_SLOT = ("tau", "w", "pu", "busy")
-_OF_A_BATTERY = ("left", "harvest")
+FLAGS = ("a", "pu", "busy")  # each is 0 or 1
+OF_A_BATTERY = ("left", "harvest")
 _VARIED = dict.fromkeys(("price", "interference_limit"), "the solvers vary it")
 _APART = "the solver needs g out of the throughput, h out of the cost, and b out of both"
 _BARRED = {
@@ -29,16 +30,16 @@ def formula_of(scenario: ScenarioFields, field: str) -> Formula:
     """A field's formula, checked. For a throughput or cost that is not set, the stock rule's."""
     text = getattr(scenario, field) if scenario.own_rules([field]) else _stock_text(scenario, field)
     barred, of_battery = _BARRED[field], field == "battery_formula"
-    per_user = [x for x in (_OF_A_BATTERY if of_battery else PER_USER) if x not in barred]
+    per_user = [x for x in (OF_A_BATTERY if of_battery else PER_USER) if x not in barred]
     others = [x for x in (*PER_SLOT, *constants_of(scenario)) if x not in barred]
     unusable = {name for name, _ in scenario} - {*per_user, *others}
     reasons = dict.fromkeys(unusable, "in this scenario it is not one number") | barred | _VARIED
-    formula = Formula(field, text, scenario.n_users, per_user, others, reasons)
-    if of_battery and formula.pooled:
+    formula = Formula(field, text, scenario.n_users, per_user, others, reasons, FLAGS)
+    if of_battery and formula.reduced_names:
         raise ValueError(
-            f"{field} = {brief(text)}: it takes {min(formula.pooled)!r} over all users, and the "
-            "solver needs each battery to follow from its own. To compare two values, use minimum "
-            "or maximum"
+            f"{field} = {brief(text)}: it takes {min(formula.reduced_names)!r} over all users, and "
+            "the solver needs each battery to follow from its own. To compare two values, use "
+            "minimum or maximum"
         )
     if formula.per_user and not of_battery:
         raise ValueError(

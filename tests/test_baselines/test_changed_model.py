@@ -85,6 +85,8 @@ def check_evaluate():
     exact, simulated = (evaluate(policy, CHANGED, episodes=n, metrics=own) for n in (None, 3000))
     assert_near(rollouts(policy), exact.episode_return)
     assert exact.metrics["cost"] == pytest.approx(exact.interference, abs=1e-12)
+    # The throughput's constant term belongs to no user.
+    assert np.isnan([*exact.metrics.pop("rate"), exact.metrics.pop("fairness")]).all()
     for name, figure in exact.metrics.items():
         assert np.all(abs(simulated.metrics[name] - figure) <= 4 * simulated.metric_errors[name])
 

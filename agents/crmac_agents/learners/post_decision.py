@@ -69,7 +69,7 @@ class PostDecisionLearner(Learner):
                 policy.by_harvest[0 if self.scenario.continuing else slot]
             ):
                 worth = policy.worth_of_charge(following, np.full(len(following), user))
-                reached = policy.problem.charger.levels_reached(user, harvested[:, slot, user])
+                reached = policy.problem.battery_rule.levels_reached(user, harvested[:, slot, user])
                 targets = worth[after[:, user], reached]
                 for last in np.unique(before[:, user]):
                     target = targets[:, before[:, user] == last].mean(axis=1)

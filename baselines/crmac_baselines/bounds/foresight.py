@@ -13,7 +13,7 @@ from crmac_gym import Scenario
 from crmac_gym.model.kernels import kernel
 from crmac_gym.model.rules import reward
 from crmac_gym.model.sampling import split_draws
-from crmac_gym.scenario.battery import Charger
+from crmac_gym.scenario.battery import BatteryRule
 from crmac_gym.scenario.fields import LAW_FIELDS
 from crmac_gym.spaces.states import nearest_levels
 from crmac_gym.support.arrays import Floats, Ints, aligned_empty
@@ -66,12 +66,12 @@ def foresee(
 
 def _recharging(scenario: Scenario, harvests_uj: Floats) -> tuple[Ints, Ints]:
     """Each harvest as a row of a table of the next battery, by [row, quanta left]."""
-    rows, charger = np.empty(harvests_uj.shape, np.int64), Charger(scenario)
+    rows, battery_rule = np.empty(harvests_uj.shape, np.int64), BatteryRule(scenario)
     tables: list[Ints] = []
     for user in range(scenario.n_users):
         distinct, which = np.unique(harvests_uj[..., user], return_inverse=True)
         rows[..., user] = which.reshape(rows.shape[:-1]) + sum(map(len, tables))
-        tables.append(charger.levels_reached(user, distinct).T)
+        tables.append(battery_rule.levels_reached(user, distinct).T)
     return rows, np.ascontiguousarray(np.concatenate(tables))
 
 

@@ -85,7 +85,7 @@ def _plan_values(scenario: Scenario) -> Floats:
     batch = Batch(played, max(_FEWEST_SAMPLES, effort // (users * len(groups))))
     laws = [scenario.per_user("harvest_uj")[group[0]] for group in groups]
     reached = [
-        problem.charger.levels_reached(own[0], law.values)
+        problem.battery_rule.levels_reached(own[0], law.values)
         for own, law in zip(groups, laws, strict=True)
     ]
     with ProgressBar("Planning battery values", _ROUNDS * len(slots)) as progress:

@@ -19,7 +19,7 @@ from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.kernels import kernel
 from crmac_gym.model.slot import Attempts, Outcomes, Slot
-from crmac_gym.scenario.battery import Charger
+from crmac_gym.scenario.battery import BatteryRule
 from crmac_gym.support.arrays import Array, Floats, Ints
 
 _MOST_CASES = 1 << 23  # in a table; if there are more, each visit is worked out as it comes
@@ -133,7 +133,7 @@ def _mean_overflows(tables: Tables) -> Floats:
     lasts = tables.core_points()[: len(tables.transitions.start) : len(tables.batteries)]
     means = []
     for user, law in enumerate(scenario.per_user("harvest_uj")):
-        lost = Charger(scenario).table(user, law.values).overflow.T
+        lost = BatteryRule(scenario).overflows(user, law.values).T
         last = lasts[:, scenario.n_users + user % len(shown)] if shown else [0]
         means.append((transitions_of(law) @ lost)[last])
     return np.stack(means, axis=1)

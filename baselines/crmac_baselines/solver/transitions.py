@@ -16,7 +16,7 @@ import numpy as np
 from crmac_gym import Levels, Scenario
 from crmac_gym.levels.chains import phases
 from crmac_gym.model.kernels import kernel
-from crmac_gym.scenario.battery import Charger
+from crmac_gym.scenario.battery import BatteryRule
 from crmac_gym.spaces.states import level_values
 from crmac_gym.support.arrays import Floats, Ints
 
@@ -83,14 +83,14 @@ class Transitions:
         return np.asarray(labels[np.ix_(*cycles)].reshape(self.start.shape))
 
     def _harvest_steps(self, scenario: Scenario) -> list[_Step]:
-        charger, users, steps = Charger(scenario), range(scenario.n_users), []
+        battery_rule, users, steps = BatteryRule(scenario), range(scenario.n_users), []
         levels = (scenario.capacity + 1,) * scenario.n_users
         for source, law in enumerate(scenario.harvest_sources):
             if scenario.harvest_shared:  # all batteries move together, as one axis
-                each = np.array([charger.levels_reached(user, law.values) for user in users])
+                each = np.array([battery_rule.levels_reached(user, law.values) for user in users])
                 reached = strides_of(levels) @ each[users, all_points(levels)]
             else:
-                reached = charger.levels_reached(source, law.values)
+                reached = battery_rule.levels_reached(source, law.values)
             chances = transitions_of(law) if self._shown else np.array([law.probabilities])
             after = math.prod(map(len, self._shown[source + 1 :]))
             middle = after * len(reached) ** source

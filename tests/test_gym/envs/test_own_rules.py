@@ -18,6 +18,7 @@ from cases import (
     TINY,
     UNEQUAL,
     changed_scenarios,
+    quietly,
 )
 from crmac_gym import CrmacEnv, Scenario, ScenarioWarning
 from crmac_gym.envs.batch import Batch
@@ -150,6 +151,7 @@ def test_between_sensing_times_a_table_of_chances_is_interpolated():
         ("battery_formula", "min([1, 2] * left)", "takes 'left' over all users"),
         ("cost_formula", "sum(p) * harvest_uj", "it is not one number"),
         ("battery_formula", "9**9**9", "gives inf"),
+        ("battery_formula", "left + 1e308", "Sums of it would overflow"),
     ],
 )
 def test_a_bad_rule_is_refused_at_once_by_its_field(field, value, cause):
@@ -182,8 +184,22 @@ def test_a_battery_formula_that_rounding_undoes_warns(formula):
     SMALL.replace(battery_formula=formula, quantum_uj=0.005)
 
 
+@pytest.mark.parametrize(
+    ("formula", "change"),
+    [
+        ("left + 0.05 * harvest", "undoes 100% of what a harvest adds"),
+        ("0.99 * left + 0.5 * harvest", "undoes 100% of what an idle battery gains or loses"),
+        ("left + harvest - 0.055", "adds 8.% to what it changes"),
+    ],
+)
+def test_rounding_warns_of_each_effect_and_in_both_directions(formula, change):
+    with pytest.warns(ScenarioWarning, match=f"battery_formula .* {change}; lower quantum_uj"):
+        SMALL.replace(battery_formula=formula)
+    SMALL.replace(battery_formula=formula, quantum_uj=0.005)
+
+
 def test_a_lossy_charger_is_fitted_to_harvests_beyond_its_battery():
-    lossy, bursts = SMALL.replace(battery_formula="left + 0.02 * harvest"), [0, 30, 30, 0, 20]
+    lossy, bursts = quietly(SMALL, battery_formula="left + 0.02 * harvest"), [0, 30, 30, 0, 20]
     assert lossy.fit(harvest_uj=bursts * 4).harvest_uj.values.tolist() == [0, 20, 30]
 
 
