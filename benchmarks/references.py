@@ -8,7 +8,7 @@ Compared figures come from the same episodes, and ± is the standard error of th
 import numpy as np
 
 from crmac_baselines import evaluate, make_policy, noncausal_bound, solve
-from crmac_baselines.playing.simulation import simulate
+from crmac_baselines.scoring.simulation import simulate
 from crmac_baselines.support.episodes import standard_error
 from crmac_baselines.support.progress import no_progress
 from crmac_gym import Levels, Scenario

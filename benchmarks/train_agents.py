@@ -18,7 +18,7 @@ from crmac_agents.bench.contenders import trained_contender
 from crmac_agents.learners import LEARNERS, learner_class
 from crmac_agents.learners.policy_file import save_policy
 from crmac_baselines import solve_constrained
-from crmac_baselines.evaluation.fallback import Scorer
+from crmac_baselines.api.scorer import Scorer
 from crmac_baselines.support.progress import no_progress
 from crmac_gym import Scenario
 

@@ -17,7 +17,7 @@ from crmac_agents.learners.policy_file import load_policy, save_policy
 from crmac_agents.suite.record import SHIPPED_FOLDER, Suite, Trial, load_suite
 from crmac_agents.suite.table import table
 from crmac_agents.suite.tasks import TASKS
-from crmac_agents.sweep.fair_scores import score_fairly
+from crmac_agents.sweep.task_scores import score_on_task
 from crmac_baselines import make_policy
 from crmac_baselines.support.progress import no_progress
 from measuring import header, row
@@ -63,7 +63,7 @@ def trial(parent, named, task, name, seed):
             run = train_once(name, seed, folder, scenario, changes)
             policy, found.steps, found.seconds = run.policy, run.record.steps, run.record.seconds
             save_policy(policy, weights_of(found))
-        found.score, found.yardstick = score_fairly(
+        found.score, found.yardstick, _ = score_on_task(
             policy, scenario, episodes=TASKS[task].episodes, constrained=TASKS[task].constrained
         )
     kept.parent.mkdir(parents=True, exist_ok=True)

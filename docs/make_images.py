@@ -11,7 +11,7 @@ from crmac_agents.bench.benchmark import Benchmark
 from crmac_agents.outputs import write_png
 from crmac_agents.report import plots
 from crmac_baselines import solve
-from crmac_baselines.evaluation.fallback import Scorer
+from crmac_baselines.api.scorer import Scorer
 from crmac_gym import Scenario
 
 IMAGES = Path(__file__).parent / "images"

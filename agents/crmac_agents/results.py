@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from pydantic import BaseModel, field_serializer, model_serializer
+from pydantic import BaseModel, SerializerFunctionWrapHandler, field_serializer, model_serializer
 
 from crmac_agents.learners import LEARNERS
 from crmac_agents.runs import CurvePoint, RunRecord
 from crmac_agents.stored_score import Score
 from crmac_baselines import Bound, Diagnosis
-from crmac_baselines.evaluation.diagnosis import CostlyState
 from crmac_baselines.policies.registry import TEAM_POLICIES
+from crmac_baselines.scoring.diagnosis import CostlyState
 from crmac_baselines.support.storage import FileFormat, PathLike
 from crmac_gym import Scenario
 from crmac_gym.scenario import as_stored
@@ -72,6 +72,7 @@ class Entry(BaseModel):
     team: bool = False  # known from the name or the learner, unless the policy is the user's
     policy_map: PolicyMap | None = None
     splits: RegretSplits | None = None
+    notes: list[str] = []  # of its evaluation and its training
 
     @classmethod
     def of_runs(cls, name: str, kind: str, record: RunRecord, seeds: list[SeedResult]) -> "Entry":
@@ -87,8 +88,8 @@ class Entry(BaseModel):
         )
 
     @model_serializer(mode="wrap")
-    def _without_default_team(self, dump: Any) -> dict[str, Any]:
-        return {name: x for name, x in dump(self).items() if name != "team" or x}
+    def _without_unset_later_fields(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return {name: x for name, x in dump(self).items() if x or name not in ("team", "notes")}
 
     @property
     def is_team(self) -> bool:

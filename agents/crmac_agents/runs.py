@@ -15,14 +15,14 @@ from crmac_agents import learners
 from crmac_agents.folders import holds_files, sole_use
 from crmac_agents.learners.base import Learner
 from crmac_agents.learners.policy_file import TrainedPolicy, load_policy, save_policy
-from crmac_baselines.adapters.connecting import connected
-from crmac_baselines.adapters.wrappers import stock_problem
-from crmac_baselines.playing.episodes import episodes_for
-from crmac_baselines.playing.simulation import simulate
+from crmac_baselines.api.preparing import policy_on_problem
+from crmac_baselines.problems import problem_to_solve
+from crmac_baselines.scoring.simulation import simulate
+from crmac_baselines.scoring.warm_up import episodes_for
 from crmac_baselines.support.episodes import standard_error
+from crmac_baselines.support.problem_like import ProblemLike
 from crmac_baselines.support.progress import ProgressBar
 from crmac_baselines.support.storage import FileFormat, PathLike
-from crmac_baselines.unwrapping import ProblemLike
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.rules import reward
@@ -87,7 +87,7 @@ def train(
     With `out`, the run is saved there as it goes and on Ctrl-C. A folder that is not empty is
     refused unless `overwrite` is set, and one that another run is writing to always is.
     """
-    folder, resolved = None if out is None else Path(out), stock_problem(problem)
+    folder, resolved = None if out is None else Path(out), problem_to_solve(problem)
     if not resolved.quantised:
         raise ValueError("The packaged learners train on quantised scenarios only.")
     if resolved.episodes:
@@ -199,8 +199,8 @@ class _Training:
         scenario = self._scenario
         problem = Problem(scenario, policy.problem.actions, rewards="expected")
         episodes = episodes_for(_CURVE_USER_SLOTS // scenario.n_users, scenario)
-        with connected(policy, problem, deterministic=True) as connection:
-            totals = simulate(connection.policy, problem, episodes, seed=0)
+        with policy_on_problem(policy, problem, deterministic=True) as pair:
+            totals = simulate(pair.policy, problem, episodes, seed=0)
         returns = reward(scenario.price, *totals)
         return CurvePoint(
             steps=self.learner.steps,

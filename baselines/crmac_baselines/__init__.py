@@ -1,19 +1,21 @@
-"""The yardstick: exact optima, exact evaluation, upper bounds and reference policies."""
+"""Exact optima, exact scores, upper bounds and reference policies for the CRMAC environment."""
 
-from crmac_baselines.bounds.bound import Bound, noncausal_bound
-from crmac_baselines.evaluation.diagnosis import Diagnosis, diagnose
-from crmac_baselines.evaluation.scores import Evaluation, evaluate
-from crmac_baselines.old_paths import MOVED_MODULES, MOVED_NAMES
-from crmac_baselines.policies.registry import make_policy
-from crmac_baselines.policy import NotExactError
-from crmac_baselines.solver.constrained import (
-    ConstrainedSolution,
+from crmac_baselines.api.evaluating import diagnose, evaluate
+from crmac_baselines.api.solution import Solution
+from crmac_baselines.api.solving import (
+    make_policy,
+    noncausal_bound,
+    solve,
     solve_constrained,
     with_shadow_price,
 )
+from crmac_baselines.bounds.bound import Bound
+from crmac_baselines.old_paths import MOVED_MODULES, MOVED_NAMES
+from crmac_baselines.policy import NotExactError
+from crmac_baselines.scoring.diagnosis import Diagnosis
+from crmac_baselines.scoring.evaluation import Evaluation
+from crmac_baselines.solver.constrained import ConstrainedSolution
 from crmac_baselines.solver.limits import Limits, TooLargeError
-from crmac_baselines.solver.solution import Solution
-from crmac_baselines.solver.unconstrained import solve
 from crmac_gym.support.moved import forward_moved
 
 __all__ = [

@@ -1,4 +1,4 @@
-"""The base of every reference policy."""
+"""Defines what a policy is to the solver and the scorer: a map from states to actions."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
 
 from crmac_gym import Scenario
 from crmac_gym.envs.batch import Batch
@@ -29,6 +30,7 @@ class Policy(ABC):
 
     ignores_channel = False  # lets exact evaluation average the gains out
     randomised = False  # such a policy gives `action_chances`
+    recurrent = False  # it acts on a memory of earlier slots
     states_at_a_time = 16_384  # the most that exact evaluation asks about
     bytes_per_slot = 0  # what `begin` keeps for each slot of each episode
 
@@ -95,8 +97,11 @@ class Policy(ABC):
         return twin
 
     def check_fits(self, problem: Problem) -> None:
-        endless = problem.scenario.continuing
-        self._require_same(problem, "continuing", *["horizon"] * (not endless), *_SHARED_FIELDS)
+        """Raise `ValueError` unless states and actions mean the same in this problem."""
+        self._require_same(problem, "continuing")
+        if not problem.scenario.continuing:
+            self._require_same(problem, "horizon")
+        self._require_same(problem, *_SHARED_FIELDS)
         own, other = _shown(self.problem.scenario), _shown(problem.scenario)
         if own != other:
             raise ValueError(
@@ -125,6 +130,29 @@ class Policy(ABC):
         return actions[0, ...] if single else actions
 
 
+class PackagedModel(ABC):
+    """One of the package's trained networks or tables, which acts on box observations.
+
+    It draws no random numbers, and keeps nothing between calls but the state that `predict`
+    returns. Scoring relies on that, and so does not test it as it tests a user's model.
+    """
+
+    observation_space: spaces.Space[Any]
+    action_space: spaces.Space[Any]
+    local = False  # it plays one user of a team
+    recurrent = False  # `predict` returns a state
+
+    @abstractmethod
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, Any]:
+        """Actions for one observation or a batch, with Stable-Baselines3's signature."""
+
+
 def starting(states: States, scenario: Scenario, episode_start: Any = None) -> Bools:
     """The rows at an episode's first slot. A continuing task shows none, so the caller must say."""
     shown = (states.slots_left >= scenario.horizon) & (not scenario.continuing)
@@ -133,6 +161,9 @@ def starting(states: States, scenario: Scenario, episode_start: Any = None) -> B
 
 def _shown(scenario: Scenario) -> str:
     """What an observation holds of the past."""
-    pu = "the last verdict" if scenario.pu_hidden else "the PU's last state"
-    parts = [f"{count} last harvest(s)"] if (count := len(scenario.shown_harvests)) else []
-    return " and ".join(parts + [pu] * (scenario.pu_correlation > 0)) or "no past harvest or PU"
+    parts = []
+    if scenario.shown_harvests:
+        parts.append(f"{len(scenario.shown_harvests)} last harvest(s)")
+    if scenario.pu_correlation > 0:
+        parts.append("the last verdict" if scenario.pu_hidden else "the PU's last state")
+    return " and ".join(parts) or "no past harvest or PU"

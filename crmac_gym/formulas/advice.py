@@ -111,7 +111,7 @@ def _unknown(kind: str, word: str, known: Collection[str], fix: str | None) -> V
 
 def _is_typo(word: str, option: str) -> bool:
     """Whether one slip turns `option` into `word`, which has no meaning of its own."""
-    if len(word) > 1 and word.lower() == option:
+    if len(word) > 1 and word.lower() in (option, option + option[-1]):
         return True
     has_meaning = any(word in dir(library) for library in (np, math, special))
     if has_meaning or word[-1].isdigit() or min(len(word), len(option)) < _SHORTEST_WITH_TYPOS:

@@ -47,10 +47,11 @@ class Snapshot:
     @property
     def totals(self) -> str:
         limit = self.scenario.interference_limit
+        digits = ".3g" if self.scenario.throughput_formula else ".2f"  # its units may be any
         verdict = "over" if self.interference > limit else "within"
         return (
-            f"throughput so far {self.episode_throughput:.2f} | "
-            f"mean interference {self.interference:.4f}, {verdict} the limit {limit:g}"
+            f"throughput so far {self.episode_throughput:{digits}} | "
+            f"mean interference {self.interference:.3g}, {verdict} the limit {limit:g}"
         )
 
     @property

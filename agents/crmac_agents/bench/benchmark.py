@@ -1,4 +1,4 @@
-"""The benchmark: reference policies and agents, scored on one scenario."""
+"""Scores the reference policies and any agents on one scenario, and collects the results."""
 
 import dataclasses
 import json
@@ -10,11 +10,17 @@ from crmac_agents.bench.contenders import Contender, trained_contender
 from crmac_agents.pretrained import load_pretrained, shipped_results
 from crmac_agents.results import ConstrainedOptimum, Entry, Results, SeedResult, median_index
 from crmac_agents.stored_score import Score
-from crmac_baselines import TooLargeError, make_policy, noncausal_bound, solve_constrained
-from crmac_baselines.evaluation.fallback import Scorer
-from crmac_baselines.evaluation.plan import NO_OPTIMUM, bracket_note
-from crmac_baselines.evaluation.scores import share
+from crmac_baselines import (
+    Evaluation,
+    TooLargeError,
+    make_policy,
+    noncausal_bound,
+    solve_constrained,
+)
+from crmac_baselines.api.scorer import Scorer
 from crmac_baselines.policies.registry import POLICIES, POLICY_NAMES
+from crmac_baselines.scoring.evaluation import share
+from crmac_baselines.scoring.reference import NO_OPTIMUM, hidden_pu_note
 from crmac_baselines.solver.constrained import UnreachableLimitError
 from crmac_baselines.solver.limits import NotExtendedError
 from crmac_baselines.solver.unconstrained import has_optimum, optimum
@@ -31,7 +37,8 @@ _FAR_APART = 0.25  # of the larger of the price and the shadow price
 class Benchmark:
     """Collects `results`. `agents` pairs each entry that is not a reference with its policy."""
 
-    def __init__(self, scenario: Scenario, scorer: Scorer) -> None:
+    def __init__(self, scenario: Scenario, scorer: Scorer, bound_seed: int = 0) -> None:
+        self._bound_seed = bound_seed
         self.problem = Problem(scenario)
         self.scorer = dataclasses.replace(scorer, most_exact_states=MOST_EXACT_STATES)
         self.results = Results(scenario=as_stored(scenario.to_dict()))
@@ -43,8 +50,9 @@ class Benchmark:
         same = {"noncausal"} if scenario.memory else {"noncausal", "memoryless-dp"}
         names = [name for name in (POLICY_NAMES if team else POLICIES) if name not in same]
         left_out: dict[str, list[str]] = {}
-        own = ", ".join(scenario.own_rules())
-        uncovered = "Not extended to this scenario" + f" with its own {own}" * bool(own)
+        uncovered = "Not extended to this scenario"
+        if scenario.own_rules():
+            uncovered += f" with its own {', '.join(scenario.own_rules())}"
         with ProgressBar("Scoring the reference policies", 1 + len(names)) as progress:
             for name in ("the upper bound", *names):
                 try:
@@ -61,11 +69,10 @@ class Benchmark:
 
     def _add_reference(self, name: str) -> None:
         if name in POLICY_NAMES:
-            self._enter(Entry(name=name, kind="reference", score=self._reference(name)))
+            self._enter(self._reference(name))
         else:
-            scorer = self.scorer
             self.results.bound = noncausal_bound(
-                self.problem, seed=scorer.seed, limits=scorer.limits
+                self.problem, seed=self._bound_seed, limits=self.scorer.limits
             )
 
     def add_shipped(self) -> None:
@@ -74,8 +81,7 @@ class Benchmark:
         if Scenario.from_dict(shipped.scenario) == self.problem.scenario:
             for entry in shipped.entries:
                 one = trained_contender(entry.name, load_pretrained(entry.name), self.problem)
-                score = self._with_metrics(entry.score, one.policy, one.problem)
-                self._enter(entry.model_copy(update={"score": score}), one)
+                self._enter(self._with_metrics(entry, one.policy, one.problem), one)
 
     def add_agents(self, contenders: Sequence[Contender], kind: str) -> None:
         """Runs that differ only in their seed share one entry. A repeat counts once."""
@@ -91,15 +97,18 @@ class Benchmark:
                 )
             groups.setdefault(key, []).append(contender)
         for group in groups.values():
-            scores = [Score.of(self.scorer(one.policy, one.problem)) for one in group]
+            evaluations = [self.scorer(one.policy, one.problem) for one in group]
+            scores = list(map(Score.of, evaluations))
             median = group[median_index([score.episode_return for score in scores])]
             if median.record is None:
                 team = isinstance(median.policy, Mapping)
-                self._enter(Entry(name=median.name, kind=kind, score=scores[0], team=team), median)
-                continue
-            pairs = zip(group, scores, strict=True)
-            seeds = [SeedResult.of(one.record, score) for one, score in pairs if one.record]
-            self._enter(Entry.of_runs(median.name, kind, median.record, seeds), median)
+                entry = Entry(name=median.name, kind=kind, score=scores[0], team=team)
+            else:
+                pairs = zip(group, scores, strict=True)
+                seeds = [SeedResult.of(one.record, score) for one, score in pairs if one.record]
+                entry = Entry.of_runs(median.name, kind, median.record, seeds)
+            entry.notes = _notes_of(*evaluations)
+            self._enter(entry, median)
 
     def _enter(self, entry: Entry, contender: Contender | None = None) -> None:
         if entry.kind in ("reference", "shipped") and (named := self._named(entry.name)):
@@ -118,39 +127,47 @@ class Benchmark:
         yours = (entry for entry in self.results.entries if entry.kind == "yours")
         return next((entry for entry in yours if entry.name == name), None)
 
-    def _reference(self, name: str) -> Score:
+    def _reference(self, name: str) -> Entry:
         """The two optima come with their exact figures; the other policies are scored."""
         problem, limits, results = self.problem, self.scorer.limits, self.results
+        scenario = problem.scenario
         if name == "dp":
-            solution = optimum(problem.scenario, limits)
-            results.optimal_return = solution.episode_return
-            if problem.scenario.pu_hidden:
-                results.notes.append(bracket_note(solution.episode_return, solution.upper_bound))
-            score = self._exact(solution.episode_return, solution.throughput, solution.interference)
-            return self._with_metrics(score, solution.policy, problem)
+            solution = optimum(scenario, limits)
+            results.optimal_return = earned = solution.episode_return
+            if scenario.pu_hidden:
+                results.notes.append(hidden_pu_note(earned, solution.upper_bound))
+            entry = self._exact(name, earned, solution.throughput, solution.interference)
+            return self._with_metrics(entry, solution.policy, problem)
         if name == "constrained-dp":
-            best, scenario = solve_constrained(problem, limits=limits), problem.scenario
+            best = solve_constrained(problem, limits=limits)
             results.constrained = ConstrainedOptimum.model_validate(best, from_attributes=True)
-            if not math.isclose(best.price, scenario.price, rel_tol=_FAR_APART, abs_tol=1e-9):
+            if not math.isclose(best.price, scenario.price, rel_tol=_FAR_APART):
                 results.notes.append(
                     f"The price, {scenario.price:g}, is far from the limit's shadow price, "
                     f"{best.price:.4g}, so the best return is not the best throughput within the "
                     "limit. Use --set price=shadow to make the two agree."
                 )
             earned = scenario.horizon * reward(scenario.price, best.throughput, best.interference)
-            score = self._exact(earned, best.throughput, best.interference)
-            return self._with_metrics(score, best.policy, problem)
-        return Score.of(self.scorer(make_policy(name, problem, limits=limits), problem))
+            entry = self._exact(name, earned, best.throughput, best.interference)
+            return self._with_metrics(entry, best.policy, problem)
+        evaluation = self.scorer(make_policy(name, problem, limits=limits), problem)
+        score, notes = Score.of(evaluation), _notes_of(evaluation)
+        return Entry(name=name, kind="reference", score=score, notes=notes)
 
-    def _with_metrics(self, known: Score, policy: object, problem: object) -> Score:
+    def _with_metrics(self, entry: Entry, policy: object, problem: object) -> Entry:
+        """An entry whose score is known already, with the metrics that the scorer asks for."""
         if not self.scorer.metrics:
-            return known
-        scored = Score.of(self.scorer(policy, problem))
-        return known.model_copy(update=scored.model_dump(include={"metrics", "metric_errors"}))
+            return entry
+        evaluation = self.scorer(policy, problem)
+        measured = Score.of(evaluation).model_dump(include={"metrics", "metric_errors"})
+        score = entry.score.model_copy(update=measured)
+        return entry.model_copy(update={"score": score, "notes": list(evaluation.notes.caveats)})
 
-    def _exact(self, episode_return: float, throughput: float, interference: float) -> Score:
+    def _exact(
+        self, name: str, episode_return: float, throughput: float, interference: float
+    ) -> Entry:
         best = self.results.optimal_return or 0.0
-        return Score(
+        score = Score(
             episode_return=episode_return,
             throughput=throughput,
             interference=interference,
@@ -159,3 +176,9 @@ class Benchmark:
             stderr=0.0,
             episodes=None,
         )
+        return Entry(name=name, kind="reference", score=score)
+
+
+def _notes_of(*evaluations: Evaluation) -> list[str]:
+    notes = (note for one in evaluations for note in (*one.notes.caveats, *one.notes.method))
+    return list(dict.fromkeys(notes))

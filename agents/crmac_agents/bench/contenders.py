@@ -11,9 +11,9 @@ from crmac_agents.learners import LEARNERS, TRAIN_EXTRA_ADVICE, can_train
 from crmac_agents.pretrained import load_pretrained
 from crmac_agents.runs import RunRecord, load_run
 from crmac_baselines import Limits, Solution, make_policy
+from crmac_baselines.api.solution import saved_scenario
 from crmac_baselines.policies.registry import POLICY_NAMES
-from crmac_baselines.solver.solution import saved_scenario
-from crmac_baselines.unwrapping import ProblemLike
+from crmac_baselines.support.problem_like import ProblemLike
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 from crmac_gym.spaces.team import TeamCodec
@@ -44,6 +44,10 @@ def _own_scenario(source: str) -> Scenario | None:
     return saved_scenario(path) if path.suffix.lower() == ".npz" else None
 
 
+def is_sb3_file(source: str) -> bool:
+    return Path(source).suffix.lower() == ".zip"
+
+
 def load_contender(
     source: str,
     problem: Problem,
@@ -53,10 +57,10 @@ def load_contender(
 ) -> Contender:
     """`source` is a policy's name, a run folder, a solution, a `.zip` or `module:callable`.
 
-    With `team`, the last is a local policy.
+    With `team`, the last is a local policy. `vec_normalize` applies to a `.zip` alone.
     """
     path, name = Path(source), source.lower()
-    if path.suffix.lower() == ".zip":
+    if is_sb3_file(source):
         if not can_train():
             raise ValueError(f"{source} needs Stable-Baselines3. {TRAIN_EXTRA_ADVICE}")
         from crmac_agents.bench.sb3_files import load_model
@@ -72,8 +76,6 @@ def load_contender(
     if path.suffix.lower() == ".npz":
         return Contender(source, Solution.load(path, problem, limits=limits).policy, problem)
     if names_an_import(source):
-        if vec_normalize is not None:
-            raise ValueError(f"--vec-normalize is for .zip files; normalise inside {source}.")
         policy = _import_policy(source)
         if team and not isinstance(policy, Mapping):
             policy = dict.fromkeys(TeamCodec(problem.scenario).agents, policy)

@@ -1,11 +1,14 @@
-"""Results as rows of text, for the terminal and the page alike."""
+"""Turns a benchmark's results into rows of text, for the terminal and the HTML report alike."""
 
 import math
 
+from crmac_agents.labels import UNIT_FORMULAS, label_of, percent, significant, with_error
 from crmac_agents.results import Entry, RegretSplits, Results
 from crmac_agents.stored_score import Score
-from crmac_baselines.evaluation.scores import share
+from crmac_baselines.scoring.evaluation import share
 from crmac_gym import Scenario
+
+_ROUNDING = 1e-12  # of the optimal return; a smaller regret is rounding error
 
 
 def title_of(entry: Entry) -> str:
@@ -14,37 +17,48 @@ def title_of(entry: Entry) -> str:
 
 def leaderboard(results: Results, intervals: bool = False) -> tuple[list[str], list[list[str]]]:
     """The header and the rows. `intervals` adds a column for the spread over seeds."""
-    optimum, limit = results.optimal_return, results.scenario["interference_limit"]
-    bound = results.bound.episode_return if results.bound else math.nan
-    best = bound if optimum is None else optimum
-    against = "controller" if Scenario.from_dict(results.scenario).pu_hidden else "optimum"
-    header = ["policy", "return", "of bound" if optimum is None else f"of {against}"]
-    header += ["95% over seeds"] * intervals + ["throughput", "interference", "of limit"]
+    if results.optimal_return is None:
+        best = results.bound.episode_return if results.bound else math.nan
+        header = ["policy", "return", "gap to bound", "of bound"]
+    else:
+        best, hidden = results.optimal_return, Scenario.from_dict(results.scenario).pu_hidden
+        header = ["policy", "return", "regret", "of controller" if hidden else "of optimum"]
+    if intervals:
+        header.append("95% over seeds")
+
     rows = []
     for entry in results.entries:
         if entry.name == "noncausal" and entry.kind == "reference" and results.bound:
             continue  # in older results, a second estimate of the bound
-        score, ends = entry.score, entry.return_interval or ()
-        spread = " to ".join(_percent(share(end, best)) for end in ends)
-        rows.append(
-            [
-                title_of(entry),
-                return_text(score),
-                _percent(share(score.episode_return, best), exact=score.episodes is None),
-                *[spread] * intervals,
-                f"{score.throughput:.4f}",
-                f"{score.interference:.4f}",
-                f"{score.interference / limit:.2f}×"
-                if limit
-                else "over" * (score.interference > 0),
-            ]
-        )
-    return header, rows
+        score = entry.score
+        regret, fraction = score.regret, score.share_of_optimum
+        if results.optimal_return is None:
+            regret, fraction = best - score.episode_return, share(score.episode_return, best)
+        row = [title_of(entry), return_text(score), _regret_text(regret, best)]
+        row.append(percent(fraction, decimals=1 if score.episodes else 2))
+        if intervals:
+            row.append(" to ".join(percent(share(x, best)) for x in entry.return_interval or ()))
+        row += [significant(score.throughput), significant(score.interference)]
+        rows.append([*row, _of_limit(score.interference, results.scenario["interference_limit"])])
+    return [*header, "throughput", "interference", "of limit"], rows
+
+
+def _regret_text(regret: float | None, best: float) -> str:
+    if regret is None or math.isnan(regret):
+        return "n/a"
+    return "0" if abs(regret) <= _ROUNDING * abs(best) else significant(regret, 3)
+
+
+def _of_limit(interference: float, limit: float) -> str:
+    if limit:
+        return f"{interference / limit:.2f}×"
+    return "over" if interference > 0 else ""
 
 
 def footnotes(results: Results) -> list[str]:
-    limit = results.scenario["interference_limit"]
-    lines = [f"Throughput and interference are per slot; the limit is {limit:g}."]
+    limit, formulas = results.scenario["interference_limit"], formulas_of(results)
+    throughput, interference = (label_of(x, formulas) for x in ("throughput", "interference"))
+    lines = [f"The {throughput} and {interference} are per slot; the limit is {limit:g}."]
     if results.scenario.get("continuing"):
         lines.append(
             "This is a continuing task: all figures are long-run means, and a return is that of "
@@ -62,21 +76,40 @@ def footnotes(results: Results) -> list[str]:
         )
     if bound := results.bound:
         kind = "non-causal optimum" if bound.method == "exact" else "convex relaxation"
-        lines.append(f"Upper bound ({kind}): {bound.episode_return:.3f} ± {bound.stderr:.3f}.")
+        lines.append(f"Upper bound ({kind}): {with_error(bound.episode_return, bound.stderr)}.")
     lines += [
         f"{title_of(entry)}: {entry.training}." for entry in results.entries if entry.training
     ]
-    return lines + results.notes
+    return [*lines, *results.notes, *_notes_on_entries(results)]
+
+
+def formulas_of(results: Results) -> tuple[str, ...]:
+    """The fields that give these results units of the user's own."""
+    return Scenario.from_dict(results.scenario).own_rules(UNIT_FORMULAS)
+
+
+def _notes_on_entries(results: Results) -> list[str]:
+    """Each distinct note once, after the policies that it is about unless it is about all."""
+    titles_by_note: dict[str, list[str]] = {}
+    for entry in results.entries:
+        for note in entry.notes:
+            titles_by_note.setdefault(note, []).append(title_of(entry))
+    return [
+        note if len(titles) == len(results.entries) else f"{', '.join(titles)}: {note}"
+        for note, titles in titles_by_note.items()
+        if note not in results.notes
+    ]
 
 
 def costliest_states(splits: RegretSplits, scenario: Scenario) -> tuple[list[str], list[list[str]]]:
     """An action is its sensing time, then the power that each user asks for."""
     rows = []
     for state in splits.costliest:
-        past = [_numbers(state.last_harvest_uj)] if state.last_harvest_uj else []
-        past += (
-            [] if state.pu_was_active is None else ["on air" if state.pu_was_active else "silent"]
-        )
+        past = []
+        if state.last_harvest_uj:
+            past.append(_numbers(state.last_harvest_uj))
+        if state.pu_was_active is not None:
+            past.append("on air" if state.pu_was_active else "silent")
         rows.append(
             [
                 "any" if scenario.continuing else str(state.slot + 1),
@@ -87,8 +120,11 @@ def costliest_states(splits: RegretSplits, scenario: Scenario) -> tuple[list[str
                 f"{state.regret:.2g}",
             ]
         )
-    past = ["last harvest (µJ)"] * bool(scenario.shown_harvests)
-    past += ["last PU"] * (scenario.pu_correlation > 0)
+    past = []
+    if scenario.shown_harvests:
+        past.append("last harvest (µJ)")
+    if scenario.pu_correlation > 0:
+        past.append("last PU")
     return ["slot", "g", "h", "battery (µJ)", *past, "action", "optimal", "regret"], rows
 
 
@@ -106,9 +142,5 @@ def _action_text(action: list[int], scenario: Scenario) -> str:
 
 def return_text(score: Score) -> str:
     if score.episodes is None or score.stderr is None:
-        return f"{score.episode_return:.4f}"
-    return f"{score.episode_return:.2f} ± {score.stderr:.2f}"
-
-
-def _percent(fraction: float, exact: bool = True) -> str:
-    return f"{fraction:.{2 if exact else 1}%}".replace("nan%", "n/a")
+        return significant(score.episode_return, 5)
+    return with_error(score.episode_return, score.stderr)

@@ -10,8 +10,9 @@ from typing import Any
 
 from stable_baselines3.common.vec_env import VecNormalize
 
-from crmac_baselines.adapters.training_env import forms_spoken
-from crmac_baselines.unwrapping import ProblemLike
+from crmac_agents.importing import import_from_current_folder
+from crmac_baselines.interop.training_env import forms_spoken
+from crmac_baselines.support.problem_like import ProblemLike
 from crmac_gym.envs.problem import Problem
 from crmac_gym.sb3 import CrmacVecEnv
 
@@ -38,6 +39,7 @@ _BY_ATTRIBUTE = {
 def load_model(path: Path, problem: Problem, vec_normalize: Path | None) -> tuple[Any, ProblemLike]:
     """The model, and the problem in its spaces, behind `VecNormalize` if statistics are given."""
     algorithm = _algorithm_of(path)
+    import_from_current_folder()  # the files may name classes of the user's own
     try:
         kind = pkgutil.resolve_name(algorithm)
     except (ImportError, AttributeError):
@@ -47,6 +49,11 @@ def load_model(path: Path, problem: Problem, vec_normalize: Path | None) -> tupl
         ) from None
     try:
         model = kind.load(path, device="cpu")
+    except ModuleNotFoundError as error:
+        raise ValueError(
+            f"Cannot load {path}: it needs the module {error.name}. Run the command in the folder "
+            "that holds it, or add that folder to PYTHONPATH."
+        ) from None
     except Exception as error:  # unpickling and rebuilding a network can raise anything
         raise ValueError(f"Cannot load {path} as {algorithm}: {error}") from None
     spoken = dataclasses.replace(problem, **forms_spoken(model))
@@ -56,7 +63,7 @@ def load_model(path: Path, problem: Problem, vec_normalize: Path | None) -> tupl
         return model, VecNormalize.load(
             str(vec_normalize), CrmacVecEnv(1, spoken.scenario, **spoken.forms)
         )
-    except (pickle.UnpicklingError, EOFError, AttributeError, AssertionError) as error:
+    except (pickle.UnpicklingError, EOFError, ImportError, AttributeError, AssertionError) as error:
         raise ValueError(f"{vec_normalize} holds no VecNormalize for this env: {error}") from None
 
 

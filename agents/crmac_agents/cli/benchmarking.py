@@ -11,13 +11,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from crmac_agents.cli import options
-from crmac_agents.cli.printing import print_figures, print_json, print_table, tell
+from crmac_agents.cli.printing import print_figures, print_json, print_table, tell, warn_of_unused
 
 if TYPE_CHECKING:
     from crmac_agents.bench.benchmark import Benchmark
     from crmac_agents.results import Results
 
 _BENCH_PPO_STEPS = 1_500_000  # under a minute
+_TRAINING_EPISODES = (
+    "The run was trained with this seed, and may have met these episodes. Leave out --seed to "
+    "score it on held-out ones."
+)
 _SOURCES = "A policy's name, a run folder, a Stable-Baselines3 .zip, a solution or module:callable."
 
 Actions = Annotated[str, Option(help="The form of action that a module:callable gives.")]
@@ -64,24 +68,34 @@ def bench(
     from crmac_agents.bench.benchmark import Benchmark
     from crmac_agents.bench.contenders import load_contender, shared_scenario
     from crmac_agents.results import ENERGY, load_results
-    from crmac_baselines.evaluation.fallback import Scorer
+    from crmac_baselines.api.scorer import Scorer
+    from crmac_baselines.support.episodes import HELD_OUT_SEED
     from crmac_gym.envs.problem import Problem
 
     if team:
         importlib.import_module("crmac_gym.team_v0")  # a missing extra shows before any training
+    _check_statistics(agents or [], vec_normalize)
+    trains = not stored and (train or (train is None and not agents))
+    if not trains:
+        training = {"--learner": learner, "--steps": steps, "--param": params, "--seeds": seeds > 1}
+        warn_of_unused(training, "nothing is trained")
+    _warn_of_unused_forms(agents or [], actions, observations)
     if stored:
+        scoring = {"AGENTS": agents, "--scenario": scenario, "--set": settings}
+        warn_of_unused(scoring | {"--episodes": episodes}, "--results shows stored scores")
         _present(load_results(stored), out, as_json)
         return
     if out:
         out.mkdir(parents=True, exist_ok=True)  # find out now, not after training
     limits, agents = options.read_limits(max_memory_gb, max_work), agents or []
     chosen = options.read_scenario(scenario or shared_scenario(agents), settings, limits)
-    benchmark = Benchmark(chosen, Scorer(episodes, seed, limits, metrics=ENERGY if out else False))
+    scorer = Scorer(episodes, HELD_OUT_SEED + seed, limits, metrics=ENERGY if out else False)
+    benchmark = Benchmark(chosen, scorer, bound_seed=seed)
     problem = Problem(chosen, actions, observations)
     benchmark.add_agents(
         [load_contender(one, problem, limits, vec_normalize, team) for one in agents], "yours"
     )
-    if train or (train is None and not agents):
+    if trains:
         learner = learner or ("ippo" if team else "ppo")
         _train_for(
             benchmark, learner, options.read_params(params, steps), range(seed, seed + seeds), out
@@ -100,7 +114,15 @@ def evaluate(
     scenario: options.ScenarioName = None,
     settings: options.Settings = None,
     episodes: options.Episodes = None,
-    seed: options.Seed = 0,
+    seed: Annotated[
+        int | None,
+        Option(
+            min=0,
+            max=2**63 - 1,
+            help="Simulate the episodes of env.reset(seed=SEED).",
+            show_default="held-out episodes, which no training seed gives",
+        ),
+    ] = None,
     diagnose: Annotated[
         bool, Option("--diagnose", help="Show where the regret comes from.")
     ] = False,
@@ -121,21 +143,28 @@ def evaluate(
 ) -> None:
     """Score one policy: exactly where that is possible, and else by simulation."""
     import crmac_baselines
-    from crmac_agents.bench.contenders import load_contender, shared_scenario
+    from crmac_agents.bench.contenders import is_sb3_file, load_contender, shared_scenario
     from crmac_agents.bench.leaderboard import costliest_states
+    from crmac_agents.labels import UNIT_FORMULAS, unit_of
     from crmac_agents.results import RegretSplits
     from crmac_agents.stored_score import Score
-    from crmac_baselines.evaluation.fallback import Scorer
-    from crmac_baselines.metrics import UNITS
+    from crmac_baselines.api.scorer import Scorer
+    from crmac_baselines.scoring.evaluation import with_notes
+    from crmac_baselines.support.episodes import HELD_OUT_SEED
     from crmac_gym.envs.problem import Problem
 
-    if sample and Path(policy).suffix.lower() != ".zip":
+    _check_statistics([policy], vec_normalize)
+    _warn_of_unused_forms([policy], actions, observations)
+    if sample and not is_sb3_file(policy):
         raise ValueError("--sample needs a Stable-Baselines3 .zip, such as a run's model.zip.")
     limits = options.read_limits(max_memory_gb, max_work)
     chosen = options.read_scenario(scenario or shared_scenario([policy]), settings, limits)
     problem = Problem(chosen, actions, observations, quantised=not unquantised)
-    _, agent, spoken, _ = load_contender(policy, problem, limits, vec_normalize, team)
-    evaluation = Scorer(episodes, seed, limits, not sample, metrics=metrics)(agent, spoken)
+    _, agent, spoken, record = load_contender(policy, problem, limits, vec_normalize, team)
+    episode_seed = HELD_OUT_SEED if seed is None else seed
+    evaluation = Scorer(episodes, episode_seed, limits, not sample, metrics=metrics)(agent, spoken)
+    if evaluation.episodes and record and record.seed == seed:
+        evaluation = with_notes(evaluation, caveats=[_TRAINING_EPISODES])
     score = Score.of(evaluation)
     figures = {"policy": policy, **score.model_dump(), "note": evaluation.note}
     if evaluation.regret is None and not math.isnan(evaluation.bound):
@@ -151,11 +180,30 @@ def evaluate(
     print_figures({name: x for name, x in figures.items() if not isinstance(x, dict)}, False)
     if metrics:
         print()
-        rows = [[name, score.metric_text(name), UNITS[name]] for name in score.metrics]
+        formulas = chosen.own_rules(UNIT_FORMULAS)
+        rows = [[name, score.metric_text(name), unit_of(name, formulas)] for name in score.metrics]
         print_table(["metric", "value, or each user's", "unit"], rows)
     if splits:
         print("\nThe costliest states:")
         print_table(*costliest_states(splits, chosen))
+
+
+def _check_statistics(sources: list[str], vec_normalize: Path | None) -> None:
+    from crmac_agents.bench.contenders import is_sb3_file
+
+    if vec_normalize is not None and not any(map(is_sb3_file, sources)):
+        raise ValueError(
+            "--vec-normalize is for .zip files, and none was given. A run folder or a packaged "
+            "policy needs no statistics, and a module:callable must normalise for itself."
+        )
+
+
+def _warn_of_unused_forms(sources: list[str], actions: str, observations: str) -> None:
+    from crmac_agents.importing import names_an_import
+
+    if not any(map(names_an_import, sources)):
+        given = {"--actions": actions != "multidiscrete", "--observations": observations != "box"}
+        warn_of_unused(given, "no module:callable is given, and other policies know their spaces")
 
 
 def _train_for(

@@ -12,6 +12,7 @@ _SWEEP_COLUMNS = (
     "policy",
     "seed",
     "episode_return",
+    "regret",
     "share_of_optimum",
     "throughput",
     "interference",
@@ -86,7 +87,8 @@ def sweep(
         print_json(rows)
     else:
         columns = list(dict.fromkeys([*varied, *_SWEEP_COLUMNS, *(one.column for one in swept)]))
-        print_table(columns, [[cell_text(row[name]) for name in columns] for row in rows])
+        cells_text = [[cell_text(row[name]) for name in columns] for row in rows]
+        print_table(columns, cells_text, _sweep_notes(rows, [*varied, "policy", "seed"]))
     if older := sum(row["held_out"] is False for row in rows):
         tell(f"{older} stored cell(s) were simulated on their own seed's episodes; see held_out.")
     tell(f"Wrote {out / 'sweep.csv'}, {out / 'sweep.png'} and {out / 'sweep.pdf'}")
@@ -119,7 +121,7 @@ def suite(
     """Show the shipped results on seven tasks, and train an agent to stand beside them."""
     from crmac_agents.suite.record import SUITE_FORMAT
     from crmac_agents.suite.running import tabled, trials_of
-    from crmac_agents.suite.table import footnotes, table
+    from crmac_agents.suite.table import footnotes, regret_table, table
 
     names, changes = (
         ",".join(tasks).split(",") if tasks else None,
@@ -132,16 +134,34 @@ def suite(
     if as_json:
         print_json(SUITE_FORMAT.stamped(results.model_dump()))
     else:
-        print_table(*table(results), footnotes(results))
+        print_table(*table(results))
+        print()
+        print_table(*regret_table(results), footnotes(results))
     if out:
         tell(f"Wrote suite.json, suite.csv, suite.tex and suite.png to {out}")
     _report_failures([trial.model_dump() for trial in trials], ["task", "policy", "seed"])
 
 
+def _sweep_notes(rows: list[dict[str, Any]], naming: list[str]) -> list[str]:
+    """Each distinct note once, with the runs that it is about unless it is about all."""
+    runs_by_note: dict[str, list[str]] = {}
+    for row in rows:
+        if row["notes"]:
+            runs_by_note.setdefault(row["notes"], []).append(_name_of_run(row, naming))
+    return [
+        note if len(runs) == len(rows) else f"({'; '.join(runs)}) {note}"
+        for note, runs in runs_by_note.items()
+    ]
+
+
+def _name_of_run(row: dict[str, Any], naming: list[str]) -> str:
+    return ", ".join(f"{name}={row[name]}" for name in naming)
+
+
 def _report_failures(rows: list[dict[str, Any]], naming: list[str], within: Path = Path()) -> None:
     failed = [row for row in rows if row["error"]]
     for row in failed:
-        tell(f"Failed ({', '.join(f'{name}={row[name]}' for name in naming)}): {row['error']}")
+        tell(f"Failed ({_name_of_run(row, naming)}): {row['error']}")
         tell(f"  Its traceback is in {within / row['folder']}")
     if failed:
         raise Exit(1)

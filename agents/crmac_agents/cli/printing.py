@@ -71,3 +71,9 @@ def cell_text(value: Any) -> str:
 
 def tell(message: str) -> None:
     print(message, file=sys.stderr)
+
+
+def warn_of_unused(options: Mapping[str, object], reason: str) -> None:
+    """Say that those of these options that were given have no effect."""
+    if given := [flag for flag, value in options.items() if value]:
+        tell(f"Warning: {reason}, so this has no effect: {', '.join(given)}.")

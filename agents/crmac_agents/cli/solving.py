@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Option
 
 from crmac_agents.cli import options
-from crmac_agents.cli.printing import print_figures, print_json, print_table, tell
+from crmac_agents.cli.printing import print_figures, print_json, print_table, tell, warn_of_unused
 
 
 def solve(
@@ -36,6 +36,8 @@ def solve(
 
     limits = options.read_limits(max_memory_gb, max_work)
     chosen = options.read_scenario(scenario, settings, limits)
+    if not chosen.pu_hidden:
+        warn_of_unused({"--beliefs": beliefs}, "the PU is not hidden")
     if constrained:
         if discount != 1:
             raise ValueError("--constrained has no --discount; the limit holds on the plain mean.")
@@ -51,7 +53,8 @@ def solve(
         grid = {} if beliefs is None else {"beliefs": beliefs}
         solution = crmac_baselines.solve(chosen, discount=discount, limits=limits, **grid)
         names = ["episode_return", "throughput", "interference"]
-        names += ["upper_bound"] * (chosen.pu_hidden or discount < 1)
+        if chosen.pu_hidden or discount < 1:
+            names.append("upper_bound")
         figures = {name: getattr(solution, name) for name in names}
         if out:
             solution.save(out)

@@ -35,7 +35,7 @@ def train(
     from crmac_agents.folders import numbered_folder
     from crmac_agents.learners import LEARNERS
     from crmac_agents.stored_score import Score
-    from crmac_baselines.evaluation.fallback import Scorer
+    from crmac_baselines.api.scorer import Scorer
     from crmac_gym.support.inputs import choose
     from crmac_gym.support.settings_file import read_settings
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from crmac_agents.labels import label_of
 from crmac_agents.outputs import colour, new_figure, write_csv, write_png
 from crmac_agents.paper.experiments import Point
 
@@ -18,7 +19,7 @@ class _Axes(NamedTuple):
 
 
 _SENSING = "sensing_share", "mean sensing time τ / T"
-_THROUGHPUT = "throughput", "throughput per slot (bit/s/Hz)"
+_THROUGHPUT = "throughput", label_of("throughput", ())
 _BATTERY = "battery_uj", "battery capacity (µJ)"
 _FIGURES = {
     "fig1": _Axes(

@@ -5,8 +5,7 @@ import numpy as np
 from crmac_agents.bench.benchmark import Benchmark
 from crmac_agents.results import ConstrainedOptimum, PolicyMap, RegretSplits
 from crmac_baselines import diagnose
-from crmac_baselines.adapters.connecting import connected
-from crmac_baselines.playing.probing import conduct_of
+from crmac_baselines.api.preparing import policy_on_problem
 from crmac_baselines.policy import Policy
 from crmac_baselines.solver.unconstrained import optimum, solve_at
 from crmac_baselines.support.progress import ProgressBar
@@ -27,7 +26,7 @@ def analyse(benchmark: Benchmark) -> None:
     with ProgressBar("Analysing", 1 + len(benchmark.agents)) as progress:
         if results.constrained is not None:
             optimal = optimum(scenario, limits).policy
-            centre = results.constrained.price or scenario.price or 1.0
+            centre = _central_price(results.constrained, scenario)
             best = optimum(scenario, limits)
             for price in [0.0, *np.geomspace(centre / 30, centre * 30, _FRONTIER_PRICES)]:
                 best = solve_at(
@@ -39,9 +38,9 @@ def analyse(benchmark: Benchmark) -> None:
             dp.policy_map = _policy_map(optimal, states)
         progress.advance()
         for entry, contender in benchmark.agents:
-            with connected(contender.policy, contender.problem, deterministic=True) as connection:
-                if not (conduct_of(connection).fault or connection.policy.obstacle()):
-                    entry.policy_map = _policy_map(connection.policy, states)
+            with policy_on_problem(contender.policy, contender.problem, deterministic=True) as pair:
+                if not pair.why_not_markov():
+                    entry.policy_map = _policy_map(pair.policy, states)
             if (
                 entry.score.episodes is None
                 and results.optimal_return is not None
@@ -51,6 +50,15 @@ def analyse(benchmark: Benchmark) -> None:
                     diagnose(contender.policy, contender.problem, top=5, limits=limits)
                 )
             progress.advance()
+
+
+def _central_price(constrained: ConstrainedOptimum, scenario: Scenario) -> float:
+    """A price at which interference matters, in the scenario's own units."""
+    if price := constrained.price or scenario.price:
+        return price
+    if constrained.throughput and constrained.interference:
+        return abs(constrained.throughput / constrained.interference)
+    return 1.0
 
 
 def _map_states(scenario: Scenario) -> tuple[States, str]:

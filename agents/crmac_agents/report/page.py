@@ -8,12 +8,18 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from crmac_agents.bench.leaderboard import costliest_states, footnotes, leaderboard, title_of
+from crmac_agents.bench.leaderboard import (
+    costliest_states,
+    footnotes,
+    formulas_of,
+    leaderboard,
+    title_of,
+)
+from crmac_agents.labels import METRIC_UNITS, label_of, significant
 from crmac_agents.outputs import as_png
 from crmac_agents.report import plots
 from crmac_agents.results import Entry, Results
 from crmac_agents.stored_score import Score
-from crmac_baselines.metrics import UNITS, label_of
 from crmac_gym import Scenario
 
 _HEAD = """<!doctype html>
@@ -72,10 +78,14 @@ def _metrics(results: Results) -> list[str]:
         return []
     parts = [_tag("h2", "Radio metrics")]
     for each_user in (False, True):
-        names = [x for x in UNITS if isinstance(entries[0].score.metrics[x], list) == each_user]
-        header = ["policy", *map(label_of, names)]
+        names = [
+            x for x in METRIC_UNITS if isinstance(entries[0].score.metrics[x], list) == each_user
+        ]
+        header = ["policy", *(label_of(name, formulas_of(results)) for name in names)]
         rows = [[title_of(x), *(x.score.metric_text(name, 3) for name in names)] for x in entries]
-        parts += [_tag("p", "For each user:")] * each_user + [_table(header, rows)]
+        if each_user:
+            parts.append(_tag("p", "For each user:"))
+        parts.append(_table(header, rows))
     caption = (
         "The mean of a user in a slot. What a policy spends on sensing, or loses to a full "
         "battery, it cannot send. A bar differs from the harvest by what the battery gained, gave "
@@ -94,8 +104,8 @@ def _against_myopic(scores: dict[str, Score]) -> str:
     )
     sensing = spent - sending
     return (
-        f" To myopic, energy costs nothing. It senses with {sensing[0]:.2f} µJ a slot (dp: "
-        f"{sensing[1]:.2f}), keeps {battery[0]:.2f} µJ for a good channel (dp: {battery[1]:.2f}), "
+        f" To myopic, energy costs nothing. It senses with {sensing[0]:.2g} µJ a slot (dp: "
+        f"{sensing[1]:.2g}), keeps {battery[0]:.3g} µJ for a good channel (dp: {battery[1]:.3g}), "
         f"and cannot send in {outage[0]:.0%} of slots (dp: {outage[1]:.0%})."
     )
 
@@ -104,7 +114,7 @@ def _agent(results: Results, entry: Entry) -> list[str]:
     caption = f"{results.policy_map_state} Grey: it sits out (top), or nobody senses (bottom)."
     parts = _section("Policy map", caption, plots.policy_maps(results, entry), "h3")
     if (splits := entry.splits) is not None:
-        caption = f"Each split adds up to the regret, {splits.regret:.4f}."
+        caption = f"Each split adds up to the regret, {significant(splits.regret)}."
         parts += _section("Regret", caption, plots.regret_splits(results, entry), "h3")
         caption = "The costliest states. An action is the sensing time, and each user's power."
         parts += [
@@ -112,7 +122,8 @@ def _agent(results: Results, entry: Entry) -> list[str]:
             _table(*costliest_states(splits, Scenario.from_dict(results.scenario))),
         ]
     none = _tag("p", "Its actions are not a function of the state, so it has no map or splits.")
-    return [_tag("h2", title_of(entry) + ", a team" * entry.is_team), *(parts or [none])]
+    title = f"{title_of(entry)}, a team" if entry.is_team else title_of(entry)
+    return [_tag("h2", title), *(parts or [none])]
 
 
 def _section(title: str, caption: str, figure: Figure | None, heading: str = "h2") -> list[str]:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from crmac_agents.bench.leaderboard import title_of
+from crmac_agents.bench.leaderboard import formulas_of, title_of
+from crmac_agents.labels import label_of
 from crmac_agents.outputs import as_label, colour, new_figure
 from crmac_agents.results import Entry, Results
 from crmac_gym import Scenario
@@ -85,9 +86,9 @@ def frontier(results: Results) -> Figure:
             point = entry.score.interference, entry.score.throughput
             marker = "o" if shade else next(markers)
             axes.plot(*point, marker, label=as_label(title_of(entry)), **style)
-        axes.set(xlabel="interference per slot")
+        axes.set(xlabel=label_of("interference", formulas_of(results)))
         axes.locator_params(axis="x", nbins=5)
-    whole.set(ylabel="throughput per slot (bit/s/Hz)", title="All policies")
+    whole.set(ylabel=label_of("throughput", formulas_of(results)), title="All policies")
     leader = next(entry.score for entry in results.entries if entry.name != "noncausal")
     for near in closer:
         if leader.interference > 0 and leader.throughput > 0:
@@ -108,7 +109,7 @@ def energy(results: Results, entries: list[Entry]) -> Figure:
     )
     bars, earned, kept = figure.subplots(1, 3, sharey=True, width_ratios=[3, 1, 1])
     spent, sending, overflowed, battery = (
-        np.array([entry.score.metrics[name] for entry in entries]).mean(axis=1)
+        np.array([entry.score.metrics[name] for entry in entries], dtype=float).mean(axis=1)
         for name in ("spent_uj", "sending_uj", "overflow_uj", "battery_uj")
     )
     rows, start = np.arange(len(entries)), np.zeros(len(entries))

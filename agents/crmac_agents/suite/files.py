@@ -12,12 +12,14 @@ from crmac_agents.suite.tasks import TASKS
 from crmac_baselines.support.storage import write_text
 
 _FAIR_EXCESS = 1.05  # of the limit
-_HEADINGS = {"share_of_optimum": "return_over_priced_optimum"}  # to tell it from `share`
 
 
 def write_files(suite: Suite, out: Path) -> None:
     suite.save(out / "suite.json")
-    rows = [{_HEADINGS.get(key, key): x for key, x in row.items()} for row in suite.rows()]
+    # The second name tells this column from `share`. Programs that read the first keep working.
+    rows = [
+        row | {"return_over_priced_optimum": row.get("share_of_optimum")} for row in suite.rows()
+    ]
     write_csv(out / "suite.csv", rows)
     write_text(out / "suite.tex", latex_table(suite))
     write_png(out / "suite.png", picture(suite))
@@ -38,7 +40,9 @@ def picture(suite: Suite) -> Figure:
                 median.kind
             ]
             over = TASKS[task].constrained and (suite.of_limit(median) or 0) > _FAIR_EXCESS
-            axes.barh(place, 100 * (suite.share(median) or 0), color=shade, hatch="///" * over)
+            axes.barh(
+                place, 100 * (suite.share(median) or 0), color=shade, hatch="///" if over else None
+            )
             shares = [100 * x for x in map(suite.share, trials) if x is not None]
             axes.plot(shares, [place] * len(shares), ".", color="black", markersize=3)
         axes.axvline(100, color="black", linewidth=0.8, linestyle="--")
@@ -47,5 +51,5 @@ def picture(suite: Suite) -> Figure:
         axes.locator_params(axis="x", nbins=4, steps=[1, 5, 10])
     panels[0].set_yticks(range(len(rows)), [as_label(title) for title in rows])
     panels[0].invert_yaxis()
-    figure.supxlabel("percent of the task's yardstick; hatched: over the limit", fontsize=10)
+    figure.supxlabel("percent of the task's optimum or bound; hatched: over the limit", fontsize=10)
     return figure

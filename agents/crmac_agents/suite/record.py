@@ -27,7 +27,8 @@ class Trial(BaseModel):
     seconds: float | None = None
     error: str | None = None
     held_out: bool = False  # older ones were simulated on their own seed's episodes
-    note: str | None = None
+    note: str | None = None  # how the score may differ from that of the agent as it was trained
+    remark: str | None = None  # how it was scored, and what could not be saved
     yardstick: Score | None = None  # if it was simulated: the optimum's, on the same episodes
     folder: str | None = None  # of its policy or its traceback
     version: str | None = None  # tells agents of one name apart
@@ -53,6 +54,11 @@ class Suite(BaseModel):
             return None
         error = score.stderr if score.regret_stderr is None else score.regret_stderr
         return None if error is None else error / self.yardsticks[trial.task]
+
+    def regret(self, trial: Trial) -> float | None:
+        """What the score falls short of 100% by, in return, or on `constrained` in throughput."""
+        share = self.share(trial)
+        return None if share is None else (1 - share) * self.yardsticks[trial.task]
 
     def of_limit(self, trial: Trial) -> float | None:
         limit = TASKS[trial.task].scenario.interference_limit

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from pathlib import Path
 
+from crmac_agents.labels import significant
 from crmac_agents.suite.record import Suite, Trial
 from crmac_agents.suite.tasks import TASKS
 from crmac_agents.sweep import TRACEBACK_FILE
@@ -45,6 +46,16 @@ def table(suite: Suite) -> tuple[list[str], list[list[str]]]:
     return ["policy", *suite.yardsticks], rows
 
 
+def regret_table(suite: Suite) -> tuple[list[str], list[list[str]]]:
+    """The rows of `table` again, each with what its median seed falls short of 100% by."""
+    rows = []
+    for title, trials in by_policy(suite).items():
+        medians = (suite.median(trials.get(task, [])) for task in suite.yardsticks)
+        regrets = (None if median is None else suite.regret(median) for median in medians)
+        rows.append([title, *("" if x is None else significant(x, 3) for x in regrets)])
+    return ["regret", *suite.yardsticks], rows
+
+
 def footnotes(suite: Suite) -> list[str]:
     newest = {trial.policy: trial.version for trial in suite.trials}
     stale = (
@@ -52,7 +63,9 @@ def footnotes(suite: Suite) -> list[str]:
         for trial in suite.trials
         if trial.version not in (None, newest[trial.policy])
     )
-    return list(dict.fromkeys([*caption(suite), *stale, *filter(None, map(_remark, suite.trials))]))
+    return list(
+        dict.fromkeys([*caption(suite), *stale, *filter(None, map(_footnote_on, suite.trials))])
+    )
 
 
 def caption(suite: Suite) -> list[str]:
@@ -70,11 +83,12 @@ def caption(suite: Suite) -> list[str]:
     return lines
 
 
-def _remark(trial: Trial) -> str | None:
+def _footnote_on(trial: Trial) -> str | None:
     who = f"{trial.policy} on {trial.task}"
     if trial.error and trial.folder:
         return f"{who}, seed {trial.seed}, failed: see {Path(trial.folder, TRACEBACK_FILE)}."
-    return trial.note and f"{who}: {trial.note}"
+    notes = " ".join(filter(None, [trial.note, trial.remark]))
+    return f"{who}: {notes}" if notes else None
 
 
 def _on_own_episodes(trial: Trial) -> bool:
@@ -84,13 +98,17 @@ def _on_own_episodes(trial: Trial) -> bool:
 def _cell(suite: Suite, trials: list[Trial]) -> str:
     median = suite.median(trials)
     if median is None or median.score is None:
-        return "failed" * bool(trials)
+        return "failed" if trials else ""
     task, score = median.task, median.score
     text = f"{100 * (suite.share(median) or 0):.{1 if score.episodes else 2}f}"
     if TASKS[task].constrained:
-        text += f" ({suite.of_limit(median):.2f})" + " simulated" * bool(score.episodes)
+        text += f" ({suite.of_limit(median):.2f})"
+        if score.episodes:
+            text += " simulated"
     elif score.episodes:
         text += f" ± {100 * (suite.share_stderr(median) or 0):.1f}"
-    text += "†" * _on_own_episodes(median)
-    failed = sum(trial.score is None for trial in trials)
-    return text + f", {failed} failed" * bool(failed)
+    if _on_own_episodes(median):
+        text += "†"
+    if failed := sum(trial.score is None for trial in trials):
+        text += f", {failed} failed"
+    return text

@@ -8,6 +8,7 @@ from typing import Any
 
 from crmac_agents import learners
 from crmac_agents.folders import holds_files
+from crmac_agents.labels import UNIT_FORMULAS
 from crmac_agents.overrides import field_of, refuse_overridden
 from crmac_agents.sweep.backends import Backend
 from crmac_agents.sweep.cells import Cell, Outcome, load_outcome, save_outcome
@@ -20,9 +21,12 @@ from crmac_baselines.support.storage import write_text
 from crmac_gym import Scenario
 from crmac_gym.scenario import as_stored
 from crmac_gym.support.inputs import check_count, choose
+from crmac_gym.support.moved import forward_moved
 
 MOST_CELLS = 100_000
 TRACEBACK_FILE = "traceback.txt"
+
+forward_moved(__name__, {"fair_scores": "task_scores", "trained": "trained_policy"}, {})
 
 
 def plan_cells(
@@ -82,8 +86,19 @@ def run_sweep(
     rows = [row_of(*pair, metrics) for pair in zip(cells, outcomes, strict=True)]
     columns = dict.fromkeys(name for row in rows for name in row)
     rows = [columns | dict.fromkeys(one.column for one in metrics) | row for row in rows]
-    write_summary(out, list(cells[0].values), rows, metrics)
+    write_summary(out, list(cells[0].values), rows, metrics, _formula_fields(cells))
     return rows
+
+
+def _formula_fields(cells: Sequence[Cell]) -> set[str]:
+    """The formulas that any cell sets, so that no axis claims a unit that some points lack."""
+    settings = (cell.scenario | cell.values for cell in cells)
+    return {
+        name
+        for fields in settings
+        for name in UNIT_FORMULAS
+        if str(fields.get(name)).strip().lower() != "none"
+    }
 
 
 def run_cells(cells: Sequence[Cell], out: Path, backend: Backend) -> list[Outcome]:

@@ -14,8 +14,8 @@ from crmac_agents.learners import LEARNERS
 from crmac_agents.overrides import apply_settings
 from crmac_agents.runs import Run, load_run, train
 from crmac_agents.stored_score import Score
-from crmac_agents.sweep.fair_scores import score_fairly
-from crmac_agents.sweep.trained import Trained
+from crmac_agents.sweep.task_scores import score_on_task
+from crmac_agents.sweep.trained_policy import Trained
 from crmac_agents.sweep.trainer import Trainer
 from crmac_baselines import evaluate, make_policy
 from crmac_baselines.support.progress import no_progress
@@ -55,14 +55,16 @@ class Outcome(BaseModel):
     seconds: float | None = None
     error: str | None = None
     held_out: bool = False  # older cells were simulated on their own seed's episodes
-    note: str | None = None
-    yardstick: Score | None = None
+    note: str | None = None  # how the score may differ from that of the agent as it was trained
+    remark: str | None = None  # how it was scored, and what could not be saved
+    yardstick: Score | None = None  # if simulated: the optimum's score on the same episodes
     traceback: str | None = Field(default=None, exclude=True)
     folder: str | None = Field(default=None, exclude=True)  # of its policy or its traceback
 
 
 def run_cell(cell: Cell) -> tuple[Cell, Outcome]:
     started, steps = time.perf_counter(), None
+    unsaved: list[str] = []
     folder = cell.folder if cell.folder and cell.folder.parent.is_dir() else None
     try:
         with no_progress():
@@ -71,14 +73,16 @@ def run_cell(cell: Cell) -> tuple[Cell, Outcome]:
             if cell.trainer:
                 trained = cell.trainer.train(scenario, cell.seed)
                 if folder:
-                    trained.save(folder)
+                    unsaved = trained.save(folder)
             elif cell.policy in LEARNERS:
                 run = _run_of(cell, scenario, folder)
                 trained, steps = Trained(run.policy), run.record.steps
             else:
                 trained = Trained(make_policy(cell.policy, scenario))
-            how = trained.env_to_score(scenario), cell.episodes, cell.metrics, cell.constrained
-            score, yardstick = score_fairly(trained.policy, scenario, *how)
+            env = trained.env_to_score(scenario)
+            score, optimum_score, notes = score_on_task(
+                trained.policy, scenario, env, cell.episodes, cell.metrics, cell.constrained
+            )
     except (Exception, SystemExit) as error:  # whatever went wrong, the other cells go on
         return cell, failure(error)
     return cell, Outcome(
@@ -86,9 +90,14 @@ def run_cell(cell: Cell) -> tuple[Cell, Outcome]:
         steps=steps,
         seconds=round(time.perf_counter() - started, 2),
         held_out=True,
-        note=trained.note,
-        yardstick=yardstick,
+        note=_joined(trained.note, *notes.caveats),
+        remark=_joined(*notes.method, *unsaved),
+        yardstick=optimum_score,
     )
+
+
+def _joined(*notes: str | None) -> str | None:
+    return " ".join(filter(None, notes)) or None
 
 
 def _run_of(cell: Cell, scenario: Scenario, folder: Path | None) -> Run:

@@ -4,13 +4,13 @@ import re
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
+from crmac_agents.labels import METRIC_UNITS, label_of
 from crmac_agents.stored_score import Score
-from crmac_baselines.metrics import UNITS, label_of
 from crmac_gym.support.inputs import choose
 
-_IN_EVERY_SCORE = {"throughput": "bit/s/Hz", "interference": "mW"}
-_OF_A_CELL = "policy", "seed", "rewards", "steps", "seconds", "error", "held_out", "folder"
-_TAKEN = {*Score.model_fields, *UNITS, *_OF_A_CELL}
+_IN_EVERY_SCORE = "throughput", "interference"
+_OF_A_CELL = "policy", "seed", "rewards", "steps", "seconds", "error", "held_out", "folder", "notes"
+_TAKEN = {*Score.model_fields, *METRIC_UNITS, *_OF_A_CELL}
 
 
 class SweptMetric(NamedTuple):
@@ -22,10 +22,9 @@ class SweptMetric(NamedTuple):
     def needs_metrics(self) -> bool:
         return self.name not in _IN_EVERY_SCORE
 
-    @property
-    def label(self) -> str:
-        unit = self.formula or _IN_EVERY_SCORE.get(self.name)
-        return f"{self.name} ({unit})" if unit else label_of(self.name)
+    def label(self, formulas: Collection[str]) -> str:
+        """For an axis, in a sweep whose scenarios set these formulas."""
+        return f"{self.name} ({self.formula})" if self.formula else label_of(self.name, formulas)
 
     def columns(self, score: Score | None) -> dict[str, Any]:
         """One for the figure, and one for its error. With several users, two for each of them."""
@@ -35,7 +34,7 @@ class SweptMetric(NamedTuple):
         value, error = score.metrics[key], score.metric_errors[key]
         if not (isinstance(value, list) and isinstance(error, list)):
             return {self.column: value, f"{self.column}_stderr": error}
-        columns: dict[str, Any] = {self.column: sum(value) / len(value)}
+        columns: dict[str, Any] = {self.column: None if None in value else sum(value) / len(value)}
         for user, figures in enumerate(zip(value, error, strict=True)):
             own = f"{self.column}_user_{user}"
             columns[own], columns[f"{own}_stderr"] = figures
@@ -56,7 +55,7 @@ def read_metrics(texts: Sequence[str], varied: Collection[str]) -> list[SweptMet
             raise ValueError(f"--metric {text!r}: give a metric's name, or name=formula.")
         if equals and (name in _TAKEN or not formula or re.search(r"_(stderr|user_\d+)$", name)):
             raise ValueError(f"--metric {text!r}: give a formula, under a name that is not taken.")
-        name = name if equals else choose("metric", name, [*_IN_EVERY_SCORE, *UNITS])
+        name = name if equals else choose("metric", name, [*_IN_EVERY_SCORE, *METRIC_UNITS])
         metric = SweptMetric(name, f"mean_{name}" if name in varied else name, formula or None)
         if found.setdefault(metric.column, metric) != metric:
             raise ValueError(f"The metric {name} is given twice; keep one.")

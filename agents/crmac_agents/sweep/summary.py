@@ -4,19 +4,19 @@ import json
 import math
 import textwrap
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from crmac_agents.labels import field_label
 from crmac_agents.outputs import as_label, colour, new_figure, write_csv, write_pdf, write_png
 from crmac_agents.stored_score import Score
 from crmac_agents.sweep.cells import Cell, Outcome
 from crmac_agents.sweep.columns import SweptMetric
 
-_UNITS = {"uj": "µJ", "ms": "ms", "mw": "mW", "db": "dB", "hz": "Hz", "horizon": "slots"}
 _MARKERS = "os^Dv<>"
 _LINE_STYLES = ("-", "--", ":", "-.")
 
@@ -36,6 +36,7 @@ def row_of(cell: Cell, outcome: Outcome, metrics: Sequence[SweptMetric] = ()) ->
         **outcome.model_dump(include={"steps", "seconds", "error"}),
         "held_out": outcome.score and (outcome.held_out or not outcome.score.episodes),
         "folder": outcome.folder and f"runs/{cell.key}",  # within the sweep's
+        "notes": " ".join(filter(None, [outcome.note, outcome.remark])) or None,
     }
 
 
@@ -47,11 +48,17 @@ def _as_entry(value: Any) -> Any:
 
 
 def write_summary(
-    out: Path, varied: list[str], rows: list[dict[str, Any]], metrics: Sequence[SweptMetric] = ()
+    out: Path,
+    varied: list[str],
+    rows: list[dict[str, Any]],
+    metrics: Sequence[SweptMetric],
+    formulas: Collection[str],
 ) -> None:
     """The plot has a panel for the return, and one for each metric."""
     write_csv(out / "sweep.csv", rows)
-    panels = {"episode_return": "episode return"} | {one.column: one.label for one in metrics}
+    panels = {"episode_return": "episode return"} | {
+        one.column: one.label(formulas) for one in metrics
+    }
     width = min(len(panels), 2 if len(panels) == 4 else 3)
     height = -(-len(panels) // width)
     figure = new_figure(2 + 4.2 * width, 0.5 + 3.4 * height) if metrics else new_figure(8, 4.5)
@@ -59,8 +66,9 @@ def write_summary(
     for place, (column, label) in enumerate(panels.items(), start=1):
         axes = figure.add_subplot(height, width, place)
         _draw(axes, varied or ["policy"], finished, column)
-        each_user = any(f"{column}_user_0" in row for row in rows)
-        axes.set_ylabel(as_label(textwrap.fill(label + ", mean over users" * each_user, 40)))
+        if any(f"{column}_user_0" in row for row in rows):
+            label += ", mean over users"
+        axes.set_ylabel(as_label(textwrap.fill(label, 40)))
     if finished:
         handles = figure.axes[0].get_legend_handles_labels()
         title = "median and range\nover seeds"
@@ -95,5 +103,4 @@ def _draw(axes: Axes, varied: list[str], rows: list[dict[str, Any]], column: str
             linestyle=_LINE_STYLES[rests.index(rest) % len(_LINE_STYLES)],
             label=as_label(policy + rest),
         )
-    unit = _UNITS.get(across.removesuffix(".mean").rpartition("_")[2])
-    axes.set_xlabel(as_label(f"{across} ({unit})" if unit else across))
+    axes.set_xlabel(as_label(field_label(across)))

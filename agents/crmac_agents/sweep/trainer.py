@@ -17,7 +17,8 @@ import cloudpickle
 import gymnasium as gym
 from pydantic import BaseModel, Field
 
-from crmac_agents.sweep.trained import Trained, models_made, understood
+from crmac_agents.sweep.trained_policy import Trained, read_returned
+from crmac_baselines.interop.sb3_learning import models_that_learn
 from crmac_gym import Scenario
 
 TrainingFunction: TypeAlias = Callable[[Any, int], Any]  # from an env and a seed to a policy
@@ -55,8 +56,8 @@ class Trainer(BaseModel):
             env = parallel_env(scenario, **self.env_keywords)
         else:
             env = gym.make(self.env_id, **self.env_keywords)
-        with models_made() as models:
-            trained = understood(function(env, seed), models)
+        with models_that_learn() as models:
+            trained = read_returned(function(env, seed), models)
         if self.team and trained.env is None and not isinstance(trained.policy, Mapping):
             return trained._replace(policy=dict.fromkeys(env.possible_agents, trained.policy))
         return trained

@@ -1,21 +1,19 @@
-"""The non-causal bound, estimated on sampled episodes."""
+"""Estimates the non-causal upper bound, as a mean over sampled episodes."""
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
-from crmac_baselines.adapters.wrappers import stock_problem
 from crmac_baselines.bounds.foresight import foresee, foresight_tables
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, Size
-from crmac_baselines.support.episodes import episode_batches, read_episodes, standard_error
+from crmac_baselines.support.episodes import Episodes, episode_batches, standard_error
 from crmac_baselines.support.progress import ProgressBar
 from crmac_baselines.support.threads import in_threads, thread_count
-from crmac_baselines.unwrapping import ProblemLike
-from crmac_gym import Episode, Scenario, ScenarioWarning
+from crmac_gym import Scenario, ScenarioWarning
 from crmac_gym.envs.problem import Problem
 from crmac_gym.support.arrays import Floats
 from crmac_gym.support.inputs import check_count, choose
@@ -30,10 +28,15 @@ _OWN_PU = (
 
 @dataclass(frozen=True)
 class Bound:
-    """An upper bound on the optimal return, estimated on `episodes` episodes with `stderr`.
+    """An upper bound on the optimal return.
 
-    `throughput` bounds the constrained problem: it is `episode_return` per slot plus price × limit,
-    which holds at any price and is tightest near the shadow price.
+    Attributes:
+        episode_return: The bound, as a mean over episodes.
+        stderr: Its standard error.
+        throughput: The bound for the constrained problem: `episode_return` per slot plus price ×
+            limit. It holds at any price, and is tightest near the shadow price.
+        episodes: The number of episodes.
+        method: `"exact"` or `"relaxed"`.
     """
 
     episode_return: float
@@ -43,39 +46,30 @@ class Bound:
     method: str
 
 
-def noncausal_bound(
-    problem: ProblemLike = "default",
-    *,
-    episodes: int | Sequence[Episode] | None = None,
+def estimate_bound(
+    problem: Problem,
+    episodes: Episodes | None = None,
     seed: int = 0,
     method: str = "auto",
     limits: Limits = DEFAULT_LIMITS,
 ) -> Bound:
-    """The mean return of a controller that knows each episode's gains and harvests in advance.
-
-    `method="exact"` finds that controller's optimum. `"relaxed"` bounds it by a convex program,
-    for any number of users and for the unquantised env. `"auto"` is exact where `limits` allow.
-
-    `episodes` is a number to draw, or a list. In a continuing task a drawn one is a block of time,
-    which the controller starts from the best batteries.
-    """
-    resolved = stock_problem(problem)
-    scenario, method = resolved.scenario, choose("method", method, ("auto", *_DEFAULT_EPISODES))
-    given = read_episodes(resolved.episodes or None if episodes is None else episodes, scenario)
+    """The mean, over episodes, of the most that a controller could earn if it knew each one."""
+    scenario, method = problem.scenario, choose("method", method, ("auto", *_DEFAULT_EPISODES))
+    given = episodes or problem.episodes or None
     count = len(given) if isinstance(given, tuple) else given
-    listed = given if isinstance(given, tuple) else resolved.episodes
+    listed = given if isinstance(given, tuple) else problem.episodes
     if not all(episode.pu_drawn for episode in listed):
-        warnings.warn(_OWN_PU, ScenarioWarning, stacklevel=2)
+        warnings.warn(_OWN_PU, ScenarioWarning, stacklevel=3)
     estimate = Size(scenario).foreseeing(count or _usual_episodes("exact", scenario))
     if method == "auto":
-        method = "exact" if resolved.quantised and limits.allow(estimate) else "relaxed"
+        method = "exact" if problem.quantised and limits.allow(estimate) else "relaxed"
     if method == "exact":
-        if not resolved.quantised:
+        if not problem.quantised:
             raise ValueError('method = "exact" needs a quantised env; use "relaxed".')
         limits.require("The exact non-causal bound", estimate)
     count, seed = count or _usual_episodes(method, scenario), check_count("seed", seed, low=0)
     best_start = scenario.continuing and not listed
-    plain, found = dataclasses.replace(resolved, rewards="sampled"), []
+    plain, found = dataclasses.replace(problem, rewards="sampled"), []
     optima, chunk = (_exact if method == "exact" else _relaxed)(plain, best_start)
     with ProgressBar("Bounding", count) as progress:
         for batch in episode_batches(plain, given or count, seed, 0):
@@ -91,7 +85,7 @@ def noncausal_bound(
 @lru_cache(maxsize=64)
 def reference_bound(scenario: Scenario, quantised: bool) -> Bound:
     """The bound that scores are set against, remembered."""
-    return noncausal_bound(Problem(scenario, quantised=quantised))
+    return estimate_bound(Problem(scenario, quantised=quantised))
 
 
 def _usual_episodes(method: str, scenario: Scenario) -> int:

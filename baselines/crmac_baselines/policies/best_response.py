@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from crmac_baselines.policies.team_tables import LocalStates, LocalTable, TeamTables
 from crmac_baselines.solver.limits import Estimate, Limits, NotExtendedError, Size
 from crmac_baselines.solver.tables import Moves, Tables, continuation
 from crmac_baselines.solver.transitions import all_points, strides_of
 from crmac_baselines.support.progress import ProgressBar
-from crmac_baselines.team_policy import LocalStates, LocalTable, TeamTables
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.kernels import helper, kernel

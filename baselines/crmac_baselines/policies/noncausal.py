@@ -6,7 +6,6 @@ import numpy as np
 
 from crmac_baselines.bounds.foresight import foresee, foresight_tables
 from crmac_baselines.solver.lookahead import LookaheadPolicy
-from crmac_baselines.unwrapping import layers_of
 from crmac_gym.envs.batch import Batch
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.sampling import has_edge, split_draws
@@ -65,7 +64,7 @@ class NoncausalPolicy(LookaheadPolicy):
             raise ValueError(
                 "This policy reads its env's episode: use make_policy('noncausal', env)."
             )
-        for layer in layers_of(self.env):
-            if "envs" in vars(layer):
-                return [getattr(env.unwrapped, name) for env in layer.envs]
-        return list(layer.get_attr(name)) if hasattr(layer, "get_attr") else [getattr(layer, name)]
+        inner = self.env.unwrapped
+        if "envs" in vars(inner):
+            return [getattr(env.unwrapped, name) for env in inner.envs]
+        return list(inner.get_attr(name)) if hasattr(inner, "get_attr") else [getattr(inner, name)]

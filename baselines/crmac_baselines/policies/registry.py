@@ -1,26 +1,22 @@
-"""The reference policies by name."""
+"""Lists the reference policies by name, each with the function that builds it."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from crmac_baselines.adapters.wrappers import stock_problem
 from crmac_baselines.policies.additive import AdditivePolicy
 from crmac_baselines.policies.best_response import best_response
 from crmac_baselines.policies.decomposed import decomposed_policy
 from crmac_baselines.policies.heuristics import FixedFractionPolicy, FullPowerPolicy, RandomPolicy
 from crmac_baselines.policies.noncausal import NoncausalPolicy
 from crmac_baselines.policy import Policy
-from crmac_baselines.solver.constrained import solve_constrained
-from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, Size
+from crmac_baselines.solver.constrained import constrained_optimum
+from crmac_baselines.solver.limits import Limits, Size
 from crmac_baselines.solver.lookahead import LookaheadPolicy
 from crmac_baselines.solver.tables import Tables
-from crmac_baselines.solver.unconstrained import optimum, solve, solve_all_sensing
-from crmac_baselines.unwrapping import ProblemLike, is_env
+from crmac_baselines.solver.unconstrained import optimum, solve_all_sensing, solve_unconstrained
 from crmac_gym.envs.problem import Problem
 from crmac_gym.scenario.fields import LAW_FIELDS
-from crmac_gym.support.inputs import check_count, choose
 
 
 def _noncausal(problem: Problem, limits: Limits) -> Policy:
@@ -45,8 +41,8 @@ def _myopic(problem: Problem, limits: Limits) -> Policy:
 
 
 POLICIES: dict[str, Callable[[Problem, Limits], Policy]] = {
-    "dp": lambda problem, limits: solve(problem, limits=limits).policy,
-    "constrained-dp": lambda problem, limits: solve_constrained(problem, limits=limits).policy,
+    "dp": lambda problem, limits: solve_unconstrained(problem, limits).policy,
+    "constrained-dp": lambda problem, limits: constrained_optimum(problem, limits).policy,
     "memoryless-dp": _memoryless_dp,
     "noncausal": _noncausal,
     "paper-heuristic": lambda problem, limits: solve_all_sensing(problem, limits).policy,
@@ -59,25 +55,3 @@ POLICIES: dict[str, Callable[[Problem, Limits], Policy]] = {
 
 TEAM_POLICIES = {"best-response": best_response}
 POLICY_NAMES = (*POLICIES, *TEAM_POLICIES)
-
-
-def make_policy(
-    name: str,
-    problem: ProblemLike = "default",
-    *,
-    seed: int | None = None,
-    limits: Limits = DEFAULT_LIMITS,
-) -> Any:
-    """A reference policy that speaks the problem's spaces. `seed` fixes its own coin tosses.
-
-    The names are `dp`, `constrained-dp`, `memoryless-dp`, `noncausal`, `paper-heuristic`,
-    `decomposed`, `myopic`, `fixed-fraction`, `full-power` and `random`. For a team
-    there is `best-response`, which is a mapping from agent to policy.
-    """
-    rng = np.random.default_rng(None if seed is None else check_count("seed", seed, low=0))
-    if (name := choose("policy", name, POLICY_NAMES)) in TEAM_POLICIES:
-        return TEAM_POLICIES[name](stock_problem(problem), limits)
-    policy = POLICIES[name](stock_problem(problem), limits)
-    if isinstance(policy, NoncausalPolicy) and is_env(problem):
-        policy.env = problem
-    return policy.seeded(rng)

@@ -1,6 +1,7 @@
-"""The exact optima: tables, the Bellman step, and size limits."""
+"""Exact dynamic programming on a `Problem`.
 
-from crmac_baselines.solver.solution import Solution
-from crmac_baselines.solver.unconstrained import solve
-
-__all__ = ["Solution", "solve"]
+`tables` lists what each action does in a slot, and `transitions` what happens between two slots.
+`bellman` backs values up by one slot, and `induction` repeats that. `unconstrained` and
+`constrained` give the two optima. `forward` carries any policy's state distribution forward, and
+`limits` refuses work that is too large before it starts.
+"""

@@ -1,4 +1,4 @@
-"""The exact optimum of the constrained problem."""
+"""Finds the policy with the most throughput among those that keep the interference limit."""
 
 from __future__ import annotations
 
@@ -8,16 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from crmac_baselines.adapters.wrappers import stock_problem
 from crmac_baselines.policy import Policy, starting
 from crmac_baselines.solver.forward import carry_forward
-from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, refuse_hidden_pu
+from crmac_baselines.solver.limits import Limits, refuse_hidden_pu
 from crmac_baselines.solver.tables import Tables
 from crmac_baselines.solver.unconstrained import solve_at, tables_to_solve
-from crmac_baselines.unwrapping import ProblemLike
-from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.rules import reward
+from crmac_gym.scenario.fields import PAYOFF_FIELDS
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Floats, Ints
 
@@ -81,7 +79,14 @@ class MixturePolicy(Policy):
 
 @dataclass(frozen=True)
 class ConstrainedSolution:
-    """The most throughput per slot within the limit, and the limit's shadow `price`."""
+    """The optimum of the constrained problem.
+
+    Attributes:
+        throughput: The highest mean throughput per slot within the limit.
+        interference: The mean cost per slot that goes with it.
+        price: The limit's shadow price, which is 0 if the limit is slack.
+        policy: A mixture of two deterministic policies, which picks one for each episode.
+    """
 
     throughput: float
     interference: float
@@ -100,33 +105,32 @@ class _Corner(NamedTuple):
         return float(reward(price, self.throughput, self.interference))
 
 
-def solve_constrained(
-    problem: ProblemLike = "default", *, limits: Limits = DEFAULT_LIMITS
-) -> ConstrainedSolution:
+def constrained_optimum(problem: Problem, limits: Limits) -> ConstrainedSolution:
     """Maximise throughput while the expected cost per slot is at most `interference_limit`.
 
     Two policies bracket the limit. Solving at the price where they tie either finds a better one,
     which replaces the one on its side, or proves that their mixture is optimal. Policies are
     finitely many and none returns, so this ends. The scenario's own `price` plays no part.
     """
-    resolved = stock_problem(problem)
-    refuse_hidden_pu("The constrained optimum", resolved.scenario)
-    tables, limit = tables_to_solve(resolved.scenario, limits), resolved.scenario.interference_limit
+    refuse_hidden_pu("The constrained optimum", problem.scenario)
+    tables, limit = tables_to_solve(problem.scenario, limits), problem.scenario.interference_limit
     last_values = None
 
     def best_at(price: float) -> _Corner:
         nonlocal last_values
-        solution = solve_at(resolved, tables, price, limits, guess=last_values)
+        solution = solve_at(problem, tables, price, limits, guess=last_values)
         last_values = solution.policy.values
         return _Corner(solution.throughput, solution.interference, solution.policy)
 
     over = best_at(0.0)
     # A formula's least cost may be the limit itself, which rounding must not put out of reach.
-    slack = 10 * _ROUNDING * (limit or 1e-3) if resolved.payoff else 0.0
+    slack = 0.0
+    if problem.scenario.own_rules(PAYOFF_FIELDS):
+        slack = 10 * _ROUNDING * (limit or 1e-3 * float(np.abs(tables.moves.cost).max()))
     if over.interference <= limit + slack:
         policy = MixturePolicy(over.policy, over.policy, 1.0)
         return ConstrainedSolution(over.throughput, over.interference, 0.0, policy)
-    within = _cheapest(resolved, tables, limits)
+    within = _cheapest(problem, tables, limits)
     if within.interference > limit + slack:
         raise UnreachableLimitError(
             f"No policy can keep interference_limit = {limit:g}: under this cost_formula the "
@@ -148,16 +152,10 @@ def solve_constrained(
 
 def _cheapest(problem: Problem, tables: Tables, limits: Limits) -> _Corner:
     """A policy with the least cost. Under formulas, silence may have both a cost and a reward."""
-    if problem.payoff is None:
+    if not problem.scenario.own_rules(PAYOFF_FIELDS):
         return _Corner(0.0, 0.0, SilentPolicy(problem))
     costs_only = copy.copy(tables)
     costs_only.moves = tables.moves._replace(throughput=np.zeros_like(tables.moves.throughput))
     policy = solve_at(problem, costs_only, 1.0, limits).policy
     throughput, cost = carry_forward(policy, tables)
     return _Corner(throughput / problem.scenario.horizon, cost / problem.scenario.horizon, policy)
-
-
-def with_shadow_price(problem: ProblemLike, *, limits: Limits = DEFAULT_LIMITS) -> Scenario:
-    """The scenario with `price` set so that the priced and constrained problems agree."""
-    resolved = stock_problem(problem)
-    return resolved.scenario.replace(price=solve_constrained(resolved, limits=limits).price)

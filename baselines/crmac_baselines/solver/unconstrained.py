@@ -1,11 +1,10 @@
-"""The exact optimum of the priced problem."""
+"""Finds the policy with the highest expected return, where interference is charged at a price."""
 
 from __future__ import annotations
 
 import dataclasses
 from functools import lru_cache
 
-from crmac_baselines.adapters.wrappers import stock_problem
 from crmac_baselines.solver.forward import carry_forward
 from crmac_baselines.solver.induction import induct, settle
 from crmac_baselines.solver.limits import (
@@ -17,44 +16,27 @@ from crmac_baselines.solver.limits import (
     TooLargeError,
     refuse_hidden_pu,
 )
-from crmac_baselines.solver.solution import Solution, optimal_policy, planning_tables
+from crmac_baselines.solver.solution import SolverResult, optimal_policy, planning_tables
 from crmac_baselines.solver.tables import Tables
-from crmac_baselines.unwrapping import ProblemLike
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.rules import reward
 from crmac_gym.support.arrays import Floats
-from crmac_gym.support.inputs import check_count, check_number
-
-_MOST_BELIEFS = 100_000
 
 
-def solve(
-    problem: ProblemLike = "default",
-    *,
-    discount: float = 1.0,
-    beliefs: int = DEFAULT_BELIEFS,
-    limits: Limits = DEFAULT_LIMITS,
-) -> Solution:
-    """The policy with the highest expected return, by exact dynamic programming.
-
-    With a `discount` below 1 the policy is optimal at that discount, and the figures are its
-    ordinary score. With a hidden PU it is a controller on a grid of `beliefs`, and the optimum
-    lies between its return and `upper_bound`. For the unquantised env this solves the quantised
-    scenario, and the policy plays there by looking up the nearest grid point. Raises
-    `TooLargeError` past `limits`.
-    """
-    resolved, discount = stock_problem(problem), check_number("discount", discount, 0, 1)
-    beliefs = check_count("beliefs", beliefs, low=2, high=_MOST_BELIEFS)
-    tables = tables_to_solve(resolved.scenario, limits, beliefs=beliefs)
-    best = solve_at(resolved, tables, resolved.scenario.price, limits)
+def solve_unconstrained(
+    problem: Problem, limits: Limits, discount: float = 1.0, beliefs: int = DEFAULT_BELIEFS
+) -> SolverResult:
+    """The best policy at the scenario's price and this discount."""
+    tables = tables_to_solve(problem.scenario, limits, beliefs=beliefs)
+    best = solve_at(problem, tables, problem.scenario.price, limits)
     if discount == 1:
         return best
-    found = solve_at(resolved, tables, resolved.scenario.price, limits, discount)
-    return dataclasses.replace(found, upper_bound=best.upper_bound)
+    discounted = solve_at(problem, tables, problem.scenario.price, limits, discount)
+    return dataclasses.replace(discounted, upper_bound=best.upper_bound)
 
 
-def solve_all_sensing(problem: Problem, limits: Limits = DEFAULT_LIMITS) -> Solution:
+def solve_all_sensing(problem: Problem, limits: Limits = DEFAULT_LIMITS) -> SolverResult:
     """The paper's heuristic: the best policy in which everyone who can afford to sense does."""
     tables = tables_to_solve(problem.scenario, limits, all_sense=True)
     return solve_at(problem, tables, problem.scenario.price, limits)
@@ -76,7 +58,7 @@ def solve_at(
     limits: Limits = DEFAULT_LIMITS,
     discount: float = 1.0,
     guess: Floats | None = None,
-) -> Solution:
+) -> SolverResult:
     """`guess` is a continuing task's values at a price nearby, which saves sweeps."""
     scenario, bound = problem.scenario, None
     if scenario.continuing:
@@ -87,7 +69,7 @@ def solve_at(
     earned = float(reward(price, throughput, cost))
     if bound is not None and discount == 1 and not scenario.pu_hidden:
         earned = bound  # the same, with less rounding
-    return Solution(
+    return SolverResult(
         episode_return=earned,
         throughput=throughput / scenario.horizon,
         interference=cost / scenario.horizon,
@@ -104,9 +86,9 @@ def has_optimum(problem: Problem, limits: Limits) -> bool:
 
 
 @lru_cache(maxsize=1)
-def optimum(scenario: Scenario, limits: Limits) -> Solution:
+def optimum(scenario: Scenario, limits: Limits) -> SolverResult:
     """The last solution, shared by scores, diagnoses and the parts of a report."""
-    return solve(scenario, limits=limits)
+    return solve_unconstrained(Problem(scenario), limits)
 
 
 @lru_cache(maxsize=256)

@@ -2,11 +2,15 @@
 
 import csv
 import pickle
+import re
+import threading
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
+from sb3_contrib import MaskablePPO
+from sb3_contrib.common.wrappers import ActionMasker
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import (
     DummyVecEnv,
@@ -19,12 +23,13 @@ from cases import HIDDEN, TINY
 from crmac_agents.suite import load_suite, run_suite, running
 from crmac_agents.suite.files import picture
 from crmac_agents.suite.record import Trial
-from crmac_agents.suite.table import footnotes, table
+from crmac_agents.suite.table import footnotes, regret_table, table
 from crmac_agents.sweep import plan_cells, run_cells
 from crmac_agents.sweep.cells import run_cell
-from crmac_agents.sweep.fair_scores import score_fairly
-from crmac_agents.sweep.trained import models_made, understood
+from crmac_agents.sweep.task_scores import score_on_task
+from crmac_agents.sweep.trained_policy import read_returned
 from crmac_baselines import evaluate, make_policy, solve, solve_constrained
+from crmac_baselines.interop.sb3_learning import models_that_learn
 from crmac_baselines.support.episodes import HELD_OUT_SEED
 from crmac_gym import CrmacEnv
 from helpers import Log, run_python, scrambled_policy
@@ -56,7 +61,7 @@ def test_no_seed_is_scored_on_the_episodes_that_it_draws():
         first_seen.put(seen[seen[:, 0] == 1].tobytes())
         return np.ones((len(seen), 9), int)
 
-    score_fairly(policy, TINY.replace(n_users=8, h={"mean": 1, "levels": 99}), episodes=50)
+    score_on_task(policy, TINY.replace(n_users=8, h={"mean": 1, "levels": 99}), episodes=50)
     met = b"".join(first_seen.read())
     env = CrmacEnv(TINY.replace(n_users=8, h={"mean": 1, "levels": 99}))
     assert env.reset(seed=HELD_OUT_SEED)[0].tobytes() in met
@@ -79,17 +84,17 @@ def test_wrappers_change_neither_the_episodes_nor_the_pay():
             return seen, reward + 1, *rest
 
     policy = scrambled_policy(TINY, 0)
-    plain = score_fairly(policy, TINY, episodes=40).score
+    plain = score_on_task(policy, TINY, episodes=40).score
     envs = VecFrameStack(DummyVecEnv([lambda: Bonus(CrmacEnv(TINY, price=0))] * 3), 2)
-    wrapped = score_fairly(lambda seen: policy(seen[:, -7:]), TINY, envs, 40).score
+    wrapped = score_on_task(lambda seen: policy(seen[:, -7:]), TINY, envs, 40).score
     for figure in ("episode_return", "regret", "regret_stderr"):
         assert getattr(wrapped, figure) == pytest.approx(getattr(plain, figure))
     with pytest.raises(ValueError, match="episodes of 3 slots"):
-        score_fairly(policy, TINY, gym.wrappers.TimeLimit(CrmacEnv(TINY), 2), 5)
+        score_on_task(policy, TINY, gym.wrappers.TimeLimit(CrmacEnv(TINY), 2), 5)
 
 
 def test_breaking_the_limit_does_not_pay():
-    greedy = score_fairly(solve({"price": 0}).policy, CrmacEnv().scenario).score
+    greedy = score_on_task(solve({"price": 0}).policy, CrmacEnv().scenario).score
     trial = Trial(task="constrained", policy="greedy", kind="trained", seed=0, score=greedy)
     kept_within = greedy.throughput * 0.01 / greedy.interference
     assert SHIPPED.share(trial) == pytest.approx(kept_within / solve_constrained().throughput)
@@ -98,7 +103,7 @@ def test_breaking_the_limit_does_not_pay():
 
 def test_a_simulated_score_under_a_limit_is_set_against_the_same_episodes():
     policy = make_policy("constrained-dp", TINY)
-    score, beside = score_fairly(policy, TINY, episodes=50, constrained=True)
+    score, beside, _ = score_on_task(policy, TINY, episodes=50, constrained=True)
     trial = Trial(
         task="constrained", policy="p", kind="trained", seed=0, score=score, yardstick=beside
     )
@@ -115,7 +120,7 @@ def test_a_finished_run_is_not_trained_again_for_a_further_metric(tmp_path, monk
 
 
 def test_the_error_bar_is_that_of_the_paired_share():
-    score = score_fairly(make_policy("myopic", HIDDEN), HIDDEN, episodes=200).score
+    score = score_on_task(make_policy("myopic", HIDDEN), HIDDEN, episodes=200).score
     trial = Trial(task="hidden", policy="p", kind="trained", seed=0, score=score, held_out=True)
     paired = evaluate(make_policy("myopic", HIDDEN), HIDDEN, episodes=200, seed=HELD_OUT_SEED)
     suite = SHIPPED.model_copy(update={"trials": [trial], "yardsticks": {"hidden": 0.1}})
@@ -150,14 +155,14 @@ def by_hand(model, episodes):
     ["model", "bare policy", "pair", "curriculum", pytest.param("closed", marks=pytest.mark.slow)],
 )
 def test_a_model_is_scored_behind_its_wrappers_and_saved_with_them(case, tmp_path):
-    with models_made() as models:
+    with models_that_learn() as models:
         easier = TINY.replace(pu_activity=0.1) if case == "curriculum" else TINY
         model = trained_behind(stacked, easier, SubprocVecEnv if case == "closed" else DummyVecEnv)
     if case == "closed":
         model.get_env().close()
     returned = {"bare policy": model.policy, "pair": (model.policy, model.get_env())}
-    trained = understood(returned.get(case, model), models)
-    score = score_fairly(trained.policy, TINY, trained.env_to_score(TINY), 30).score
+    trained = read_returned(returned.get(case, model), models)
+    score = score_on_task(trained.policy, TINY, trained.env_to_score(TINY), 30).score
     env = CrmacEnv(TINY)
     episodes = [env.reset(seed=None if n else HELD_OUT_SEED) and env.episode for n in range(30)]
     assert score.episode_return == pytest.approx(by_hand(model, episodes))
@@ -167,17 +172,17 @@ def test_a_model_is_scored_behind_its_wrappers_and_saved_with_them(case, tmp_pat
 
 
 def test_what_may_have_lost_its_normaliser_is_not_scored_in_silence(tmp_path):
-    with models_made() as models:
+    with models_that_learn() as models:
         model = trained_behind(VecNormalize)
-    assert "behind VecNormalize" in understood(lambda seen: model.predict(seen)[0], models).note
-    assert understood(model.predict, models).policy is model
+    assert "behind VecNormalize" in read_returned(lambda seen: model.predict(seen)[0], models).note
+    assert read_returned(model.predict, models).policy is model
     model.save(tmp_path / "best.zip")
-    assert understood(PPO.load(tmp_path / "best.zip", CrmacEnv(TINY)), models).note
+    assert read_returned(PPO.load(tmp_path / "best.zip", CrmacEnv(TINY)), models).note
 
 
 def test_the_optimum_is_paid_in_the_form_that_the_agent_is():
     env = CrmacEnv(TINY, rewards="expected")
-    assert score_fairly(solve(TINY).policy, TINY, env, 30).score.regret == pytest.approx(
+    assert score_on_task(solve(TINY).policy, TINY, env, 30).score.regret == pytest.approx(
         0, abs=1e-12
     )
 
@@ -189,7 +194,7 @@ def test_an_easier_env_is_refused():
 
     for env, cause in ((CrmacEnv(TINY, pu_activity=0), "in pu_activity"), (Lucky(TINY), "a Lucky")):
         with pytest.raises(ValueError, match=cause):
-            understood((scrambled_policy(TINY, 0), env), []).env_to_score(TINY)
+            read_returned((scrambled_policy(TINY, 0), env), []).env_to_score(TINY)
 
 
 def test_a_failure_keeps_its_traceback_and_the_trained_policy(suite_of):
@@ -224,7 +229,13 @@ def test_agents_in_one_folder_add_up(suite_of, tmp_path):
     assert trained == [("<lambda>", 0), ("<lambda> #2", 0), ("mine", 2), ("<lambda> #2", 1)]
     headings = next(csv.reader((tmp_path / "suite.csv").read_text().splitlines()))
     shares = [name for name in headings if "share" in name or "optimum" in name]
-    assert shares == ["share", "share_stderr", "share_of", "return_over_priced_optimum"]
+    assert shares == [
+        "share",
+        "share_stderr",
+        "share_of",
+        "share_of_optimum",
+        "return_over_priced_optimum",
+    ]
 
 
 def test_the_picture_shows_negative_scores():
@@ -258,3 +269,42 @@ def test_a_script_with_its_own_classes_and_processes_resumes(tmp_path):
     for hashing in "12":
         assert run_python("mine.py", cwd=tmp_path, PYTHONHASHSEED=hashing) == "None\n"
     assert (tmp_path / "trainings").read_text() == "[1]\n"
+
+
+def test_a_maskable_model_is_scored_within_its_masks():
+    only = [1, 2, 2]
+
+    def masks(env):
+        return np.concatenate([np.arange(n) == x for n, x in zip([2, 4, 4], only, strict=True)])
+
+    model = MaskablePPO("MlpPolicy", ActionMasker(CrmacEnv(TINY), masks), n_steps=64, seed=0)
+    trained = read_returned(model, [])
+    masked = score_on_task(trained.policy, TINY, trained.env_to_score(TINY), 30)
+    constant = score_on_task(lambda seen: np.tile(only, (len(seen), 1)), TINY, episodes=30)
+    assert masked.score.episode_return == pytest.approx(constant.score.episode_return)
+    assert not str(masked.notes)
+    assert "masks" in str(score_on_task(model, TINY).notes)
+
+
+def test_gymnasiums_normaliser_keeps_its_statistics_beside_the_model(tmp_path):
+    envs = DummyVecEnv([lambda: gym.wrappers.NormalizeObservation(CrmacEnv(TINY))] * 2)
+    model = PPO("MlpPolicy", envs, n_steps=8, batch_size=16, seed=0).learn(16)
+    assert read_returned(model, []).save(tmp_path) == []
+    with np.load(tmp_path / "normalize_observation.npz") as kept:
+        for name in ("mean", "var", "count"):
+            np.testing.assert_array_equal(kept[name], [getattr(x.obs_rms, name) for x in envs.envs])
+
+
+def test_a_trial_says_why_it_was_simulated_and_what_was_not_saved(suite_of):
+    def random_agent(env, seed):
+        lock, rng = threading.Lock(), np.random.default_rng(seed)
+        return lambda seen: lock and rng.integers(28, size=len(seen))
+
+    note = footnotes(suite_of(random_agent))[-1]
+    assert re.match("random_agent on team: No exact.*random.*policy.pkl could not be saved", note)
+
+
+def test_the_regret_table_is_in_the_tasks_own_units():
+    header, rows = regret_table(SHIPPED)
+    myopic = dict(zip(header, next(row for row in rows if row[0] == "myopic"), strict=True))
+    assert myopic["default"] == f"{evaluate(make_policy('myopic')).regret:.3f}"

@@ -13,7 +13,7 @@ from crmac_agents.suite.latex import latex_table
 from crmac_agents.suite.record import SHIPPED_FOLDER
 from crmac_agents.suite.table import table
 from crmac_agents.suite.tasks import TASKS
-from crmac_agents.sweep.fair_scores import score_fairly
+from crmac_agents.sweep.task_scores import score_on_task
 from crmac_baselines import evaluate, make_policy
 from crmac_baselines.policy import Policy
 from helpers import DATA, ROOT
@@ -82,7 +82,7 @@ def test_the_shipped_scores_are_the_policies_own(trial):
         played, policy = evaluate(policy, scenario, episodes=2000), Remembering(policy)
         assert evaluate(policy, scenario, episodes=2000) == played
     score, shipped = (
-        score_fairly(policy, scenario, episodes=TASKS[trial.task].episodes).score,
+        score_on_task(policy, scenario, episodes=TASKS[trial.task].episodes).score,
         trial.score,
     )
     # float32 networks may break a few near-ties differently on another processor, and one such

@@ -1,0 +1,128 @@
+"""A solved problem as users meet it: its values, its lookup table and its file."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from crmac_baselines.problems import ProblemLike, problem_to_solve
+from crmac_baselines.solver.belief import BeliefController
+from crmac_baselines.solver.limits import (
+    DEFAULT_BELIEFS,
+    DEFAULT_LIMITS,
+    Estimate,
+    Limits,
+    Size,
+    refuse_hidden_pu,
+)
+from crmac_baselines.solver.lookahead import LookaheadPolicy
+from crmac_baselines.solver.solution import SolverResult, optimal_policy, planning_tables
+from crmac_baselines.support.storage import FileFormat, PathLike
+from crmac_gym import Scenario
+from crmac_gym.envs.problem import Problem
+from crmac_gym.scenario import as_stored
+from crmac_gym.spaces.states import stages
+from crmac_gym.support.arrays import Array, Floats
+from crmac_gym.support.inputs import check_count
+
+SOLUTION_FORMAT = FileFormat("solution", 2)
+_PLAIN_FORMAT = FileFormat("solution", 1)  # still written where it is enough
+_FIGURES = ("episode_return", "throughput", "interference")
+_EXPORT_BATCH = 1 << 16
+
+
+@dataclass(frozen=True)
+class Solution(SolverResult):
+    """What `solve` finds.
+
+    Attributes:
+        episode_return: The policy's exact expected return.
+        throughput: Its mean throughput per slot.
+        interference: Its mean cost per slot.
+        policy: The policy, with Stable-Baselines3's `predict`.
+        upper_bound: No policy earns more. It is `episode_return` itself, unless the PU is hidden
+            or the policy was solved for a discount.
+        discount: The discount that the policy was solved for.
+    """
+
+    @property
+    def scenario(self) -> Scenario:
+        return self.policy.problem.scenario
+
+    def q_values(self, observations: Any) -> Floats:
+        """The optimal value of each flat action, for one observation or a batch.
+
+        It is the expected sum of the rewards from this slot on, at the solution's discount. In a
+        continuing task without a discount, it is relative: only differences mean anything.
+        """
+        return self._markov("q_values").action_values(observations)
+
+    def lookup_table(self, limits: Limits = DEFAULT_LIMITS) -> Array:
+        """The paper's table: `table[slot, *g levels, *h levels, *batteries, *memory]`.
+
+        The index is a `"multidiscrete"` observation, and the entry a `"multidiscrete"` action.
+        """
+        policy, scenario = self._markov("A lookup table"), self.scenario
+        codec = policy.problem.observation_codec
+        shape, width = (stages(scenario), *codec.grid.sizes[1:]), 1 + scenario.n_users
+        count, work = math.prod(shape), Size(scenario).evaluating().work
+        limits.require("The lookup table", Estimate(2 * width * count, work))
+        table = np.empty((count, width), dtype=np.int16)
+        for first in range(0, count, _EXPORT_BATCH):
+            flat = np.arange(first, min(first + _EXPORT_BATCH, count))
+            states = codec.states_at(np.column_stack(np.unravel_index(flat, shape)))
+            table[flat] = policy.act(states)
+        return table.reshape(*shape, width)
+
+    def save(self, path: PathLike) -> None:
+        """Write an `.npz` file that holds the scenario and the values, without pickle."""
+        scenario, values = self.scenario, self.policy.values
+        header = {"scenario": as_stored(scenario.to_dict())}
+        header |= {name: getattr(self, name) for name in _FIGURES}
+        if not (scenario.extensions or self.discount < 1):
+            _PLAIN_FORMAT.write_arrays(path, header, {"values": values[..., 0]})
+            return
+        further = {"upper_bound": self.upper_bound, "discount": self.discount}
+        if isinstance(self.policy, BeliefController):
+            further["beliefs"] = self.policy.beliefs.count
+        SOLUTION_FORMAT.write_arrays(path, header | further, {"values": values})
+
+    @classmethod
+    def load(
+        cls, path: PathLike, problem: ProblemLike | None = None, *, limits: Limits = DEFAULT_LIMITS
+    ) -> Solution:
+        """Read a saved solution. One made for another scenario than `problem`'s is refused."""
+        with SOLUTION_FORMAT.read_arrays(path) as (header, arrays):
+            scenario = Scenario.from_dict(header["scenario"])
+            beliefs = check_count("beliefs", header.get("beliefs", DEFAULT_BELIEFS), low=2)
+            needed = Size(scenario).tables(beliefs if scenario.pu_hidden else None)
+            limits.require("Loading it", needed)
+            episode_return, throughput, interference = (float(header[f]) for f in _FIGURES)
+            further = header.get("upper_bound", episode_return), header.get("discount", 1)
+            upper_bound, discount = map(float, further)
+            tables = planning_tables(scenario, beliefs)
+            values = np.ascontiguousarray(np.atleast_3d(arrays["values"]), dtype=np.float64)
+            if values.shape != (stages(scenario), *tables.cells) or not np.isfinite(values).all():
+                raise ValueError("its values do not fit its scenario")
+        wanted = Problem(scenario) if problem is None else problem_to_solve(problem)
+        if differing := [name for name, own in scenario if own != getattr(wanted.scenario, name)]:
+            raise ValueError(
+                f"{path} was made for another scenario, which differs in {', '.join(differing)}; "
+                "solve this one instead."
+            )
+        policy = optimal_policy(wanted, tables, scenario.price, values)
+        return cls(episode_return, throughput, interference, policy, upper_bound, discount)
+
+    def _markov(self, task: str) -> LookaheadPolicy:
+        refuse_hidden_pu(task, self.scenario)
+        assert isinstance(self.policy, LookaheadPolicy)
+        return self.policy
+
+
+def saved_scenario(path: PathLike) -> Scenario:
+    """The scenario in a solution file, without building its tables."""
+    with SOLUTION_FORMAT.read_arrays(path) as (header, _):
+        return Scenario.from_dict(header["scenario"])

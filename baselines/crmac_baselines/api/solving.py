@@ -1,0 +1,143 @@
+"""The public functions that take a problem: optima, upper bounds and reference policies."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from crmac_baselines.api.solution import Solution
+from crmac_baselines.bounds.bound import Bound, estimate_bound
+from crmac_baselines.policies.noncausal import NoncausalPolicy
+from crmac_baselines.policies.registry import POLICIES, POLICY_NAMES, TEAM_POLICIES
+from crmac_baselines.problems import problem_to_solve
+from crmac_baselines.solver.constrained import ConstrainedSolution, constrained_optimum
+from crmac_baselines.solver.limits import DEFAULT_BELIEFS, DEFAULT_LIMITS, Limits
+from crmac_baselines.solver.unconstrained import solve_unconstrained
+from crmac_baselines.support.episodes import read_episodes
+from crmac_baselines.support.problem_like import ProblemLike, is_env
+from crmac_gym import Episode, Scenario
+from crmac_gym.support.inputs import check_count, check_number, choose
+
+_MOST_BELIEFS = 100_000
+
+
+def solve(
+    problem: ProblemLike = "default",
+    *,
+    discount: float = 1.0,
+    beliefs: int = DEFAULT_BELIEFS,
+    limits: Limits = DEFAULT_LIMITS,
+) -> Solution:
+    """Find the policy with the highest expected return, by exact dynamic programming.
+
+    Args:
+        problem: A scenario, a preset's name, a mapping of fields, a file's path, or an env. For the
+            unquantised env this solves the quantised scenario, and the policy plays there by
+            looking up the nearest grid point.
+        discount: Below 1, the policy is optimal at this discount, and the figures are its
+            ordinary, undiscounted score.
+        beliefs: With a hidden PU, the size of the controller's grid of beliefs. The optimum then
+            lies between the controller's return and `upper_bound`.
+        limits: The most memory and work to spend.
+
+    Returns:
+        The policy, in the problem's spaces, with its exact figures.
+
+    Raises:
+        TooLargeError: If solving would pass `limits`.
+    """
+    resolved = problem_to_solve(problem)
+    discount = check_number("discount", discount, 0, 1)
+    beliefs = check_count("beliefs", beliefs, low=2, high=_MOST_BELIEFS)
+    return Solution(**vars(solve_unconstrained(resolved, limits, discount, beliefs)))
+
+
+def solve_constrained(
+    problem: ProblemLike = "default", *, limits: Limits = DEFAULT_LIMITS
+) -> ConstrainedSolution:
+    """Find the most throughput at a mean cost per slot of at most `interference_limit`.
+
+    Args:
+        problem: A scenario or an env, as for `solve`. Its own `price` plays no part.
+        limits: The most memory and work to spend.
+
+    Returns:
+        The optimal policy with its exact figures, and the limit's shadow price.
+
+    Raises:
+        TooLargeError: If solving would pass `limits`.
+        ValueError: If the PU is hidden, or no policy can keep the limit.
+    """
+    return constrained_optimum(problem_to_solve(problem), limits)
+
+
+def with_shadow_price(problem: ProblemLike, *, limits: Limits = DEFAULT_LIMITS) -> Scenario:
+    """Set a scenario's `price` so that the best return is also the best throughput in the limit.
+
+    Args:
+        problem: A scenario or an env, as for `solve`.
+        limits: The most memory and work to spend.
+
+    Returns:
+        A copy of the scenario, with the shadow price that `solve_constrained` finds.
+    """
+    resolved = problem_to_solve(problem)
+    return resolved.scenario.replace(price=constrained_optimum(resolved, limits).price)
+
+
+def noncausal_bound(
+    problem: ProblemLike = "default",
+    *,
+    episodes: int | Sequence[Episode] | None = None,
+    seed: int = 0,
+    method: str = "auto",
+    limits: Limits = DEFAULT_LIMITS,
+) -> Bound:
+    """Bound the return by that of a controller that knows all gains and harvests in advance.
+
+    Args:
+        problem: A scenario or an env, as for `solve`.
+        episodes: How many episodes to draw, or a list of them. In a continuing task a drawn one is
+            a block of time, which the controller starts from the best batteries.
+        seed: The seed of the drawn episodes.
+        method: `"exact"` finds that controller's optimum. `"relaxed"` bounds it by a convex
+            program, for any number of users and for the unquantised env. `"auto"` is exact where
+            `limits` allow.
+        limits: The most memory and work to spend on the exact method.
+
+    Returns:
+        The bound and its standard error.
+    """
+    resolved = problem_to_solve(problem)
+    given = read_episodes(episodes, resolved.scenario)
+    return estimate_bound(resolved, given, seed, method, limits)
+
+
+def make_policy(
+    name: str,
+    problem: ProblemLike = "default",
+    *,
+    seed: int | None = None,
+    limits: Limits = DEFAULT_LIMITS,
+) -> Any:
+    """Make a reference policy.
+
+    Args:
+        name: `dp`, `constrained-dp`, `memoryless-dp`, `noncausal`, `paper-heuristic`, `decomposed`,
+            `myopic`, `fixed-fraction`, `full-power` or `random`; or `best-response` for a team.
+        problem: A scenario or an env, as for `solve`. The policy uses its spaces.
+        seed: The seed of the policy's own randomness.
+        limits: The most memory and work to spend on planning.
+
+    Returns:
+        A policy with Stable-Baselines3's `predict`, or for a team a mapping from agent to one.
+    """
+    rng = np.random.default_rng(None if seed is None else check_count("seed", seed, low=0))
+    name = choose("policy", name, POLICY_NAMES)
+    resolved = problem_to_solve(problem)
+    if name in TEAM_POLICIES:
+        return TEAM_POLICIES[name](resolved, limits)
+    policy = POLICIES[name](resolved, limits)
+    if isinstance(policy, NoncausalPolicy) and is_env(problem):
+        policy.env = problem
+    return policy.seeded(rng)

@@ -1,0 +1,154 @@
+"""Asking a model or function for actions, as its user would."""
+
+import contextlib
+import inspect
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from crmac_baselines.interop.wrapped_env import preprocess
+from crmac_gym.spaces.actions import ActionCodec
+from crmac_gym.support.arrays import Array, Bools, Floats
+from crmac_gym.support.inputs import brief
+
+_KEYWORDS = {"state", "episode_start", "deterministic"}
+_FUNCTIONS = """Give a function from a NumPy batch of observations to a batch of actions.
+For an env made with actions="discrete", and a network or a table of each action's value:
+    lambda seen: network(torch.as_tensor(seen).float()).argmax(dim=1).numpy()
+    lambda seen: np.array([np.argmax(table[tuple(row)]) for row in seen])"""
+
+
+class BadActionsError(ValueError):
+    def __str__(self) -> str:
+        return f"The policy gave a bad batch of actions: {self.args[0]}"
+
+
+class ModelCaller:
+    """Calls `predict`, or the function itself, and carries a recurrent model's memory.
+
+    `preprocessing` holds layers of the model's training env, which the scored env lacks.
+    """
+
+    def __init__(
+        self, model: Any, deterministic: bool, action_space: Any, preprocessing: Sequence[Any] = ()
+    ) -> None:
+        self.model, self.preprocessing = model, preprocessing
+        self.has_chances = hasattr(model, "action_probabilities")
+        self.samples = self.has_chances or not deterministic
+        self.samples_by_row = False  # known to draw afresh for each row of a batch
+        self.memory: Any = None
+        self._action_shape = action_space.shape
+        self._keywords = _keywords_of(model)
+        self.takes_masks = "action_masks" in self._keywords
+        if self.samples and is_from_sb3(model):
+            if not self.has_chances:
+                _sb3_sampling().refuse_state_dependent_noise(model)
+            self.has_chances |= _sb3_sampling().has_known_chances(model)
+            self.samples_by_row = _sb3_sampling().samples_row_by_row(model)
+
+    def __call__(self, observations: Any, starts: Bools, masks: Array | None = None) -> Any:
+        """Actions for a batch, in which `starts` marks the first observation of each episode."""
+        observations = preprocess(self.preprocessing, observations)
+        if hasattr(self.model, "predict"):
+            return self._batched(self._predict(observations, starts, masks), len(starts))
+        try:
+            return self._batched(self.model(observations), len(starts))
+        except Exception as error:
+            if not _derives_from(self.model, "torch.nn"):
+                raise
+            raise ValueError(f"A bare network is no policy ({error}). {_FUNCTIONS}") from error
+
+    def chances(self, observations: Array, codec: ActionCodec) -> Floats:
+        """By [observation, flat action]."""
+        observations = preprocess(self.preprocessing, observations)
+        if not hasattr(self.model, "action_probabilities"):
+            return np.asarray(_sb3_sampling().action_chances(self.model, observations, codec))
+        chances = np.asarray(self.model.action_probabilities(observations), dtype=np.float64)
+        if chances.shape != (shape := (len(observations), codec.grid.count)):
+            raise BadActionsError(f"action_probabilities has shape {chances.shape}, not {shape}")
+        totals = chances.sum(axis=1, keepdims=True)
+        if not (chances.min() >= 0 and np.abs(totals - 1).max() < 1e-4):
+            raise BadActionsError("each row of action_probabilities must be ≥ 0 and sum to 1")
+        return np.asarray(chances / totals)
+
+    def _predict(self, observations: Any, starts: Bools, masks: Array | None) -> Any:
+        offered = {
+            "state": None if starts.all() else self.memory,
+            "episode_start": starts.copy(),
+            "deterministic": not self.samples,
+            "action_masks": masks,
+        }
+        keywords = {name: value for name, value in offered.items() if name in self._keywords}
+        answer = self.model.predict(observations, **keywords)
+        if not (isinstance(answer, tuple) and len(answer) == 2):
+            raise _foreign_predict("does not return a pair (actions, state)")
+        actions, self.memory = answer
+        return actions
+
+    def _batched(self, answer: Any, count: int) -> Any:
+        """The answer as an array of its own, which has one action for each observation."""
+        if (shape := self._action_shape) is None:
+            return answer
+        with blaming_policy():
+            actions = np.asarray(answer).copy()
+        if actions.shape == (count, *shape, 1) or (count == 1 and actions.shape == shape):
+            return actions.reshape(count, *shape)
+        if actions.shape != (count, *shape):
+            fault = f"their shape is {actions.shape}, and one action for each observation makes"
+            raise BadActionsError(f"{fault} {(count, *shape)}. {_FUNCTIONS}")
+        return actions
+
+
+def _keywords_of(model: Any) -> set[str]:
+    """The keywords that a model's `predict` takes. Anything that is no policy is refused."""
+    if not hasattr(model, "predict"):
+        if callable(model):
+            return set()
+        raise ValueError(
+            f"policy = {brief(model)}: it cannot be called, has no predict(), and is not from "
+            f"make_policy(name, problem). {_FUNCTIONS}"
+        )
+    try:
+        parameters = inspect.signature(model.predict).parameters
+    except ValueError:  # compiled code may have no signature
+        return _KEYWORDS
+    if any(one.kind is one.VAR_KEYWORD for one in parameters.values()):
+        # A subclass passes them on, so its bases say whether masks are among them.
+        inherited = [
+            vars(kind)["predict"] for kind in type(model).__mro__ if "predict" in vars(kind)
+        ]
+        named = [inspect.signature(one).parameters for one in inherited if inspect.isfunction(one)]
+        return _KEYWORDS.union(parameters, *named)
+    if "deterministic" not in parameters:
+        raise _foreign_predict("takes no `deterministic`")
+    return set(parameters)
+
+
+def _foreign_predict(fault: str) -> ValueError:
+    return ValueError(
+        f"The policy's predict() {fault}, as Stable-Baselines3's would. If it maps a batch of "
+        "observations to actions, pass the function itself: evaluate(model.predict, ...)."
+    )
+
+
+@contextlib.contextmanager
+def blaming_policy() -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise BadActionsError(str(error)) from None
+
+
+def is_from_sb3(model: Any) -> bool:
+    return _derives_from(model, "stable_baselines3")
+
+
+def _sb3_sampling() -> Any:
+    from crmac_baselines.adapters import sb3_sampling  # which needs torch
+
+    return sb3_sampling
+
+
+def _derives_from(model: object, package: str) -> bool:
+    return any(f"{kind.__module__}.".startswith(f"{package}.") for kind in type(model).__mro__)

@@ -1,0 +1,1 @@
+"""Copies, seeds and restores any Python object, so that scoring leaves a user's unchanged."""

@@ -1,0 +1,186 @@
+"""Splits a policy's exact regret by the slots, battery levels and decisions that cause it.
+
+Regret is exactly Σ over states of (the chance that the policy is there) × (V* − Q* of its action).
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from crmac_baselines.policy import Policy
+from crmac_baselines.solver.forward import carry_forward
+from crmac_baselines.solver.limits import Limits, Size
+from crmac_baselines.solver.lookahead import LookaheadPolicy
+from crmac_baselines.solver.state_batches import StateBatch
+from crmac_baselines.solver.tables import Moves, Options, continuation
+from crmac_baselines.solver.unconstrained import optimum
+from crmac_gym import Scenario
+from crmac_gym.model.kernels import kernel
+from crmac_gym.model.rules import reward
+from crmac_gym.spaces.states import States
+from crmac_gym.support.arrays import Array, Floats, Ints
+
+DECISIONS = ("sensing_time", "participation", "power")
+
+
+@dataclass(frozen=True)
+class CostlyState:
+    """One state's part of the regret: `probability` × `loss`. Actions are [τ index, u_1 … u_N].
+
+    In a continuing task `probability` is the long-run chance, and `regret` counts `horizon` slots.
+    """
+
+    slot: int
+    g: list[float]
+    h: list[float]
+    battery_uj: list[float]
+    probability: float
+    loss: float
+    regret: float
+    action: list[int]  # the likeliest, if the policy is randomised
+    optimal_action: list[int]
+    last_harvest_uj: list[float] | None = None
+    pu_was_active: bool | None = None
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """Splits of `regret`, each of which adds up to it.
+
+    `by_battery[user, quanta]` adds up to it for each user. `by_decision` charges each decision
+    with what it loses given the ones before: the sensing time, then who takes part, then power.
+    When nobody takes part the sensing time means nothing, and participation is charged.
+    """
+
+    regret: float
+    by_slot: Floats
+    by_battery: Floats
+    by_decision: dict[str, float]
+    costliest: list[CostlyState]
+
+
+def split_regret(policy: Policy, scenario: Scenario, top: int, limits: Limits) -> Diagnosis:
+    """Follow a Markov policy through every state that it reaches, and add up what it loses."""
+    limits.require("A diagnosis", Size(scenario).evaluating(randomised=True))
+    best = optimum(scenario, limits)
+    assert isinstance(best.policy, LookaheadPolicy)
+    sums = _RegretSums(best.policy, top)
+    totals = carry_forward(policy, best.policy.tables, sums.add, with_gains=True)
+    return Diagnosis(
+        regret=best.episode_return - reward(scenario.price, *totals),
+        by_slot=sums.by_slot,
+        by_battery=sums.by_battery,
+        by_decision=dict(zip(DECISIONS, sums.by_decision.tolist(), strict=True)),
+        costliest=sums.costliest,
+    )
+
+
+class _MoveGroups(NamedTuple):
+    """For each move, its sensing time, and a number shared by moves that differ only in power."""
+
+    tau: Ints
+    active_set: Ints
+    nobody: Array
+
+
+class _RegretSums:
+    """Adds up the loss of each state that a policy reaches, by slot, battery and decision."""
+
+    def __init__(self, optimal: LookaheadPolicy, top: int) -> None:
+        tables, scenario = optimal.tables, optimal.problem.scenario
+        self._optimal, self._top = optimal, top
+        self.by_slot, self.by_decision = np.zeros(scenario.horizon), np.zeros(len(DECISIONS))
+        self.by_battery = np.zeros((scenario.n_users, scenario.capacity + 1))
+        self.costliest: list[CostlyState] = []
+        active_sets = np.unique(
+            np.column_stack([tables.tau, tables.part]), axis=0, return_inverse=True
+        )
+        groups = tables.tau, active_sets[1].ravel(), tables.part.sum(axis=1) == 0
+        self._groups = _MoveGroups(*(np.tile(column, len(tables.pu)) for column in groups))
+        self._repeats = scenario.horizon if scenario.continuing else 1  # slots in a visit
+
+    def add(self, batch: StateBatch) -> None:
+        optimal, tables, groups = self._optimal, self._optimal.tables, self._groups
+        losses = np.zeros((len(batch.mass), len(DECISIONS)))
+        scratch = (
+            np.empty(len(groups.tau)),
+            np.empty(groups.tau.max() + 1),
+            np.empty(groups.active_set.max() + 1),
+        )
+        model = (
+            tables.moves,
+            tables.options,
+            tables.move_of,
+            tables.first_move,
+            groups,
+            optimal.price,
+        )
+        _losses(*model, optimal.values[batch.slot], batch, *scratch, losses)
+        mass, loss = self._repeats * batch.mass, losses.sum(axis=1)
+        regrets = mass * loss
+        self.by_decision += mass @ losses
+        self.by_slot[batch.slot : batch.slot + self._repeats] += regrets.sum() / self._repeats
+        for by_level, levels in zip(
+            self.by_battery, tables.batteries[batch.core % len(tables.batteries)].T, strict=True
+        ):
+            by_level += np.bincount(levels, regrets, len(by_level))
+        floor = self.costliest[-1].regret if 0 < self._top == len(self.costliest) else 0.0
+        costly = np.flatnonzero(regrets > floor)
+        for row in costly[np.argsort(-regrets[costly])[: self._top]]:
+            self.costliest.append(self._describe(batch, row, loss[row]))
+        self.costliest = sorted(self.costliest, key=lambda state: -state.regret)[: self._top]
+
+    def _describe(self, batch: StateBatch, row: int, loss: float) -> CostlyState:
+        tables, probability = self._optimal.tables, batch.mass[row]
+        scenario = tables.scenario
+        state = States(batch.states[row : row + 1], scenario.n_users)
+        action = batch.actions[min(row, len(batch.actions) - 1), batch.chances[row].argmax()]
+        return CostlyState(
+            slot=batch.slot,
+            g=state.g[0].tolist(),
+            h=state.h[0].tolist(),
+            battery_uj=(state.battery[0] * scenario.quantum_uj).round(12).tolist(),
+            probability=float(probability),
+            loss=float(loss),
+            regret=float(self._repeats * probability * loss),
+            action=tables.actions[action].tolist(),
+            optimal_action=self._optimal.act(state)[0].tolist(),
+            last_harvest_uj=state.memory[0, : len(scenario.shown_harvests)].tolist() or None,
+            pu_was_active=bool(state.memory[0, -1]) if scenario.pu_correlation else None,
+        )
+
+
+@kernel
+def _losses(
+    moves: Moves,
+    options: Options,
+    move_of: Array,
+    first_move: Ints,
+    groups: _MoveGroups,
+    price: float,
+    values: Floats,
+    batch: StateBatch,
+    worth: Floats,
+    best_by_tau: Floats,
+    best_by_active_set: Floats,
+    losses: Floats,
+) -> None:
+    for state in range(len(losses)):
+        core, g, h = batch.core[state], batch.g[state], batch.h[state]
+        battery, ahead = core % len(move_of), values[:, batch.context[state]]
+        best_by_tau[:], best_by_active_set[:], best = -np.inf, -np.inf, -np.inf
+        for move in options.move[options.starts[core] : options.starts[core + 1]]:
+            now = reward(price, moves.throughput[h, move], moves.cost[g, move])
+            worth[move] = score = now + continuation(moves, move, core, ahead)
+            tau, active_set = groups.tau[move], groups.active_set[move]
+            best, best_by_tau[tau] = max(best, score), max(best_by_tau[tau], score)
+            best_by_active_set[active_set] = max(best_by_active_set[active_set], score)
+        actions = batch.actions[min(state, len(batch.actions) - 1)]
+        for k in range(len(actions)):
+            move, chance = move_of[battery, actions[k]] + first_move[core], batch.chances[state, k]
+            given_tau = best if groups.nobody[move] else best_by_tau[groups.tau[move]]
+            given_active_set = best_by_active_set[groups.active_set[move]]
+            losses[state, 0] += chance * (best - given_tau)
+            losses[state, 1] += chance * (given_tau - given_active_set)
+            losses[state, 2] += chance * (given_active_set - worth[move])

@@ -1,0 +1,143 @@
+"""The result of scoring a policy, and how it follows from a sample and the optimum."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from crmac_baselines.bounds.bound import reference_bound
+from crmac_baselines.metrics import Figures, Metrics
+from crmac_baselines.scoring.reference import Reference, no_reference
+from crmac_baselines.scoring.sample import Sample
+from crmac_baselines.solver.limits import NotExtendedError
+from crmac_gym.envs.problem import Problem
+
+_UNSETTLED = (
+    "The batteries were still drifting after the warm-up, so these are not the long-run means that "
+    "the optimum is for."
+)
+
+
+class Notes(NamedTuple):
+    """The parts of an evaluation's `note`."""
+
+    caveats: tuple[str, ...] = ()  # how the figures may differ from what the user meant to score
+    method: tuple[str, ...] = ()  # how the score was obtained, and what it is compared with
+
+    def __str__(self) -> str:
+        return " ".join([*self.caveats, *self.method])
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A policy's score.
+
+    Attributes:
+        episode_return: The expected sum of an episode's rewards.
+        throughput: The mean throughput per slot.
+        interference: The mean cost per slot.
+        regret: The optimal return less this one. It is None where no optimum is known, and `note`
+            then says why; use `bound` and `share_of_bound` there.
+        share_of_optimum: The return over the optimal one, or None where `regret` is.
+        stderr: The standard error of the return, which is 0 for an exact score.
+        episodes: The number of simulated episodes, or None for an exact score.
+        note: What a reader of these figures should know. It is often empty.
+        problem: The scenario and the spaces that the policy was scored in.
+        our_dynamics: Whether play followed the model, so that an upper bound applies.
+        regret_stderr: The same as `stderr`, except with a hidden PU. A simulated regret is then
+            the mean shortfall against the belief controller on the same episodes, which has a
+            smaller error.
+        metrics: The metrics that were asked for, by name.
+        metric_errors: Their standard errors.
+        sample: Each episode's sums. This is internal.
+        notes: `note` in its parts. This is internal.
+    """
+
+    episode_return: float
+    throughput: float
+    interference: float
+    regret: float | None
+    share_of_optimum: float | None
+    stderr: float
+    episodes: int | None
+    note: str = field(compare=False)
+    problem: Problem = field(repr=False, compare=False)
+    our_dynamics: bool = field(default=True, repr=False)
+    regret_stderr: float = field(default=0.0, repr=False)
+    metrics: Figures = field(default_factory=dict, repr=False, compare=False)
+    metric_errors: Figures = field(default_factory=dict, repr=False, compare=False)
+    sample: Sample | None = field(default=None, repr=False, compare=False)
+    notes: Notes = field(default=Notes(), repr=False, compare=False)
+
+    @property
+    def bound(self) -> float:
+        """The non-causal upper bound, worked out when first read. It is NaN where none applies."""
+        if self.our_dynamics:
+            with contextlib.suppress(NotExtendedError):
+                return reference_bound(self.problem.scenario, self.problem.quantised).episode_return
+        return math.nan
+
+    @property
+    def share_of_bound(self) -> float:
+        """The return over `bound`."""
+        return share(self.episode_return, self.bound)
+
+
+def compare(
+    sample: Sample, reference: Reference, problem: Problem, metrics: Metrics | None, exact: bool
+) -> Evaluation:
+    """Average a policy's sample, and compare its return with the reference."""
+    if sample.unsettled:
+        reference = no_reference(_UNSETTLED)
+    episode_return, slots = float(sample.returns.mean()), float(sample.slots.mean())
+    stderr = regret_stderr = 0.0 if exact else sample.stderr_of(sample.returns)
+
+    regret = share_of_optimum = None
+    if (best := reference.optimal_return) is not None:
+        estimate = episode_return
+        if sample.reference_returns is not None:  # the luck that both policies shared cancels out
+            shortfalls = sample.reference_returns - sample.returns
+            estimate, regret_stderr = best - float(shortfalls.mean()), sample.stderr_of(shortfalls)
+        regret, share_of_optimum = best - estimate, share(estimate, best)
+
+    means: Figures = {}
+    errors: Figures = {}
+    if metrics:
+        means, errors = metrics.figures(sample.measured, None if exact else sample.stderr_of)
+    notes = Notes(tuple(metrics.notes) if metrics else (), reference.notes)
+    return Evaluation(
+        episode_return=episode_return,
+        throughput=float(sample.throughput.mean()) / slots,
+        interference=float(sample.cost.mean()) / slots,
+        regret=regret,
+        share_of_optimum=share_of_optimum,
+        stderr=stderr,
+        episodes=None if exact else len(sample.returns),
+        note=str(notes),
+        problem=problem,
+        our_dynamics=reference.our_dynamics,
+        regret_stderr=regret_stderr,
+        metrics=means,
+        metric_errors=errors,
+        sample=sample,
+        notes=notes,
+    )
+
+
+def with_notes(
+    evaluation: Evaluation, caveats: Sequence[str] = (), method: Sequence[str] = ()
+) -> Evaluation:
+    """A copy with further notes in front of its own."""
+    notes = Notes((*caveats, *evaluation.notes.caveats), (*method, *evaluation.notes.method))
+    return dataclasses.replace(evaluation, note=str(notes), notes=notes)
+
+
+def share(episode_return: float, best: float) -> float:
+    """Their ratio. Unless the best is above 0, it is 1 for a policy that loses nothing, or NaN."""
+    if best > 0 or math.isnan(best):
+        return episode_return / best
+    return 1.0 if episode_return >= best + 1e-9 * best else math.nan

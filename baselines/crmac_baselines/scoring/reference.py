@@ -1,0 +1,60 @@
+"""Finds the optimal return that a score is compared with, or says why there is none."""
+
+from typing import NamedTuple
+
+from crmac_baselines.policy import Policy
+from crmac_baselines.solver.limits import Limits, beyond_relaxation
+from crmac_baselines.solver.unconstrained import has_optimum, optimal_bracket, optimum
+from crmac_baselines.support.episodes import Episodes
+from crmac_gym.envs.problem import Problem
+
+NO_OPTIMUM = "No exact optimum exists for this problem, so scores are set against an upper bound."
+GIVEN_EPISODES = (
+    "Given episodes need not follow the scenario's distributions, so they have no known optimum."
+)
+_PAIRED = "The controller played the same episodes, and regret_stderr is the difference's error."
+_NO_RELAXATION = "The relaxation does not cover {}, so that is NaN unless the exact bound fits."
+
+
+class Reference(NamedTuple):
+    """What a score is compared with."""
+
+    notes: tuple[str, ...] = ()
+    optimal_return: float | None = None
+    policy: Policy | None = None  # if set, it plays the same episodes as the scored policy
+    our_dynamics: bool = True  # if not, no upper bound holds either
+
+
+def reference_for(problem: Problem, episodes: Episodes | None, limits: Limits) -> Reference:
+    """The reference for a score on `episodes`, or for an exact score if that is None."""
+    scenario = problem.scenario
+    if isinstance(episodes, tuple):
+        return no_reference(GIVEN_EPISODES)
+    if not has_optimum(problem, limits):
+        if uncovered := scenario.own_rules(beyond_relaxation(problem.quantised)):
+            return Reference((NO_OPTIMUM, _NO_RELAXATION.format(", ".join(uncovered))))
+        return Reference((NO_OPTIMUM,))
+
+    bracket = optimal_bracket(scenario, limits)
+    if isinstance(bracket, str):
+        return Reference((bracket,))
+    optimal_return, upper_bound = bracket
+    if not scenario.pu_hidden:
+        return Reference((), optimal_return)
+
+    note = hidden_pu_note(optimal_return, upper_bound)
+    if episodes is None:
+        return Reference((note,), optimal_return)
+    return Reference((note, _PAIRED), optimal_return, optimum(scenario, limits).policy)
+
+
+def no_reference(reason: str) -> Reference:
+    """For play that need not follow the model, where neither the optimum nor a bound applies."""
+    return Reference((reason,), our_dynamics=False)
+
+
+def hidden_pu_note(controller_return: float, upper_bound: float) -> str:
+    return (
+        f"The PU is hidden: the optimum lies between {controller_return:.5g} and "
+        f"{upper_bound:.5g}, and regret is against the first, the belief controller's return."
+    )
