@@ -78,7 +78,7 @@ def _by_the_calendar(before: Any, after: Any, usual: float) -> bool:
 
 
 def _fault(found: _Steps, name: str, library: str, labels: list[Any]) -> str:
-    """The first step that is wrong, and the line that mends it."""
+    """The first step that is wrong, and the line that fixes it."""
     clock, steps, usual, odd = found
     if (unknown := np.isnan(clock.seconds)).any():
         return f"row {unknown.argmax()} has no time; give it one, or drop the row"
@@ -95,10 +95,10 @@ def _fault(found: _Steps, name: str, library: str, labels: list[Any]) -> str:
     else:
         kind, what = "uneven", f"its steps are uneven, first between {before} and {after}"
     if len(years) > 1:
-        mend = "Its months are from different years: first give all one, as coerce_year does"
+        fix = "Its months are from different years: first give all one, as coerce_year does"
     elif clock.as_code is None:
-        mend = (
-            "To be told how to mend it, give one row for each time, and date-times as the only "
+        fix = (
+            "To be told how to fix it, give one row for each time, and date-times as the only "
             "index or column of times: see pd.to_datetime(..., unit=... or format=...) and unstack"
         )
     else:
@@ -106,9 +106,9 @@ def _fault(found: _Steps, name: str, library: str, labels: list[Any]) -> str:
         dark = kind == "gap" and "harvest" in name
         line = lines.get(kind) or lines["even"] + lines["zeros" if dark else "held"]
         every = f"{usual:.0f}s" if usual.is_integer() else f"{1e9 * usual:.0f}ns"
-        remark = " (if nothing was harvested then)" * dark
-        mend = f"For a trace x, use: {clock.as_code}{line.replace('STEP', every)}{remark}"
-    return f"{what}, and each row is taken for one slot. {mend}"
+        remark = " (if nothing was harvested then)" if dark else ""
+        fix = f"For a trace x, use: {clock.as_code}{line.replace('STEP', every)}{remark}"
+    return f"{what}, and each row is taken for one slot. {fix}"
 
 
 _PANDAS_LINES = {

@@ -1,4 +1,4 @@
-"""Measured values as arrays. Bad ones are reported, never guessed at."""
+"""Turns measured values into arrays. Bad values are reported, and never guessed at."""
 
 from typing import Any
 
@@ -10,8 +10,8 @@ from crmac_gym.traces.gaps import without_times
 
 _GAINS = ("g", "h", "g_after", "h_after")
 _LEAST_DECIBELS = 1.0  # a median further below 0 than this may be no sensor offset
-_MOST_OFFSET = 10.0  # of a harvest, in any unit
 _LEAST_MARKER = 99
+_MOST_MARKERS = 2  # a logger repeats its markers, where readings in dB take many values
 _ON_AIR = ("busy", "on", "true", "active", "yes", "occupied")
 _SILENT = ("idle", "off", "false", "inactive", "no", "free")
 _FLAG_OF = dict.fromkeys(_ON_AIR, 1) | dict.fromkeys(_SILENT, 0)
@@ -82,13 +82,23 @@ def _in_decibels(name: str, finite: Floats) -> bool:
     if name in _GAINS and len(negative) > 1:
         return bool(negative.max() > -_LEAST_MARKER or np.ptp(negative) < _LEAST_MARKER)
     depth = -np.median(finite)
-    least = _MOST_OFFSET if "harvest" in name else _LEAST_DECIBELS
-    return bool(depth > least and finite.max() < 2 * depth and np.ptp(negative))
+    if depth > _LEAST_DECIBELS and finite.max() < 2 * depth and np.ptp(negative):
+        return True
+    deep = negative[-negative >= max(finite.max() / 2, _LEAST_DECIBELS)]
+    return len(np.unique(deep[deep > -_LEAST_MARKER])) > _MOST_MARKERS
+
+
+def _markers(array: Floats, largest: float) -> Bools:
+    """Sensor offset is small beside the readings. A marker is not, however it was scaled."""
+    finite = np.isfinite(array)
+    unscaled = finite & (array <= -_LEAST_MARKER)
+    scaled = finite & (2 * array <= -largest) & (largest > 0)
+    repeats_a_value = len(np.unique(array[scaled & ~unscaled])) <= _MOST_MARKERS
+    return np.asarray(unscaled | (scaled & repeats_a_value))
 
 
 def _refuse_bad_entries(name: str, array: Floats, largest: float) -> None:
-    # Sensor offset is small beside the readings. A marker is not, however it was scaled.
-    marker = np.isfinite(array) & (array <= -min(_LEAST_MARKER, largest / 2 or _LEAST_MARKER))
+    marker = _markers(array, largest)
     faults = (
         (~np.isfinite(array), "NaN or infinite", "drop or fill them"),
         (marker, "like a missing-data marker such as -999, perhaps scaled", "drop or fill them"),

@@ -5,7 +5,7 @@ import datetime
 import re
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,8 @@ _TYPE_OF_TIME = re.compile(r"date|time|duration|period", re.IGNORECASE)
 _NAME_OF_TIME = re.compile(r"time|date|epoch|unix|utc|^ts?($|[_ (\[])", re.IGNORECASE)
 _PART_OF_DATE = re.compile(r"(year|month|day|hour|minute|second)s?", re.IGNORECASE)
 _WRITTEN_TIME = re.compile(r"\s*(\d{1,4}([-/.])\w{1,3}\2\d{1,4}|\d{1,2}:\d\d|\d{8}[:T])")
+_COMPACT_TIME = re.compile(r"(19|20|21)\d{6}(\d\d){0,3}")
+_COMPACT_LAYOUTS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _MOSTLY = 0.8
 
 
@@ -81,23 +83,60 @@ def _holds_times(column: Any, label: Any) -> bool:
 
 
 def _readings(times: Any, code: str | None, trace: Any, labels: list[Any]) -> Iterator[Clock]:
-    """None if they cannot be read, and two if text may have its day or its month first."""
+    """Each way to read a column: none if it is unreadable, two if day and month may be swapped."""
     first, pandas = _first(times), library_of(trace) == "pandas"
+    if compact := _compact_times(times):
+        layout, moments = compact
+        ready = None
+        if code and pandas:
+            as_text = f"{code}.astype('int64').astype(str)"
+            ready = _indexed_by(f"pd.to_datetime({as_text}, format='{layout}')", labels)
+        yield Clock(moments, _seconds(moments), ready)
+        return
+
     dated = isinstance(first, str) and not re.match(r"\s*\d{1,2}:", first)
-    for day_first in ("", ", dayfirst=True")[: 1 + (dated and pandas)]:
+    for day_first in (False, True) if dated and pandas else (False,):
         try:
-            parsed = _parsed(times, pandas and dated, bool(day_first), dated)
+            parsed = _parsed(times, pandas and dated, day_first, dated)
             seconds = _seconds(parsed)
         except (ValueError, TypeError, AttributeError):
             continue
-        ready = None
-        if code and pandas and isinstance(_first(parsed), datetime.date):
-            ready = "x" + f".drop(columns={labels})" * bool(labels)
-            if code != "x.index" or not isinstance(first, datetime.datetime):
-                ready += f".set_axis(pd.to_datetime({code}, utc=True{day_first}))"
-        elif code and isinstance(_first(parsed), datetime.date):
-            ready = "x" + f".with_columns({code}.str.to_datetime())" * dated
+        if not (code and isinstance(_first(parsed), datetime.date)):
+            ready = None
+        elif not pandas:
+            ready = f"x.with_columns({code}.str.to_datetime())" if dated else "x"
+        elif code == "x.index" and isinstance(first, datetime.datetime):
+            ready = _indexed_by(None, labels)
+        else:
+            options = "utc=True, dayfirst=True" if day_first else "utc=True"
+            ready = _indexed_by(f"pd.to_datetime({code}, {options})", labels)
         yield Clock(parsed, seconds, ready)
+
+
+def _indexed_by(index: str | None, labels: list[Any]) -> str:
+    """Code for a pandas trace `x` without its columns of times, and with this index if given."""
+    readings = f"x.drop(columns={labels})" if labels else "x"
+    return f"{readings}.set_axis({index})" if index else readings
+
+
+def _compact_times(times: Iterable[object]) -> tuple[str, list[datetime.datetime]] | None:
+    """The layout and the moments of times that are all digits, as in YYYYMMDDHHMM."""
+    moments, layout = [], None
+    for time in times:
+        digits = str(time).strip().removesuffix(".0")
+        layout = layout or _COMPACT_LAYOUTS.get(len(digits))
+        if not (layout and _COMPACT_TIME.fullmatch(digits)):
+            return None
+        year, rest = int(digits[:4]), digits[4:].ljust(10, "0")
+        month, day, hour, minute, second = (int(rest[i : i + 2]) for i in range(0, 10, 2))
+        try:
+            midnight = datetime.datetime(year, month, day)
+        except ValueError:
+            return None
+        if hour > 24 or max(minute, second) >= 60:  # some loggers end a day at 24:00
+            return None
+        moments.append(midnight + datetime.timedelta(hours=hour, minutes=minute, seconds=second))
+    return (layout, moments) if layout else None
 
 
 def _parsed(times: Any, by_pandas: bool, day_first: bool, dated: bool) -> Any:

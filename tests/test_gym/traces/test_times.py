@@ -138,6 +138,10 @@ def test_a_bare_column_of_times_is_refused():
     [
         ("harvest_uj", np.where(SUN > 0.8, 450 * SUN, -2 - SUN), r"^(?!.*dB).*np\.clip"),
         ("harvest_uj", 15 * SUN - 30, "dB"),
+        ("harvest_uj", 4 * SUN - 6, "^(?!.*marker).*dBm"),
+        ("harvest_uj", 20 * np.sin(np.arange(240)) - 5, "^(?!.*marker).*dBm"),
+        ("harvest_uj", np.round(3 * np.sin(np.arange(240)), 1), "^(?!.*marker).*dBm"),
+        ("harvest_uj", np.where(SUN > 0, 8 * SUN, -4.995), "missing-data marker"),
         ("h", 30 * SUN - 3, "dB"),
         ("g", np.where(SUN > 0, SUN, -999), "missing-data marker"),
     ],
@@ -157,3 +161,22 @@ def test_the_pu_may_be_given_in_words(words, form):
 def test_an_unknown_word_is_named():
     with pytest.raises(ValueError, match=r"holds 'bussy'.* busy and idle"):
         SMALL.fit(pu_active=["idle", "bussy"] * 9)
+
+
+@pytest.mark.parametrize("kind", [int, float, str])
+@pytest.mark.parametrize(
+    ("layout", "step"),
+    [("%Y%m%d", "D"), ("%Y%m%d%H", "h"), ("%Y%m%d%H%M", "30min"), ("%Y%m%d%H%M%S", "20s")],
+)
+def test_times_that_are_all_digits_have_a_gap_only_where_a_row_is_missing(layout, step, kind):
+    digits = pd.date_range("2020-12-30", periods=len(SUN), freq=step).strftime(layout)
+    columns = {"TIMESTAMP": list(map(kind, digits)), "sun": SUN.to_numpy()}
+    trace = pd.DataFrame(columns)
+    for whole in (trace, trace.set_index("TIMESTAMP"), pl.DataFrame(columns)):
+        assert SMALL.fit(harvest_uj=whole) == CLEAN
+
+    trace = trace.drop(index=3)
+    with pytest.warns(ScenarioWarning, match="rows are missing") as told:
+        SMALL.fit(harvest_uj=trace)
+    line = re.search(r"use: (.*?)( \(if .*)?$", str(told[0].message))[1]
+    assert SMALL.fit(harvest_uj=eval(line, {"x": trace, "pd": pd})) == CLEAN
