@@ -10,14 +10,16 @@ from typing import Any
 
 import numpy as np
 
+from crmac_gym.model.draws import DrawLayout
 from crmac_gym.model.episode import Episode
 from crmac_gym.model.payoff import Payoff
 from crmac_gym.model.rules import ActionTable, Rules
-from crmac_gym.model.sampling import Sampler, require_plain, split_draws
+from crmac_gym.model.sampling import Sampler, require_plain
 from crmac_gym.scenario import Scenario, ScenarioLike, ScenarioWarning, as_scenario
 from crmac_gym.scenario.battery import BatteryRule
 from crmac_gym.scenario.fields import PAYOFF_FIELDS
 from crmac_gym.spaces.actions import ACTION_FORMS, ActionCodec
+from crmac_gym.spaces.layout import Layout
 from crmac_gym.spaces.observations import OBSERVATION_FORMS, ObservationCodec
 from crmac_gym.spaces.states import level_values, nearest_levels
 from crmac_gym.support.arrays import Floats
@@ -104,6 +106,14 @@ class Problem:
         return bool(self.payoff or self.scenario.battery_formula)
 
     @cached_property
+    def layout(self) -> Layout:
+        return Layout.of(self.scenario)
+
+    @cached_property
+    def draw_layout(self) -> DrawLayout:
+        return DrawLayout.of(self.scenario)
+
+    @cached_property
     def action_codec(self) -> ActionCodec:
         return ActionCodec(self.scenario, self.actions)
 
@@ -126,14 +136,14 @@ class Problem:
         return self.sampler.draw(rng, count)
 
     def memory_shown(self, draws: Floats) -> Floats:
-        """`States.memory` at each slot's start and at the end, but for a verdict, which is 0."""
-        scenario, laws = self.scenario, self.scenario.shown_harvests
-        memory = np.zeros((*draws.shape[:-1], len(laws) + (scenario.pu_correlation > 0)))
-        if laws:
-            levels = nearest_levels(laws, split_draws(draws).harvest_uj)
-            memory[..., : len(laws)] = level_values(laws, levels)
+        """`States.memory` at each slot's start and at the end. A sensing decision is left at 0."""
+        scenario, part, drawn = self.scenario, self.layout.memory, self.draw_layout.split(draws)
+        memory = np.zeros((*draws.shape[:-1], part.stop - part.start))
+        if harvests := scenario.shown_harvests:
+            levels = nearest_levels(harvests, drawn.harvest_uj)
+            memory[..., : len(harvests)] = level_values(harvests, levels)
         if scenario.pu_correlation and scenario.pu_feedback:
-            memory[..., -1] = split_draws(draws).pu_active
+            memory[..., self.layout.pu.start - part.start] = drawn.pu_active
         return np.roll(memory, 1, axis=-2) if memory.size else memory
 
     def draws_to_replay(self, episode: Episode) -> Floats:
@@ -150,10 +160,10 @@ class Problem:
                 stacklevel=2,
             )
         draws = episode.to_draws(scenario)
-        gains, laws = draws[:, : 2 * scenario.n_users], scenario.per_user("g")
-        laws += scenario.per_user("h")
+        gains = draws[:, self.draw_layout.gains]
+        distributions = scenario.per_user("g") + scenario.per_user("h")
         if self.quantised:
-            gains[:] = level_values(laws, nearest_levels(laws, gains))
+            gains[:] = level_values(distributions, nearest_levels(distributions, gains))
         elif np.any(gains > self.observation_codec.largest_gains):
             raise ValueError(
                 f"episode has a gain of {gains.max():g}, beyond the observation space; "

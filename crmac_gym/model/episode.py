@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crmac_gym.model.sampling import DrawColumns, Sampler, has_edge, split_draws
+from crmac_gym.model.draws import DrawColumns, DrawLayout, has_edge, split_draws
+from crmac_gym.model.sampling import Sampler
 from crmac_gym.scenario import Scenario, ScenarioLike, ScenarioWarning, as_scenario
 from crmac_gym.scenario.traces import misfits, read_traces
 from crmac_gym.support.arrays import Bools, Floats, read_only
@@ -114,16 +115,18 @@ class Episode:
             warnings.warn(remark, ScenarioWarning, stacklevel=2)
         rng = np.random.default_rng(check_count("seed", seed, low=0))
         run = Sampler(scenario, quantised=True, rows=slots + 1).draw(rng, 1)[0]
+        layout = DrawLayout.of(scenario)
         for name, trace in traces.items():
             if name in ("g", "h") and trace.shape[1] == 1:
                 trace = np.hstack(
                     [np.roll(trace, -(i * len(trace) // users)) for i in range(users)]
                 )
-            getattr(split_draws(run), name)[:slots] = trace[:slots]
+            getattr(layout.split(run), name)[:slots] = trace[:slots]
         episodes = []
         for first in range(0, slots - horizon + 1, horizon):
             draws = run[first : first + horizon + 1].copy()
-            draws[-1, 2 * users :] = run[first - 1, 2 * users :]
+            draws[-1] = run[first - 1]  # the edge: what came before, and then the gains after
+            draws[-1, layout.gains] = run[first + horizon, layout.gains]
             episodes.append(cls.from_draws(draws, horizon, pu_drawn=pu_active is None))
         return episodes
 

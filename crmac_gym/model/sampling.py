@@ -1,8 +1,4 @@
-"""Drawing episodes as *draws*: one row to a slot, [g…, h…, harvest…, PU, detector draws…].
-
-With memory, or no last slot, one more row closes the episode into a ring. This *edge* holds the
-gains after the last slot, and the harvest and PU before the first, which are then at row −1.
-"""
+"""Draws random episodes from a scenario's distributions, as rows that `DrawLayout` describes."""
 
 from bisect import bisect_right
 from itertools import groupby
@@ -11,29 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from crmac_gym.levels import Levels
+from crmac_gym.model.draws import DrawLayout, has_edge
 from crmac_gym.model.rules import Rules, activity_after
 from crmac_gym.scenario import Scenario
 from crmac_gym.scenario.fields import LAW_FIELDS
-from crmac_gym.support.arrays import Array, Floats
-
-
-class DrawColumns(NamedTuple):
-    g: Floats
-    h: Floats
-    harvest_uj: Floats
-    pu_active: Array
-    detector_draws: Floats
-
-
-def split_draws(draws: Floats) -> DrawColumns:
-    """Views of the columns, for any leading axes."""
-    users = draws.shape[-1] // 4
-    g, h, harvest, pu, detectors = np.split(draws, np.cumsum([users] * 3 + [1]), axis=-1)
-    return DrawColumns(g, h, harvest, pu[..., 0], detectors)
-
-
-def has_edge(scenario: Scenario) -> bool:
-    return bool(scenario.memory) or scenario.continuing
+from crmac_gym.support.arrays import Floats
 
 
 class Chain(NamedTuple):
@@ -42,11 +20,11 @@ class Chain(NamedTuple):
     column: int
     first_row: int
     values: Floats
-    edges: Floats  # [last level, level]; the last row is the stationary law's
+    edges: Floats  # [last level, level]; the last row is the stationary distribution's
 
 
 class Sampler:
-    """Turns uniform numbers into draws, by each law's inverse distribution function.
+    """Turns uniform numbers into draws, by each column's inverse distribution function.
 
     Episodes are drawn one after another, so a seed's k-th episode is the same in any batch size.
     `rows` sets another length than the scenario's own.
@@ -55,40 +33,40 @@ class Sampler:
     def __init__(self, scenario: Scenario, quantised: bool, rows: int | None = None) -> None:
         if not quantised:
             require_plain(scenario)
-        activity, users = scenario.pu_activity, scenario.n_users
-        laws = [law for name in LAW_FIELDS for law in scenario.per_user(name)]
-        self._means = None if quantised else np.array([law.mean for law in laws])
-        laws.append(Levels([0, 1], [1 - activity, activity]))
-        self.shape = (rows or scenario.horizon + has_edge(scenario), 1 + 4 * users)
-        self._copies = range(2 * users + len(scenario.harvest_sources), 3 * users)
-        self._unused = np.s_[:, self.shape[0] - has_edge(scenario) :, -users:]
-        self.chains = _chains(scenario)
-        walked = {chain.column for chain in self.chains}
-        columns = range(0 if quantised else len(laws) - 1, len(laws))
-        independent = [column for column in columns if column not in walked]
+        layout, activity = DrawLayout.of(scenario), scenario.pu_activity
+        distributions = _distributions(scenario, layout)
+        self._exponential = [] if quantised else list(distributions)
+        self._means = np.array([distributions[column].mean for column in self._exponential])
+        distributions[layout.pu_active] = Levels([0, 1], [1 - activity, activity])
+        self.shape = (rows or scenario.horizon + has_edge(scenario), layout.width)
+        self._copies = range(layout.width)[layout.harvest_uj][len(scenario.harvest_sources) :]
+        self._unused = np.s_[:, self.shape[0] - has_edge(scenario) :, layout.detector_draws]
+        self.chains = _chains(scenario, layout)
+        drawn_otherwise = {*self._exponential, *(chain.column for chain in self.chains)}
+        independent = sorted(distributions.keys() - drawn_otherwise)
         # By [level, column]. A uniform number takes the value of the last edge that it reaches.
-        self.values = np.zeros((max(map(len, laws)), self.shape[1]))
+        self.values = np.zeros((max(map(len, distributions.values())), layout.width))
         self.edges = np.full(self.values.shape, np.inf)
         for column in independent:
-            law = laws[column]
-            self.values[: len(law), column] = law.values
-            self.edges[: len(law), column] = _edges(law.probabilities)
-        neighbours = groupby(enumerate(independent), lambda at: (at[1] - at[0], laws[at[1]]))
-        runs = [[column for _, column in run] for _, run in neighbours]
-        self._runs = [
-            (slice(run[0], run[-1] + 1), self.edges[1:, run[0]].copy(), laws[run[0]].values)
-            for run in runs
-        ]
+            levels = distributions[column]
+            self.values[: len(levels), column] = levels.values
+            self.edges[: len(levels), column] = _edges(levels.probabilities)
+        # Neighbouring columns with one distribution are drawn together.
+        runs = groupby(enumerate(independent), lambda at: (at[1] - at[0], distributions[at[1]]))
+        self._runs = []
+        for (_, levels), run in runs:
+            columns = [column for _, column in run]
+            edges = self.edges[1:, columns[0]].copy()
+            self._runs.append((slice(columns[0], columns[-1] + 1), edges, levels.values))
 
     def draw(self, rng: np.random.Generator, episodes: int) -> Floats:
-        """An array of shape (episodes, rows, 1 + 4 N)."""
+        """An array of shape (episodes, rows, columns)."""
         draws = rng.random((episodes, *self.shape))
         for columns, edges, values in self._runs:
             block = draws[..., columns]
             block[...] = values.take(edges.searchsorted(block, "right"))
-        if self._means is not None:
-            block = draws[..., : len(self._means)]
-            block[...] = -self._means * np.log1p(-block)
+        if self._exponential:
+            draws[..., self._exponential] = -self._means * np.log1p(-draws[..., self._exponential])
         for chain in self.chains:
             _walk(chain, draws[..., chain.column])
         return self.finished(draws)
@@ -110,25 +88,38 @@ def require_plain(scenario: Scenario) -> None:
         )
 
 
-def _chains(scenario: Scenario) -> list[Chain]:
-    users, chains = scenario.n_users, []
-    laws = scenario.per_user("g") + scenario.per_user("h") + scenario.harvest_sources
-    for column, law in enumerate(laws):
-        if law.transitions is not None:
-            edges = _edges(np.vstack([law.transitions, law.probabilities]))
-            chains.append(Chain(column, -(column >= 2 * users), law.values.copy(), edges))
+def _distributions(scenario: Scenario, layout: DrawLayout) -> dict[int, Levels]:
+    """The distribution in each column of gains or harvests."""
+    return {
+        column: levels
+        for name in LAW_FIELDS
+        for column, levels in enumerate(scenario.per_user(name), getattr(layout, name).start)
+    }
+
+
+def _chains(scenario: Scenario, layout: DrawLayout) -> list[Chain]:
+    chains = []
+    for first_column, first_row, distributions in (
+        (layout.g.start, 0, scenario.per_user("g")),
+        (layout.h.start, 0, scenario.per_user("h")),
+        (layout.harvest_uj.start, -1, scenario.harvest_sources),
+    ):
+        for column, levels in enumerate(distributions, first_column):
+            if levels.transitions is not None:
+                edges = _edges(np.vstack([levels.transitions, levels.probabilities]))
+                chains.append(Chain(column, first_row, levels.values.copy(), edges))
     if scenario.pu_correlation:
         active = activity_after(Rules.of(scenario), np.array([0, 1, scenario.pu_activity]))
         edges = _edges(np.column_stack([1 - active, active]))
-        chains.append(Chain(3 * users, -1, np.arange(2.0), edges))
+        chains.append(Chain(layout.pu_active, -1, np.arange(2.0), edges))
     return chains
 
 
-def _edges(chances: Floats) -> Floats:
+def _edges(probabilities: Floats) -> Floats:
     """Where each level starts on [0, 1). Rounding never opens a way to an impossible one."""
-    edges = np.zeros(chances.shape)
-    edges[..., 1:] = np.cumsum(chances[..., :-1], axis=-1)
-    return np.where(np.cumsum(chances[..., ::-1], axis=-1)[..., ::-1] > 0, edges, np.inf)
+    edges = np.zeros(probabilities.shape)
+    edges[..., 1:] = np.cumsum(probabilities[..., :-1], axis=-1)
+    return np.where(np.cumsum(probabilities[..., ::-1], axis=-1)[..., ::-1] > 0, edges, np.inf)
 
 
 def _walk(chain: Chain, uniforms: Floats) -> None:

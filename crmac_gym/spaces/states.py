@@ -1,4 +1,4 @@
-"""What the controller knows at the start of a slot."""
+"""States: what the controller knows at the start of a slot, in the model's own units."""
 
 from __future__ import annotations
 
@@ -9,77 +9,80 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crmac_gym.levels import Levels
-from crmac_gym.scenario import Scenario
+from crmac_gym.spaces.layout import Layout, stages
 from crmac_gym.support.arrays import Array, Floats, Ints
+
+__all__ = ["States", "level_values", "nearest_levels", "stages"]
 
 
 @dataclass(frozen=True)
 class States:
-    """A batch of states, one to a row: [slots left, g_1 … g_N, h_1 … h_N, b_1 … b_N, memory…].
+    """A batch of states, one to a row. `Layout` describes each part.
 
-    Batteries are in quanta, and in a continuing task one slot is always left. `memory` is the
-    scenario's `shown_harvests` in µJ, then the PU's last state or verdict if it has memory.
     The properties are views, so writing to them changes the batch.
     """
 
     rows: Floats
-    n_users: int
+    layout: Layout
 
     @classmethod
-    def of(
-        cls,
-        slots_left: ArrayLike,
-        g: Floats,
-        h: Floats,
-        battery: ArrayLike,
-        memory: ArrayLike = (),
-    ) -> States:
-        count, users = g.shape
-        states = cls(np.empty((count, 1 + 3 * users + np.shape(memory)[-1])), users)
-        states.slots_left[:], states.battery[:], states.memory[:] = slots_left, battery, memory
-        states.g[:], states.h[:] = g, h
-        return states
+    def of(cls, layout: Layout, count: int, **parts: ArrayLike) -> States:
+        """`count` states from their parts, named as in `Layout`. A part that is left out is 0."""
+        rows = np.zeros((count, layout.width))
+        for name, values in parts.items():
+            rows[:, getattr(layout, name)] = values
+        return cls(rows, layout)
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __getitem__(self, which: slice | Array) -> States:
-        return States(self.rows[which], self.n_users)
+        return States(self.rows[which], self.layout)
 
     def copy(self) -> States:
-        return States(self.rows.copy(), self.n_users)
+        return States(self.rows.copy(), self.layout)
+
+    @property
+    def n_users(self) -> int:
+        return self.layout.users
 
     @property
     def slots_left(self) -> Floats:
-        return self.rows[:, 0]
+        return self.rows[:, self.layout.slots_left]
 
     @property
     def g(self) -> Floats:
-        return self.rows[:, 1 : 1 + self.n_users]
+        return self.rows[:, self.layout.g]
 
     @property
     def h(self) -> Floats:
-        return self.rows[:, 1 + self.n_users : 1 + 2 * self.n_users]
+        return self.rows[:, self.layout.h]
 
     @property
     def battery(self) -> Floats:
-        return self.rows[:, 1 + 2 * self.n_users : 1 + 3 * self.n_users]
+        return self.rows[:, self.layout.battery]
+
+    @property
+    def harvest(self) -> Floats:
+        return self.rows[:, self.layout.harvest]
+
+    @property
+    def pu(self) -> Floats:
+        """By [state]. Only a PU with memory has this entry."""
+        return self.rows[:, self.layout.pu.start]
 
     @property
     def memory(self) -> Floats:
-        return self.rows[:, 1 + 3 * self.n_users :]
+        return self.rows[:, self.layout.memory]
 
 
-def stages(scenario: Scenario) -> int:
-    """How many slots a policy can tell apart: the slots left at an episode's start."""
-    return 1 if scenario.continuing else scenario.horizon
+def nearest_levels(distributions: Sequence[Levels], values: Floats) -> Ints:
+    """Level indices, for values with one column for each distribution."""
+    columns = [levels.nearest(values[..., i]) for i, levels in enumerate(distributions)]
+    return np.stack(columns, axis=-1)
 
 
-def nearest_levels(laws: Sequence[Levels], values: Floats) -> Ints:
-    """Level indices for values with one column to a law."""
-    return np.stack([law.nearest(values[..., i]) for i, law in enumerate(laws)], axis=-1)
-
-
-def level_values(laws: Sequence[Levels], levels: Ints) -> Floats:
-    """Values for level indices with one column to a law."""
-    return np.stack([law.values[levels[..., i]] for i, law in enumerate(laws)], axis=-1)
+def level_values(distributions: Sequence[Levels], indices: Ints) -> Floats:
+    """Values, for level indices with one column for each distribution."""
+    columns = [levels.values[indices[..., i]] for i, levels in enumerate(distributions)]
+    return np.stack(columns, axis=-1)

@@ -17,7 +17,9 @@ class TeamCodec:
     def __init__(self, scenario: Scenario) -> None:
         self.central = ObservationCodec(scenario, "box")
         self.agents = [f"user_{user}" for user in range(scenario.n_users)]
-        self.entries = np.array([self.central.entries_of(user) for user in range(len(self.agents))])
+        self.entries = np.array(
+            [self.central.layout.seen_by(user) for user in range(len(self.agents))]
+        )
         sizes = len(scenario.sensing_times_ms), 1 + len(scenario.powers_mw)
         self.grid = Grid("action", sizes, flat=True)
 

@@ -18,7 +18,7 @@ from crmac_baselines.policies.additive import AdditivePolicy, value_shape
 from crmac_gym import Scenario
 from crmac_gym.envs.batch import Batch
 from crmac_gym.envs.problem import Problem
-from crmac_gym.model.sampling import split_draws
+from crmac_gym.model.draws import split_draws
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Floats
 

@@ -11,6 +11,7 @@ from crmac_baselines.solver.unconstrained import optimum, solve_at
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
 from crmac_gym.model.rules import FREE, sendable, takes_part
+from crmac_gym.spaces.layout import Layout
 from crmac_gym.spaces.states import States, stages
 
 _FRONTIER_PRICES = 25  # odd, so that the shadow price is among them
@@ -71,7 +72,13 @@ def _map_states(scenario: Scenario) -> tuple[States, str]:
     memory = harvests + [FREE if scenario.pu_hidden else 0] * (scenario.pu_correlation > 0)
     slot, count = stages(scenario) // 2, len(own_h) * len(charges)
     states = States.of(
-        stages(scenario) - slot, np.tile(g, (count, 1)), np.tile(h, (count, 1)), charge, memory
+        Layout.of(scenario),
+        count,
+        slots_left=stages(scenario) - slot,
+        g=g,
+        h=h,
+        battery=charge,
+        memory=memory,
     )
     states.h[:, 0] = own_h.values.repeat(len(charges))
     states.battery[:, 0] = np.resize(charges, count)

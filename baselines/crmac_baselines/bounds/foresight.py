@@ -10,9 +10,9 @@ from crmac_baselines.solver.max_plus import max_plus_by_lane
 from crmac_baselines.solver.tables import Moves, Options, Tables
 from crmac_baselines.support.threads import in_threads
 from crmac_gym import Scenario
+from crmac_gym.model.draws import DrawLayout
 from crmac_gym.model.kernels import kernel
 from crmac_gym.model.rules import reward
-from crmac_gym.model.sampling import split_draws
 from crmac_gym.scenario.battery import BatteryRule
 from crmac_gym.scenario.fields import LAW_FIELDS
 from crmac_gym.spaces.states import nearest_levels
@@ -34,7 +34,8 @@ def foresee(
     This is the solver's backward induction with each law replaced by what the episode draws. With
     `best_start`, the batteries begin wherever the return is highest.
     """
-    scenario, known, batteries = tables.scenario, split_draws(draws[:, :slots]), tables.batteries
+    scenario, batteries, layout = tables.scenario, tables.batteries, DrawLayout.of(tables.scenario)
+    known = layout.split(draws[:, :slots])
     g, h = (
         np.ravel_multi_index(
             tuple(np.moveaxis(nearest_levels(laws, gains), -1, 0)), tuple(map(len, laws))
@@ -43,7 +44,7 @@ def foresee(
     )
     g, h = np.ascontiguousarray(g), np.ascontiguousarray(h)
     harvests, reached = _recharging(scenario, known.harvest_uj)
-    first_pu = split_draws(draws[:, -1]).pu_active.astype(np.int64) * (len(tables.pu) - 1)
+    first_pu = draws[:, -1, layout.pu_active].astype(np.int64) * (len(tables.pu) - 1)
     starts = np.arange(len(batteries)) if best_start else np.flatnonzero(tables.transitions.start)
     returns, values = np.empty(len(draws)), np.empty((len(draws), slots, tables.cells[0]))
     model = float(scenario.price), tables.moves, tables.options, batteries, reached

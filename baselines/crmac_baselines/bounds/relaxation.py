@@ -35,7 +35,6 @@ from crmac_baselines.support.conic import ConicProgram
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.detector import sample_count
 from crmac_gym.model.rules import ActionTable, cost, recharge
-from crmac_gym.model.sampling import split_draws
 from crmac_gym.scenario.quanta import nearest_quanta
 from crmac_gym.support.arrays import Floats
 
@@ -78,7 +77,7 @@ class Relaxation:
     def optimum(self, draws: Floats) -> float:
         """An upper bound on any controller's expected return, given this episode's path."""
         rules, modes = self._problem.rules, self._modes
-        known = split_draws(draws[: self._problem.scenario.horizon])
+        known = self._problem.draw_layout.split(draws[: self._problem.scenario.horizon])
         slots, users = known.g.shape
         shape = (slots, len(modes.most), users)
         fullest = self._fullest(known.harvest_uj)

@@ -65,7 +65,7 @@ class AdditivePolicy(Policy):
     def last_harvests(self, states: States) -> Ints:
         """By [state, user], the row of `by_harvest` that applies."""
         laws, levels = self.problem.scenario.shown_harvests, np.zeros(states.g.shape, np.int64)
-        return levels + nearest_levels(laws, states.memory) if laws else levels
+        return levels + nearest_levels(laws, states.harvest) if laws else levels
 
     def act(self, states: States) -> Ints:
         return self.search(states)[0]
@@ -93,7 +93,7 @@ class AdditivePolicy(Policy):
         scenario, (slots, users, *_) = self.problem.scenario, self.values.shape
         activity = np.full(len(states), scenario.pu_activity)
         if scenario.pu_correlation and scenario.pu_feedback:
-            activity = activity_after(self._rules, states.memory[:, -1].clip(0, 1))
+            activity = activity_after(self._rules, states.pu.clip(0, 1))
         slot = (slots - states.slots_left).clip(0, slots - 1).astype(np.int64)
         first = slot[:, None], np.arange(users), self.last_harvests(states), 0
         battery = np.rint(states.battery.clip(0, scenario.capacity)).astype(np.int64)

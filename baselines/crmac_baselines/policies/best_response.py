@@ -117,13 +117,13 @@ class _Search:
 
     def _local_numbers(self, own: LocalStates) -> Ints:
         """The user's local state, without the slot, by [core, g, h]."""
-        tables, scenario, users = self._tables, self._scenario, self._scenario.n_users
-        weights = np.zeros(len(self._codec.central.grid.sizes), dtype=np.int64)
+        scenario, layout = self._scenario, self._codec.central.layout
+        weights = np.zeros(layout.width, dtype=np.int64)
         weights[own.entries[1:]] = strides_of(own.shape[1:])
         g, h = (all_points(tuple(map(len, scenario.per_user(gain)))) for gain in "gh")
-        of_g, of_h, of_core = np.split(weights[1:], [users, 2 * users])
-        cores = tables.core_points() @ of_core
-        return np.asarray(cores[:, None, None] + (g @ of_g)[:, None] + h @ of_h)
+        of_g, of_h = g @ weights[layout.g], h @ weights[layout.h]
+        of_core = self._tables.points_of_cores() @ weights
+        return np.asarray(of_core[:, None, None] + of_g[:, None] + of_h)
 
     def _joint(self, rows: list[Ints], without: int = -1) -> Ints:
         """Everyone's local actions as one number, by [core, g, h]."""

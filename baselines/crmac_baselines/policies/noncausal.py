@@ -8,7 +8,7 @@ from crmac_baselines.bounds.foresight import foresee, foresight_tables
 from crmac_baselines.solver.lookahead import LookaheadPolicy
 from crmac_gym.envs.batch import Batch
 from crmac_gym.envs.problem import Problem
-from crmac_gym.model.sampling import has_edge, split_draws
+from crmac_gym.model.draws import has_edge, split_draws
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Floats, Ints
 

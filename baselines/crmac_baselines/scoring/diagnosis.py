@@ -18,6 +18,7 @@ from crmac_baselines.solver.unconstrained import optimum
 from crmac_gym import Scenario
 from crmac_gym.model.kernels import kernel
 from crmac_gym.model.rules import reward
+from crmac_gym.spaces.layout import Layout
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Floats, Ints
 
@@ -134,7 +135,7 @@ class _RegretSums:
     def _describe(self, batch: StateBatch, row: int, loss: float) -> CostlyState:
         tables, probability = self._optimal.tables, batch.mass[row]
         scenario = tables.scenario
-        state = States(batch.states[row : row + 1], scenario.n_users)
+        state = States(batch.states[row : row + 1], Layout.of(scenario))
         action = batch.actions[min(row, len(batch.actions) - 1), batch.chances[row].argmax()]
         return CostlyState(
             slot=batch.slot,

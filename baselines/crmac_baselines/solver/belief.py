@@ -15,11 +15,11 @@ from crmac_gym.support.arrays import Array, Floats, Ints
 
 
 class AtBelief(LookaheadPolicy):
-    """The controller as a Markov policy: each state's last entry is its belief's number."""
+    """The controller as a Markov policy: each state's `pu` entry is its belief's number."""
 
     def _points(self, states: States) -> Ints:
         points = super()._points(states)
-        points[:, -1] = states.memory[:, -1]
+        points[:, states.layout.pu.start] = states.pu
         return points
 
 
@@ -71,10 +71,10 @@ class BeliefController(Policy):
         beliefs = np.full(len(states), self.beliefs.first)
         if not np.all(starts):
             memory = self._checked(memory, len(states))
-            busy = np.rint(states.memory[:, -1]) == BUSY
+            busy = np.rint(states.pu) == BUSY
             beliefs = np.where(starts, beliefs, np.where(busy, memory[:, 1], memory[:, 0]))
         believed = states.copy()
-        believed.memory[:, -1] = beliefs
+        believed.pu[:] = beliefs
         choices = self.at_belief.act(believed)
         tau, batteries = choices[:, 0].copy(), np.rint(states.battery)
         part = takes_part(choices[:, 1:], batteries, self.problem.action_table.sensing[tau, None])

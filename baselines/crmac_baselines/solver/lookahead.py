@@ -11,6 +11,7 @@ from crmac_baselines.support.threads import in_threads
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.kernels import kernel
 from crmac_gym.model.rules import reward
+from crmac_gym.spaces.layout import Starts
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Floats, Ints
 
@@ -58,14 +59,14 @@ class LookaheadPolicy(Policy):
         self, values: Floats, rows: Ints, points: Ints, by_charge: bool
     ) -> tuple[Ints, Floats]:
         """`best_choices` on any values, with their scores."""
-        tables, users = self.tables, self.problem.scenario.n_users
+        tables, layout, users = self.tables, self.problem.layout, self.problem.scenario.n_users
         choices, scores = np.empty((len(points), 1 + users), dtype=np.int64), np.empty(len(points))
         model = tables.moves, tables.options, tables.actions, self._numbering, float(self.price)
 
         def job(thread: int, share: slice) -> None:
             # The spare entries keep two threads' orders off each other's cache lines.
             scratch = np.empty(users + 16, dtype=np.int64)[:users], np.empty(len(tables.actions))
-            asked = rows[share], points[share], by_charge
+            asked = layout.starts, rows[share], points[share], by_charge
             _choose(*model, values, *asked, *scratch, choices[share], scores[share])
 
         in_threads(job, len(points), least_each=2048)
@@ -75,7 +76,8 @@ class LookaheadPolicy(Policy):
         return self.problem.observation_codec.grid_points(states.rows)
 
     def _slots(self, points: Ints) -> Ints:
-        return np.asarray(np.minimum(points[:, 0], len(self.values) - 1))
+        played = points[:, self.problem.layout.slots_left]
+        return np.asarray(np.minimum(played, len(self.values) - 1))
 
 
 @kernel
@@ -86,6 +88,7 @@ def _choose(
     numbering: Numbering,
     price: float,
     values: Floats,
+    starts: Starts,
     rows: Ints,
     points: Ints,
     by_charge: bool,
@@ -96,7 +99,7 @@ def _choose(
 ) -> None:
     users, strides, cached = len(order), numbering.strides, (-1, -1, -1)
     for state in range(len(points)):
-        point, charges = points[state], points[state, 1 + 2 * users :]
+        point, charges = points[state], points[state, starts.battery :]
         for user in range(users):
             place = user
             while by_charge and place and charges[order[place - 1]] > charges[user]:

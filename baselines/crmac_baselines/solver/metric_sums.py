@@ -20,6 +20,7 @@ from crmac_gym.envs.problem import Problem
 from crmac_gym.model.kernels import kernel
 from crmac_gym.model.slot import Attempts, Outcomes, Slot
 from crmac_gym.scenario.battery import BatteryRule
+from crmac_gym.spaces.layout import Layout
 from crmac_gym.support.arrays import Array, Floats, Ints
 
 _MOST_CASES = 1 << 23  # in a table; if there are more, each visit is worked out as it comes
@@ -130,11 +131,12 @@ class ExactSums:
 def _mean_overflows(tables: Tables) -> Floats:
     """In quanta, by [the last harvests, user, quanta left]."""
     scenario, shown = tables.scenario, tables.scenario.shown_harvests
-    lasts = tables.core_points()[: len(tables.transitions.start) : len(tables.batteries)]
+    points = tables.points_of_cores()[: len(tables.transitions.start) : len(tables.batteries)]
+    lasts = points[:, Layout.of(scenario).harvest]
     means = []
     for user, law in enumerate(scenario.per_user("harvest_uj")):
         lost = BatteryRule(scenario).overflows(user, law.values).T
-        last = lasts[:, scenario.n_users + user % len(shown)] if shown else [0]
+        last = lasts[:, user % len(shown)] if shown else [0]
         means.append((transitions_of(law) @ lost)[last])
     return np.stack(means, axis=1)
 

@@ -10,6 +10,8 @@ from crmac_baselines.solver.tables import Moves, Tables
 from crmac_baselines.solver.transitions import Gains
 from crmac_baselines.support.threads import in_order
 from crmac_gym.model.kernels import kernel
+from crmac_gym.spaces.layout import Layout, Starts
+from crmac_gym.spaces.observations import ObservationCodec
 from crmac_gym.spaces.states import States, stages
 from crmac_gym.support.arrays import Array, Floats, Ints
 
@@ -37,21 +39,20 @@ class StateEnumerator:
         self._size = policy.states_at_a_time
         if policy.randomised:
             self._size = int(np.clip(_MOST_CHANCES // len(tables.actions), 1, self._size))
-        points = tables.core_points()
-        self._cores = points.astype(np.float64)
-        for entry, law in enumerate(scenario.shown_harvests, start=scenario.n_users):
-            self._cores[:, entry] = law.values[points[:, entry]]
+        self._layout = Layout.of(scenario)
+        codec = ObservationCodec(scenario, "multidiscrete")
+        self._cores = codec.states_at(tables.points_of_cores()).rows
 
     def batches(self, slot: int, cells: Ints, mass: Floats) -> Iterator[StateBatch]:
         """The states of these flat cells in order, where cell `cells[i]` has chance `mass[i]`."""
-        tables, users = self._tables, self._tables.scenario.n_users
+        tables, layout = self._tables, self._layout
         total, slots_left = len(cells) * self.states_per_cell, stages(tables.scenario) - slot
 
         def batch_from(first: int) -> StateBatch:
             count = min(self._size, total - first)
-            states = States(np.empty((count, 1 + 2 * users + self._cores.shape[1])), users)
+            states = States(np.empty((count, layout.width)), layout)
             indices, weights = np.empty((4, count), dtype=np.int64), np.empty(count)
-            listed = slots_left, self._cores, cells, mass, tables.g, tables.h
+            listed = layout.starts, slots_left, self._cores, cells, mass, tables.g, tables.h
             _list_states(*listed, first, states.rows, indices, weights)
             core, context, g, h = indices
             return StateBatch(slot, states.rows, core, context, g, h, weights, *self._ask(states))
@@ -76,6 +77,7 @@ class StateEnumerator:
 
 @kernel
 def _list_states(
+    starts: Starts,
     slots_left: int,
     cores: Floats,
     cells: Ints,
@@ -103,12 +105,12 @@ def _list_states(
         indices[0, state], indices[1, state] = core, context
         indices[2, state], indices[3, state] = at_g, at_h
         weights[state] = mass[at_cell] * g.probabilities[at_g] * h.probabilities[at_h]
-        rows[state, 0] = slots_left
+        row = rows[state]
+        for entry in range(len(row)):
+            row[entry] = cores[core, entry]
+        row[starts.slots_left] = slots_left
         for user in range(users):
-            rows[state, 1 + user] = g.values[at_g, user]
-            rows[state, 1 + users + user] = h.values[at_h, user]
-        for entry in range(cores.shape[1]):
-            rows[state, 1 + 2 * users + entry] = cores[core, entry]
+            row[starts.g + user], row[starts.h + user] = g.values[at_g, user], h.values[at_h, user]
         next_h += 1
         if next_h == h_each:
             next_h, next_g = 0, next_g + 1

@@ -41,6 +41,7 @@ from crmac_gym.model.rules import (
 )
 from crmac_gym.model.slot import Attempts
 from crmac_gym.scenario.fields import PAYOFF_FIELDS
+from crmac_gym.spaces.layout import Layout
 from crmac_gym.support.arrays import Array, Bools, Floats, Ints
 
 _CASES_AT_A_TIME = 1 << 13  # which keeps a formula's arrays in the cache
@@ -134,27 +135,31 @@ class Tables:
         )
 
     def core_points(self) -> Ints:
-        """Each core as the end of a `"multidiscrete"` observation: [batteries, memory]."""
-        pu, *axes = all_points(self.core_axes).T
-        shown, users = [self.pu.shown[pu]] * (self.scenario.pu_correlation > 0), self.part.shape[1]
-        return np.column_stack([*axes[-users:], *axes[:-users], *shown])
+        """Each core as the `Layout.core` part of a `"multidiscrete"` observation."""
+        return self.points_of_cores()[:, Layout.of(self.scenario).core]
+
+    def points_of_cores(self) -> Ints:
+        """Each core as a `"multidiscrete"` observation, with 0 for the slot and the gains."""
+        layout, axes = Layout.of(self.scenario), all_points(self.core_axes)
+        points = np.zeros((len(axes), layout.width), dtype=np.int64)
+        points[:, layout.pu] = self.pu.shown[axes[:, :1]]
+        points[:, layout.harvest] = axes[:, 1 : -layout.users]
+        points[:, layout.battery] = axes[:, -layout.users :]
+        return points
 
     def numbering(self, shown: Scenario) -> Numbering:
         """For the observations of `shown`, which may have memory that these tables lack."""
-        users, laws = shown.n_users, [self.scenario.per_user(gain) for gain in "gh"]
-        harvests, known = len(shown.shown_harvests), len(self.scenario.shown_harvests)
-        width, core = (
-            1 + 3 * users + harvests + (shown.pu_correlation > 0),
-            strides_of(self.core_axes),
-        )
-        g, h, battery = 1 + np.arange(3 * users).reshape(3, users)
-        harvest, strides = 1 + 3 * users + np.arange(known), np.zeros((4, width), dtype=np.int64)
-        strides[0, g], strides[1, h] = (strides_of([*map(len, own)]) for own in laws)
-        strides[2, battery], strides[2, harvest] = core[-users:], core[1:-users]
-        strides[2, -1] += core[0]
-        strides[3, np.append(g, h)] = strides_of(memory_axes(laws[0] + laws[1]))
-        own = np.column_stack([g, h, battery, *[harvest] * (known == users)])
-        return Numbering(strides, own, np.setdiff1d(range(1, width), own))
+        layout, core = Layout.of(shown), strides_of(self.core_axes)
+        g, h = self.scenario.per_user("g"), self.scenario.per_user("h")
+        strides = np.zeros((4, layout.width), dtype=np.int64)
+        to_g, to_h, to_core, to_context = strides
+        to_g[layout.g], to_h[layout.h] = strides_of([*map(len, g)]), strides_of([*map(len, h)])
+        to_core[layout.pu], to_core[layout.battery] = core[0], core[-layout.users :]
+        if self.scenario.shown_harvests:
+            to_core[layout.harvest] = core[1 : -layout.users]
+        to_context[layout.gains] = strides_of(memory_axes(g + h))
+        own = np.array([layout.owned_by(user) for user in range(layout.users)])
+        return Numbering(strides, own, np.setdiff1d(range(layout.width)[layout.core], own))
 
     def channel_averaged(self) -> Tables:
         """With the gains averaged out, which is all that a policy that ignores them needs."""

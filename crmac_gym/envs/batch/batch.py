@@ -33,6 +33,7 @@ INFO_KEYS = ("throughput", "cost", "episode_throughput", "episode_cost")
 class Batch:
     """`size` episodes of one problem. They share a horizon, so they all end together."""
 
+    states: States
     played: Played | None = None  # the last slot, until the next start
 
     def __init__(self, problem: Problem, size: int) -> None:
@@ -47,6 +48,11 @@ class Batch:
         self._draws: Floats | None = None
         self.slots_played = problem.scenario.horizon
         self.resets = 0
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "states" in state:  # an older pickle's states have no layout
+            self.states = States(self.states.rows, self.problem.layout)
 
     @property
     def ended(self) -> bool:
@@ -85,15 +91,14 @@ class Batch:
 
     def start(self, draws: Floats) -> None:
         draws = np.ascontiguousarray(draws.swapaxes(0, 1)).swapaxes(0, 1)  # as `draw` lays them out
-        scenario, users = self.problem.scenario, self.problem.scenario.n_users
+        problem, scenario = self.problem, self.problem.scenario
         self._draws, self.slots_played, self.resets = draws, 0, self.resets + 1
-        self._memory, self.played = self.problem.memory_shown(draws), None
-        unknown = np.zeros((1, users))
-        one = States.of(
-            stages(scenario), unknown, unknown, scenario.initial_quanta, self._memory[0, 0]
+        self._memory, self.played = problem.memory_shown(draws), None
+        first = States.of(
+            problem.layout, 1, slots_left=stages(scenario), battery=scenario.initial_quanta
         )
-        self.states = States(one.rows.repeat(self.size, axis=0), users)
-        self.states.rows[:, 1 : 1 + 2 * users] = draws[:, 0, : 2 * users]
+        self.states = States(first.rows.repeat(self.size, axis=0), problem.layout)
+        self.states.rows[:, problem.layout.gains] = draws[:, 0, problem.draw_layout.gains]
         self.states.memory[:] = self._memory[:, 0]
         self._tallies = np.zeros((len(INFO_KEYS), self.size))
 

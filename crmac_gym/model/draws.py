@@ -1,0 +1,64 @@
+"""Where each random quantity lies among the columns of an episode's draws.
+
+*Draws* are all the randomness of an episode as one array, with a row for each slot. With memory,
+or no last slot, one more row closes the episode into a ring. This *edge* holds the gains after the
+last slot, and the harvest and PU before the first, which are then at row −1.
+"""
+
+from __future__ import annotations
+
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+from crmac_gym.scenario import Scenario
+from crmac_gym.support.arrays import Array, Floats
+
+
+class DrawColumns(NamedTuple):
+    """Views of the parts of some draws. All but `pu_active` have the users on their last axis."""
+
+    g: Floats
+    h: Floats
+    harvest_uj: Floats
+    pu_active: Array
+    detector_draws: Floats
+
+
+class DrawStarts(NamedTuple):
+    """The first column of each part, in the form that the slot's rules and kernels take."""
+
+    g: int
+    h: int
+    harvest_uj: int
+    pu_active: int
+    detector_draws: int
+
+
+class DrawLayout:
+    """A row is [g…, h…, harvest…, PU, detector draws…]. Each part is a slice of it."""
+
+    def __init__(self, users: int) -> None:
+        bounds = list(accumulate([users, users, users, 1, users], initial=0))
+        self.g, self.h, self.harvest_uj, pu, self.detector_draws = (
+            slice(*pair) for pair in pairwise(bounds)
+        )
+        self.pu_active = pu.start  # one column, so an index
+        self.gains = slice(self.g.start, self.h.stop)
+        self.starts, self.width = DrawStarts(*bounds[:-1]), bounds[-1]
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> DrawLayout:
+        return cls(scenario.n_users)
+
+    def split(self, draws: Floats) -> DrawColumns:
+        """For any leading axes."""
+        return DrawColumns(*(draws[..., getattr(self, part)] for part in DrawColumns._fields))
+
+
+def split_draws(draws: Floats) -> DrawColumns:
+    """`DrawLayout.split` where no scenario is at hand, so the width tells the number of users."""
+    return DrawLayout(users=draws.shape[-1] // 4).split(draws)
+
+
+def has_edge(scenario: Scenario) -> bool:
+    return bool(scenario.memory) or scenario.continuing
