@@ -4,6 +4,7 @@ import contextlib
 import importlib.metadata
 import platform
 import time
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,11 +16,12 @@ from crmac_agents import learners
 from crmac_agents.folders import holds_files, sole_use
 from crmac_agents.learners.base import Learner
 from crmac_agents.learners.policy_file import TrainedPolicy, load_policy, save_policy
+from crmac_agents.learners.scales import Scales
 from crmac_baselines.api.preparing import policy_on_problem
 from crmac_baselines.problems import problem_to_solve
 from crmac_baselines.scoring.simulation import simulate
 from crmac_baselines.scoring.warm_up import episodes_for
-from crmac_baselines.support.episodes import standard_error
+from crmac_baselines.support.episodes import HELD_OUT_SEED, standard_error
 from crmac_baselines.support.problem_like import ProblemLike
 from crmac_baselines.support.progress import ProgressBar
 from crmac_baselines.support.storage import FileFormat, PathLike
@@ -31,11 +33,13 @@ from crmac_gym.support.inputs import check_count, choose
 
 __all__ = ["Run", "load_run", "resume", "train"]
 
-RUN_FORMAT = FileFormat("run", 1)
+RUN_FORMAT = FileFormat("run", 2)  # 2 added `scales`, without which a run would resume wrongly
 RECORD_FILE, POLICY_FILE = "run.json", "policy.npz"
 _PACKAGES = ("crmac-gym", "gymnasium", "numpy", "numba", "stable-baselines3", "torch")
 _CURVE_POINTS = 20
 _CURVE_USER_SLOTS = 400_000  # simulated for each point
+_ALLOWED_EXCESS = 0.05  # the share by which a constrained run may end over its limit without a note
+_CLOSE_CALL_EFFORT = 10  # times as many slots are simulated if the usual number cannot tell
 
 
 class CurvePoint(BaseModel):
@@ -46,6 +50,7 @@ class CurvePoint(BaseModel):
     stderr: float
     interference: float
     multiplier: float | None
+    interference_stderr: float = 0.0  # runs of format 1 did not record it
 
 
 class RunRecord(BaseModel):
@@ -57,10 +62,30 @@ class RunRecord(BaseModel):
     steps: int = 0
     seconds: float = 0.0
     curve: list[CurvePoint] = []
+    scales: Scales | None = None  # None if the learner works in the user's units
 
     @property
     def finished(self) -> bool:
         return bool(self.steps >= self.hyperparameters["steps"])
+
+    @property
+    def note(self) -> str | None:
+        """What a user must know before relying on the policy, if anything."""
+        if self.steps <= (first_update := self.hyperparameters.get("learning_starts", -1)):
+            return (
+                f"{self.learner} is untrained: it stopped at {self.steps:,} steps, and "
+                f"learning_starts is {first_update:,}. Train for more steps."
+            )
+        if not (self.curve and learners.LEARNERS[self.learner].constrained):
+            return None
+        last, limit = self.curve[-1], self.scenario["interference_limit"]
+        if last.interference - 2 * last.interference_stderr <= (1 + _ALLOWED_EXCESS) * limit:
+            return None
+        excess = f"{last.interference / limit:.3g} times its limit" if limit else "over its limit"
+        return (
+            f"{self.learner} ended with an interference of {last.interference:.3g}, which is "
+            f"{excess} of {limit:.3g}. Train for more steps, or raise multiplier_rate."
+        )
 
 
 @dataclass(frozen=True)
@@ -71,6 +96,11 @@ class Run:
     @property
     def scenario(self) -> Scenario:
         return self.policy.problem.scenario
+
+    @property
+    def note(self) -> str | None:
+        """Says so if a constrained run is over its limit, or if a run never began to learn."""
+        return self.record.note
 
 
 def train(
@@ -86,6 +116,7 @@ def train(
 
     With `out`, the run is saved there as it goes and on Ctrl-C. A folder that is not empty is
     refused unless `overwrite` is set, and one that another run is writing to always is.
+    If the run has a `note`, that is also given as a warning.
     """
     folder, resolved = None if out is None else Path(out), problem_to_solve(problem)
     if not resolved.quantised:
@@ -106,26 +137,27 @@ def train(
     )
     training = _Training(record, folder)  # refuses bad settings before the folder is touched
     if folder is None:
-        return training.run()
+        return _with_warning(training.run())
     with sole_use(folder):
         if not overwrite:
             _require_empty(folder)  # another run may have come and gone since
         # The record is written last, so a kill never leaves the old one with a new policy.
         (folder / RECORD_FILE).unlink(missing_ok=True)
-        return training.run()
+        return _with_warning(training.run())
 
 
 def resume(folder: PathLike, steps: int | None = None) -> Run:
     """Go on with a stopped run, up to its planned number of steps or a new total."""
     if (stopped := _replanned(folder, steps)).record.finished:
-        return stopped
+        return _with_warning(stopped)
     with sole_use(Path(folder)):
         stopped = _replanned(folder, steps)  # again, now that nobody else can change it
         training = _Training(stopped.record, Path(folder))
         training.learner.steps = stopped.record.steps
         training.learner.multiplier = stopped.record.curve[-1].multiplier
+        training.learner.scales = stopped.record.scales
         training.learner.restore(Path(folder), stopped.policy)
-        return training.run()
+        return _with_warning(training.run())
 
 
 def load_run(folder: PathLike) -> Run:
@@ -139,6 +171,12 @@ def load_run(folder: PathLike) -> Run:
         if not (record.curve and {"steps", "rewards"} <= record.hyperparameters.keys()):
             raise ValueError("its learning curve or hyperparameters are incomplete")
     return Run(record, load_policy(path.with_name(POLICY_FILE)))
+
+
+def _with_warning(run: Run) -> Run:
+    if run.note is not None:
+        warnings.warn(run.note, stacklevel=3)
+    return run
 
 
 def _replanned(folder: PathLike, steps: int | None) -> Run:
@@ -181,13 +219,16 @@ class _Training:
                 self._checkpoint()
                 raise
             progress.advance(total - record.steps)
-        return self._checkpoint()
+        return self._checkpoint(final=True)
 
-    def _checkpoint(self) -> Run:
+    def _checkpoint(self, final: bool = False) -> Run:
         record, policy = self._record, self.learner.policy()
-        record.steps = self.learner.steps
-        earlier = [point for point in record.curve if point.steps < record.steps]
-        record.curve = [*earlier, self._measure(policy)]
+        record.steps, record.scales = self.learner.steps, self.learner.scales
+        point = self._measure(policy, _CURVE_USER_SLOTS)
+        if final and self._is_close_call(point):
+            point = self._measure(policy, _CLOSE_CALL_EFFORT * _CURVE_USER_SLOTS)
+        earlier = [past for past in record.curve if past.steps < record.steps]
+        record.curve = [*earlier, point]
         record.seconds = round(time.perf_counter() - self._started, 1)
         if self._folder is not None:
             self.learner.save(self._folder)
@@ -195,20 +236,31 @@ class _Training:
             RUN_FORMAT.write_json(self._folder / RECORD_FILE, record.model_dump())
         return Run(record, policy)
 
-    def _measure(self, policy: TrainedPolicy) -> CurvePoint:
+    def _is_close_call(self, point: CurvePoint) -> bool:
+        """Whether noise could decide if a constrained run gets a note."""
+        allowed = (1 + _ALLOWED_EXCESS) * self._scenario.interference_limit
+        close = abs(point.interference - allowed) < 4 * point.interference_stderr
+        return close and learners.LEARNERS[self._record.learner].constrained
+
+    def _measure(self, policy: TrainedPolicy, user_slots: int) -> CurvePoint:
         scenario = self._scenario
         problem = Problem(scenario, policy.problem.actions, rewards="expected")
-        episodes = episodes_for(_CURVE_USER_SLOTS // scenario.n_users, scenario)
+        episodes = episodes_for(user_slots // scenario.n_users, scenario)
         with policy_on_problem(policy, problem, deterministic=True) as pair:
-            totals = simulate(pair.policy, problem, episodes, seed=0)
-        returns = reward(scenario.price, *totals)
+            totals = simulate(pair.policy, problem, episodes, seed=HELD_OUT_SEED)
+        returns, interferences = reward(scenario.price, *totals), totals[1] / scenario.horizon
         return CurvePoint(
             steps=self.learner.steps,
-            episode_return=round(returns.mean(), 6),
-            stderr=round(standard_error(returns), 6),
-            interference=round(totals[1].mean() / scenario.horizon, 8),
+            episode_return=_significant(returns.mean()),
+            stderr=_significant(standard_error(returns)),
+            interference=_significant(interferences.mean()),
+            interference_stderr=_significant(standard_error(interferences)),
             multiplier=self.learner.multiplier,
         )
+
+
+def _significant(value: float) -> float:
+    return float(f"{value:.7g}")
 
 
 def _versions() -> dict[str, str]:

@@ -61,6 +61,7 @@ def test_bench_reports_a_changed_model_whose_limit_cannot_be_kept(crmac):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*(is untrained|ended with an interference)")
 @pytest.mark.parametrize("learner", sorted({*LEARNERS} - {"post-decision"}))
 def test_every_learner_trains_on_it_and_its_run_keeps_the_rules(learner, tmp_path):
     quick = {"steps": 256, "n_envs": 8, "net_arch": [8], "batch_size": 32}

@@ -2,6 +2,7 @@ import json
 import shutil
 import signal
 import time
+import warnings
 
 import gymnasium as gym
 import numpy as np
@@ -40,6 +41,7 @@ def weights(run):
     return np.concatenate([part.ravel() for layer in layers for part in layer])
 
 
+@pytest.mark.filterwarnings("ignore:ppo-lagrangian ended")
 @pytest.mark.parametrize("name", LEARNERS)
 def test_a_run_repeats_opens_and_resumes(tmp_path, name):
     first = train(name, TINY, seed=3, hyperparameters=QUICK[name], out=tmp_path)
@@ -52,8 +54,9 @@ def test_a_run_repeats_opens_and_resumes(tmp_path, name):
     assert weights(loaded).tolist() == weights(first).tolist()
     assert {"crmac-gym", "torch"} <= loaded.record.versions.keys()
 
-    if name != "post-decision":  # the learning rate ends at 0, so one more step changes nothing
-        assert weights(resume(tmp_path, first.record.steps + 1)).tolist() == weights(first).tolist()
+    if name != "post-decision":  # the learning rate ends near 0, so one more step changes little
+        barely_longer = weights(resume(tmp_path, first.record.steps + 1))
+        assert 0 < np.abs(barely_longer - weights(first)).max() < 2e-4
     longer = resume(tmp_path, steps=first.record.steps + 960)
     assert longer.record.finished
     assert longer.record.curve[: len(first.record.curve)] == first.record.curve
@@ -89,6 +92,7 @@ def test_the_post_decision_learner_finds_the_battery_values():
     assert evaluate(run.policy, "small").share_of_optimum > 0.99
 
 
+@pytest.mark.filterwarnings("ignore:ppo-lagrangian ended")
 def test_the_multiplier_follows_the_cost_and_ignores_the_price():
     tight, priced, slack = (
         train(
@@ -100,9 +104,71 @@ def test_the_multiplier_follows_the_cost_and_ignores_the_price():
             {"interference_limit": 1},
         )
     )
-    assert tight.record.curve[-1].multiplier == pytest.approx(2.7)  # nine updates of 0.3
+    nine_updates = 9 * 0.3 * tight.record.scales.price
+    assert tight.record.curve[-1].multiplier == pytest.approx(nine_updates)
     assert slack.record.curve[-1].multiplier == 0
     assert weights(tight).tolist() == weights(priced).tolist()
+
+
+def test_a_constrained_run_over_its_limit_says_so(tmp_path):
+    settings = SMALL_NET | {"multiplier_rate": 0, "rewards": "expected"}
+    tight = TINY.replace(interference_limit=1e-4)
+    with pytest.warns(UserWarning, match="times its limit of 0.0001") as caught:
+        run = train("ppo-lagrangian", tight, hyperparameters=settings, out=tmp_path)
+    assert str(caught[0].message) == run.note == load_run(tmp_path).note
+    for steps in (None, 800):
+        with pytest.warns(UserWarning, match="times its limit"):
+            resume(tmp_path, steps)
+    assert train("ppo", tight, hyperparameters=SMALL_NET).note is None
+
+
+@pytest.mark.parametrize(("times_the_limit", "noted"), [(1.03, False), (1.07, True)])
+def test_a_close_call_is_judged_by_a_longer_simulation(monkeypatch, times_the_limit, noted):
+    monkeypatch.setattr(runs, "_CURVE_USER_SLOTS", 12_000)
+    monkeypatch.setattr(runs, "_CURVE_POINTS", 1)
+    settings = SMALL_NET | {"multiplier_rate": 0, "rewards": "expected", "steps": 160}
+    loose = train("ppo-lagrangian", TINY.replace(interference_limit=9), hyperparameters=settings)
+    limit = evaluate(loose.policy, TINY).interference / times_the_limit
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        close = train(
+            "ppo-lagrangian", TINY.replace(interference_limit=limit), hyperparameters=settings
+        )
+    assert (close.note is not None) == bool(caught) == noted
+    errors = [run.record.curve[-1].interference_stderr for run in (close, loose)]
+    assert errors[0] < errors[1] / 2
+
+
+def test_a_run_that_ends_before_learning_starts_says_so():
+    with pytest.warns(UserWarning, match="untrained: .* learning_starts is 100"):
+        train("dqn", TINY, hyperparameters=QUICK["dqn"] | {"steps": 96})
+
+
+def test_the_curve_keeps_its_digits_in_small_units():
+    def last_point(unit):
+        formulas = {"throughput_formula": f"{unit} * sum(p * h)", "cost_formula": f"{unit} * w"}
+        run = train("ppo", TINY.replace(**formulas), hyperparameters=SMALL_NET | {"steps": 160})
+        point = run.record.curve[-1]
+        return np.array([point.episode_return, point.stderr, point.interference]) / unit
+
+    assert last_point(1e-9) == pytest.approx(last_point(1), rel=1e-5)
+
+
+def test_a_resumed_run_goes_on_in_its_stored_scales(tmp_path):
+    train("ppo", TINY, hyperparameters=SMALL_NET | {"steps": 160}, out=tmp_path)
+    record = json.loads((tmp_path / "run.json").read_text())
+    scales = {"throughput": 7.0, "cost": 0.5, "nonzero_cost": 2.0}
+    (tmp_path / "run.json").write_text(json.dumps(record | {"scales": scales}))
+    assert resume(tmp_path, 320).record.scales.model_dump() == scales
+
+
+@pytest.mark.filterwarnings("ignore:ppo-lagrangian ended")
+def test_a_run_of_format_1_goes_on_unscaled_and_in_absolute_steps(tmp_path):
+    folder = shutil.copytree(DATA / "run-v1-ppo-lagrangian", tmp_path / "run")
+    assert load_run(folder).record.curve[-1].multiplier == 10  # two steps of its rate, 5
+    for steps, multiplier in [(960, 20), (1280, 25)]:
+        record = resume(folder, steps).record
+        assert (record.scales, record.curve[-1].multiplier) == (None, multiplier)
 
 
 def test_a_run_is_not_overwritten_unasked(tmp_path):
@@ -198,7 +264,7 @@ def test_a_truncated_run_is_refused_by_name(tmp_path, file):
 
 def test_a_newer_run_is_refused_by_name(tmp_path):
     record = json.loads((DATA / "run-v1-ppo" / "run.json").read_text())
-    (tmp_path / "run.json").write_text(json.dumps(record | {"format_version": 2}))
+    (tmp_path / "run.json").write_text(json.dumps(record | {"format_version": 3}))
     with pytest.raises(ValueError, match=r"run\.json.*upgrade"):
         load_run(tmp_path)
 

@@ -2,14 +2,14 @@
 
 import importlib
 import importlib.util
-import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from crmac_agents.learners.base import Learner
+from crmac_agents.learners.overrides import checked_value
 from crmac_gym.envs.problem import FORMS
-from crmac_gym.support.inputs import brief, check_count, check_number, choose, known_keys, plain
+from crmac_gym.support.inputs import choose, known_keys, plain
 from crmac_gym.support.settings_file import read_settings
 
 TRAIN_EXTRA_ADVICE = 'Training needs the train extra: run pip install ".[train]" in a clone.'
@@ -21,13 +21,16 @@ class LearnerKind(NamedTuple):
     label: str
     needs_train_extra: bool = True
     team: bool = False  # its policy is a mapping from agent to local policy
+    constrained: bool = False  # it aims at the interference limit, and ignores the price
 
 
 LEARNERS = {
     "ppo": LearnerKind("deep", "PpoLearner", "model-free"),
     "dqn": LearnerKind("deep", "DqnLearner", "model-free"),
     "sac": LearnerKind("deep", "SacLearner", "model-free"),
-    "ppo-lagrangian": LearnerKind("lagrangian", "LagrangianLearner", "model-free"),
+    "ppo-lagrangian": LearnerKind(
+        "lagrangian", "LagrangianLearner", "model-free", constrained=True
+    ),
     "ippo": LearnerKind("independent", "IppoLearner", "model-free", team=True),
     "post-decision": LearnerKind(
         "post_decision", "PostDecisionLearner", "model-aided", needs_train_extra=False
@@ -56,24 +59,6 @@ def hyperparameters(name: str, overrides: Mapping[str, Any] | None = None) -> di
     defaults = learner_class(name).further_settings()
     known = defaults | settings
     for key, value in known_keys("hyperparameter", overrides or {}, known).items():
-        tunes_itself = defaults.get(key) == value == "auto"  # as SAC's ent_coef can
-        settings[key] = value if tunes_itself else _like(key, plain(value), known[key])
+        settings[key] = checked_value(key, plain(value), known[key], defaults.get(key))
     settings["rewards"] = choose("form of rewards", settings["rewards"], FORMS["rewards"])
     return settings
-
-
-def _like(key: str, value: Any, packaged: Any) -> Any:
-    """`value` as the same kind of thing as the packaged one."""
-    if isinstance(packaged, list) and not isinstance(value, list | tuple):
-        raise ValueError(f"{key} = {brief(value)}: give a list, such as {packaged}")
-    if isinstance(packaged, bool):
-        return choose(f"value of {key}", value, ("true", "false")) == "true"
-    if isinstance(packaged, int):
-        return check_count(
-            key, value, low=0 if key in ("learning_starts", "verbose", "history") else 1
-        )
-    if isinstance(packaged, float):
-        return check_number(key, value)
-    if packaged in (None, "auto") and value is not None:
-        return check_number(key, value, low=-math.inf)
-    return value

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from crmac_agents.learners.policy_file import TrainedPolicy
+from crmac_agents.learners.scales import Scales
 from crmac_agents.learners.sizes import require_memory
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
@@ -18,6 +19,7 @@ class Learner(ABC):
     """Learns one policy. The same scenario, settings and seed give the same policy."""
 
     multiplier: float | None = None  # the price on interference, if it learns one
+    scales: Scales | None = None  # None if it works in the user's units
 
     def __init__(self, scenario: Scenario, settings: dict[str, Any], seed: int) -> None:
         self.scenario, self.settings, self.seed = scenario, settings, seed
@@ -41,7 +43,7 @@ class Learner(ABC):
 
     @abstractmethod
     def restore(self, folder: Path, policy: TrainedPolicy) -> None:
-        """Take up a stopped run, whose `steps` and `multiplier` have been set."""
+        """Take up a stopped run, whose `steps`, `multiplier` and `scales` have been set."""
 
     @classmethod
     def further_settings(cls) -> dict[str, Any]:

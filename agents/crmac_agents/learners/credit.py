@@ -15,7 +15,7 @@ from crmac_gym.support.arrays import Array
 
 # Without this further weight on its entropy, τ settles on one value before the users have learned
 # what each would be good for.
-_TAU_ENTROPY = 25
+_TAU_ENTROPY = 150
 
 
 class CreditedPPO(PPO):

@@ -1,17 +1,18 @@
 """Stable-Baselines3's PPO, DQN and SAC on the batched env."""
 
+import contextlib
 import functools
 import inspect
 import io
 import math
 import pickle
 import re
+import sys
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, ClassVar
 
-import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3 import DQN, PPO, SAC
@@ -19,7 +20,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
-from stable_baselines3.common.utils import LinearSchedule
+from stable_baselines3.common.utils import ConstantSchedule, LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv
 
 from crmac_agents.learners.base import MODEL_FILE, UNUSED_BY_CREDIT, Learner
@@ -28,6 +29,7 @@ from crmac_agents.learners.network import HistoryNetwork, NetworkPolicy, spread
 from crmac_agents.learners.policy_file import TrainedPolicy
 from crmac_agents.learners.priced_env import PricedEnv
 from crmac_agents.learners.reward_model import USUAL_WAIT, RewardModel
+from crmac_agents.learners.scales import measure_scales
 from crmac_agents.learners.shared_network import user_features
 from crmac_agents.learners.shared_policy import SharedPolicy
 from crmac_agents.learners.sizes import checked_widths, require_memory
@@ -36,7 +38,6 @@ from crmac_baselines.support.torch_state import one_torch_thread
 from crmac_gym import Scenario
 from crmac_gym.envs.history import History
 from crmac_gym.envs.problem import Problem
-from crmac_gym.model.rules import reward
 from crmac_gym.sb3 import CrmacVecEnv, VecSlotHistory
 from crmac_gym.support.arrays import Array
 from crmac_gym.support.inputs import choose
@@ -73,7 +74,7 @@ class DeepLearner(Learner):
     def __init__(self, scenario: Scenario, settings: dict[str, Any], seed: int) -> None:
         super().__init__(scenario, _ABSENT_FROM_OLDER_RUNS | _SELDOM_SET | settings, seed)
         self.problem, settings = Problem(scenario, self.actions), self.settings
-        arguments = {key: settings[key] for key in self._arguments() if key in settings}
+        arguments = self._given_arguments()
         self._history = History(scenario, settings["history"])
         if self._history.slots and not scenario.pu_hidden:
             raise ValueError("history is for a hidden PU; here the observation is the whole state.")
@@ -97,11 +98,13 @@ class DeepLearner(Learner):
             network["entries"] = user_features(self.problem, self._history.slots)
         modelling = settings["history"], settings["reward_model_wait"]
         modelled = settings["rewards"] == "sampled" and settings["reward_model"]
+        self.scales = measure_scales(scenario, seed, constrained=self.multiplier is not None)
         try:
-            with one_torch_thread():
+            with self._running():
                 self.reward_model = (
                     RewardModel(self.problem, seed, *modelling) if modelled else None
                 )
+                self.priced_env = PricedEnv(self._plain_env(), self, self.reward_model)
                 self.model = self.make_algorithm()(
                     policy,
                     self.make_env(),
@@ -124,6 +127,20 @@ class DeepLearner(Learner):
         return {
             key: own.default for key, own in arguments.items() if not _NOT_SETTINGS.fullmatch(key)
         }
+
+    def _given_arguments(self) -> dict[str, Any]:
+        return {key: self.settings[key] for key in self._arguments() if key in self.settings}
+
+    @contextlib.contextmanager
+    def _running(self) -> Iterator[None]:
+        """Run torch on one thread, so that a seed repeats whatever the number of cores.
+
+        What the algorithm prints goes to standard error, as standard output is for results.
+        """
+        with one_torch_thread(), contextlib.ExitStack() as stack:
+            if self.settings.get("verbose"):
+                stack.enter_context(contextlib.redirect_stdout(sys.stderr))
+            yield
 
     def _continuing_gamma(self) -> float:
         stands_in = self.settings["gamma"] == 1 and "continuing_gamma" in self.settings
@@ -169,15 +186,18 @@ class DeepLearner(Learner):
         """How many of the algorithm's own steps one slot makes."""
         return 1
 
+    @property
+    def price(self) -> float:
+        """The price of a unit of cost in the rewards that it learns from."""
+        return self.scenario.price if self.multiplier is None else self.multiplier
+
     def make_algorithm(self) -> Any:
         return self.algorithm
 
     def make_env(self) -> VecEnv:
-        if self.reward_model is None:
-            return self.plain_env()
-        return PricedEnv(self.plain_env(), lambda: self.scenario.price, self.reward_model)
+        return self.priced_env
 
-    def plain_env(self) -> VecEnv:
+    def _plain_env(self) -> VecEnv:
         count, rewards = self.settings["n_envs"], self.settings["rewards"]
         envs = CrmacVecEnv(count, self.scenario, actions=self.actions, rewards=rewards)
         return VecSlotHistory(envs, self._history.slots) if self._history.slots else envs
@@ -187,17 +207,23 @@ class DeepLearner(Learner):
         remaining = 1 - self.steps / self.settings["steps"]
         if self.reward_model is not None:
             self.reward_model.anneal(remaining)
+        if "learning_rate" in self._annealed:
+            # The algorithm reads its schedule after the rollout, which would waste the last one.
+            self.model.lr_schedule = ConstantSchedule(self.settings["learning_rate"] * remaining)
         if "ent_coef" in self._annealed:
             self.model.ent_coef = self.settings["ent_coef"] * remaining
 
     def learn(self, report: Callable[[], None]) -> None:
-        callback = _BeforeRollout(self.before_rollout, report)
-        with one_torch_thread():  # so that a seed repeats whatever the number of cores
-            self.model.learn(
-                (self.settings["steps"] - self.steps) * self.rows_per_env,
-                callback,
-                reset_num_timesteps=False,
-            )
+        def between_updates() -> None:
+            self.before_rollout()
+            report()
+
+        self._learn_to_the_end(between_updates)
+
+    def _learn_to_the_end(self, before_rollout: Callable[[], None]) -> None:
+        remaining = self.settings["steps"] * self.rows_per_env - self.model.num_timesteps
+        with self._running():
+            self.model.learn(remaining, _BeforeRollout(before_rollout), reset_num_timesteps=False)
         self.steps = self.model.num_timesteps // self.rows_per_env
 
     def policy(self) -> TrainedPolicy:
@@ -238,8 +264,6 @@ class DeepLearner(Learner):
             self.reward_model.restore(_saved_reward_model(path))
         self.model.num_timesteps = self.steps * self.rows_per_env
         self.model.set_random_seed((self.seed + self.steps) % 2**32)
-        if hasattr(self.model, "learning_starts"):  # the replay buffer is not kept, so refill it
-            self.model.learning_starts += self.steps
 
 
 class PpoLearner(DeepLearner):
@@ -257,14 +281,9 @@ class PpoLearner(DeepLearner):
             raise ValueError(
                 "user_credit needs shared_weights, and reward_model on sampled rewards."
             )
-        if unused := [name for name in UNUSED_BY_CREDIT if name in self.settings]:
+        if unused := [name for name in UNUSED_BY_CREDIT if self.settings.get(name) is not None]:
             raise ValueError(f"user_credit needs its own update, which has no {unused[0]}.")
-        return functools.partial(CreditedPPO, mean_reward=self._mean_reward)
-
-    def _mean_reward(self, observations: Array, actions: Array) -> Array:
-        assert self.reward_model is not None
-        price = self.scenario.price if self.multiplier is None else self.multiplier
-        return np.asarray(reward(price, *self.reward_model.predict(observations, actions).T))
+        return functools.partial(CreditedPPO, mean_reward=self.priced_env.mean_rewards)
 
     def _actor_layers(self) -> list[tuple[Array, Array]]:
         policy = self.model.policy
@@ -273,12 +292,50 @@ class PpoLearner(DeepLearner):
         return super()._actor_layers()
 
 
-class DqnLearner(DeepLearner):
+class OffPolicyLearner(DeepLearner):
+    """A learner with a replay buffer, which is not saved with the run."""
+
+    def _given_arguments(self) -> dict[str, Any]:
+        arguments = super()._given_arguments()
+        if isinstance(frequency := arguments.get("train_freq"), list):
+            if frequency[1] == "episode" and self.settings["n_envs"] > 1:
+                raise ValueError(f"train_freq = {frequency}: counting episodes needs n_envs = 1.")
+            arguments["train_freq"] = tuple(frequency)
+        return arguments
+
+    def _learn_to_the_end(self, before_rollout: Callable[[], None]) -> None:
+        """On resuming, first play the last steps again without updates, to refill the buffer."""
+        model, resumed_at, gradient_steps = self.model, self.steps, self.model.gradient_steps
+
+        def refill_or_learn() -> None:
+            refilling = model.num_timesteps < resumed_at
+            model.gradient_steps = 0 if refilling else gradient_steps
+            if not refilling:
+                before_rollout()
+
+        if model.replay_buffer.size() == 0:
+            model.num_timesteps -= min(resumed_at, self._refill_steps())
+        try:
+            super()._learn_to_the_end(refill_or_learn)
+        finally:  # Ctrl-C saves the model
+            model.num_timesteps = max(model.num_timesteps, resumed_at)
+            model.gradient_steps = gradient_steps
+
+    def _refill_steps(self) -> int:
+        """As many steps as a new run collects before it learns, in whole rollouts."""
+        count, unit = self.model.train_freq
+        slots = count * self.scenario.horizon if unit.value == "episode" else count
+        rollout: int = slots * self.model.n_envs
+        wanted: int = min(self.model.learning_starts, self.model.buffer_size)
+        return rollout * math.ceil(wanted / rollout)
+
+
+class DqnLearner(OffPolicyLearner):
     algorithm, actions = DQN, "discrete"
     actor = ("q_net.q_net",)
 
 
-class SacLearner(DeepLearner):
+class SacLearner(OffPolicyLearner):
     algorithm, actions = SAC, "box"
     actor = ("actor.latent_pi", "actor.mu")
 
@@ -293,13 +350,12 @@ def _saved_reward_model(path: Path) -> dict[str, Any]:
 
 
 class _BeforeRollout(BaseCallback):
-    def __init__(self, *hooks: Callable[[], None]) -> None:
+    def __init__(self, hook: Callable[[], None]) -> None:
         super().__init__()
-        self._hooks = hooks
+        self._hook = hook
 
     def _on_rollout_start(self) -> None:
-        for hook in self._hooks:
-            hook()
+        self._hook()
 
     def _on_step(self) -> bool:
         return True

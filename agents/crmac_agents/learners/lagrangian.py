@@ -1,7 +1,10 @@
 """PPO-Lagrangian: PPO on throughput less a learned price on `info["cost"]`."""
 
 from crmac_agents.learners.deep import PpoLearner
-from crmac_agents.learners.priced_env import PricedEnv
+
+# Both are multipliers in the learner's scale.
+_RELATIVE_STEPS_FROM = 4  # steps are even below it, so that the multiplier can leave and reach 0
+_HIGHEST = 1e6  # a limit may be out of reach, and by here float32 rewards hold only the cost
 
 
 class LagrangianLearner(PpoLearner):
@@ -9,17 +12,19 @@ class LagrangianLearner(PpoLearner):
 
     multiplier: float = 0.0
 
-    def make_env(self) -> PricedEnv:
-        self._env = PricedEnv(self.plain_env(), lambda: self.multiplier, self.reward_model)
-        return self._env
-
     def before_rollout(self) -> None:
         """One step of dual ascent on the last rollout's relative excess over the limit."""
         super().before_rollout()
-        env, limit = self._env, self.scenario.interference_limit
+        env, limit = self.priced_env, self.scenario.interference_limit
         # Where there is a last slot, early and late ones differ, so wait for all.
         if env.slots_played >= (1 if self.scenario.continuing else self.scenario.horizon):
             measured = env.total_cost / env.slots_played
             excess = (measured - limit) / (max(abs(measured), limit) or 1)
-            self.multiplier = max(0.0, self.multiplier + self.settings["multiplier_rate"] * excess)
+            self.multiplier = self._moved_by(self.settings["multiplier_rate"] * excess)
             env.slots_played, env.total_cost = 0, 0.0
+
+    def _moved_by(self, step: float) -> float:
+        if self.scales is None:  # the rate of an unscaled run was chosen as an absolute step
+            return max(0.0, self.multiplier + step)
+        unit = max(self.scales.price, self.multiplier / _RELATIVE_STEPS_FROM)
+        return min(max(0.0, self.multiplier + step * unit), _HIGHEST * self.scales.price)

@@ -42,7 +42,7 @@ def test_on_a_continuing_task_the_multiplier_moves_after_each_rollout():
         "ppo-lagrangian", ENDLESS.replace(horizon=500, interference_limit=0), steps=480
     )
     trained.learn(lambda: None)
-    assert trained.multiplier == pytest.approx(2 * trained.settings["multiplier_rate"])
+    assert trained.multiplier == pytest.approx(2 * 0.3 * trained.scales.price)
 
 
 @pytest.mark.parametrize("reward_model", [True, False])
@@ -54,6 +54,33 @@ def test_sharing_weights_can_be_switched_off(reward_model):
 
 def test_the_multiplier_falls_by_a_bounded_step_under_a_negative_cost():
     trained = learner("ppo-lagrangian", TINY.replace(cost_formula="-1"))
-    trained.multiplier, trained._env.slots_played, trained._env.total_cost = 5.0, 3, -3.0
+    env, unit = trained.priced_env, trained.scales.price
+    trained.multiplier, env.slots_played, env.total_cost = 3 * unit, 3, -3.0
     trained.before_rollout()
-    assert trained.multiplier == pytest.approx(5 - 0.3 * 1.01)
+    assert trained.multiplier / unit == pytest.approx(3 - 0.3 * 1.01)
+
+
+@pytest.mark.parametrize(("name", "train_freq"), [("dqn", 1), ("dqn", 4), ("sac", 1)])
+def test_after_resuming_every_counted_step_is_learned_from(tmp_path, name, train_freq):
+    stopped = learner(name, TINY, train_freq=train_freq)
+    stopped.learn(lambda: None)
+    stopped.save(tmp_path)
+    resumed, reported = learner(name, TINY, train_freq=train_freq, steps=416), []
+    resumed.steps = stopped.steps
+    resumed.restore(tmp_path, stopped.policy())
+    resumed.learn(lambda: reported.append((resumed.steps, resumed.model.replay_buffer.size())))
+    assert [steps for steps, _ in reported] == list(range(320, 416, 8 * train_freq))
+    assert 8 * reported[0][1] >= 200
+    assert (resumed.steps, resumed.model._n_updates) == (416, len(reported))
+    last_rate = resumed.settings["learning_rate"] * 8 * train_freq / 416
+    network = resumed.model.policy if name == "dqn" else resumed.model.actor
+    assert network.optimizer.param_groups[0]["lr"] == pytest.approx(last_rate)
+
+
+def test_a_resumed_dqn_explores_as_its_schedule_says(tmp_path):
+    learner("dqn", TINY).save(tmp_path)
+    resumed, rates = learner("dqn", TINY, steps=960), []
+    resumed.steps = 240
+    resumed.restore(tmp_path, None)
+    resumed.learn(lambda: rates.append(resumed.model.exploration_rate))
+    assert (rates[0], rates[-1]) == pytest.approx((0.55, 0.1))

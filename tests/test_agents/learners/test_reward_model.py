@@ -46,8 +46,13 @@ def learner(**changes):
 
 
 @pytest.mark.parametrize("changes", [{"reward_model": False}, {"rewards": "expected"}])
-def test_without_it_the_learner_meets_the_plain_env(changes):
-    assert type(learner(**changes).model.env).__name__ == "CrmacVecEnv"
+def test_without_it_the_learner_is_paid_the_envs_rewards_in_its_scale(changes):
+    trained = learner(**changes)
+    trained.model.env.reset()
+    _, rewards, _, infos = trained.model.env.step(np.tile([0, 3, 0], (8, 1)))
+    own = [info["throughput"] - TINY.price * info["cost"] for info in infos]
+    assert any(own)
+    assert rewards * trained.scales.reward(TINY.price) == pytest.approx(own)
 
 
 def test_a_resumed_run_keeps_it(tmp_path):
