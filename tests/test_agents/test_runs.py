@@ -104,14 +104,14 @@ def test_the_multiplier_follows_the_cost_and_ignores_the_price():
             {"interference_limit": 1},
         )
     )
-    nine_updates = 9 * 0.3 * tight.record.scales.price
-    assert tight.record.curve[-1].multiplier == pytest.approx(nine_updates)
+    first, *_, last = (point.multiplier for point in tight.record.curve)
+    assert last / first == pytest.approx(1.075**9)  # nine updates at the largest step
     assert slack.record.curve[-1].multiplier == 0
     assert weights(tight).tolist() == weights(priced).tolist()
 
 
 def test_a_constrained_run_over_its_limit_says_so(tmp_path):
-    settings = SMALL_NET | {"multiplier_rate": 0, "rewards": "expected"}
+    settings = SMALL_NET | {"learning_rate": 0, "rewards": "expected"}
     tight = TINY.replace(interference_limit=1e-4)
     with pytest.warns(UserWarning, match="times its limit of 0.0001") as caught:
         run = train("ppo-lagrangian", tight, hyperparameters=settings, out=tmp_path)
@@ -122,11 +122,11 @@ def test_a_constrained_run_over_its_limit_says_so(tmp_path):
     assert train("ppo", tight, hyperparameters=SMALL_NET).note is None
 
 
-@pytest.mark.parametrize(("times_the_limit", "noted"), [(1.03, False), (1.07, True)])
+@pytest.mark.parametrize(("times_the_limit", "noted"), [(1.04, False), (1.07, True)])
 def test_a_close_call_is_judged_by_a_longer_simulation(monkeypatch, times_the_limit, noted):
-    monkeypatch.setattr(runs, "_CURVE_USER_SLOTS", 12_000)
+    monkeypatch.setattr(runs, "_CURVE_USER_SLOTS", 48_000)
     monkeypatch.setattr(runs, "_CURVE_POINTS", 1)
-    settings = SMALL_NET | {"multiplier_rate": 0, "rewards": "expected", "steps": 160}
+    settings = SMALL_NET | {"learning_rate": 0, "rewards": "expected", "steps": 160}
     loose = train("ppo-lagrangian", TINY.replace(interference_limit=9), hyperparameters=settings)
     limit = evaluate(loose.policy, TINY).interference / times_the_limit
     with warnings.catch_warnings(record=True) as caught:

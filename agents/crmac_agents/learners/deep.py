@@ -29,7 +29,7 @@ from crmac_agents.learners.network import HistoryNetwork, NetworkPolicy, spread
 from crmac_agents.learners.policy_file import TrainedPolicy
 from crmac_agents.learners.priced_env import PricedEnv
 from crmac_agents.learners.reward_model import USUAL_WAIT, RewardModel
-from crmac_agents.learners.scales import measure_scales
+from crmac_agents.learners.scales import play_at_random, scales_of
 from crmac_agents.learners.shared_network import user_features
 from crmac_agents.learners.shared_policy import SharedPolicy
 from crmac_agents.learners.sizes import checked_widths, require_memory
@@ -98,7 +98,8 @@ class DeepLearner(Learner):
             network["entries"] = user_features(self.problem, self._history.slots)
         modelling = settings["history"], settings["reward_model_wait"]
         modelled = settings["rewards"] == "sampled" and settings["reward_model"]
-        self.scales = measure_scales(scenario, seed, constrained=self.multiplier is not None)
+        self.random_play = play_at_random(scenario, seed)
+        self.scales = scales_of(self.random_play, scenario, constrained=self.multiplier is not None)
         try:
             with self._running():
                 self.reward_model = (

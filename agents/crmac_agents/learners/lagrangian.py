@@ -1,16 +1,43 @@
 """PPO-Lagrangian: PPO on throughput less a learned price on `info["cost"]`."""
 
-from crmac_agents.learners.deep import PpoLearner
+from typing import Any
 
-# Both are multipliers in the learner's scale.
+import numpy as np
+
+from crmac_agents.learners.deep import PpoLearner
+from crmac_gym import Scenario
+
+# These are multipliers in the learner's scale.
 _RELATIVE_STEPS_FROM = 4  # steps are even below it, so that the multiplier can leave and reach 0
+_HIGHEST_START = 20
 _HIGHEST = 1e6  # a limit may be out of reach, and by here float32 rewards hold only the cost
 
 
 class LagrangianLearner(PpoLearner):
-    """Ignores the scenario's price, as on `CRMAC-Constrained-v0`. Its multiplier starts at 0."""
+    """Ignores the scenario's price, as on `CRMAC-Constrained-v0`."""
 
     multiplier: float = 0.0
+
+    def __init__(self, scenario: Scenario, settings: dict[str, Any], seed: int) -> None:
+        super().__init__(scenario, settings, seed)
+        self.multiplier = self._first_multiplier()
+
+    def _first_multiplier(self) -> float:
+        """A guess at the shadow price, which grows with how far random play is over the limit.
+
+        A policy that first meets too low a price stops trying slots in which nobody senses. It
+        cannot find them again, because one user who drops out alone makes detection worse.
+        """
+        assert self.scales is not None
+        throughput = float(np.abs(self.random_play.throughputs).mean())
+        cost, limit = float(self.random_play.costs.mean()), self.scenario.interference_limit
+        if cost <= limit:
+            return 0.0
+        highest = _HIGHEST_START * self.scales.price
+        if limit == 0:
+            return highest
+        # With diminishing returns, the shadow price is below throughput / limit.
+        return min(throughput / 2 * (1 / limit - 1 / cost), highest)
 
     def before_rollout(self) -> None:
         """One step of dual ascent on the last rollout's relative excess over the limit."""

@@ -49,14 +49,21 @@ class Scales(BaseModel):
         return max(self.throughput, price * self.cost / _HIGH_SCALED_PRICE)
 
 
-def measure_scales(scenario: Scenario, seed: int, constrained: bool) -> Scales:
+class RandomPlay(NamedTuple):
+    """The sampled outcomes of slots in which every action was drawn uniformly."""
+
+    throughputs: Floats
+    costs: Floats
+
+
+def scales_of(play: RandomPlay, scenario: Scenario, constrained: bool) -> Scales:
     """The scales that random play shows.
 
     A constrained learner heeds the scenario's limit and any other its price, so only that one is
     sure to be in the user's units. It gives the scale of a quantity that is never seen. If it is 0
     too, then nothing tells the units, and the scale is 1.
     """
-    throughputs, costs = np.abs(_play_at_random(scenario, seed))
+    throughputs, costs = np.abs(play.throughputs), np.abs(play.costs)
     throughput = float(throughputs.mean()) / _TUNED_FOR.throughput
     cost = float(costs.mean()) / _TUNED_FOR.cost
     if constrained:
@@ -69,8 +76,8 @@ def measure_scales(scenario: Scenario, seed: int, constrained: bool) -> Scales:
     return Scales(throughput=throughput, cost=cost, nonzero_cost=nonzero)
 
 
-def _play_at_random(scenario: Scenario, seed: int) -> Floats:
-    """The sampled throughput and cost of uniformly random actions, by [quantity, slot]."""
+def play_at_random(scenario: Scenario, seed: int) -> RandomPlay:
+    """Play rounds of random actions until both throughput and cost have been seen often enough."""
     horizon = min(scenario.horizon, _LONGEST_EPISODE)
     problem = with_horizon(Problem(scenario), horizon)
     envs, choices = Batch(problem, _SLOTS_PER_ROUND // horizon), problem.action_codec.choices.sizes
@@ -85,4 +92,4 @@ def _play_at_random(scenario: Scenario, seed: int) -> Floats:
         played = np.concatenate(slots, axis=1)
         if np.count_nonzero(played, axis=1).min() >= _ENOUGH_NONZERO:
             break
-    return played
+    return RandomPlay(*played)

@@ -42,7 +42,7 @@ def test_on_a_continuing_task_the_multiplier_moves_after_each_rollout():
         "ppo-lagrangian", ENDLESS.replace(horizon=500, interference_limit=0), steps=480
     )
     trained.learn(lambda: None)
-    assert trained.multiplier == pytest.approx(2 * 0.3 * trained.scales.price)
+    assert trained.multiplier == pytest.approx(20 * 1.075**2 * trained.scales.price)
 
 
 @pytest.mark.parametrize("reward_model", [True, False])

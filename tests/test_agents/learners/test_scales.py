@@ -3,7 +3,8 @@ import pytest
 
 from cases import HIDDEN, TINY
 from crmac_agents.learners import hyperparameters, learner_class
-from crmac_agents.learners.scales import measure_scales
+from crmac_agents.learners.scales import play_at_random, scales_of
+from crmac_baselines import solve_constrained
 from crmac_gym import Scenario
 
 QUICK = {"n_envs": 4, "net_arch": [8], "batch_size": 40, "steps": 240}
@@ -27,6 +28,10 @@ def trained(name, scenario, **changes):
     learner = learner_class(name)(scenario, hyperparameters(name, settings), 0)
     learner.learn(lambda: None)
     return learner
+
+
+def measure_scales(scenario, constrained=False):
+    return scales_of(play_at_random(scenario, seed=0), scenario, constrained)
 
 
 def weights(learner):
@@ -85,26 +90,36 @@ def test_post_decision_learns_the_same_values_in_any_units(throughput, cost):
 def test_scales_follow_the_units_of_unusual_quantities(formulas, priced):
     def scales(throughput, cost):
         scenario = in_units(TINY, throughput, cost, **formulas)
-        found = measure_scales(scenario, seed=0, constrained=not priced)
+        found = measure_scales(scenario, constrained=not priced)
         return found.throughput / throughput, found.cost / cost, found.nonzero_cost / cost
 
     assert scales(1e6, 1e-9) == pytest.approx(scales(1, 1))
 
 
 def test_the_scales_of_the_scenario_that_was_tuned_on_are_about_one():
-    scales = measure_scales(Scenario(), seed=0, constrained=False)
+    scales = measure_scales(Scenario())
     assert list(scales.model_dump().values()) == pytest.approx([1, 1, 1], rel=0.15)
 
 
 def test_a_rare_and_large_cost_does_not_shrink_the_rewards():
-    common, rare = (measure_scales(TINY.replace(pu_activity=x), 0, False) for x in (0.5, 0.002))
+    common, rare = (measure_scales(TINY.replace(pu_activity=x)) for x in (0.5, 0.002))
     assert rare.nonzero_cost > 100 * common.nonzero_cost  # the cost is given that the PU is active
     assert rare.reward(TINY.price) == rare.throughput
 
 
+def test_the_multiplier_starts_near_the_shadow_price():
+    def start(scenario):
+        name = "ppo-lagrangian"
+        return learner_class(name)(scenario, hyperparameters(name, QUICK), 0).multiplier
+
+    tight = in_units(TINY.replace(interference_limit=0.004), 1e6, 1e-3)
+    assert 0.5 < start(tight) / solve_constrained(tight).price < 2
+    assert start(TINY.replace(interference_limit=1)) == 0
+
+
 def test_the_multiplier_reaches_a_high_price_in_few_steps_and_stays_finite():
     learner = trained("ppo-lagrangian", TINY.replace(interference_limit=0), steps=80)
-    env, multipliers = learner.priced_env, []
+    env, multipliers, learner.multiplier = learner.priced_env, [], 0.0
     for _ in range(400):
         env.slots_played, env.total_cost = 3, 3.0
         learner.before_rollout()
