@@ -1,4 +1,4 @@
-"""Training runs, and the folders that keep them."""
+"""Trains a packaged learner, keeps the run in a folder, and loads or resumes it from there."""
 
 import contextlib
 import importlib.metadata
@@ -14,7 +14,7 @@ from pydantic import BaseModel
 
 from crmac_agents import learners
 from crmac_agents.folders import holds_files, sole_use
-from crmac_agents.learners.base import Learner
+from crmac_agents.learners.base import Learner, Settings
 from crmac_agents.learners.policy_file import TrainedPolicy, load_policy, save_policy
 from crmac_agents.learners.scales import Scales
 from crmac_baselines.api.preparing import policy_on_problem
@@ -54,9 +54,11 @@ class CurvePoint(BaseModel):
 
 
 class RunRecord(BaseModel):
+    """What `run.json` holds: how a run was set up, how far it got, and its learning curve."""
+
     learner: str
     scenario: dict[str, Any]
-    hyperparameters: dict[str, Any]
+    hyperparameters: Settings
     seed: int
     versions: dict[str, str]
     steps: int = 0
@@ -90,6 +92,8 @@ class RunRecord(BaseModel):
 
 @dataclass(frozen=True)
 class Run:
+    """A training run: its record, and its policy at the last saved step."""
+
     record: RunRecord
     policy: TrainedPolicy
 
@@ -123,8 +127,9 @@ def train(
         raise ValueError("The packaged learners train on quantised scenarios only.")
     if resolved.episodes:
         raise ValueError(
-            "The packaged learners train on a scenario's laws, not on an env's episodes=[...]. "
-            "Fit the scenario with Scenario.fit, or train your own agent on that env."
+            "The packaged learners train on a scenario's distributions, not on an env's "
+            "episodes=[...]. Fit the scenario with Scenario.fit, or train your own agent on "
+            "that env."
         )
     if folder is not None and not overwrite:
         _require_empty(folder)
@@ -192,6 +197,8 @@ def _require_empty(folder: Path) -> None:
 
 
 class _Training:
+    """Drives one learner, and measures and saves it at each point of its learning curve."""
+
     def __init__(self, record: RunRecord, folder: Path | None) -> None:
         self._record, self._folder = record, folder
         self._scenario = Scenario.from_dict(record.scenario)
@@ -206,11 +213,8 @@ class _Training:
 
             def report() -> None:
                 progress.advance(self.learner.steps - record.steps)
-                record.steps, interval = self.learner.steps, total / _CURVE_POINTS
-                if (
-                    not record.curve
-                    or record.steps // interval > record.curve[-1].steps // interval
-                ):
+                record.steps = self.learner.steps
+                if self._point_is_due():
                     self._checkpoint()
 
             try:
@@ -220,6 +224,13 @@ class _Training:
                 raise
             progress.advance(total - record.steps)
         return self._checkpoint(final=True)
+
+    def _point_is_due(self) -> bool:
+        record = self._record
+        if not record.curve:
+            return True
+        interval: float = record.hyperparameters["steps"] / _CURVE_POINTS
+        return record.steps // interval > record.curve[-1].steps // interval
 
     def _checkpoint(self, final: bool = False) -> Run:
         record, policy = self._record, self.learner.policy()

@@ -1,12 +1,12 @@
-"""The learners by name, and their hyperparameters."""
+"""The registry of packaged learners: finds each one's class and hyperparameters by its name."""
 
 import importlib
 import importlib.util
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from crmac_agents.learners.base import Learner
+from crmac_agents.learners.base import Learner, Settings
 from crmac_agents.learners.overrides import checked_value
 from crmac_gym.envs.problem import FORMS
 from crmac_gym.support.inputs import choose, known_keys, plain
@@ -16,6 +16,8 @@ TRAIN_EXTRA_ADVICE = 'Training needs the train extra: run pip install ".[train]"
 
 
 class LearnerKind(NamedTuple):
+    """What is known of a learner without importing it, which may need torch."""
+
     module: str
     class_name: str
     label: str
@@ -25,9 +27,9 @@ class LearnerKind(NamedTuple):
 
 
 LEARNERS = {
-    "ppo": LearnerKind("deep", "PpoLearner", "model-free"),
-    "dqn": LearnerKind("deep", "DqnLearner", "model-free"),
-    "sac": LearnerKind("deep", "SacLearner", "model-free"),
+    "ppo": LearnerKind("ppo", "PpoLearner", "model-free"),
+    "dqn": LearnerKind("off_policy", "DqnLearner", "model-free"),
+    "sac": LearnerKind("off_policy", "SacLearner", "model-free"),
     "ppo-lagrangian": LearnerKind(
         "lagrangian", "LagrangianLearner", "model-free", constrained=True
     ),
@@ -39,6 +41,7 @@ LEARNERS = {
 
 
 def can_train() -> bool:
+    """Whether the `train` extra, which the deep learners need, is installed."""
     return importlib.util.find_spec("stable_baselines3") is not None
 
 
@@ -52,7 +55,7 @@ def learner_class(name: str) -> type[Learner]:
     return found
 
 
-def hyperparameters(name: str, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
+def hyperparameters(name: str, overrides: Mapping[str, object] | None = None) -> Settings:
     """The packaged settings of a learner, with some changed."""
     path = Path(__file__).parent / "settings" / f"{choose('learner', name, LEARNERS)}.toml"
     settings = read_settings(path)

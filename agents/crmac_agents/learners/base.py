@@ -1,15 +1,17 @@
-"""What every learner offers to a run."""
+"""The interface that a training run needs from every learner."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from crmac_agents.learners.policy_file import TrainedPolicy
 from crmac_agents.learners.scales import Scales
 from crmac_agents.learners.sizes import require_memory
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
+
+Settings: TypeAlias = dict[str, Any]  # hyperparameters by name, as TOML and JSON hold them
 
 MODEL_FILE = "model.zip"
 UNUSED_BY_CREDIT = ("clip_range_vf", "normalize_advantage", "target_kl")  # of PPO's settings
@@ -21,7 +23,7 @@ class Learner(ABC):
     multiplier: float | None = None  # the price on interference, if it learns one
     scales: Scales | None = None  # None if it works in the user's units
 
-    def __init__(self, scenario: Scenario, settings: dict[str, Any], seed: int) -> None:
+    def __init__(self, scenario: Scenario, settings: Settings, seed: int) -> None:
         self.scenario, self.settings, self.seed = scenario, settings, seed
         self.steps = 0
         if "n_envs" in settings:
@@ -46,6 +48,6 @@ class Learner(ABC):
         """Take up a stopped run, whose `steps`, `multiplier` and `scales` have been set."""
 
     @classmethod
-    def further_settings(cls) -> dict[str, Any]:
+    def further_settings(cls) -> Settings:
         """Hyperparameters that a user may set beyond the packaged ones, with their defaults."""
         return {}

@@ -1,6 +1,6 @@
-"""PPO in which each user's choice, and τ, is credited with the difference that it made.
+"""PPO with difference rewards: τ and each user's choice are credited with their own effect.
 
-Among many users, one's choice is a small part of the shared reward and is lost in the others'.
+Among many users, one user's choice is a small part of the shared reward, and the others' hide it.
 """
 
 from collections.abc import Callable
@@ -11,6 +11,7 @@ import torch
 from stable_baselines3 import PPO
 from torch import Tensor
 
+from crmac_agents.learners.shared_policy import BatchedMultiCategorical
 from crmac_gym.support.arrays import Array
 
 # Without this further weight on its entropy, τ settles on one value before the users have learned
@@ -19,69 +20,83 @@ _TAU_ENTROPY = 150
 
 
 class CreditedPPO(PPO):
-    """It needs a `SharedPolicy`, and a saved one is an ordinary `PPO`."""
+    """PPO with one advantage for each axis of the action. A saved one is an ordinary `PPO`.
+
+    Args:
+        mean_reward: The learned mean reward of each observation and action in a batch.
+        batteries: Where the batteries lie in an observation.
+        **arguments: PPO's own. The policy must be a `SharedPolicy`.
+    """
 
     def __init__(
-        self, *arguments: Any, mean_reward: Callable[[Array, Array], Array], **keywords: Any
+        self, mean_reward: Callable[[Array, Array], Array], batteries: slice, **arguments: Any
     ) -> None:
-        super().__init__(*arguments, **keywords)
-        self.mean_reward = mean_reward  # of observations and actions, as learned
+        super().__init__(**arguments)
+        self.mean_reward, self.batteries = mean_reward, batteries
 
     def train(self) -> None:
         self.policy.set_training_mode(True)
         self._update_learning_rate(self.policy.optimizer)
         rollout = self.rollout_buffer
-        seen, actions = (
-            torch.as_tensor(x).flatten(0, 1) for x in (rollout.observations, rollout.actions)
-        )
-        returns, clip = torch.as_tensor(rollout.returns).ravel(), self._clip()
+        observations = torch.as_tensor(rollout.observations).flatten(0, 1)
+        actions = torch.as_tensor(rollout.actions).flatten(0, 1)
+        returns = torch.as_tensor(rollout.returns).ravel()
+        assert callable(self.clip_range)
+        clip = self.clip_range(self._current_progress_remaining)
+
         with torch.no_grad():
-            law: Any = self.policy.get_distribution(seen)
-            before, others = law.log_probs(actions), law.sample()
-        credit = self._in_this_slot(seen.numpy(), actions.long().numpy(), others.numpy())
+            distribution = self.policy.get_distribution(observations)
+            assert isinstance(distribution, BatchedMultiCategorical)
+            old_log_probs, redrawn = distribution.log_probs(actions), distribution.sample()
+        credit = self._in_this_slot(observations.numpy(), actions.long().numpy(), redrawn.numpy())
         credit += self.gamma * self._in_batteries()
         credit /= credit.std() + 1e-8
+
         for _ in range(self.n_epochs):
-            for rows in torch.split(torch.randperm(len(seen)), self.batch_size):
-                values, _, entropy = self.policy.evaluate_actions(seen[rows], actions[rows])
-                ratios = (law.log_probs(actions[rows]) - before[:, rows]).exp()
-                gains = ratios * credit[:, rows], ratios.clamp(1 - clip, 1 + clip) * credit[:, rows]
+            for rows in torch.split(torch.randperm(len(observations)), self.batch_size):
+                # This also points `distribution`, which the policy reuses, at these rows.
+                values, _, entropy = self.policy.evaluate_actions(observations[rows], actions[rows])
+                ratios = (distribution.log_probs(actions[rows]) - old_log_probs[:, rows]).exp()
+                unclipped = ratios * credit[:, rows]
+                clipped = ratios.clamp(1 - clip, 1 + clip) * credit[:, rows]
                 assert entropy is not None
-                entropy = entropy + _TAU_ENTROPY * law.first_entropy()
-                loss = -torch.minimum(*gains).sum(0).mean() - self.ent_coef * entropy.mean()
+                entropy = entropy + _TAU_ENTROPY * distribution.first_entropy()
+                surrogate = torch.minimum(unclipped, clipped).sum(0).mean()
+                loss = -surrogate - self.ent_coef * entropy.mean()
                 loss += self.vf_coef * (values.ravel() - returns[rows]).square().mean()
-                self.policy.optimizer.zero_grad()
-                torch.autograd.backward(loss)
-                for network in (self.policy.action_net, self.policy.value_net):
-                    torch.nn.utils.clip_grad_norm_(network.parameters(), self.max_grad_norm)
-                self.policy.optimizer.step()
+                self._descend(loss)
 
-    def _clip(self) -> float:
-        schedule: Any = self.clip_range
-        return float(schedule(self._current_progress_remaining))
+    def _descend(self, loss: Tensor) -> None:
+        self.policy.optimizer.zero_grad()
+        torch.autograd.backward(loss)
+        for network in (self.policy.action_net, self.policy.value_net):
+            torch.nn.utils.clip_grad_norm_(network.parameters(), self.max_grad_norm)
+        self.policy.optimizer.step()
 
-    def _in_this_slot(self, seen: Array, actions: Array, others: Array) -> Tensor:
+    def _in_this_slot(self, observations: Array, actions: Array, redrawn: Array) -> Tensor:
         """By [axis, step]: the mean reward, less that with another draw on this axis alone."""
-        credit, earned = np.zeros(actions.T.shape, np.float32), self.mean_reward(seen, actions)
-        for axis, own in enumerate(credit):
-            rows = np.flatnonzero(others[:, axis] != actions[:, axis])
-            changed = actions[rows]
-            changed[:, axis] = others[rows, axis]
-            own[rows] = earned[rows] - self.mean_reward(seen[rows], changed) if len(rows) else 0
+        credit = np.zeros(actions.T.shape, np.float32)
+        earned = self.mean_reward(observations, actions)
+        for axis in range(len(credit)):
+            rows = np.flatnonzero(redrawn[:, axis] != actions[:, axis])
+            if len(rows):
+                changed = actions[rows]
+                changed[:, axis] = redrawn[rows, axis]
+                credit[axis, rows] = earned[rows] - self.mean_reward(observations[rows], changed)
         return torch.from_numpy(credit)
 
     def _in_batteries(self) -> Tensor:
-        """By [axis, step]: each battery's change, at the critic's slope. τ answers for them all."""
-        rollout, users = self.rollout_buffer, self.rollout_buffer.action_dim - 1
+        """By [axis, step]: each battery's change, at the critic's slope. τ gets their sum."""
+        rollout = self.rollout_buffer
         now = torch.as_tensor(rollout.observations)
         after = torch.cat([now[1:], torch.as_tensor(self._last_obs)[None]]).requires_grad_()
         ends = np.vstack([rollout.episode_starts[1:], np.asarray(self._last_episode_starts)])
-        (slopes,) = torch.autograd.grad(
-            self.policy.predict_values(after.flatten(0, 1)).sum(), after
-        )
-        worth = (slopes * (after.detach() - now))[..., 1 + 2 * users : 1 + 3 * users]
-        own = (worth * torch.as_tensor(ends == 0)[..., None]).flatten(0, 1).T
-        return torch.cat([own.sum(0, keepdim=True), own])
+        values = self.policy.predict_values(after.flatten(0, 1))
+        (slopes,) = torch.autograd.grad(values.sum(), after)
+        worth = (slopes * (after.detach() - now))[..., self.batteries]
+        goes_on = torch.as_tensor(ends == 0)[..., None]
+        by_user = torch.where(goes_on, worth, 0).flatten(0, 1).T
+        return torch.cat([by_user.sum(0, keepdim=True), by_user])
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "mean_reward"]
+        return [*super()._excluded_save_params(), "mean_reward", "batteries"]

@@ -1,12 +1,12 @@
-"""IPPO: each user is one of PPO's envs, and all share one network."""
+"""The `ippo` learner, independent PPO: each user is one of PPO's envs, and all share a network."""
 
 import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from crmac_agents.learners.deep import PpoLearner
 from crmac_agents.learners.network import TeamNetwork, with_identity
+from crmac_agents.learners.ppo import PpoLearner
 from crmac_gym.spaces.team import TeamCodec
 from crmac_gym.support.arrays import Array
 
@@ -16,7 +16,7 @@ class IppoLearner(PpoLearner):
 
     def make_env(self) -> VecEnv:
         if self.settings["history"]:
-            raise ValueError("history tells who took part, which a team's user cannot see.")
+            raise ValueError("history tells which users sensed, which a team's user cannot see.")
         return _RowPerUser(super().make_env(), TeamCodec(self.scenario))
 
     def policy(self) -> TeamNetwork:
@@ -32,8 +32,8 @@ class _RowPerUser(VecEnvWrapper):
 
     def __init__(self, venv: VecEnv, codec: TeamCodec) -> None:
         self._codec, (self._users, entries) = codec, codec.entries.shape
-        seen = spaces.Box(0, 1, (entries + self._users,), np.float32)
-        super().__init__(venv, seen, spaces.MultiDiscrete(list(codec.grid.sizes)))
+        observed = spaces.Box(0, 1, (entries + self._users,), np.float32)
+        super().__init__(venv, observed, spaces.MultiDiscrete(list(codec.grid.sizes)))
         self.num_envs = venv.num_envs * self._users
 
     def reset(self) -> Array:

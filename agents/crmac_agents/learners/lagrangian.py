@@ -1,10 +1,9 @@
 """PPO-Lagrangian: PPO on throughput less a learned price on `info["cost"]`."""
 
-from typing import Any
-
 import numpy as np
 
-from crmac_agents.learners.deep import PpoLearner
+from crmac_agents.learners.base import Settings
+from crmac_agents.learners.ppo import PpoLearner
 from crmac_gym import Scenario
 
 # These are multipliers in the learner's scale.
@@ -18,7 +17,7 @@ class LagrangianLearner(PpoLearner):
 
     multiplier: float = 0.0
 
-    def __init__(self, scenario: Scenario, settings: dict[str, Any], seed: int) -> None:
+    def __init__(self, scenario: Scenario, settings: Settings, seed: int) -> None:
         super().__init__(scenario, settings, seed)
         self.multiplier = self._first_multiplier()
 

@@ -1,9 +1,11 @@
-"""A trained network as plain weights, which NumPy runs without torch."""
+"""Trained policy networks as plain weights, which NumPy runs without torch."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from crmac_baselines.policy import starting
 from crmac_gym.envs.history import History, with_history
@@ -14,19 +16,32 @@ from crmac_gym.spaces.states import stages
 from crmac_gym.spaces.team import TeamCodec
 from crmac_gym.support.arrays import Array
 
+if TYPE_CHECKING:
+    from torch import Tensor
+
+ValuesT = TypeVar("ValuesT", Array, "Tensor")
+
 ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "tanh": np.tanh,
     "relu": lambda values: np.maximum(values, 0),
 }
 
 
-def spread(observations: Any, library: Any = np) -> Any:
+class Layer(NamedTuple):
+    """One layer of a perceptron, which computes `inputs @ weights + bias`."""
+
+    weights: Array
+    bias: Array
+
+
+def spread(observations: ValuesT, library: ModuleType = np) -> ValuesT:
     """The networks' fixed first layer, in NumPy or torch. Stored policies depend on it.
 
     Most gains lie near 0 on the observation's scale, and a logarithm tells them apart.
     """
     features = [3 * observations - 1.5, library.log(observations + 0.05) + 1.2]
-    return library.concatenate(features, axis=-1)
+    joined: ValuesT = library.concatenate(features, axis=-1)
+    return joined
 
 
 def with_identity(local: Array, users: Array, count: int) -> Array:
@@ -34,9 +49,7 @@ def with_identity(local: Array, users: Array, count: int) -> Array:
     return np.concatenate([local, np.eye(count, dtype=np.float32)[users]], axis=-1)
 
 
-def _outputs(
-    layers: Sequence[tuple[Array, Array]], activate: Callable[[Array], Array], inputs: Array
-) -> Array:
+def _outputs(layers: Sequence[Layer], activate: Callable[[Array], Array], inputs: Array) -> Array:
     values = spread(inputs)
     for weights, bias in layers[:-1]:
         values = activate(values @ weights + bias)
@@ -46,9 +59,7 @@ def _outputs(
 class NetworkPolicy:
     """A multilayer perceptron on box observations that takes its most likely action."""
 
-    def __init__(
-        self, problem: Problem, layers: Sequence[tuple[Array, Array]], activation: str
-    ) -> None:
+    def __init__(self, problem: Problem, layers: Sequence[Layer], activation: str) -> None:
         self.problem, self.layers, self.activation = problem, list(layers), activation
         self.observation_space = problem.observation_codec.space()
         self.action_space = problem.action_codec.space()
@@ -56,16 +67,16 @@ class NetworkPolicy:
 
     def predict(
         self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
+        observation: ArrayLike,
+        state: ArrayLike | None = None,
+        episode_start: ArrayLike | None = None,
         deterministic: bool = True,
-    ) -> tuple[Array, Any]:
+    ) -> tuple[Array, Array | None]:
         """Actions for one observation or a batch, with Stable-Baselines3's signature."""
         actions = self._actions(self._batch(observation))
         return (actions[0, ...] if np.ndim(observation) == 1 else actions), None
 
-    def _batch(self, observation: Any) -> Array:
+    def _batch(self, observation: ArrayLike) -> Array:
         batch = np.atleast_2d(np.asarray(observation, dtype=np.float32))
         shape = len(batch), *self.problem.observation_codec.grid.shape
         return as_batch("observation", batch, shape)
@@ -76,28 +87,28 @@ class NetworkPolicy:
             return np.asarray(np.tanh(outputs))
         if self.problem.actions == "discrete":
             return np.asarray(outputs.argmax(axis=1))
-        return _likeliest(outputs, self.problem.action_codec.grid.sizes)
+        return _most_likely(outputs, self.problem.action_codec.grid.sizes)
 
 
 class HistoryNetwork(NetworkPolicy):
     """A network that was trained behind `SlotHistory`, and plays the plain env with a hidden PU.
 
-    Its `state` is two histories for each env: if the next verdict is not busy, and if it is.
+    Its `state` is two histories for each env: if the next sensing decision is idle, and if busy.
     """
 
     def __init__(
-        self, problem: Problem, layers: Sequence[tuple[Array, Array]], activation: str, slots: int
+        self, problem: Problem, layers: Sequence[Layer], activation: str, slots: int
     ) -> None:
         super().__init__(problem, layers, activation)
         self.history = History(problem.scenario, slots)
 
     def predict(
         self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
+        observation: ArrayLike,
+        state: ArrayLike | None = None,
+        episode_start: ArrayLike | None = None,
         deterministic: bool = True,
-    ) -> tuple[Array, Any]:
+    ) -> tuple[Array, Array | None]:
         """Actions and the next `state`, which the next call needs, as for a recurrent model."""
         problem, batch = self.problem, self._batch(observation)
         states, count = problem.observation_codec.decode(batch, len(batch)), len(batch)
@@ -109,25 +120,23 @@ class HistoryNetwork(NetworkPolicy):
             )
         rows = self.history.blank(count)
         if state is not None:
-            busy = np.rint(states.memory[:, -1]) == BUSY
-            rows[~starts] = np.asarray(state)[np.arange(count), 1 * busy][~starts]
+            busy = np.rint(states.rows[:, problem.layout.pu.start]) == BUSY
+            rows[~starts] = np.asarray(state)[np.arange(count), busy.astype(int)][~starts]
         actions = self._actions(with_history(batch, rows))
         choices = problem.action_codec.decode(actions, (count,))
         tau = choices[:, 0]
-        part = takes_part(
+        active = takes_part(
             choices[:, 1:], np.rint(states.battery), problem.action_table.sensing[tau, None]
         )
         tau_ms = np.array(problem.scenario.sensing_times_ms)[tau]
-        ahead = [self.history.after(rows, tau_ms, part, np.full(count, x)) for x in range(2)]
+        ahead = [self.history.after(rows, tau_ms, active, np.full(count, x)) for x in range(2)]
         return (actions[0, ...] if np.ndim(observation) == 1 else actions), np.stack(ahead, axis=1)
 
 
 class TeamNetwork(dict[str, "_Teammate"]):
     """One perceptron that all users share, as a mapping from agent to local policy."""
 
-    def __init__(
-        self, problem: Problem, layers: Sequence[tuple[Array, Array]], activation: str
-    ) -> None:
+    def __init__(self, problem: Problem, layers: Sequence[Layer], activation: str) -> None:
         self.problem, self.layers, self.activation = problem, list(layers), activation
         codec = TeamCodec(problem.scenario)
         super().__init__(
@@ -141,7 +150,7 @@ class _Teammate:
         self,
         codec: TeamCodec,
         user: int,
-        layers: Sequence[tuple[Array, Array]],
+        layers: Sequence[Layer],
         activate: Callable[[Array], Array],
     ) -> None:
         self.observation_space, self.action_space = codec.observation_space(), codec.grid.space()
@@ -149,20 +158,22 @@ class _Teammate:
 
     def predict(
         self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
+        observation: ArrayLike,
+        state: ArrayLike | None = None,
+        episode_start: ArrayLike | None = None,
         deterministic: bool = True,
     ) -> tuple[Array, None]:
-        """The likeliest τ and the likeliest u, for one observation or a batch."""
+        """The most likely τ and the most likely u, for one observation or a batch."""
         (users, entries), grid = self._codec.entries.shape, self._codec.grid
         batch = np.atleast_2d(np.asarray(observation, dtype=np.float32))
         batch = as_batch("observation", batch, (len(batch), entries))
         inputs = with_identity(batch, np.full(len(batch), self._user), users)
-        actions = grid.pack(_likeliest(_outputs(self._layers, self._activate, inputs), grid.sizes))
+        actions = grid.pack(
+            _most_likely(_outputs(self._layers, self._activate, inputs), grid.sizes)
+        )
         return (actions[0, ...] if np.ndim(observation) == 1 else actions), None
 
 
-def _likeliest(logits: Array, sizes: Sequence[int]) -> Array:
+def _most_likely(logits: Array, sizes: Sequence[int]) -> Array:
     axes = np.split(logits, np.cumsum(sizes[:-1]), axis=1)
     return np.column_stack([axis.argmax(axis=1) for axis in axes])

@@ -1,10 +1,10 @@
-"""Trained policies on disk: weights only, no pickle, readable without torch."""
+"""Writes and reads trained policies as `.npz` files of weights, with no pickle and no torch."""
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
-from crmac_agents.learners.network import HistoryNetwork, NetworkPolicy, TeamNetwork
+from crmac_agents.learners.network import HistoryNetwork, Layer, NetworkPolicy, TeamNetwork
 from crmac_baselines.policies.additive import AdditivePolicy
 from crmac_baselines.support.storage import FileFormat, PathLike
 from crmac_gym import Scenario
@@ -12,14 +12,14 @@ from crmac_gym.envs.problem import Problem
 from crmac_gym.scenario import as_stored
 
 POLICY_FORMAT = FileFormat("policy", 3)
-# Still written where they are enough
+# The oldest format that can hold a policy is written, so that older releases can read it.
 _CENTRAL_FORMAT, _TEAM_FORMAT = FileFormat("policy", 1), FileFormat("policy", 2)
 TrainedPolicy: TypeAlias = NetworkPolicy | TeamNetwork | AdditivePolicy
 
 
 def save_policy(policy: TrainedPolicy, path: PathLike) -> None:
     problem = policy.problem
-    header: dict[str, Any] = {
+    header: dict[str, object] = {
         "scenario": as_stored(problem.scenario.to_dict()),
         "actions": problem.actions,
     }
@@ -43,7 +43,9 @@ def load_policy(path: PathLike) -> TrainedPolicy:
         problem = Problem(Scenario.from_dict(header["scenario"]), actions=header["actions"])
         if "battery_values" in arrays:
             return AdditivePolicy(problem, np.array(arrays["battery_values"], dtype=np.float64))
-        layers = [(arrays[f"weights_{i}"], arrays[f"bias_{i}"]) for i in range(header["layers"])]
+        layers = [
+            Layer(arrays[f"weights_{i}"], arrays[f"bias_{i}"]) for i in range(header["layers"])
+        ]
         if "history" in header:
             return HistoryNetwork(problem, layers, header["activation"], header["history"])
         kind = TeamNetwork if header.get("team") else NetworkPolicy

@@ -2,17 +2,16 @@
 
 It knows the slot's rules, so it can pick the best action for given battery values. It learns those
 values, one function per battery and last harvest, from the gains and harvests that it has met.
-It reads neither their laws nor the exact solution.
+It reads neither their distributions nor the exact solution.
 """
 
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from crmac_agents.learners.base import Learner
+from crmac_agents.learners.base import Learner, Settings
 from crmac_agents.learners.policy_file import TrainedPolicy
 from crmac_baselines.policies.additive import AdditivePolicy, value_shape
 from crmac_gym import Scenario
@@ -26,7 +25,7 @@ _LONG_RUN_SLOTS = 20
 
 
 class PostDecisionLearner(Learner):
-    def __init__(self, scenario: Scenario, settings: dict[str, Any], seed: int) -> None:
+    def __init__(self, scenario: Scenario, settings: Settings, seed: int) -> None:
         super().__init__(scenario, settings, seed)
         table_rows = max(math.prod(value_shape(scenario)[:-1]), settings["n_envs"])
         if (gigabytes := 8 * table_rows * (scenario.capacity + 1) / 1e9) > 1:
@@ -44,7 +43,8 @@ class PostDecisionLearner(Learner):
             updates = self.steps // steps_per_update
             self._envs.start(self._envs.draw(np.random.default_rng([self.seed, 2, updates])))
             visited = [states for states, _ in self._policy.play(self._envs)]
-            visited += [self._envs.states] * self.scenario.continuing
+            if self.scenario.continuing:  # the last slot has a successor too
+                visited.append(self._envs.states)
             harvested = split_draws(self._envs.draws).harvest_uj  # all in the past by now
             self._update(visited, harvested, (1 + updates) ** -self.settings["step_size_decay"])
             self.steps += steps_per_update
@@ -61,7 +61,7 @@ class PostDecisionLearner(Learner):
         """Gains and harvests do not depend on the battery, so each one teaches every level."""
         policy, slots = self._policy, range(len(visited) - 1)
         if self.scenario.continuing:  # all slots teach one table, so a few of them are enough
-            slots = slots[:: -(-len(slots) // _LONG_RUN_SLOTS)]
+            slots = slots[:: math.ceil(len(slots) / _LONG_RUN_SLOTS)]
         for slot in reversed(slots):
             following = visited[slot + 1]
             before, after = map(policy.last_harvests, (visited[slot], following))

@@ -1,4 +1,7 @@
-"""The env as a deep learner meets it: at its own price, in its own scale, and with less noise."""
+"""The wrapper that computes a deep learner's rewards from each slot's throughput and cost.
+
+It applies the learner's price and scales, and its reward model if it has one.
+"""
 
 from typing import Protocol
 

@@ -1,8 +1,8 @@
-"""A slot's mean throughput and cost, learned from experience."""
+"""The reward model, which learns a slot's mean throughput and cost to take noise out of rewards."""
 
 import copy
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import torch
@@ -14,14 +14,25 @@ from crmac_gym.envs.history import History
 from crmac_gym.envs.problem import Problem
 from crmac_gym.support.arrays import Array
 
-_CHANCE_WIDTHS, _SIZE_WIDTHS = (16, 16), (32, 32)
+_PROBABILITY_WIDTHS, _SIZE_WIDTHS = (16, 16), (32, 32)
 _LEARNING_RATE, _BETAS = 0.015, (0.9, 0.99)
 _AVERAGED_SHARE = 1 / 6  # the weights that predict are a mean over about this share of the updates
-_SPARSITY = 1e-4  # the charge for each input that the chances use, which keeps noise out of them
+_SPARSITY = 1e-4  # the penalty on each input that the probabilities use, which keeps out noise
 _MEMORY = 2**21  # slots
 _CANDIDATES, _MOST_OF_A_KIND = 8192, 768
 _SHORTEST_WAIT, USUAL_WAIT = 64, 4096  # slots between updates
 _WAIT_GROWTH = 1 / 300  # so most updates come early, when there is most to learn
+
+
+class RewardModelState(TypedDict):
+    """A reward model as it is saved with a run. The remembered slots are not kept."""
+
+    network: dict[str, Tensor]
+    averaged: dict[str, Tensor]
+    optimiser: dict[str, Any]
+    slots: int
+    updates: int
+    seen: list[bool]  # absent from the oldest runs
 
 
 class RewardModel:
@@ -38,7 +49,7 @@ class RewardModel:
         self._longest_wait = longest_wait
         self._sizes = np.array(self._codec.choices.sizes)
         past = History(problem.scenario, history)
-        observed = len(problem.observation_codec.grid.sizes) + past.size
+        observed = problem.layout.width + past.size
         # After the observation's features, each choice comes as a number and then one-hot.
         self._edges = 2 * observed + np.cumsum([0, *(1 + self._sizes)])
         common, *own = (range(*pair) for pair in pairwise(self._edges))
@@ -87,8 +98,8 @@ class RewardModel:
         """Let the learning rate fall with the share of training that remains."""
         self._optimiser.param_groups[0]["lr"] = _LEARNING_RATE * remaining
 
-    def state(self) -> dict[str, Any]:
-        """What `restore` needs. The remembered slots are not kept."""
+    def state(self) -> RewardModelState:
+        """What `restore` needs."""
         return {
             "network": self._network.state_dict(),
             "averaged": self._averaged.state_dict(),
@@ -98,7 +109,7 @@ class RewardModel:
             "seen": self._seen.tolist(),
         }
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: RewardModelState) -> None:
         self._network.load_state_dict(state["network"])
         self._averaged.load_state_dict(state["averaged"])
         self._optimiser.load_state_dict(state["optimiser"])
@@ -138,14 +149,15 @@ class RewardModel:
 
 
 class _Hurdle(nn.Module):
-    """An outcome that is often 0: its chance of being positive, and its mean size if it is.
+    """An outcome that is often 0: its probability of being positive, and its mean size if it is.
 
-    The chances hold most of the noise. In a network of their own, they leave the sizes precise.
+    The probabilities hold most of the noise. In their own network, they leave the sizes precise.
     """
 
     def __init__(self, entries: list[list[int]], outcomes: int) -> None:
         super().__init__()
-        self.chances = SharedNetwork(entries, _CHANCE_WIDTHS, nn.SiLU, common=outcomes)
+        # Saved reward models hold the probabilities' weights under this name.
+        self.chances = SharedNetwork(entries, _PROBABILITY_WIDTHS, nn.SiLU, common=outcomes)
         self.sizes = SharedNetwork(entries, _SIZE_WIDTHS, nn.SiLU, common=0, own=outcomes)
 
     def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
@@ -155,7 +167,7 @@ class _Hurdle(nn.Module):
 
     def loss(self, inputs: Tensor, outcomes: Tensor, weights: Tensor) -> Tensor:
         (log_odds, log_sizes), positive = self.forward(inputs), (outcomes > 0).float()
-        chance_loss = nn.functional.binary_cross_entropy_with_logits(
+        probability_loss = nn.functional.binary_cross_entropy_with_logits(
             log_odds, positive, weights, reduction="sum"
         )
         first = self.chances.layers[0]
@@ -163,5 +175,5 @@ class _Hurdle(nn.Module):
         # Poisson's loss is least at the mean. Dividing by the total frees it of units.
         size_losses = (weights * (positive * log_sizes.exp() - outcomes * log_sizes)).sum(0)
         totals = (weights * outcomes).sum(0).clamp(min=1e-12)
-        loss: Tensor = chance_loss + _SPARSITY * inputs_used + (size_losses / totals).sum()
+        loss: Tensor = probability_loss + _SPARSITY * inputs_used + (size_losses / totals).sum()
         return loss

@@ -1,4 +1,4 @@
-"""The typical sizes of throughput and cost, by which a deep learner is freed of their units."""
+"""Measures the typical throughput and cost, so that a deep learner can work in any units."""
 
 from typing import NamedTuple
 

@@ -6,9 +6,9 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
+from crmac_agents.learners.network import Layer
 from crmac_gym.envs.history import History
 from crmac_gym.envs.problem import Problem
-from crmac_gym.support.arrays import Array
 
 
 class SharedLayer(nn.Module):
@@ -68,7 +68,7 @@ class SharedNetwork(nn.Module):
         return self._collect(values)
 
     @torch.no_grad()
-    def plain_layers(self, inputs: int) -> list[tuple[Array, Array]]:
+    def plain_layers(self, inputs: int) -> list[Layer]:
         """The weights and biases of the ordinary perceptron that computes the same."""
         users = len(self._entries)
         layers = [list(layer.plain(users)) for layer in self.layers]
@@ -76,7 +76,7 @@ class SharedNetwork(nn.Module):
         layers[-1] = [
             self._collect(part.reshape(len(part), users, -1).transpose(0, 1)) for part in layers[-1]
         ]
-        return [(weights.numpy(), bias[0].numpy()) for weights, bias in layers]
+        return [Layer(weights.numpy(), bias[0].numpy()) for weights, bias in layers]
 
     def _collect(self, values: Tensor) -> Tensor:
         if self._common == values.shape[2]:
@@ -90,9 +90,10 @@ def user_features(problem: Problem, slots: int = 0) -> list[list[int]]:
 
     `slots` of history follow the observation.
     """
-    codec, history, features = problem.observation_codec, History(problem.scenario, slots), []
-    present, size = len(codec.grid.sizes), len(codec.grid.sizes) + history.size
-    for user in range(problem.scenario.n_users):
-        entries = [*codec.entries_of(user), *(present + x for x in history.entries_of(user))]
+    layout, history = problem.layout, History(problem.scenario, slots)
+    size, features = layout.width + history.size, []
+    for user in range(layout.users):
+        past = [layout.width + entry for entry in history.entries_of(user)]
+        entries = [*layout.seen_by(user), *past]
         features.append([*entries, *(size + entry for entry in entries)])
     return features

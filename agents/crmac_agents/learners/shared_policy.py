@@ -1,4 +1,4 @@
-"""PPO's actor and critic as networks shared between users."""
+"""A Stable-Baselines3 policy whose actor and critic give every user the same weights."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -20,7 +20,7 @@ class SharedPolicy(ActorCriticPolicy):
     """Saved models name this class, so it stays in this module."""
 
     action_net: SharedNetwork
-    value_net: Any  # a SharedNetwork too, where the parent has one linear layer
+    value_net: SharedNetwork  # type: ignore[assignment]  # the parent's is one linear layer
 
     def __init__(self, *arguments: Any, entries: Sequence[Sequence[int]], **keywords: Any) -> None:
         self._entries = entries
@@ -31,7 +31,7 @@ class SharedPolicy(ActorCriticPolicy):
         assert isinstance(self.net_arch, list)
         sizes = self.action_space.nvec.tolist()
         body = self._entries, self.net_arch, self.activation_fn
-        self.action_dist = _AllAxesAtOnce(sizes)
+        self.action_dist = BatchedMultiCategorical(sizes)
         self.mlp_extractor = MlpExtractor(self.features_dim, [], self.activation_fn, "cpu")
         self.action_net = SharedNetwork(*body, sizes[0], sizes[1]).start_orthogonal(0.01)
         self.value_net = SharedNetwork(*body, common=1).start_orthogonal(1)
@@ -43,37 +43,41 @@ class SharedPolicy(ActorCriticPolicy):
         return super()._get_constructor_parameters() | {"entries": self._entries}
 
 
-class _AllAxesAtOnce(MultiCategoricalDistribution):
-    """The same law as its parent's, several times faster: one softmax, with samples innermost."""
+class BatchedMultiCategorical(MultiCategoricalDistribution):
+    """Its parent's distribution, several times faster: one softmax, with samples innermost."""
 
     def __init__(self, action_dims: list[int]) -> None:
         super().__init__(action_dims)
         rows = torch.split(torch.arange(sum(action_dims)), action_dims)
         self._rows = nn.utils.rnn.pad_sequence(list(rows), batch_first=True, padding_value=-1)
 
-    def proba_distribution(self, action_logits: Tensor) -> "_AllAxesAtOnce":
+    def proba_distribution(self, action_logits: Tensor) -> "BatchedMultiCategorical":
         padded = nn.functional.pad(action_logits.T, (0, 0, 0, 1), value=_IMPOSSIBLE)
         rows = padded.index_select(0, self._rows.ravel() % len(padded))
         self._logits = rows.view(*self._rows.shape, -1)  # [axis, choice, sample]
-        self._log_chances = self._logits.log_softmax(1)
+        self._log_probs = self._logits.log_softmax(1)
         return self
 
     def log_prob(self, actions: Tensor) -> Tensor:
-        return self._log_chances.gather(1, actions.T[:, None].long()).sum((0, 1))
+        return self._log_probs.gather(1, actions.T[:, None].long()).sum((0, 1))
 
     def log_probs(self, actions: Tensor) -> Tensor:
         """By [axis, sample]."""
-        return self._log_chances.gather(1, actions.T[:, None].long())[:, 0]
+        return self._log_probs.gather(1, actions.T[:, None].long())[:, 0]
 
     def entropy(self) -> Tensor:
-        return -(self._logits.softmax(1) * self._log_chances).sum((0, 1))
+        return -(self._logits.softmax(1) * self._log_probs).sum((0, 1))
 
     def first_entropy(self) -> Tensor:
-        return -(self._logits[0].softmax(0) * self._log_chances[0]).sum(0)
+        """The entropy of the first axis, which is τ."""
+        return -(self._logits[0].softmax(0) * self._log_probs[0]).sum(0)
 
     def sample(self) -> Tensor:
         below = self._logits.softmax(1).cumsum(1)
         return (below < torch.rand_like(below[:, :1]) * below[:, -1:]).sum(1).T
 
     def mode(self) -> Tensor:
-        return self._log_chances.argmax(1).T
+        return self._log_probs.argmax(1).T
+
+
+_AllAxesAtOnce = BatchedMultiCategorical  # its name in policies that earlier releases pickled whole

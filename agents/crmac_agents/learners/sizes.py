@@ -1,9 +1,10 @@
-"""Refusing training settings that would not fit, before any memory is taken."""
+"""Checks that training settings fit in memory, before any is taken."""
 
 import math
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from itertools import pairwise
+from typing import NamedTuple
 
 from crmac_gym.envs.batch.batch import MAX_BATCH_BYTES
 from crmac_gym.support.inputs import brief, check_count
@@ -11,8 +12,19 @@ from crmac_gym.support.inputs import brief, check_count
 MOST_LAYERS, MOST_WEIGHTS = 100, 20_000_000
 
 
+class Footprint(NamedTuple):
+    """Rough sizes in bytes, from which a learner works out what its buffers would take."""
+
+    stored_step: int  # in a rollout or replay buffer
+    sample: int  # the values and gradients of one row of a batch
+
+    @classmethod
+    def of_network(cls, inputs: int, hidden: int, outputs: int) -> "Footprint":
+        return cls(stored_step=4 * inputs + 64, sample=16 * (inputs + hidden + outputs))
+
+
 def require_memory(what: str, bytes_each: int, factors: Mapping[str, int]) -> None:
-    """Refuse if `what` is too large, and blame the largest of the settings that multiply it."""
+    """Raise `ValueError` if `what` is too large, naming first the largest of its factors."""
     needed = bytes_each * math.prod(factors.values())
     if needed > MAX_BATCH_BYTES:
         blamed, *others = (

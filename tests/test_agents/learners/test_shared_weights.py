@@ -6,7 +6,7 @@ from stable_baselines3.common.distributions import MultiCategoricalDistribution
 from cases import TINY
 from crmac_agents.learners.network import spread
 from crmac_agents.learners.shared_network import SharedNetwork, user_features
-from crmac_agents.learners.shared_policy import _AllAxesAtOnce
+from crmac_agents.learners.shared_policy import BatchedMultiCategorical
 from crmac_gym.envs.problem import Problem
 
 ENTRIES = user_features(Problem(TINY.replace(n_users=3)))
@@ -43,9 +43,9 @@ def test_swapping_users_swaps_their_outputs_until_their_biases_differ():
     assert len(set(alike[0, 2:].round(4))) == 3
 
 
-def test_the_quick_law_of_actions_is_that_of_stable_baselines():
+def test_the_quick_distribution_of_actions_is_that_of_stable_baselines():
     sizes, logits = [2, 5, 5], 2 * torch.randn(30, 12)
-    quick = _AllAxesAtOnce(sizes).proba_distribution(logits)
+    quick = BatchedMultiCategorical(sizes).proba_distribution(logits)
     usual = MultiCategoricalDistribution(sizes).proba_distribution(logits)
     actions = usual.sample()
     torch.testing.assert_close(quick.log_prob(actions), usual.log_prob(actions))
@@ -53,6 +53,6 @@ def test_the_quick_law_of_actions_is_that_of_stable_baselines():
     torch.testing.assert_close(quick.mode(), usual.mode())
 
     drawn = quick.proba_distribution(logits[:1].repeat(40_000, 1)).sample()
-    for axis, law in enumerate(usual.distribution):
+    for axis, marginal in enumerate(usual.distribution):
         shares = np.bincount(drawn[:, axis], minlength=sizes[axis]) / len(drawn)
-        assert shares == pytest.approx(law.probs[0].numpy(), abs=0.01)  # 4 standard errors
+        assert shares == pytest.approx(marginal.probs[0].numpy(), abs=0.01)  # 4 standard errors
