@@ -24,6 +24,7 @@ What is compared:
 - Peak memory is the resident size of a fresh process, imports included.
 """
 
+import itertools
 import math
 import os
 import re
@@ -193,19 +194,37 @@ def own_model():
             gym.make_vec("CRMAC-v0", count, scenario=model, **keywords), 200
         )
 
+    def one_env(**keywords):
+        return lambda model: stepper(gym.make("CRMAC-v0", scenario=model, **keywords), 2000)
+
     for work, job in {
         "`solve`": lambda model: partial(solve, model),
         "200 steps of 4,096 envs": envs(4096),
         'the same with `rewards="expected"`': envs(4096, rewards="expected"),
-        "2,000 steps of one env": lambda model: stepper(gym.make("CRMAC-v0", scenario=model), 2000),
+        "2,000 steps of one env": one_env(),
+        'one env with `rewards="expected"`': one_env(rewards="expected"),
     }.items():
-        stock, *own = median_seconds(*map(job, models), repeats=11)
-        row(work, duration(stock), *(f"{duration(x)} ({x / stock:.2g}×)" for x in own))
+        built_in, *own = median_seconds(*map(job, models), repeats=11)
+        row(work, duration(built_in), *(f"{duration(x)} ({x / built_in:.2g}×)" for x in own))
+
+
+def new_formula():
+    """What a sweep pays for each formula that it meets, which is no compiling."""
+    weights = itertools.count(2)
+
+    def first_step():
+        formula = f"w * sum([{next(weights)}, 1] * log2(1 + p * h))"
+        envs = gym.make_vec("CRMAC-v0", 16, throughput_formula=formula)
+        envs.reset(seed=0)
+        envs.step(envs.action_space.sample())
+
+    row("a vector env with a new formula, to its first step", duration(*median_seconds(first_step)))
 
 
 def overheads():
     training()
     start_up()
+    new_formula()
     peak = resident_gb(
         "import gymnasium, crmac_baselines, stable_baselines3\n"
         "env = gymnasium.make('CRMAC-v0')\n"
@@ -312,7 +331,7 @@ def kernel():
 TABLES = {
     ("work", "ours", "peer", "times as fast"): [envs, solver, long_run, evaluation, frame_stack],
     ("`solve`", "states", "time", "times `default`'s", "peak memory"): [scenarios],
-    ("on `default`", "stock", "packets", "weighted rates"): [own_model],
+    ("on `default`", "built-in", "packets", "weighted rates"): [own_model],
     ("overhead", "measured"): [overheads],
     ("the Bellman kernel", "measured"): [kernel],
     ("what grows", "from", "to", "size", "time", "peak allocation"): [growth],

@@ -7,7 +7,7 @@ MOVED_MODULES = {
     "batch.batch": "envs.batch.batch",
     "batch.drawing": "envs.batch.compiled_sampler",
     "batch.pcg64": "envs.batch.pcg64",
-    "batch.played": "envs.batch.played",
+    "batch.played": "envs.older_pickles",
     "batch_env": "envs.batch_env",
     "consistency": "scenario.consistency",
     "detector": "model.detector",
@@ -24,7 +24,7 @@ MOVED_MODULES = {
     "presets": "scenario.presets",
     "problem": "envs.problem",
     "problem_env": "envs.problem_env",
-    "record": "envs.record",
+    "record": "model.slot",
     "registration": "envs.registration",
     "rendering.drawing": "rendering.image",
     "rules": "model.rules",
@@ -41,5 +41,6 @@ MOVED_MODULES = {
 
 MOVED_NAMES = {
     "scenario.battery": {"Charger": "scenario.battery:BatteryRule"},
-    "rules": {"Menu": "model.rules:ActionTable"},
+    "rules": {"Menu": "model.action_table:ActionTable"},
+    "env": {"_Fields": "model.stages:PlainFields"},
 }

@@ -63,8 +63,8 @@ class CrmacVecEnv(BatchEnv, VecEnv):
             for info, observation in zip(infos, observations, strict=True):
                 info["terminal_observation"] = observation
                 info["TimeLimit.truncated"] = self.scenario.continuing
-            played, observations = self._batch.played, self._start()
-            self._batch.played = played
+            decisions, observations = self._batch.decisions, self._start()
+            self._batch.decisions = decisions  # so that `last_slot` can still be read
         return observations, rewards, np.full(self.num_envs, ended), infos
 
     def get_images(self) -> Sequence[Array | None]:

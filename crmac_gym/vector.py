@@ -89,18 +89,15 @@ class CrmacVectorEnv(BatchEnv, VectorEnv[Any, Any, Any]):
     def step(self, actions: Any) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
         batch = self._batch
         if batch.ended:
-            played = batch.played
-            observations, info = self.reset()
-            batch.played = played and played._replace(blank=True)
+            observations, info = self._reset_after_episode()
+            batch.last_step_was_reset = True
             return observations, np.zeros(batch.size), self._all(False), self._all(False), info
         rewards = batch.step(actions)
         self._viewers.follow_step(actions)
         observations, info, ended = batch.observations(), self._info(), batch.ended
         if ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
             final = {"final_obs": np.fromiter(observations, object, batch.size), "final_info": info}
-            played = batch.played
-            observations, info = self.reset()
-            batch.played = played
+            observations, info = self._reset_after_episode()
             info |= self._with_masks(final)
         cut = ended and self.problem.scenario.continuing
         return observations, rewards, self._all(ended and not cut), self._all(cut), info
@@ -110,6 +107,12 @@ class CrmacVectorEnv(BatchEnv, VectorEnv[Any, Any, Any]):
 
     def close_extras(self, **keywords: Any) -> None:
         self._viewers.close()
+
+    def _reset_after_episode(self) -> tuple[Array, dict[str, Any]]:
+        """A reset that a step makes, after which `last_slot` can still be read."""
+        decisions, result = self._batch.decisions, self.reset()
+        self._batch.decisions = decisions
+        return result
 
     def _seed(self, seed: Any) -> None:
         if np.ndim(seed):

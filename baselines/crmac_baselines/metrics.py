@@ -9,10 +9,10 @@ from crmac_baselines.user_rates import user_rates
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 from crmac_gym.formulas import Formula
+from crmac_gym.formulas.symbols import as_written
 from crmac_gym.model.slot import Slot
 from crmac_gym.scenario.battery import BatteryRule
 from crmac_gym.scenario.formula_fields import FLAGS, PER_SLOT, PER_USER, constants_of
-from crmac_gym.scenario.quanta import as_written
 from crmac_gym.support.arrays import Floats
 from crmac_gym.support.inputs import brief
 

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from crmac_gym.model.action_table import ActionTable
 from crmac_gym.model.draws import DrawLayout
 from crmac_gym.model.episode import Episode
 from crmac_gym.model.payoff import Payoff
-from crmac_gym.model.rules import ActionTable, Rules
+from crmac_gym.model.rules import Rules
 from crmac_gym.model.sampling import Sampler, require_plain
 from crmac_gym.scenario import Scenario, ScenarioLike, ScenarioWarning, as_scenario
 from crmac_gym.scenario.battery import BatteryRule
@@ -94,16 +95,12 @@ class Problem:
 
     @cached_property
     def payoff(self) -> Payoff | None:
-        """None where the stock throughput and cost hold, which are compiled."""
+        """None where the built-in rules give the throughput and the cost."""
         return Payoff(self.scenario) if self.scenario.own_rules(PAYOFF_FIELDS) else None
 
     @cached_property
     def battery_rule(self) -> BatteryRule:
         return BatteryRule(self.scenario, self.quantised)
-
-    @cached_property
-    def has_formulas(self) -> bool:
-        return bool(self.payoff or self.scenario.battery_formula)
 
     @cached_property
     def layout(self) -> Layout:

@@ -8,21 +8,22 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 import numpy as np
 
+from crmac_gym.envs.older_pickles import take_decision
 from crmac_gym.envs.problem import Problem, episode_option
 from crmac_gym.envs.problem_env import ProblemEnv
-from crmac_gym.envs.record import Record
 from crmac_gym.model.episode import Episode
-from crmac_gym.model.rules import (
-    ActionTable,
-    Rules,
-    cost,
-    on_air,
-    play_slot,
-    reward,
-    throughput,
-    verdict,
+from crmac_gym.model.rules import decide, reward, sensing_decision
+from crmac_gym.model.slot import NoSlotError, Slot
+from crmac_gym.model.stages import (
+    BuiltInPay,
+    BuiltInRecharge,
+    Decision,
+    FormulaPay,
+    FormulaRecharge,
+    Pay,
+    Recharge,
+    quick_to_read,
 )
-from crmac_gym.model.slot import Attempts, NoSlotError, Slot
 from crmac_gym.rendering.snapshot import Snapshot
 from crmac_gym.scenario import ScenarioLike
 from crmac_gym.support.arrays import Floats
@@ -33,20 +34,15 @@ if TYPE_CHECKING:
 
 RENDER_MODES = ["human", "ansi", "rgb_array"]
 
-
-class _Fields:
-    """A named tuple's fields as plain attributes."""
-
-    def __init__(self, fields: Rules | ActionTable) -> None:
-        for name, value in fields._asdict().items():
-            setattr(self, name, value)
+# What `CrmacEnv._keep_at_hand` sets, and a pickle leaves out.
+_AT_HAND = "_rules _action_table _columns _actions _observations _layout _gains _paying _recharging"
 
 
 class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
     """Energy-harvesting radios share a fading channel with a licensed primary user (PU).
 
     Each slot the controller picks a sensing time τ and, for each of the N users, u_i: 0 sits the
-    slot out, and u_i ≥ 1 senses and then, if the verdict is free, sends at `powers_mw[u_i − 1]`.
+    slot out, and u_i ≥ 1 senses and then, if the channel is free, sends at `powers_mw[u_i − 1]`.
     A battery that cannot pay in full sends with what it has, so every action is legal.
 
     ## Actions
@@ -60,7 +56,7 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
     - `"multidiscrete"`: [slots played, g levels, h levels, batteries in quanta]
     - `"discrete"`: the same, flattened in C order
 
-    With memory, the last harvests follow, and then the PU's last state or the last verdict.
+    With memory, the last harvests follow, then the PU's last state or the last sensing decision.
 
     ## Reward
     Throughput − price × cost: `"sampled"` (default), or `"expected"` over the PU and detectors.
@@ -86,7 +82,6 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
     _memory: Sequence[list[float]] = ()
     _continuing = False
     _resets = 0
-    _battery_before: Sequence[float] = ()
 
     def __init__(
         self, scenario: ScenarioLike = "default", render_mode: str | None = None, **keywords: Any
@@ -104,15 +99,23 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         self._draws: Floats | None = None
         self._slot = self._horizon
         self._window: Window | None = None
+        self._decision = Decision(problem.action_table, self._users)
         self._keep_at_hand()
 
     def _keep_at_hand(self) -> None:
         """What each step needs, in the form that Python reads fastest."""
-        problem = self.problem
-        self._rules: Any = _Fields(problem.rules)
-        self._action_table: Any = _Fields(problem.action_table.as_lists())
+        problem, rules, draw_layout = self.problem, self.problem.rules, self.problem.draw_layout
+        self._rules, self._columns = quick_to_read(rules), quick_to_read(draw_layout.starts)
+        self._action_table = quick_to_read(problem.action_table.as_lists())
         self._actions, self._observations = problem.action_codec, problem.observation_codec
-        self._has_formulas, self._tally = problem.has_formulas, [0.0] * self._users
+        self._layout, self._gains = problem.layout, draw_layout.gains
+        self._everyone = range(self._users)
+        self._paying: Pay = BuiltInPay(rules, draw_layout)
+        self._recharging: Recharge = BuiltInRecharge(rules, draw_layout)
+        if problem.payoff:
+            self._paying = FormulaPay(rules, draw_layout, problem.payoff)
+        if problem.scenario.battery_formula:
+            self._recharging = FormulaRecharge(draw_layout, problem.battery_rule)
         # Once `vars` has been called, Python 3.11 reads attributes quickly only from a new dict.
         self.__dict__ = {**vars(self)}
 
@@ -131,9 +134,9 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
     @property
     def last_slot(self) -> Slot:
         """What happened in the last step. It is worked out when read."""
-        if not self._battery_before:
+        if not self._decision.battery:
             raise NoSlotError
-        return self._record().slot(self.problem).row(0)
+        return self._decision.as_slot(self.problem.draw_layout, self.problem.battery_rule)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -146,13 +149,8 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         if len(self._rows) > self._horizon:
             self._memory = self.problem.memory_shown(self._draws).tolist()
         self._resets += 1
-        self._battery, self._battery_before = self._initial_battery.copy(), ()
-        self._part, self._sent = [False] * self._users, [0.0] * self._users
-        self._slot, self._busy, self._last_action = (
-            0,
-            False,
-            (self._action_table, [0] * (1 + self._users)),
-        )
+        self._slot, self._battery = 0, self._initial_battery.copy()
+        self._decision = Decision(self._action_table, self._users)
         self._episode_throughput = self._episode_cost = 0.0
         return self._report(0.0, 0.0)
 
@@ -166,31 +164,17 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         else:
             offer, batch = self._actions.decode_unquantised(action, ())
             action_table, choices = offer.as_lists(), batch[0].tolist()
-        before, draws = self._rows[self._slot - 1], self._rows[self._slot]
-        self._battery_before = self._battery[:]
-        signal, leak, idle, active, self._busy = play_slot(
-            rules,
-            action_table,
-            self._users,
-            choices,
-            before,
-            draws,
-            self._battery,
-            self._part,
-            self._sent,
-            self._tally,
+        decision, battery, draws = self._decision, self._battery, self._rows[self._slot]
+        decision.action_table, decision.choices = action_table, choices
+        decision.draws, decision.draws_before = draws, self._rows[self._slot - 1]
+        decision.battery = battery.copy()
+        active, planned = decision.active, decision.planned
+        decision.busy = decide(
+            action_table, self._columns, self._everyone, choices, draws, battery, active, planned
         )
-        self._last_action = action_table, choices
+        gained, charged = self._paying.pay(decision)
+        self._recharging.recharge(decision, battery)
         self._slot += 1
-        gained = charged = 0.0
-        if on_air(signal, leak, idle, active):
-            gained = throughput(rules, action_table.airtime_ms[choices[0]], signal, idle, active)
-            charged = cost(rules, leak, idle, active)
-        if self._has_formulas:
-            rest = np.array([[before[3 * self._users]], [idle], [active]])
-            figures, batteries = self._record().by_formulas(self.problem, *rest)
-            gained, charged = (gained, charged) if figures is None else figures[:, 0].tolist()
-            self._battery = self._battery if batteries is None else batteries[:, 0].tolist()
         earned = 0.0
         if gained or charged:
             earned = reward(rules.price, gained, charged)
@@ -223,30 +207,25 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
             self._window = None
 
     def __getstate__(self) -> dict[str, Any]:
-        rebuilt = ("_window", "_rules", "_action_table", "_actions", "_observations")
-        return vars(self) | dict.fromkeys(rebuilt)
+        return vars(self) | dict.fromkeys(["_window", *_AT_HAND.split()])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_decision" not in state:
+            state["_decision"] = take_decision(state)
         vars(self).update(state)
         self._keep_at_hand()
-
-    def _record(self) -> Record:
-        (action_table, (tau, *_)), users = self._last_action, self._users
-        draws = np.array(self._rows[self._slot - 1])[:, None]
-        g, h, harvest_uj = draws[: 3 * users].reshape(3, users, 1)
-        battery, part, planned = np.array([self._battery_before, self._part, self._sent])[..., None]
-        attempts = Attempts(action_table, np.array([tau]), part, planned, g, h)
-        return Record(attempts, battery, harvest_uj, draws[3 * users], np.array([self._busy]))
 
     def _report(self, gained: float, charged: float) -> tuple[Any, dict[str, Any]]:
         if self.render_mode == "human":
             self.render()
         slots_left = self._horizon - self._slot
         draws = self._rows[self._slot if slots_left else -1]  # the edge, or the last gains again
-        state = [slots_left, *draws[: 2 * self._users], *self._battery]
+        layout = self._layout
+        state = [0.0] * layout.width
+        state[layout.slots_left] = 1 if self._continuing else slots_left
+        state[layout.gains], state[layout.battery] = draws[self._gains], self._battery
         if self._memory:
-            state += self._memory_now()
-            state[0] = 1 if self._continuing else slots_left
+            state[layout.memory] = self._memory_now()
         return self._observations.encode_one(state), {
             "throughput": gained,
             "cost": charged,
@@ -256,13 +235,15 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
 
     def _memory_now(self) -> list[float]:
         memory = self._memory[self._slot] if self._memory else []
-        if self._rules.shows_verdict:
-            return [*memory[:-1], verdict(self._part, self._busy)]
+        if self._rules.pu_hidden:
+            return [*memory[:-1], sensing_decision(self._decision.active, self._decision.busy)]
         return memory
 
     def _snapshot(self) -> Snapshot:
-        episode, scenario = self.episode, self.scenario
-        shown, (action_table, (tau, *choices)) = max(self._slot - 1, 0), self._last_action
+        episode, scenario, decision = self.episode, self.scenario, self._decision
+        action_table, (tau, *choices) = decision.action_table, decision.choices
+        shown = max(self._slot - 1, 0)
+        sent = np.zeros(self._users) if decision.busy else np.array(decision.planned)
         mw_per_quantum = scenario.quantum_uj / action_table.airtime_ms[tau]
         unrounded = np.array(action_table.request[tau]) * mw_per_quantum
         offered_mw = np.append(0, scenario.powers_mw) if self.problem.quantised else unrounded
@@ -273,12 +254,12 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
             h=episode.h[shown],
             battery_uj=np.array(self._battery) * scenario.quantum_uj,
             sensing_time_ms=scenario.slot_ms - action_table.airtime_ms[tau],
-            took_part=np.array(self._part),
+            took_part=np.array(decision.active),
             asked_mw=offered_mw[choices],
-            power_mw=np.array(self._sent) * mw_per_quantum * (not self._busy),
+            power_mw=sent * mw_per_quantum,
             pu_active=bool(episode.pu_active[shown]),
             memory=self._memory_now(),
-            found_busy=self._busy,
+            found_busy=decision.busy,
             episode_throughput=self._episode_throughput,
             episode_cost=self._episode_cost,
         )

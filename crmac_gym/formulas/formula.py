@@ -9,12 +9,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crmac_gym.formulas.parser import Vocabulary, parse
-from crmac_gym.formulas.program import REDUCTIONS, Program, conditions, names_read, run_on_arrays
+from crmac_gym.formulas.program import (
+    ELEMENTWISE,
+    LARGEST_VALUE,
+    REDUCTIONS,
+    Program,
+    ProgramBuilder,
+    conditions,
+    names_read,
+    run_on_arrays,
+)
+from crmac_gym.formulas.scalar_math import AS_IN_ENVS
+from crmac_gym.formulas.symbols import Operand, Symbol, apply, substitute
 from crmac_gym.support.arrays import Bools, Floats
 from crmac_gym.support.inputs import brief
-
-# Beyond this, a sum over slots or a variance could overflow long after the formula was worked out.
-LARGEST_VALUE = 1e100
 
 
 class Formula:
@@ -80,15 +88,22 @@ class Formula:
         return conditions(self.program, self._flags)[-1]
 
     def __call__(
-        self, values: Mapping[str, ArrayLike], count: int, possible: Bools | bool = True
+        self,
+        values: Mapping[str, ArrayLike],
+        count: int,
+        possible: Bools | bool = True,
+        as_in_envs: bool = False,
     ) -> Floats:
         """Its value in `count` outcomes, by [user, outcome] if `per_user` and else by [outcome].
 
         Each of `values` is a number, or an array in one of those two shapes. A result that is NaN
         or beyond `LARGEST_VALUE` is an error in an outcome that is `possible`, and 0 in any other.
+        `as_in_envs` gives the very bits that an env gets, at some cost in speed.
         """
         shape = (self.users, count) if self.per_user else (count,)
-        result = np.broadcast_to(run_on_arrays(self.program, values, self.users)[-1], shape)
+        functions = AS_IN_ENVS if as_in_envs else ELEMENTWISE
+        steps = run_on_arrays(self.program, values, self.users, functions)
+        result = np.broadcast_to(steps[-1], shape)
         usable = np.abs(result) <= LARGEST_VALUE
         if usable.all():
             return result
@@ -96,12 +111,16 @@ class Formula:
             place = tuple(np.argwhere(wrong)[0][-len(shape) :])
             arrays = {name: np.asarray(values[name]) for name in self.names}
             outcome = {name: x[..., place[-1]] if x.ndim else x for name, x in arrays.items()}
-            raise self.error_at(outcome, float(result[place]))
+            raise self._error_at(outcome, float(result[place]))
         return np.where(usable, result, 0.0)
 
-    def error_at(self, outcome: Mapping[str, ArrayLike], result: float) -> ValueError:
+    def on_symbols(self, builder: ProgramBuilder, values: Mapping[str, Operand]) -> Symbol:
+        """Its value as steps of a larger program. Where calling it would raise, that is NaN."""
+        return apply(builder, "nan_if_huge", substitute(builder, self.program, values))
+
+    def _error_at(self, outcome: Mapping[str, ArrayLike], result: float) -> ValueError:
         """The error for an unusable `result`, given each name's value in that one outcome."""
-        rounded = {name: np.asarray(outcome[name]).round(12) for name in sorted(self.names)}
+        rounded = {name: np.asarray(outcome[name], float).round(12) for name in sorted(self.names)}
         shown = [f"{name} = {value.tolist()}" for name, value in rounded.items()]
         fix = "Guard it with where(condition, x, y)."
         if np.isfinite(result):

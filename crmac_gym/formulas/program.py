@@ -3,6 +3,7 @@
 Everything that works a formula out, or asks what it means, reads this form and never the text.
 """
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
 from typing import NamedTuple, TypeAlias
@@ -11,8 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import erfc
 
+from crmac_gym.formulas.decimals import round_as_written
 from crmac_gym.support.arrays import Floats
 
+# Beyond this, a sum over slots or a variance could overflow long after a formula was worked out.
+LARGEST_VALUE = 1e100
 COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
 # Each reduction runs over the users in order, and joins their values by this operation.
 REDUCTIONS = {"sum": "add", "prod": "multiply", "max": "maximum", "min": "minimum"}
@@ -23,6 +27,9 @@ _NAMED_AS_IN_NUMPY = (
 ELEMENTWISE: dict[str, Callable[..., Floats]] = {
     **{name: getattr(np, name) for name in _NAMED_AS_IN_NUMPY},
     "erfc": erfc,
+    # These two are not open to users. They join a formula to the model.
+    "as_written": round_as_written,
+    "nan_if_huge": lambda values: np.where(np.abs(values) <= LARGEST_VALUE, values, np.nan),
 }
 
 
@@ -35,7 +42,7 @@ class Step(NamedTuple):
     operation: str
     operands: tuple[int, ...] = ()  # the places of earlier steps
     per_user: bool = False  # whether it has a value for each user, or one for the slot
-    number: float = 0.0
+    number: float = 0.0  # a number's value, or the user of a name that has been unrolled
     name: str = ""
 
 
@@ -47,7 +54,7 @@ class ProgramBuilder:
 
     def __init__(self, steps: Iterable[Step] = ()) -> None:
         self.steps = list(steps)
-        self._places = {step: place for place, step in enumerate(self.steps)}
+        self._places = {_identity(step): place for place, step in enumerate(self.steps)}
 
     def number(self, number: float) -> int:
         return self._add(Step("number", number=float(number)))
@@ -75,10 +82,14 @@ class ProgramBuilder:
         )
 
     def _add(self, step: Step) -> int:
-        if step not in self._places:
-            self._places[step] = len(self.steps)
+        place = self._places.setdefault(_identity(step), len(self.steps))
+        if place == len(self.steps):
             self.steps.append(step)
-        return self._places[step]
+        return place
+
+
+def _identity(step: Step) -> tuple[Step, float]:
+    return step, math.copysign(1, step.number)  # 0.0 equals -0.0, and 1 / x tells them apart
 
 
 def names_read(steps: Sequence[Step]) -> list[frozenset[str]]:
@@ -111,7 +122,12 @@ def conditions(steps: Sequence[Step], flags: Iterable[str]) -> list[bool]:
     return found
 
 
-def run_on_arrays(program: Program, values: Mapping[str, ArrayLike], users: int) -> list[Floats]:
+def run_on_arrays(
+    program: Program,
+    values: Mapping[str, ArrayLike],
+    users: int,
+    functions: Mapping[str, Callable[..., Floats]] = ELEMENTWISE,
+) -> list[Floats]:
     """The value of every step, by NumPy. Each of `values` broadcasts to [user, outcome]."""
     results: list[Floats] = []
     with np.errstate(all="ignore"):
@@ -129,6 +145,6 @@ def run_on_arrays(program: Program, values: Mapping[str, ArrayLike], users: int)
                 by_user = np.broadcast_to(operands[0], (users, outcomes))
                 result = reduce(ELEMENTWISE[REDUCTIONS[step.operation]], by_user)
             else:
-                result = ELEMENTWISE[step.operation](*operands)
+                result = functions[step.operation](*operands)
             results.append(np.asarray(result, dtype=np.float64))
     return results

@@ -38,6 +38,7 @@ class DrawLayout:
     """A row is [g…, h…, harvest…, PU, detector draws…]. Each part is a slice of it."""
 
     def __init__(self, users: int) -> None:
+        self.users = users
         bounds = list(accumulate([users, users, users, 1, users], initial=0))
         self.g, self.h, self.harvest_uj, pu, self.detector_draws = (
             slice(*pair) for pair in pairwise(bounds)

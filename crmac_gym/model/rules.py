@@ -1,30 +1,26 @@
-"""The rules of one slot. They stand here and nowhere else, but for rounding (`scenario.quanta`).
+"""The built-in rules of one slot, in its three stages: decide, pay and recharge.
 
-The scalar env runs these functions as Python, on lists. The vector env and the solvers compile
-the very same functions (see `kernels`), so they keep to what Numba accepts. Energy is in quanta.
-Where chance decides, they multiply by 0 or 1: the processor could not predict a branch.
+The single env runs these functions as Python, on lists. The vector envs and the solvers compile the
+very same functions (see `kernels`), so they keep to what Numba accepts. Energy is in quanta, and
+`scenario.quanta` holds the roundings. Where an outcome is random they multiply by 0 or 1, because
+the processor could not predict a branch. `users` is `range(N)`, which Python would be slow to make
+anew for each loop.
 
-A scenario's own formulas replace `throughput` and `cost` (see `payoff`), or `recharge` (see
-`scenario.battery`).
+A scenario's formulas can supply the pay and recharge stages in place of these rules: see `stages`.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
-import numpy as np
-
-from crmac_gym.model import detector
+from crmac_gym.model.action_table import ActionTable
+from crmac_gym.model.draws import DrawStarts
 from crmac_gym.scenario import Scenario
-from crmac_gym.scenario.fields import DETECTOR_FIELDS
-from crmac_gym.scenario.fusion import quorums
-from crmac_gym.scenario.quanta import harvest_quanta, sending_quanta, sensing_quanta
-from crmac_gym.support.arrays import Floats
+from crmac_gym.scenario.quanta import harvest_quanta
+from crmac_gym.support.arrays import Numbers
 
-UNSENSED, FREE, BUSY = range(3)  # verdicts
-
-Numbers: TypeAlias = Any  # a list when interpreted, an array when compiled
+UNSENSED, FREE, BUSY = range(3)  # the sensing decisions
 
 
 class Rules(NamedTuple):
@@ -35,13 +31,13 @@ class Rules(NamedTuple):
     capacity: float
     quantised: bool
     pu_activity: float
-    active_noise: float  # at the base station, while the PU is on air
-    idle_charge: float  # what a unit of interference counts for while the PU is silent
-    active_charge: float  # and while it is on air
+    noise_on_air: float  # at the base station, while the PU is on air
+    charge_silent: float  # what a unit of interference counts for while the PU is silent
+    charge_on_air: float  # and while it is on air
     price: float
     expected: bool  # report throughput and cost as means over the PU and the detectors
     pu_correlation: float = 0.0
-    shows_verdict: bool = False
+    pu_hidden: bool = False
 
     @classmethod
     def of(cls, scenario: Scenario, quantised: bool = True, expected: bool = False) -> Rules:
@@ -52,136 +48,152 @@ class Rules(NamedTuple):
             capacity=float(scenario.capacity),
             quantised=quantised,
             pu_activity=activity,
-            active_noise=1 + scenario.pu_inr,
-            idle_charge=float(always),
-            active_charge=1.0 if always else 1 / activity if activity else 0.0,
+            noise_on_air=1 + scenario.pu_inr,
+            charge_silent=float(always),
+            charge_on_air=1.0 if always else 1 / activity if activity else 0.0,
             price=scenario.price,
             expected=expected,
             pu_correlation=scenario.pu_correlation,
-            shows_verdict=scenario.pu_hidden,
+            pu_hidden=scenario.pu_hidden,
         )
 
 
-class ActionTable(NamedTuple):
-    """What an action [τ index, u_1 … u_N] asks for. All but `quorum` have a row for each τ."""
-
-    airtime_ms: Numbers
-    sensing: Numbers  # the energy that sensing takes
-    request: Numbers  # [τ][u]: the energy that sending at that power takes
-    firing: Numbers  # [τ][PU][user]: the chance that a detector fires
-    quorum: Numbers  # [users taking part]: how many detectors must fire for θ = 1
-
-    @classmethod
-    def of(cls, scenario: Scenario, quantised: bool = True) -> ActionTable:
-        """The scenario's own sensing times and powers."""
-        times, powers = np.array(scenario.sensing_times_ms), np.array(scenario.powers_mw)
-        return cls.offering(scenario, times, powers, quantised)
-
-    @classmethod
-    def offering(
-        cls, scenario: Scenario, times: Floats, powers: Floats, quantised: bool
-    ) -> ActionTable:
-        """Any sensing times, with one row of powers for all of them or one row for each."""
-        airtime = scenario.slot_ms - times
-        grid = scenario.quantum_uj, quantised
-        sensing = sensing_quanta(scenario.sensing_power_mw * times, *grid)
-        request = np.zeros((len(times), 1 + powers.shape[-1]))
-        request[:, 1:] = sending_quanta(powers * airtime[:, None], *grid)
-        firing = _firing(scenario, times) * (scenario.access == "sensed")
-        return cls(airtime, sensing, request, firing, quorums(scenario.fusion, scenario.n_users))
-
-    def as_lists(self) -> ActionTable:
-        """The same table, in the form that Python indexes fastest."""
-        return ActionTable(*(column.tolist() for column in self))
+# Decide: who senses, what the detectors find, and what that takes from the batteries.
 
 
-def _firing(scenario: Scenario, times: Floats) -> Floats:
-    """A chance that is given is a target for the threshold, unless both are."""
-    rate, snr_db = scenario.sample_rate_hz, scenario.per_user("sensing_snr_db")
-    firing, given = np.empty((len(times), 2, scenario.n_users)), []
-    for name in scenario.own_rules(DETECTOR_FIELDS):
-        given.append(pu := DETECTOR_FIELDS.index(name))
-        for user, column in enumerate(scenario.chance_table(name).T):
-            firing[:, pu, user] = np.interp(times, scenario.sensing_times_ms, column)
-    if not given:
-        firing[:, 0] = detector.false_alarm(times[:, None], scenario.threshold, rate)
-        firing[:, 1] = detector.detection(times[:, None], scenario.threshold, rate, snr_db)
-    elif len(given) == 1:
-        firing[:, 1 - pu] = detector.other_chance(firing[:, pu], times[:, None], rate, snr_db, pu)
-    return firing
+def decide(
+    action_table: ActionTable,
+    columns: DrawStarts,
+    users: range,
+    action: Numbers,
+    draws: Numbers,
+    battery: Numbers,
+    active: Numbers,
+    planned: Numbers,
+) -> bool:
+    """The first stage. It returns θ, and takes what the users spend out of `battery`.
+
+    It fills `active` with who senses, and `planned` with the energy that each sends if θ = 0.
+    """
+    tau = action[0]
+    sensing, request = action_table.sensing[tau], action_table.request[tau]
+    for user in users:
+        choice, charge = action[1 + user], battery[user]
+        active[user] = senses = takes_part(choice, charge, sensing)
+        planned[user] = sendable(request[choice], charge, sensing) * senses
+        battery[user] = charge - sensing * senses
+    busy = found_busy(action_table, columns, users, tau, active, draws)
+    free = not busy
+    for user in users:
+        battery[user] -= planned[user] * (active[user] & free)
+    return busy
 
 
 def takes_part(choice: Numbers, battery: Numbers, sensing: Numbers) -> Numbers:
+    """Whether a user is active: it has chosen to sense, and can pay for that."""
     return (choice >= 1) & (battery >= sensing)
 
 
 def sendable(request: float, battery: float, sensing: float) -> float:
-    """The energy that a user who takes part sends if the channel is found free."""
+    """The energy that an active user sends if the channel is found free."""
     spare = battery - sensing
     return request if request < spare else spare
 
 
 def found_busy(
-    action_table: ActionTable, users: int, tau: int, part: Numbers, draws: Numbers
+    action_table: ActionTable,
+    columns: DrawStarts,
+    users: range,
+    tau: int,
+    active: Numbers,
+    draws: Numbers,
 ) -> bool:
-    """θ: whether enough detectors fire among the users who take part, given the slot's draws."""
-    chances, column = action_table.firing[tau][int(draws[3 * users])], 3 * users + 1
+    """θ: whether enough of the active users' detectors fire, given the slot's draws."""
+    firing, first = action_table.firing[tau][int(draws[columns.pu_active])], columns.detector_draws
     voters = alarms = 0
-    for user in range(users):
-        voters += part[user]
-        alarms += part[user] & (draws[column + user] < chances[user])
+    for user in users:
+        voters += active[user]
+        alarms += active[user] & (draws[first + user] < firing[user])
     return alarms >= action_table.quorum[voters]  # type: ignore[no-any-return]
 
 
-def verdict(part: Numbers, busy: bool) -> int:
+def sensing_decision(active: Numbers, busy: bool) -> int:
     """What the controller learns of a hidden PU."""
     anyone = False
-    for joins in part:
-        anyone |= joins
+    for senses in active:
+        anyone |= senses
     return BUSY if busy else FREE if anyone else UNSENSED
 
 
+# The probabilities of what the first stage finds, for expected rewards and for the solvers.
+
+
 def activity_after(rules: Rules, was_active: Numbers) -> Numbers:
-    """The chance that the PU is on air, given whether it was in the last slot, or that chance."""
+    """The probability that the PU is on air, given whether it was in the last slot, or a belief."""
     return rules.pu_activity * (1 - rules.pu_correlation) + rules.pu_correlation * was_active
 
 
-def free_chances(
-    activity: float, action_table: ActionTable, tau: int, part: Numbers, tally: Numbers
+def free_probabilities(
+    activity: float, action_table: ActionTable, tau: int, active: Numbers, tally: Numbers
 ) -> tuple[float, float]:
-    """The chances that θ = 0 with the PU silent, and that θ = 0 with the PU on air.
+    """The probabilities that θ = 0 with the PU silent, and that θ = 0 with the PU on air.
 
     `tally` is room for one number for each user.
     """
-    idle, active, voters = 1 - activity, activity, 0
+    free_silent, free_on_air, voters = 1 - activity, activity, 0
     false_alarm, detection = action_table.firing[tau][0], action_table.firing[tau][1]
-    for user in range(len(part)):
-        if part[user]:
-            voters += 1
-            idle *= 1 - false_alarm[user]
-            active *= 1 - detection[user]
+    for user in range(len(active)):
+        voters += active[user]
+        free_silent *= 1 - false_alarm[user] * active[user]
+        free_on_air *= 1 - detection[user] * active[user]
     quorum = action_table.quorum[voters]
     if quorum > 1:
-        idle = (1 - activity) * fewer_fire(quorum, false_alarm, part, tally)
-        active = activity * fewer_fire(quorum, detection, part, tally)
-    return idle, active
+        free_silent = (1 - activity) * fewer_fire(quorum, false_alarm, active, tally)
+        free_on_air = activity * fewer_fire(quorum, detection, active, tally)
+    return free_silent, free_on_air
 
 
-def fewer_fire(quorum: int, chances: Numbers, part: Numbers, tally: Numbers) -> float:
-    """The chance of fewer alarms than `quorum`. `tally[k]` is that of k among the users so far."""
+def fewer_fire(quorum: int, firing: Numbers, active: Numbers, tally: Numbers) -> float:
+    """The probability of fewer alarms than `quorum`. `tally[k]` is that of k among those so far."""
     for alarms in range(quorum):
         tally[alarms] = 0.0 if alarms else 1.0
     able = 0
-    for user in range(len(part)):
-        if part[user]:
-            able += chances[user] > 0
+    for user in range(len(active)):
+        if active[user]:
+            able += firing[user] > 0
             for alarms in range(quorum - 1, 0, -1):
-                tally[alarms] += chances[user] * (tally[alarms - 1] - tally[alarms])
-            tally[0] *= 1 - chances[user]
+                tally[alarms] += firing[user] * (tally[alarms - 1] - tally[alarms])
+            tally[0] *= 1 - firing[user]
     total = 0.0
     for alarms in range(quorum):
         total += tally[alarms]
     return min(total, 1.0) if able >= quorum else 1.0  # rounding opens no way to θ = 1
+
+
+# Pay: the slot's throughput and cost. `free_silent` and `free_on_air` are as in
+# `free_probabilities`, or 0 and 1 once the outcome is known.
+
+
+def known_outcome(busy: bool, pu: float) -> tuple[float, float]:
+    """`free_silent` and `free_on_air` for the outcome that happened."""
+    free = 1 - busy
+    return free - free * pu, free * pu
+
+
+def signal_and_leak(
+    columns: DrawStarts, users: range, planned: Numbers, draws: Numbers
+) -> tuple[float, float]:
+    """Σ e·h and Σ e·g, for the energies e that the users plan to send."""
+    signal = leak = 0.0
+    for user in users:
+        signal += planned[user] * draws[columns.h + user]
+        leak += planned[user] * draws[columns.g + user]
+    return signal, leak
+
+
+def may_have_sent(signal: float, leak: float, free_silent: float, free_on_air: float) -> bool:
+    """If not, throughput and cost are 0."""
+    return (signal + leak > 0.0) & (free_silent + free_on_air > 0.0)
 
 
 def shannon(snr: float) -> float:
@@ -189,94 +201,52 @@ def shannon(snr: float) -> float:
     return math.log2(2 + 2 * snr) - 1
 
 
-def throughput(rules: Rules, airtime_ms: float, signal: float, idle: float, active: float) -> float:
-    """In bit/s/Hz, for `signal` = Σ e·h. `idle` and `active` are chances, or 0 and 1 once known."""
+def throughput(
+    rules: Rules, airtime_ms: float, signal: float, free_silent: float, free_on_air: float
+) -> float:
+    """In bit/s/Hz."""
     snr = signal * rules.quantum_uj / airtime_ms
-    if rules.active_noise == 1:
-        bits = (idle + active) * shannon(snr)
+    if rules.noise_on_air == 1:
+        bits = (free_silent + free_on_air) * shannon(snr)
     else:
-        bits = idle * shannon(snr) + active * shannon(snr / rules.active_noise)
+        bits = free_silent * shannon(snr) + free_on_air * shannon(snr / rules.noise_on_air)
     return bits * airtime_ms / rules.slot_ms
 
 
-def cost(rules: Rules, leak: float, idle: float, active: float) -> float:
-    """The interference charged, for `leak` = Σ e·g."""
-    charge = idle * rules.idle_charge + active * rules.active_charge
+def cost(rules: Rules, leak: float, free_silent: float, free_on_air: float) -> float:
+    """The interference that is charged, over the noise power."""
+    charge = free_silent * rules.charge_silent + free_on_air * rules.charge_on_air
     return charge * leak * rules.quantum_uj / rules.slot_ms
-
-
-def on_air(signal: float, leak: float, idle: float, active: float) -> bool:
-    """Whether anything can have been sent. If not, throughput and cost are 0."""
-    return (signal + leak > 0.0) & (idle + active > 0.0)
 
 
 def reward(price: float, throughput: Numbers, cost: Numbers) -> Numbers:
     return throughput - price * cost
 
 
+# Recharge: the batteries at the next slot.
+
+
 def recharge(rules: Rules, left: float, harvest_uj: float) -> float:
-    """The battery at the next slot."""
     battery = left + harvest_quanta(harvest_uj, rules.quantum_uj, rules.quantised)
     return battery if battery < rules.capacity else rules.capacity
 
 
-def play_slot(
-    rules: Rules,
-    action_table: ActionTable,
-    users: int,
-    action: Numbers,
-    before: Numbers,
-    draws: Numbers,
-    battery: Numbers,
-    part: Numbers,
-    planned: Numbers,
-    tally: Numbers,
-) -> tuple[float, float, float, float, bool]:
-    """Play one slot. It returns the `signal`, `leak`, `idle` and `active` that it earns by, and θ.
-
-    `draws` is one row of an episode: [g…, h…, harvest…, PU, detector draws…], and `before`
-    the last slot's. `battery` moves on in place; `part` and `planned` are filled with who took
-    part and the energy that each sends if θ = 0. `tally` is for `free_chances`.
-    """
-    tau = action[0]
-    sensing, request = action_table.sensing[tau], action_table.request[tau]
-    signal = leak = 0.0
-    for user in range(users):
-        choice, charge = action[1 + user], battery[user]
-        part[user] = joins = takes_part(choice, charge, sensing)
-        planned[user] = energy = sendable(request[choice], charge, sensing) * joins
-        leak += energy * draws[user]
-        signal += energy * draws[users + user]
-
-    busy = found_busy(action_table, users, tau, part, draws)
-    free = 0.0 if busy else 1.0
-    for user in range(users):
-        left = battery[user] - sensing * part[user] - planned[user] * free
-        battery[user] = recharge(rules, left, draws[2 * users + user])
-
-    if rules.expected:
-        activity = activity_after(rules, before[3 * users])
-        idle, active = free_chances(activity, action_table, tau, part, tally)
-    else:
-        active = free * draws[3 * users]
-        idle = free - active
-    return signal, leak, idle, active, busy
-
-
 COMPILED = (
+    decide,
     takes_part,
     sendable,
     found_busy,
-    verdict,
+    sensing_decision,
     activity_after,
+    free_probabilities,
     fewer_fire,
-    free_chances,
+    known_outcome,
+    signal_and_leak,
+    may_have_sent,
     shannon,
     throughput,
     cost,
-    on_air,
     reward,
     harvest_quanta,
     recharge,
-    play_slot,
 )

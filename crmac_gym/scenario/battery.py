@@ -1,15 +1,21 @@
-"""The battery's rule on arrays: the next charge and the overflow, by `battery_formula` if set."""
+"""The battery's next charge and its overflow, by `battery_formula` or else the built-in rule.
+
+The solvers tabulate these on arrays, and the envs run a formula's `BatteryRule.program`.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NoReturn
 
 import numpy as np
 
 from crmac_gym.formulas import Formula
 from crmac_gym.formulas.program import Program, ProgramBuilder, names_read
+from crmac_gym.formulas.symbols import Quantity, Symbol, as_written, at_least, at_most
+from crmac_gym.formulas.unrolled import UnrolledProgram, unroll
 from crmac_gym.scenario.fields import ScenarioFields
 from crmac_gym.scenario.formula_fields import OF_A_BATTERY, constants_of, formula_of
-from crmac_gym.scenario.quanta import as_written, nearest_quanta
+from crmac_gym.scenario.quanta import nearest_quanta
 from crmac_gym.support.arrays import Floats, Ints
 from crmac_gym.support.inputs import brief
 
@@ -26,14 +32,29 @@ class BatteryRule:
     """
 
     def __init__(self, scenario: ScenarioFields, quantised: bool = True) -> None:
-        self._scenario, self._grid = scenario, (scenario.quantum_uj, quantised)
+        self.scenario, self._grid = scenario, (scenario.quantum_uj, quantised)
         self._formula = None
         if scenario.battery_formula is not None:
             self._formula = formula_of(scenario, "battery_formula")
 
     def next_charge(self, left: Floats, harvest_uj: Floats, user: int | None = None) -> Floats:
-        charge = self._rounded(self._formula, left, harvest_uj, user)
-        return charge.clip(0, self._scenario.capacity)
+        return self._within_capacity(self._rounded(self._formula, left, harvest_uj, user))
+
+    @cached_property
+    def program(self) -> UnrolledProgram:
+        """A formula's `next_charge` for each user, from the inputs `left` and `harvest_uj`."""
+        assert self._formula is not None
+        builder, users = ProgramBuilder(), self.scenario.n_users
+        left, harvest_uj = (Symbol(builder, builder.name(x, True)) for x in ("left", "harvest_uj"))
+        values = self._values_of_names(left, nearest_quanta(harvest_uj, *self._grid))
+        charge_uj = self._formula.on_symbols(builder, values)
+        charge = self._within_capacity(nearest_quanta(charge_uj, *self._grid))
+        return unroll([charge] if self._formula.per_user else [charge] * users, users)
+
+    def explain_nan(self, left: Floats, harvest_uj: Floats) -> NoReturn:
+        """Raise the error that shows where the program's NaN came from."""
+        self.next_charge(left, harvest_uj)
+        raise AssertionError("A program gave NaN where its formula has values.")
 
     def overflow(self, left: Floats, harvest_uj: Floats, user: int | None = None) -> Floats:
         """What B_max, or a cap in the formula, cuts off. It is NaN unless `knows_overflow`."""
@@ -58,7 +79,7 @@ class BatteryRule:
 
     def rounding_warnings(self) -> Iterator[str]:
         """A warning, if rounding to quanta changes most of an effect of the formula."""
-        scenario = self._scenario
+        scenario = self.scenario
         if self._formula is None:
             return
         for user in range(scenario.n_users):
@@ -75,7 +96,7 @@ class BatteryRule:
 
     def _effects(self, user: int) -> Iterator[tuple[str, float, float]]:
         """Each effect in words, with its mean size before rounding and after."""
-        full, levels = self._scenario.capacity, self._scenario.per_user("harvest_uj")[user]
+        full, levels = self.scenario.capacity, self.scenario.per_user("harvest_uj")[user]
         tried = _some_up_to(len(levels) - 1)
         left, harvest_uj = np.meshgrid(1.0 * _some_up_to(full), levels.values[tried])
         weights = np.repeat(levels.probabilities[tried], left.shape[1]) + np.finfo(float).tiny
@@ -98,8 +119,8 @@ class BatteryRule:
     ) -> Floats:
         assert self._formula is not None
         charge_uj = self._by_formula(self._formula, left, arrived, user, possible)
-        both = charge_uj / self._scenario.quantum_uj, nearest_quanta(charge_uj, *self._grid)
-        return np.clip(both, 0, self._scenario.capacity)
+        both = charge_uj / self.scenario.quantum_uj, nearest_quanta(charge_uj, *self._grid)
+        return np.clip(both, 0, self.scenario.capacity)
 
     @cached_property
     def _uncapped(self) -> Formula | None:
@@ -113,29 +134,37 @@ class BatteryRule:
         """Whether, for some user, all large harvests give one charge, whatever was left."""
         if "harvest" not in formula.names:
             return False
-        full = self._scenario.capacity
+        full = self.scenario.capacity
         left, floods = np.array([0.0, full]), _FLOOD * full * np.array([1.0, 2.0])
-        for user in range(self._scenario.n_users):
+        for user in range(self.scenario.n_users):
             charges = self._by_formula(formula, left, floods, user, possible=False)
-            if np.ptp(charges) < _NO_DIFFERENCE * self._scenario.quantum_uj and charges.any():
+            if np.ptp(charges) < _NO_DIFFERENCE * self.scenario.quantum_uj and charges.any():
                 return True
         return False
 
     def _only_caps(self) -> bool:
         """Whether the formula is `minimum(left + harvest, some cap)` in other words."""
         assert self._formula is not None
-        full = self._scenario.capacity
+        full = self.scenario.capacity
         tried = 1.0 * _some_up_to(full)
         left, arrived = np.reshape(np.meshgrid(tried, np.append(tried, _FLOOD * full)), (2, -1))
-        for user in range(self._scenario.n_users):
+        for user in range(self.scenario.n_users):
             charges = self._by_formula(self._formula, left, arrived, user, possible=False)
-            charges = charges / self._scenario.quantum_uj
+            charges = charges / self.scenario.quantum_uj
             if np.abs(charges - np.minimum(left + arrived, charges[-1])).max() > _NO_DIFFERENCE:
                 return False
         return True
 
+    def _within_capacity(self, charge: Quantity) -> Quantity:
+        return at_most(at_least(charge, 0), self.scenario.capacity)
+
+    def _values_of_names(self, left: Quantity, arrived: Quantity) -> dict[str, Quantity | float]:
+        quantum = self.scenario.quantum_uj
+        energies = {"left": as_written(left * quantum), "harvest": as_written(arrived * quantum)}
+        return {**constants_of(self.scenario), **energies}
+
     def _every_case(self, harvests_uj: Floats) -> tuple[Floats, Floats]:
-        levels = np.arange(self._scenario.capacity + 1.0)
+        levels = np.arange(self.scenario.capacity + 1.0)
         return levels.repeat(len(harvests_uj)), np.tile(harvests_uj, len(levels))
 
     def _rounded(
@@ -156,10 +185,9 @@ class BatteryRule:
         possible: bool = True,
     ) -> Floats:
         """In µJ."""
-        users, quantum = self._scenario.n_users, self._scenario.quantum_uj
-        values = {"left": as_written(left * quantum), "harvest": as_written(arrived * quantum)}
-        asked = user is None or np.arange(users)[:, None] == user
-        charges = formula(constants_of(self._scenario) | values, left.shape[-1], asked & possible)
+        asked = user is None or np.arange(self.scenario.n_users)[:, None] == user
+        values = self._values_of_names(left, arrived)
+        charges = formula(values, left.shape[-1], asked & possible, as_in_envs=True)
         if not formula.per_user:
             return np.broadcast_to(charges, left.shape)
         return charges if user is None else np.asarray(charges[user])

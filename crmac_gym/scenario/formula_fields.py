@@ -6,8 +6,8 @@ from collections.abc import Collection
 from functools import lru_cache
 
 from crmac_gym.formulas import Formula
+from crmac_gym.formulas.symbols import as_written
 from crmac_gym.scenario.fields import FORMULA_FIELDS, ScenarioFields
-from crmac_gym.scenario.quanta import as_written
 from crmac_gym.support.inputs import brief
 
 PER_USER = ("p", "a", "g", "h", "b", "spent")

@@ -1,15 +1,13 @@
 """Counting energy in quanta: the model's roundings."""
 
 import math
-from typing import Any
 
 import numpy as np
 
+from crmac_gym.formulas.symbols import Quantity
 from crmac_gym.support.arrays import Floats
 
 EPSILON = 1e-9  # guards each rounding
-# By a float's 11 bits of exponent. A sign bit makes that index count from the end.
-_SCALES = 10.0 ** np.minimum(14 - np.arange(-1022, 1026) * 3 // 10, 300)
 
 
 def sensing_quanta(energy_uj: Floats, quantum_uj: float, quantised: bool = True) -> Floats:
@@ -24,9 +22,9 @@ def sending_quanta(energy_uj: Floats, quantum_uj: float, quantised: bool = True)
     return np.floor(quanta + EPSILON) if quantised else quanta
 
 
-def nearest_quanta(energy_uj: Floats, quantum_uj: float, quantised: bool = True) -> Floats:
+def nearest_quanta(energy_uj: Quantity, quantum_uj: float, quantised: bool = True) -> Quantity:
     """What a harvest adds to a battery, or a formula leaves in it: rounded to the nearest."""
-    quanta = energy_uj / quantum_uj
+    quanta: Quantity = energy_uj / quantum_uj
     return np.floor(quanta + 0.5 + EPSILON) if quantised else quanta
 
 
@@ -36,9 +34,3 @@ def harvest_quanta(energy_uj: float, quantum_uj: float, quantised: bool = True) 
     if quanta > 2.0**52:  # already whole, and too large for an integer
         return quanta
     return float(math.floor(quanta + 0.5 + EPSILON)) if quantised else quanta
-
-
-def as_written(values: Any) -> Any:
-    """To 14 digits or so, which makes three quanta of 0.1 equal to the 0.3 in a formula."""
-    scale = _SCALES.take(np.asarray(values, np.float64).view(np.int64) >> 52)
-    return np.rint(values * scale) / scale

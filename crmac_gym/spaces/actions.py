@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from crmac_gym.model.rules import ActionTable
+from crmac_gym.model.action_table import ActionTable
 from crmac_gym.scenario import Scenario
 from crmac_gym.spaces.grids import Grid, as_batch
 from crmac_gym.support.arrays import Array, Floats, Ints

@@ -10,6 +10,8 @@ Array: TypeAlias = NDArray[Any]
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Bools: TypeAlias = NDArray[np.bool_]
+# What the slot's rules take: a number or a list in Python, and a number or an array in a kernel.
+Numbers: TypeAlias = Any
 
 _MOST_TILED = 1 << 20
 

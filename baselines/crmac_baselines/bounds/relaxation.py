@@ -33,8 +33,9 @@ import numpy as np
 from crmac_baselines.solver.limits import NotExtendedError, beyond_relaxation, refuse_own_rules
 from crmac_baselines.support.conic import ConicProgram
 from crmac_gym.envs.problem import Problem
+from crmac_gym.model.action_table import ActionTable
 from crmac_gym.model.detector import sample_count
-from crmac_gym.model.rules import ActionTable, cost, recharge
+from crmac_gym.model.rules import cost, recharge
 from crmac_gym.scenario.quanta import nearest_quanta
 from crmac_gym.support.arrays import Floats
 
@@ -111,7 +112,7 @@ class Relaxation:
 
         # By Jensen's inequality, one logarithm bounds the two with the PU silent and on air.
         heard = modes.idle_high + modes.active_high
-        clear = (modes.idle_high + modes.active_high / rules.active_noise) / np.maximum(
+        clear = (modes.idle_high + modes.active_high / rules.noise_on_air) / np.maximum(
             heard, 1e-300
         )
         snr = (clear * rules.quantum_uj / modes.airtime_ms)[:, None] * known.h[:, None] * largest

@@ -5,7 +5,9 @@ import numpy as np
 from crmac_baselines.offline.convex import CertifiedAllocation, global_optimum
 from crmac_baselines.offline.path import KnownPath, Schedule
 from crmac_baselines.solver.limits import TooLargeError
-from crmac_gym.model.rules import ActionTable, found_busy
+from crmac_gym.model.action_table import ActionTable
+from crmac_gym.model.draws import DrawLayout
+from crmac_gym.model.rules import found_busy
 
 MAX_USER_SLOTS = 16
 
@@ -46,9 +48,10 @@ def heuristic_schedule(path: KnownPath) -> Schedule:
     """
     scenario, charge, senses, busy = path.scenario, path.initial_uj, [], []
     action_table = ActionTable.of(scenario.replace(access="sensed"), quantised=False)
+    columns, users = DrawLayout.of(scenario).starts, range(scenario.n_users)
     price = scenario.sensing_power_mw * scenario.sensing_times_ms[0]
     for slot, draws in enumerate(path.episode.to_draws()):
         senses.append(charge > price)
-        busy.append(found_busy(action_table, scenario.n_users, 0, senses[-1], draws))
+        busy.append(found_busy(action_table, columns, users, 0, senses[-1], draws))
         charge = path.recharged(charge - price * senses[-1], slot)
     return Schedule(np.array(senses), np.array(busy))

@@ -15,13 +15,13 @@ from crmac_baselines.policy import Policy
 from crmac_baselines.support.threads import in_threads
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
+from crmac_gym.model.action_table import ActionTable
 from crmac_gym.model.kernels import helper, kernel
 from crmac_gym.model.rules import (
-    ActionTable,
     Rules,
     activity_after,
     cost,
-    free_chances,
+    free_probabilities,
     reward,
     sendable,
     takes_part,
@@ -54,7 +54,7 @@ class AdditivePolicy(Policy):
         self._rules = Rules.of(scenario)
 
     @cached_property
-    def _action_table(self) -> ActionTable:
+    def _quantised_table(self) -> ActionTable:
         return ActionTable.of(self.problem.scenario)
 
     @property
@@ -75,7 +75,7 @@ class AdditivePolicy(Policy):
         scenario, users = self.problem.scenario, states.n_users
         situations = self._situations(states)
         if payoff := self.problem.payoff:
-            return FormulaSearch(payoff, self._action_table, scenario.price, self.values)(
+            return FormulaSearch(payoff, self._quantised_table, scenario.price, self.values)(
                 situations
             )
         choices, scores = np.zeros((len(states), 1 + users), np.int64), np.empty(len(states))
@@ -83,7 +83,7 @@ class AdditivePolicy(Policy):
         def job(thread: int, share: slice) -> None:
             # The spare entries keep two threads' plans off each other's cache lines.
             plan = _Plan(*(np.empty(users + 128, kind)[:users] for kind in (int, bool, float)))
-            model = self._rules, self._action_table, self.values.ravel()
+            model = self._rules, self._quantised_table, self.values.ravel()
             _search(*model, situations.cut(share), plan, choices[share], scores[share])
 
         in_threads(job, len(states), least_each=256)
@@ -126,7 +126,7 @@ def value_shape(scenario: Scenario) -> tuple[int, ...]:
 class _Plan(NamedTuple):
     choice: Ints
     part: Bools
-    tally: Floats  # for `free_chances`
+    tally: Floats  # for `free_probabilities`
 
 
 _Terms = tuple[float, float, float, float]  # signal, leak, value if free, value if busy
@@ -184,7 +184,7 @@ def _climb(
         plan.choice[user] = start * plan.part[user]
         own = _terms(action_table, tau, values, situations, state, user, plan.choice[user])
         sums = _add(sums, own, 1.0)
-    chances = free_chances(activity, action_table, tau, plan.part, plan.tally)
+    chances = free_probabilities(activity, action_table, tau, plan.part, plan.tally)
     best, settled = _score(rules, airtime, sums, chances), 0
     largest = abs(best)
     for turn in range(MOST_SWEEPS * users):
@@ -198,7 +198,7 @@ def _climb(
             for choice in range(least, action_table.request.shape[1]):
                 if choice <= 1:
                     plan.part[user] = choice == 1
-                    chances = free_chances(activity, action_table, tau, plan.part, plan.tally)
+                    chances = free_probabilities(activity, action_table, tau, plan.part, plan.tally)
                 new = _terms(action_table, tau, values, situations, state, user, choice)
                 trial = _add(others, new, 1.0)
                 score = _score(rules, airtime, trial, chances)

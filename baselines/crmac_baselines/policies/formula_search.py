@@ -10,10 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from crmac_gym.model.action_table import ActionTable
+from crmac_gym.model.array_runner import ArrayRunner
 from crmac_gym.model.kernels import kernel
-from crmac_gym.model.payoff import Payoff, outcome_chances
-from crmac_gym.model.rules import ActionTable, free_chances, reward, sendable, takes_part
-from crmac_gym.model.slot import Attempts
+from crmac_gym.model.payoff import PROBABILITY_INPUTS, Payoff, possible_outcomes
+from crmac_gym.model.rules import free_probabilities, reward, sendable, takes_part
+from crmac_gym.model.slot import PlannedSlots
 from crmac_gym.support.arrays import Bools, Floats, Ints
 
 MOST_SWEEPS = 8
@@ -38,12 +40,8 @@ class FormulaSearch:
     def __init__(
         self, payoff: Payoff, action_table: ActionTable, price: float, values: Floats
     ) -> None:
-        self._payoff, self._action_table, self._price, self._values = (
-            payoff,
-            action_table,
-            price,
-            values.ravel(),
-        )
+        self._payoff, self._run = payoff, ArrayRunner(payoff.expected)
+        self._action_table, self._price, self._values = action_table, price, values.ravel()
 
     def __call__(self, situations: Situations) -> tuple[Ints, Floats]:
         """The best choices found in each state, and their scores."""
@@ -98,10 +96,12 @@ class FormulaSearch:
         _prepare(
             self._action_table, self._values, situations, state, plans, by_user, by_plan, *scratch
         )
-        chances = outcome_chances(situations.activity[state], *by_plan[:2])
-        figures = self._payoff.expected(
-            Attempts(self._action_table, plans[:, 0], *by_user), chances
-        )
+        probabilities = situations.activity[state], by_plan[0], by_plan[1]
+        slots = PlannedSlots(self._action_table, plans[:, 0], *by_user)
+        input_of = slots.inputs_with(dict(zip(PROBABILITY_INPUTS, probabilities, strict=True)))
+        figures = np.empty((2, len(plans)))
+        if not self._run(input_of, figures):
+            self._payoff.explain_nan(input_of, possible_outcomes(input_of, expected=True))
         return np.asarray(reward(self._price, *figures) + by_plan[2])
 
 
@@ -117,7 +117,7 @@ def _prepare(
     part: Bools,
     tally: Floats,
 ) -> None:
-    """Each plan's `Attempts`, its `free_chances`, and the mean value of what it leaves."""
+    """Each plan's `PlannedSlots` and `free_probabilities`, and the mean value that it leaves."""
     for plan, state in enumerate(states):
         tau, if_free, if_busy = plans[plan, 0], 0.0, 0.0
         for user in range(len(part)):
@@ -132,6 +132,8 @@ def _prepare(
             by_user[3, user, plan] = situations.h[state, user]
             left = situations.row[state, user] + battery - int(action_table.sensing[tau]) * joins
             if_free, if_busy = if_free + values[left - int(energy)], if_busy + values[left]
-        idle, active = free_chances(situations.activity[state], action_table, tau, part, tally)
+        idle, active = free_probabilities(
+            situations.activity[state], action_table, tau, part, tally
+        )
         by_plan[0, plan], by_plan[1, plan] = idle, active
         by_plan[2, plan] = (idle + active) * if_free + (1 - idle - active) * if_busy

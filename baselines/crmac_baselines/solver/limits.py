@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from crmac_baselines.support.threads import thread_count
 from crmac_gym import Scenario
-from crmac_gym.model.rules import ActionTable
+from crmac_gym.model.action_table import ActionTable
 from crmac_gym.scenario.fields import DETECTOR_FIELDS, FORMULA_FIELDS, PAYOFF_FIELDS
 from crmac_gym.scenario.formula_fields import formula_of
 from crmac_gym.spaces.states import stages

@@ -18,7 +18,7 @@ from crmac_baselines.solver.transitions import Gains, strides_of, transitions_of
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.kernels import kernel
-from crmac_gym.model.slot import Attempts, Outcomes, Slot
+from crmac_gym.model.slot import PlannedSlots, Slot, SlotValues
 from crmac_gym.scenario.battery import BatteryRule
 from crmac_gym.spaces.layout import Layout
 from crmac_gym.support.arrays import Array, Floats, Ints
@@ -117,15 +117,21 @@ class ExactSums:
         return Gains.of(self._tables.scenario.without_memory(gain).per_user(gain)).probabilities
 
     def _slots(self, move: Ints, store: Ints, g: Ints, h: Ints, busy: int, pu: int) -> Slot:
-        tables, pu_and_busy = self._tables, np.full((len(move), 2), (pu, busy)).T
-        planned = tables.part[move].T, tables.energy[move].T
-        gains = tables.g.values[g].T, tables.h.values[h].T
-        attempts = Attempts(tables.pu.action_table, tables.tau[move], *planned, *gains)
-        outcomes = Outcomes(tables.scenario, attempts, *pu_and_busy)
-        harvests, number = np.divmod(store, len(tables.batteries))
-        battery, users = tables.batteries[number].T, np.arange(tables.scenario.n_users)[:, None]
-        left = outcomes.left(battery).astype(np.int64)
-        return outcomes.slot(battery, self._overflows[harvests, users, left])
+        tables, users = self._tables, np.arange(self._tables.scenario.n_users)[:, None]
+        harvests, batteries = np.divmod(store, len(tables.batteries))
+        slots = PlannedSlots(
+            action_table=tables.pu.action_table,
+            tau=tables.tau[move],
+            a=tables.part[move].T,
+            planned=tables.energy[move].T,
+            g=tables.g.values[g].T,
+            h=tables.h.values[h].T,
+            battery=tables.batteries[batteries].T,
+        )
+        outcome = {"pu": np.full(len(move), pu), "busy": np.full(len(move), busy)}
+        values = SlotValues(tables.scenario, slots.inputs_with(outcome))
+        left = values["left_quanta"].astype(np.int64)
+        return values.as_slot(self._overflows[harvests, users, left])
 
 
 def _mean_overflows(tables: Tables) -> Floats:

@@ -9,16 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from crmac_gym import Scenario
+from crmac_gym.model.action_table import ActionTable
 from crmac_gym.model.kernels import kernel
-from crmac_gym.model.rules import (
-    BUSY,
-    FREE,
-    UNSENSED,
-    ActionTable,
-    Rules,
-    activity_after,
-    free_chances,
-)
+from crmac_gym.model.rules import BUSY, FREE, UNSENSED, Rules, activity_after, free_probabilities
 from crmac_gym.support.arrays import Bools, Floats, Ints
 
 
@@ -158,6 +151,6 @@ def _fill_quiet(
     """The chance that θ = 0, by [move, PU]."""
     for move in range(len(tau)):
         for pu in range(2):
-            quiet[move, pu] = free_chances(float(pu), action_table, tau[move], part[move], tally)[
-                pu
-            ]
+            quiet[move, pu] = free_probabilities(
+                float(pu), action_table, tau[move], part[move], tally
+            )[pu]

@@ -28,18 +28,12 @@ from crmac_baselines.solver.transitions import (
     strides_of,
 )
 from crmac_gym import Scenario
+from crmac_gym.model.action_table import ActionTable
+from crmac_gym.model.array_runner import ArrayRunner
 from crmac_gym.model.kernels import helper, kernel
-from crmac_gym.model.payoff import COST, THROUGHPUT, Payoff
-from crmac_gym.model.rules import (
-    ActionTable,
-    Rules,
-    cost,
-    free_chances,
-    sendable,
-    takes_part,
-    throughput,
-)
-from crmac_gym.model.slot import Attempts
+from crmac_gym.model.payoff import COST, OUTCOMES, POSSIBLE_INPUTS, THROUGHPUT, Payoff
+from crmac_gym.model.rules import Rules, cost, free_probabilities, sendable, takes_part, throughput
+from crmac_gym.model.slot import PlannedSlots
 from crmac_gym.scenario.fields import PAYOFF_FIELDS
 from crmac_gym.spaces.layout import Layout
 from crmac_gym.support.arrays import Array, Bools, Floats, Ints
@@ -200,17 +194,25 @@ class Tables:
     def _fill_by_formula(self, figure: int, gains: Floats, table: Floats) -> None:
         """A figure reads only its own `gains`, so they stand for both g and h."""
         payoff, count = Payoff(self.scenario), len(self.tau)
-        chances = self.pu.joint(self.pu.activity[:, None], self.tau, self.part)
-        possible = np.moveaxis(chances.sum(axis=0) > 0, 0, -1)
+        run = ArrayRunner(payoff.by_outcome(figure))
+        # By [PU state, move, outcome].
+        joint = self.pu.joint(self.pu.activity[:, None], self.tau, self.part)
+        probabilities = joint.reshape(len(self.pu), count, len(OUTCOMES))
+        can_happen = probabilities.sum(axis=0).T > 0
         by_state = table.reshape(len(gains), -1, count)
         for first in range(0, count, size := max(1, _CASES_AT_A_TIME // len(gains))):
             own = slice(first, first + size)
-            move_columns = self.tau[own], self.part[own].T, self.energy[own].T, possible[..., own]
-            tau, part, planned, met = (np.tile(x, len(gains)) for x in move_columns)
+            move_columns = self.tau[own], self.part[own].T, self.energy[own].T, can_happen[:, own]
+            tau, active, planned, possible = (np.tile(x, len(gains)) for x in move_columns)
             drawn = gains.T.repeat(len(tau) // len(gains), axis=1)
-            attempts = Attempts(self.pu.action_table, tau, part, planned, drawn, drawn)
-            values = payoff.by_outcome(attempts, met, (figure,)).reshape(2, 2, len(gains), -1)
-            by_state[..., own] = np.einsum("vpgm,smvp->gsm", values, chances[:, own])
+            slots = PlannedSlots(self.pu.action_table, tau, active, planned, drawn, drawn)
+            values = np.empty(possible.shape)
+            if not run(
+                slots.inputs_with(dict(zip(POSSIBLE_INPUTS, possible, strict=True))), values
+            ):
+                payoff.explain_nan(slots.input, possible, (figure,))
+            by_gains = values.reshape(len(OUTCOMES), len(gains), -1)
+            by_state[..., own] = np.einsum("kgm,smk->gsm", by_gains, probabilities[:, own])
 
 
 def _enumerate_moves(
@@ -273,7 +275,7 @@ def _fill_moves(
 ) -> None:
     for move in range(len(moves.chance)):
         state, own = divmod(move, len(tau))
-        idle, active = free_chances(activity[state], action_table, tau[own], part[own], tally)
+        idle, active = free_probabilities(activity[state], action_table, tau[own], part[own], tally)
         airtime, sent = action_table.airtime_ms[tau[own]], energy[own]
         for row in range(len(h)):
             signal = _dot(sent, h[row])

@@ -5,25 +5,19 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from crmac_gym.envs.batch.compiled_sampler import draw_quickly
-from crmac_gym.envs.batch.played import Played
+from crmac_gym.envs.batch.stages import Decisions, Stages
+from crmac_gym.envs.older_pickles import Played, with_sensing_times
 from crmac_gym.envs.problem import Problem
+from crmac_gym.model.action_table import ActionTable
 from crmac_gym.model.episode import Episode
 from crmac_gym.model.kernels import kernel
-from crmac_gym.model.rules import (
-    ActionTable,
-    Rules,
-    cost,
-    on_air,
-    play_slot,
-    reward,
-    throughput,
-    verdict,
-)
+from crmac_gym.model.rules import reward
 from crmac_gym.model.slot import NoSlotError, Slot
 from crmac_gym.spaces.states import States, stages
-from crmac_gym.support.arrays import Array, Bools, Floats, Ints
+from crmac_gym.support.arrays import Array, Floats, Ints
 from crmac_gym.support.inputs import check_count
 
 MAX_BATCH_BYTES = 4e9
@@ -34,7 +28,8 @@ class Batch:
     """`size` episodes of one problem. They share a horizon, so they all end together."""
 
     states: States
-    played: Played | None = None  # the last slot, until the next start
+    decisions: Decisions | None = None  # those of the last slot, until the next start
+    last_step_was_reset = False  # so no slot was played in it, and `last_slot` is all zeros
 
     def __init__(self, problem: Problem, size: int) -> None:
         self.problem, self.size = problem, check_count("num_envs", size)
@@ -48,11 +43,32 @@ class Batch:
         self._draws: Floats | None = None
         self.slots_played = problem.scenario.horizon
         self.resets = 0
+        self._stages = Stages(problem, self.size)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_stages"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        played = state.pop("played", None)
         vars(self).update(state)
-        if "states" in state:  # an older pickle's states have no layout
-            self.states = States(self.states.rows, self.problem.layout)
+        self._stages = Stages(self.problem, self.size)
+        if self._draws is not None:
+            self._draws = _slot_by_slot(self._draws)
+            self.states = States(self.states.rows, self.problem.layout)  # an older one has none
+        if played is not None:
+            self._decide_again(played)
+
+    def _decide_again(self, played: Played) -> None:
+        """An older pickle holds the last slot's choices and batteries in place of its decisions."""
+        choices, battery = np.split(played.kept, [1 + self.problem.scenario.n_users], axis=1)
+        self.last_step_was_reset = played.blank
+        self.decisions = self._stages.deciding.decide(
+            with_sensing_times(played.action_table, self.problem),
+            choices.astype(np.int64, order="C"),
+            played.draws[:, played.row].copy(),
+            played.draws[:, played.row - 1].copy(),
+            States.of(self.problem.layout, self.size, battery=battery),
+        )
 
     @property
     def ended(self) -> bool:
@@ -70,9 +86,10 @@ class Batch:
 
     @property
     def last_slot(self) -> Slot:
-        if self.played is None:
+        if self.decisions is None:
             raise NoSlotError
-        return self.played.slot(self.problem)
+        slot = self.decisions.as_slot(self.problem)
+        return Slot(*map(np.zeros_like, slot)) if self.last_step_was_reset else slot
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """New episodes: the same as the problem's own, several times faster."""
@@ -90,10 +107,10 @@ class Batch:
         return np.stack([self.problem.draws_to_replay(episode) for episode in listed])
 
     def start(self, draws: Floats) -> None:
-        draws = np.ascontiguousarray(draws.swapaxes(0, 1)).swapaxes(0, 1)  # as `draw` lays them out
+        draws = _slot_by_slot(draws)
         problem, scenario = self.problem, self.problem.scenario
         self._draws, self.slots_played, self.resets = draws, 0, self.resets + 1
-        self._memory, self.played = problem.memory_shown(draws), None
+        self._memory, self.decisions = problem.memory_shown(draws), None
         first = States.of(
             problem.layout, 1, slots_left=stages(scenario), battery=scenario.initial_quanta
         )
@@ -102,68 +119,58 @@ class Batch:
         self.states.memory[:] = self._memory[:, 0]
         self._tallies = np.zeros((len(INFO_KEYS), self.size))
 
-    def step(self, actions: Any) -> Floats:
-        """Play actions in the problem's form, and return the rewards."""
+    def step(self, actions: ArrayLike) -> Floats:
+        """Play actions in the problem's encoding, and return the rewards."""
         codec = self.problem.action_codec
         if self.problem.quantised:
             return self._advance(self.problem.action_table, codec.decode(actions, (self.size,)))
         return self._advance(*codec.decode_unquantised(actions, (self.size,)))
 
     def play(self, choices: Ints) -> Floats:
-        """`step` for choices [τ index, u_1 … u_N], whatever the problem's form."""
+        """`step` for choices [τ index, u_1 … u_N], whatever the problem's encoding."""
         checked = self.problem.action_codec.choices.unpack(choices, (self.size,))
         return self._advance(self.problem.action_table, checked)
 
     def _advance(self, action_table: ActionTable, choices: Ints) -> Floats:
         if self.ended:
             raise gym.error.ResetNeeded("The episodes have ended; call reset() first.")
-        rules, scenario = self.problem.rules, self.problem.scenario
-        draws, users = self.draws, scenario.n_users  # before any reset, this raises
-        senders, transmissions = np.empty(self.size, dtype=np.uint64), np.empty((self.size, 5))
-        slot, kept = self.slots_played, self.played.kept if self.played else self._room_to_keep()
-        count = _play(
-            rules,
-            action_table,
-            choices.view(np.uint64),  # an unsigned index is not checked for counting from the end
-            draws.swapaxes(0, 1),
-            slot,
-            float(not scenario.continuing),
-            self.states.rows,
-            kept,
-            senders,
-            transmissions,
-            np.empty(users, dtype=np.bool_),
-            np.empty(users),
-            np.empty(users),
-            (0,) * users,
+        draws, slot = self.draws, self.slots_played  # before any reset, this raises
+        stages, states, figures = self._stages, self.states, self._tallies[:2]
+        decisions = stages.deciding.decide(
+            action_table, choices, draws[:, slot], draws[:, slot - 1], states
         )
+        stages.paying.pay(decisions, figures)
+        stages.recharging.recharge(decisions, states)
         self.slots_played += 1
-        played = Played(action_table, kept, draws, slot)
-        # The next episodes are drawn over these.
-        self.played = (
-            Played(action_table, kept, draws[:, slot, None].copy(), 0) if self.ended else played
-        )
-        if drawn := self._memory.shape[-1] - rules.shows_verdict:
-            self.states.memory[:, :drawn] = self._memory[:, self.slots_played, :drawn]
-        if self.problem.has_formulas:
-            record, rest = played.replay(self.problem)
-            figures, batteries = record.by_formulas(self.problem, *rest)
-            for column, charges in enumerate(() if batteries is None else batteries):
-                self.states.battery[:, column] = charges
-            if figures is not None:
-                self._tallies[:2] = figures
-                self._tallies[2:] += figures
-                return np.asarray(reward(rules.price, *figures))
-        rewards, self._tallies[:2] = np.zeros(self.size), 0.0
-        _earn(rules, senders[:count], transmissions, rewards, self._tallies)
-        return rewards
+        if self.ended:  # the next episodes may be drawn over these
+            decisions = decisions._replace(draws=decisions.draws.copy())
+        self.decisions, self.last_step_was_reset = decisions, False
+        return self._end_slot()
 
-    def _room_to_keep(self) -> Array:
-        """In single bytes where those are enough, which costs a step least."""
-        scenario = self.problem.scenario
-        largest = max(scenario.capacity, *self.problem.action_codec.grid.sizes)
-        small = self.problem.quantised and largest < 256
-        return np.empty((self.size, 1 + 2 * scenario.n_users), np.uint8 if small else np.float64)
+    def _end_slot(self) -> Floats:
+        """Show the next slot's state, add up the totals, and give the rewards.
+
+        After the last slot come the edge's gains, or if there is none the last ones again.
+        """
+        problem, states, rewards = self.problem, self.states, np.empty(self.size)
+        rules, layout, draws = problem.rules, problem.layout, self.draws
+        _move_on(
+            0.0 if problem.scenario.continuing else 1.0,
+            layout.slots_left,
+            layout.gains.start,
+            problem.draw_layout.gains.start,
+            draws[:, min(self.slots_played, draws.shape[1] - 1)],
+            states.rows,
+            rules.price,
+            self._tallies,
+            rewards,
+            (0,) * layout.users,
+        )
+        # A hidden PU's entry is not drawn: the decide stage has put its finding there.
+        drawn = self._memory.shape[-1] - 1 if rules.pu_hidden else self._memory.shape[-1]
+        if drawn:
+            states.memory[:, :drawn] = self._memory[:, self.slots_played, :drawn]
+        return rewards
 
     def observations(self) -> Array:
         return self.problem.observation_codec.encode(self.states.rows)
@@ -172,59 +179,31 @@ class Batch:
         return dict(zip(INFO_KEYS, self._tallies.copy(), strict=True))
 
 
+def _slot_by_slot(draws: Floats) -> Floats:
+    """The same draws with each slot's rows together in memory, as `Batch.draw` lays them out."""
+    return np.ascontiguousarray(draws.swapaxes(0, 1)).swapaxes(0, 1)
+
+
 @kernel
-def _play(
-    rules: Rules,
-    action_table: ActionTable,
-    choices: Array,
-    by_slot: Floats,
-    slot: int,
+def _move_on(
     countdown: float,
+    slots_left: int,
+    first_entry: int,
+    first_column: int,
+    draws: Floats,
     states: Floats,
-    kept: Array,
-    senders: Array,
-    transmissions: Floats,
-    part: Bools,
-    planned: Floats,
-    tally: Floats,
+    price: float,
+    tallies: Floats,
+    rewards: Floats,
     one_per_user: tuple[int, ...],
-) -> int:
-    """Move the states on, fill `Played.kept`, and list and count the envs that went on air.
-
-    Only those need a logarithm, and a list is cheaper than a branch that chance decides. A tuple's
-    length is part of its type, so this is compiled with the users' loops unrolled.
-    """
-    users, shown, count = len(one_per_user), min(slot + 1, len(by_slot) - 1), 0
-    before, now, following = by_slot[slot - 1], by_slot[slot], by_slot[shown]
-    for env in range(len(states)):
-        state, action = states[env], choices[env]
-        kept[env, 0] = action[0]
-        for user in range(1, 1 + users):
-            kept[env, user], kept[env, users + user] = action[user], state[2 * users + user]
-        battery = state[1 + 2 * users :]
-        signal, leak, idle, active, busy = play_slot(
-            rules, action_table, users, action, before[env], now[env], battery, part, planned, tally
-        )
-        senders[count], entry = env, transmissions[count]
-        entry[0], entry[1], entry[2] = action_table.airtime_ms[action[0]], signal, leak
-        entry[3], entry[4] = idle, active
-        count += on_air(signal, leak, idle, active)
-        state[0] -= countdown
-        if rules.shows_verdict:
-            state[-1] = verdict(part, busy)
-        for gain in range(2 * users):
-            state[1 + gain] = following[env, gain]
-    return count
-
-
-@kernel
-def _earn(
-    rules: Rules, senders: Array, transmissions: Floats, rewards: Floats, tallies: Floats
 ) -> None:
-    for i, env in enumerate(senders):
-        airtime_ms, signal, leak, idle, active = transmissions[i]
-        tallies[0, env] = gained = throughput(rules, airtime_ms, signal, idle, active)
-        tallies[1, env] = charged = cost(rules, leak, idle, active)
-        tallies[2, env] += gained
-        tallies[3, env] += charged
-        rewards[env] = reward(rules.price, gained, charged)
+    """`tallies` has a row for each of `INFO_KEYS`."""
+    for env in range(len(states)):
+        states[env, slots_left] -= countdown
+        gains, drawn = states[env, first_entry:], draws[env, first_column:]
+        for gain in range(2 * len(one_per_user)):
+            gains[gain] = drawn[gain]
+    for env in range(len(rewards)):
+        tallies[2, env] += tallies[0, env]
+        tallies[3, env] += tallies[1, env]
+        rewards[env] = reward(price, tallies[0, env], tallies[1, env])

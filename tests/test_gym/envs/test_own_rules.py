@@ -23,7 +23,7 @@ from cases import (
 from crmac_gym import CrmacEnv, Scenario, ScenarioWarning
 from crmac_gym.envs.batch import Batch
 from crmac_gym.scenario import as_stored
-from helpers import DATA, play, random_actions
+from helpers import DATA, play, random_actions, run_python
 from oracle import Oracle
 
 UNQUANTISED = {"quantised": False, "actions": "box"}
@@ -108,6 +108,41 @@ def test_the_stock_rules_written_out_give_the_same_episodes(changes, forms):
     for own, usual in zip(play(written, actions), play(stock, actions), strict=True):
         assert own[0] == pytest.approx(usual[0], abs=1e-12)
         assert own[-1] == pytest.approx(usual[-1], abs=1e-12)
+
+
+@pytest.mark.parametrize("rewards", ["sampled", "expected"])
+def test_a_user_who_cannot_sense_has_a_power_of_plus_zero(rewards):
+    env = CrmacEnv(initial_battery_uj=0, throughput_formula="sum(exp(-1 / p))", rewards=rewards)
+    env.reset(seed=0)
+    assert env.step([0, 1, 1])[1] == 0
+
+
+@pytest.mark.parametrize("rewards", ["sampled", "expected"])
+@pytest.mark.parametrize(
+    ("changes", "outcome"),
+    [
+        ({"cost_formula": "log(sum(a))"}, r"-inf .* a = \[0.0, 0.0\]"),
+        ({"battery_formula": "left + 0.4 + 0 / (left - 0.3)"}, r"nan .* left = \[0.3, 0.3\]"),
+    ],
+)
+def test_both_kinds_of_env_show_the_outcome_that_has_no_value(changes, outcome, rewards):
+    env = CrmacEnv(TINY, rewards=rewards, quantised=False, **changes)
+    batch, idle, senses = Batch(env.problem, 200), [0, 0, 0], [0, 1, 1]
+    bad, good = (idle, senses) if "cost_formula" in changes else (senses, idle)
+    env.reset(seed=0), batch.start(batch.draw(np.random.default_rng(0)))
+    for step in (lambda: env.step(bad), lambda: batch.step([good] * 199 + [bad])):
+        with pytest.raises(ValueError, match=f"^{next(iter(changes))} = .* gives {outcome}"):
+            step()
+
+
+def test_one_env_with_formulas_starts_without_numba():
+    program = f"""
+import sys, crmac_gym
+env = crmac_gym.CrmacEnv(**{AS_FORMULAS})
+env.reset(), env.step([0, 1, 1]), env.last_slot
+print("numba" in sys.modules)
+"""
+    assert run_python("-c", program).split() == ["False"]
 
 
 def test_an_emptied_battery_has_nothing_left_and_no_less():

@@ -1,0 +1,255 @@
+"""The three stages of a slot, for a batch of envs: decide, pay and recharge.
+
+Each stage is one pass over the batch. The built-in rules supply a stage as a kernel, and a
+scenario's formulas as a program for the `ArrayRunner`. `crmac_gym.model.stages` has the same stages
+for one env.
+
+A tuple's length is part of its type, so a kernel that takes `one_per_user` is compiled with the
+users' loops unrolled.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from crmac_gym.envs.problem import Problem
+from crmac_gym.model.action_table import ActionTable
+from crmac_gym.model.array_runner import ArrayRunner
+from crmac_gym.model.draws import DrawLayout, DrawStarts
+from crmac_gym.model.kernels import kernel
+from crmac_gym.model.payoff import PROBABILITY_INPUTS, Payoff, possible_outcomes
+from crmac_gym.model.rules import (
+    Rules,
+    activity_after,
+    cost,
+    decide,
+    free_probabilities,
+    known_outcome,
+    may_have_sent,
+    recharge,
+    sensing_decision,
+    signal_and_leak,
+    throughput,
+)
+from crmac_gym.model.slot import PlannedSlots, Slot, played_slots
+from crmac_gym.spaces.states import States
+from crmac_gym.support.arrays import Array, Floats, Ints
+
+_NO_ENTRY = -1
+
+
+class Decisions(NamedTuple):
+    """What the decide stage leaves of a slot, by [env] or [env, user]. Energies are in quanta."""
+
+    action_table: ActionTable
+    draws: Floats  # [env, column]: the slot's row of each episode
+    draws_before: Floats
+    tau: Ints  # a row of the action table
+    battery: Floats  # at the slot's start
+    active: Array  # 0 or 1, as is `busy`: a kernel would branch on Booleans
+    planned: Floats  # what each user sends if θ = 0
+    busy: Array
+
+    def as_planned(self, layout: DrawLayout) -> PlannedSlots:
+        g, h = self.draws[:, layout.g], self.draws[:, layout.h]
+        by_user = self.active.T, self.planned.T, g.T, h.T, self.battery.T
+        return PlannedSlots(self.action_table, self.tau, *by_user)
+
+    def as_slot(self, problem: Problem) -> Slot:
+        layout = problem.draw_layout
+        drawn = layout.split(self.draws)
+        return played_slots(self.as_planned(layout), drawn, self.busy, problem.battery_rule)
+
+
+class Pay(Protocol):
+    def pay(self, decisions: Decisions, figures: Floats) -> None:
+        """Fill `figures` with the slot's [throughput, cost], by env."""
+
+
+class Recharge(Protocol):
+    def recharge(self, decisions: Decisions, states: States) -> None:
+        """Move the batteries on, from what the slot has left to the next slot's charge."""
+
+
+class Stages:
+    """The stages of one problem, with room for `size` envs."""
+
+    def __init__(self, problem: Problem, size: int) -> None:
+        self.deciding = Decide(problem, size)
+        self.paying: Pay = BuiltInPay(problem, size)
+        self.recharging: Recharge = BuiltInRecharge(problem, size)
+        if problem.payoff:
+            self.paying = FormulaPay(problem, size, problem.payoff)
+        if problem.scenario.battery_formula:
+            self.recharging = FormulaRecharge(problem, size)
+
+
+class _Stage:
+    def __init__(self, problem: Problem, size: int) -> None:
+        self._problem, self._rules = problem, problem.rules
+        self._columns, self._entries = problem.draw_layout.starts, problem.layout.starts
+        self._one_per_user = (0,) * problem.scenario.n_users
+
+
+class Decide(_Stage):
+    """Each call writes over the arrays of the last call's decisions."""
+
+    def __init__(self, problem: Problem, size: int) -> None:
+        super().__init__(problem, size)
+        shape = size, problem.scenario.n_users
+        self._tau, self._busy = np.empty(size, np.int64), np.empty(size, np.uint8)
+        hidden_pu = self._entries.pu if self._rules.pu_hidden else _NO_ENTRY
+        self._places = self._columns, self._entries.battery, hidden_pu
+        self._by_user = np.empty(shape), np.empty(shape, np.uint8), np.empty(shape)
+
+    def decide(
+        self,
+        action_table: ActionTable,
+        choices: Ints,
+        draws: Floats,
+        draws_before: Floats,
+        states: States,
+    ) -> Decisions:
+        """In `states`, it spends from the batteries and notes what it finds of a hidden PU."""
+        decisions = Decisions(
+            action_table, draws, draws_before, self._tau, *self._by_user, self._busy
+        )
+        unsigned = choices.view(np.uint64)  # such an index is not checked for counting from the end
+        _decide(*self._places, unsigned, states.rows, decisions, self._one_per_user)
+        return decisions
+
+
+class BuiltInPay(_Stage):
+    def __init__(self, problem: Problem, size: int) -> None:
+        super().__init__(problem, size)
+        users = problem.scenario.n_users
+        self._room = np.empty(size, np.uint64), np.empty((size, 4)), np.empty(users)
+
+    def pay(self, decisions: Decisions, figures: Floats) -> None:
+        _pay(self._rules, self._columns, decisions, figures, *self._room, self._one_per_user)
+
+
+class FormulaPay(_Stage):
+    def __init__(self, problem: Problem, size: int, payoff: Payoff) -> None:
+        super().__init__(problem, size)
+        self._payoff = payoff
+        self._run = ArrayRunner(payoff.expected if self._rules.expected else payoff.realised)
+        self._probabilities = np.empty((len(PROBABILITY_INPUTS), size))
+        self._tally = np.empty(problem.scenario.n_users)
+
+    def pay(self, decisions: Decisions, figures: Floats) -> None:
+        rules, slots = self._rules, decisions.as_planned(self._problem.draw_layout)
+        outcome = {"pu": decisions.draws[:, self._columns.pu_active], "busy": decisions.busy}
+        if rules.expected:
+            _fill_probabilities(rules, self._columns, decisions, self._probabilities, self._tally)
+            outcome = dict(zip(PROBABILITY_INPUTS, self._probabilities, strict=True))
+        input_of = slots.inputs_with(outcome)
+        if not self._run(input_of, figures):
+            self._payoff.explain_nan(input_of, possible_outcomes(input_of, rules.expected))
+
+
+class BuiltInRecharge(_Stage):
+    def recharge(self, decisions: Decisions, states: States) -> None:
+        firsts = self._columns.harvest_uj, self._entries.battery
+        _recharge(self._rules, *firsts, decisions.draws, states.rows, self._one_per_user)
+
+
+class FormulaRecharge(_Stage):
+    def __init__(self, problem: Problem, size: int) -> None:
+        super().__init__(problem, size)
+        self._run = ArrayRunner(problem.battery_rule.program)
+        self._charges = np.empty((problem.scenario.n_users, size))
+
+    def recharge(self, decisions: Decisions, states: States) -> None:
+        harvests = decisions.draws[:, self._problem.draw_layout.harvest_uj]
+        inputs = {"left": states.battery.T, "harvest_uj": harvests.T}
+        if not self._run(inputs.__getitem__, self._charges):
+            self._problem.battery_rule.explain_nan(**inputs)
+        for battery, charges in zip(inputs["left"], self._charges, strict=True):
+            battery[:] = charges  # a user at a time, as NumPy is slow along short rows
+
+
+@kernel
+def _decide(
+    columns: DrawStarts,
+    first_battery: int,
+    hidden_pu: int,
+    choices: Array,
+    states: Floats,
+    decisions: Decisions,
+    one_per_user: tuple[int, ...],
+) -> None:
+    users, action_table = range(len(one_per_user)), decisions.action_table
+    for env in range(len(states)):
+        battery, action, draws = states[env, first_battery:], choices[env], decisions.draws[env]
+        active, planned = decisions.active[env], decisions.planned[env]
+        decisions.tau[env] = action[0]
+        for user in users:
+            decisions.battery[env, user] = battery[user]
+        busy = decide(action_table, columns, users, action, draws, battery, active, planned)
+        decisions.busy[env] = busy
+        if hidden_pu != _NO_ENTRY:
+            states[env, hidden_pu] = sensing_decision(active, busy)
+
+
+@kernel
+def _pay(
+    rules: Rules,
+    columns: DrawStarts,
+    decisions: Decisions,
+    figures: Floats,
+    senders: Array,
+    transmissions: Floats,
+    tally: Floats,
+    one_per_user: tuple[int, ...],
+) -> None:
+    """Only the envs that sent need a logarithm. Listing them is cheaper than a random branch."""
+    action_table, count = decisions.action_table, 0
+    for env in range(len(senders)):
+        draws, planned = decisions.draws[env], decisions.planned[env]
+        if rules.expected:
+            activity = activity_after(rules, decisions.draws_before[env, columns.pu_active])
+            tau, active = decisions.tau[env], decisions.active[env]
+            free = free_probabilities(activity, action_table, tau, active, tally)
+        else:
+            free = known_outcome(decisions.busy[env], draws[columns.pu_active])
+        signal, leak = signal_and_leak(columns, range(len(one_per_user)), planned, draws)
+        senders[count], entry = env, transmissions[count]
+        entry[0], entry[1], entry[2], entry[3] = signal, leak, free[0], free[1]
+        count += may_have_sent(signal, leak, free[0], free[1])
+        figures[0, env] = figures[1, env] = 0.0
+    for sender in range(count):
+        env, (signal, leak, free_silent, free_on_air) = senders[sender], transmissions[sender]
+        airtime_ms = action_table.airtime_ms[decisions.tau[env]]
+        figures[0, env] = throughput(rules, airtime_ms, signal, free_silent, free_on_air)
+        figures[1, env] = cost(rules, leak, free_silent, free_on_air)
+
+
+@kernel
+def _fill_probabilities(
+    rules: Rules, columns: DrawStarts, decisions: Decisions, probabilities: Floats, tally: Floats
+) -> None:
+    """The values of `PROBABILITY_INPUTS`, by env."""
+    for env in range(len(decisions.tau)):
+        activity = activity_after(rules, decisions.draws_before[env, columns.pu_active])
+        probabilities[0, env] = activity
+        probabilities[1, env], probabilities[2, env] = free_probabilities(
+            activity, decisions.action_table, decisions.tau[env], decisions.active[env], tally
+        )
+
+
+@kernel
+def _recharge(
+    rules: Rules,
+    first_harvest: int,
+    first_battery: int,
+    draws: Floats,
+    states: Floats,
+    one_per_user: tuple[int, ...],
+) -> None:
+    for env in range(len(states)):
+        battery, harvest_uj = states[env, first_battery:], draws[env, first_harvest:]
+        for user in range(len(one_per_user)):
+            battery[user] = recharge(rules, battery[user], harvest_uj[user])

@@ -1,0 +1,44 @@
+"""Brings envs that an earlier release pickled in mid-episode up to today's attributes."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from crmac_gym.envs.problem import Problem
+from crmac_gym.model.action_table import ActionTable
+from crmac_gym.model.stages import Decision
+from crmac_gym.support.arrays import Array, Floats
+
+
+class Played(NamedTuple):
+    """What a batch used to keep of its last slot."""
+
+    action_table: ActionTable
+    kept: Array  # by env, the choices and then the batteries at the slot's start
+    draws: Floats  # [env, row, column]
+    row: int
+    blank: bool = False  # a step has since passed in which no slot was played
+
+
+def take_decision(state: dict[str, Any]) -> Decision:
+    """A single env's last decision, out of the separate attributes that used to hold it."""
+    problem: Problem = state["problem"]
+    decision = Decision(problem.action_table.as_lists(), problem.scenario.n_users)
+    if "_last_action" in state:
+        action_table, decision.choices = state.pop("_last_action")
+        decision.action_table = with_sensing_times(action_table, problem).as_lists()
+        decision.draws = state["_rows"][state["_slot"] - 1]
+        decision.battery = list(state.pop("_battery_before", ()))
+        decision.active, decision.planned = state.pop("_part"), state.pop("_sent")
+        decision.busy = state.pop("_busy")
+    return decision
+
+
+def with_sensing_times(action_table: ActionTable, problem: Problem) -> ActionTable:
+    """An action table used to hold only the airtime that each sensing time leaves."""
+    if problem.quantised:
+        return problem.action_table
+    table = ActionTable(*map(np.asarray, action_table))
+    return table._replace(time_ms=problem.scenario.slot_ms - table.airtime_ms)
