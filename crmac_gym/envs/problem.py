@@ -32,6 +32,7 @@ FORMS = {
     "rewards": ("sampled", "expected"),
 }
 _OPTIONS = (*FORMS, "quantised", "episodes")
+_CACHE_VERSION = 1  # raise it when the attributes of a cached part of `Problem` change
 
 
 @dataclass(frozen=True)
@@ -60,12 +61,13 @@ class Problem:
         object.__setattr__(self, "episodes", as_episodes(self.episodes, self.scenario))
 
     def __getstate__(self) -> dict[str, Any]:
-        """The fields alone. What is cached is quickly worked out again."""
-        return {one.name: getattr(self, one.name) for one in fields(self)}
+        return vars(self) | {"cache_version": _CACHE_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """An older pickle lacks later fields, and holds cached parts of another design."""
-        vars(self).update({one.name: state.get(one.name, one.default) for one in fields(self)})
+        """An older pickle lacks later fields, and its cached parts are of another design."""
+        if state.pop("cache_version", None) != _CACHE_VERSION:
+            state = {one.name: state.get(one.name, one.default) for one in fields(self)}
+        vars(self).update(state)
 
     @classmethod
     def from_keywords(cls, scenario: ScenarioLike, keywords: Mapping[str, Any]) -> Problem:

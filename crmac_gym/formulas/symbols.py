@@ -7,12 +7,11 @@ called on symbols it gives the steps that join a user's formula in one program.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TypeAlias, TypeVar, cast
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from crmac_gym.formulas.decimals import round_as_written
 from crmac_gym.formulas.program import ELEMENTWISE, Program, ProgramBuilder
 from crmac_gym.support.arrays import Floats
 
@@ -53,17 +52,21 @@ def substitute(builder: ProgramBuilder, program: Program, values: Mapping[str, O
 
 def as_written(values: Quantity) -> Quantity:
     """`round_as_written`, for arrays and symbols alike."""
-    if isinstance(values, Symbol):
-        return apply(values.builder, "as_written", values)
-    return round_as_written(values)
+    return _either_kind("as_written", values)
 
 
 def at_least(values: Quantity, low: float) -> Quantity:
-    return cast(Quantity, ELEMENTWISE["maximum"](values, low))
+    return _either_kind("maximum", values, low)
 
 
 def at_most(values: Quantity, high: float) -> Quantity:
-    return cast(Quantity, ELEMENTWISE["minimum"](values, high))
+    return _either_kind("minimum", values, high)
+
+
+def _either_kind(operation: str, values: Quantity, *others: float) -> Quantity:
+    if isinstance(values, Symbol):
+        return apply(values.builder, operation, values, *others)
+    return ELEMENTWISE[operation](values, *others)
 
 
 def _place_of(builder: ProgramBuilder, operand: Operand) -> int:
