@@ -5,7 +5,7 @@ from quantecon.markov import DiscreteDP
 from scipy import sparse
 
 from crmac_baselines.solver.tables import Tables
-from crmac_baselines.solver.transitions import all_points, joint_law, strides_of
+from crmac_baselines.solver.transitions import all_points, joint_distribution, strides_of
 from crmac_gym.scenario.battery import BatteryRule
 
 
@@ -51,7 +51,7 @@ def event_form(scenario):
         "shift": tables.moves.shift,
         "rewards": rewards,
         "channel_law": channel_law,
-        "harvest_law": joint_law([law.probabilities for law in laws]),
+        "harvest_law": joint_distribution([law.probabilities for law in laws]),
         "reached": np.stack(reached, axis=-1) @ strides_of(tables.core_axes[1:]),
     }
 

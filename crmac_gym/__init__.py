@@ -1,4 +1,4 @@
-"""The environment. Importing this package registers its ids with Gymnasium."""
+"""An energy-harvesting cognitive radio for Gymnasium. Importing this package registers its ids."""
 
 from crmac_gym.envs.history import SlotHistory
 from crmac_gym.envs.registration import register_envs

@@ -1,4 +1,4 @@
-"""The same process for decentralised users, in PettingZoo's API. It needs the `team` extra."""
+"""The env for users who each decide alone, in PettingZoo's API. It needs the `team` extra."""
 
 import copy
 from collections.abc import Mapping

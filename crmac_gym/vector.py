@@ -31,7 +31,7 @@ class CrmacVectorEnv(BatchEnv, VectorEnv[Any, Any, Any]):
 
     It takes that env's arguments, and `autoreset_mode`: next-step (the default) or same-step.
     `reset(options={"episode": ...})` replays one `Episode` in all envs, or a list with one each.
-    One seed serves all envs. With a list, each plays what a scalar env with its seed would.
+    One seed serves all envs. With a list, each plays what a single env with its seed would.
     """
 
     def __init__(
@@ -57,7 +57,7 @@ class CrmacVectorEnv(BatchEnv, VectorEnv[Any, Any, Any]):
         self.closed = False
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
-        """What each of `num_envs` scalar envs would give."""
+        """What each of `num_envs` single envs would give."""
         if name == "episode":
             return tuple(self.episodes)
         if name == "last_slot":

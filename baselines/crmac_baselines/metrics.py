@@ -1,4 +1,7 @@
-"""What radio papers report. Each metric but `fairness` is a ratio of two formulas' sums."""
+"""The metrics that radio papers report, such as collisions, rates and energy.
+
+Each metric but `fairness` is a ratio of two formulas' sums over the slots.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias

@@ -76,6 +76,7 @@ MOVED_NAMES = {
         "with_shadow_price": "api.solving:with_shadow_price",
     },
     "solver.priced": {"solve": "api.solving:solve"},
+    "solver.pu_states": {"LastVerdict": "solver.pu_states:LastSensingDecision"},
     "solver.solution": {"Solution": "api.solution:Solution"},
     "solver.sources": {"Sources": "solver.transitions:Transitions"},
 }

@@ -1,4 +1,4 @@
-"""What the two vector envs share."""
+"""The base class of the Gymnasium and Stable-Baselines3 vector envs, and their rendering."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ from crmac_gym.envs.problem_env import ProblemEnv
 from crmac_gym.envs.single import CrmacEnv
 from crmac_gym.model.episode import Episode
 from crmac_gym.model.slot import Slot
+from crmac_gym.support.arrays import Array
 
 
 class BatchEnv(ProblemEnv):
@@ -52,7 +53,7 @@ class Viewers:
             for env, episode in zip(self._envs, self._batch.episodes, strict=True):
                 env.reset(options={"episode": episode})
 
-    def follow_step(self, actions: Any) -> None:
+    def follow_step(self, actions: Array) -> None:
         for index, env in enumerate(self._envs):
             env.step(actions[index])
 

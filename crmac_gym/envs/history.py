@@ -1,4 +1,4 @@
-"""Showing an agent what its last few slots found, from which it can infer a hidden PU."""
+"""Adds the last few slots to an observation, so that an agent can infer a hidden PU."""
 
 from typing import Any
 
@@ -26,11 +26,11 @@ class History:
     def blank(self, envs: int) -> Array:
         return np.zeros((envs, self.size), np.float32)
 
-    def after(self, rows: Array, tau_ms: Array, part: Array, busy: Array) -> Array:
+    def after(self, rows: Array, tau_ms: Array, active: Array, busy: Array) -> Array:
         """With one more slot in front, and the oldest gone."""
-        sensed = part.any(axis=1)
+        sensed = active.any(axis=1)
         common = sensed * np.array([busy == 0, busy != 0, tau_ms / self._longest])
-        return np.hstack([common.T, part, rows], dtype=np.float32)[:, : self.size]
+        return np.hstack([common.T, active, rows], dtype=np.float32)[:, : self.size]
 
     def after_slot(self, rows: Array, slot: Slot) -> Array:
         tau_ms, busy = np.atleast_1d(slot.tau, slot.busy)
@@ -66,8 +66,8 @@ def with_history(observations: Array, rows: Array) -> Array:
 class SlotHistory(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Appends the last `slots` slots to a box observation, the newest first.
 
-    Each is [found free, found busy, τ over the longest τ, a_1 … a_N], and all 0 if nobody took
-    part or the episode had not begun. For vector envs, see `crmac_gym.vector.VectorSlotHistory`
+    Each is [found free, found busy, τ over the longest τ, a_1 … a_N], and all 0 if nobody
+    sensed or the episode had not begun. For vector envs, see `crmac_gym.vector.VectorSlotHistory`
     and `crmac_gym.sb3.VecSlotHistory`.
     """
 

@@ -1,4 +1,4 @@
-"""A scenario together with the forms in which an env presents it."""
+"""A `Problem` is a scenario with the encodings of its actions, observations and rewards."""
 
 from __future__ import annotations
 
@@ -129,7 +129,7 @@ class Problem:
         return np.stack([self.draws_to_replay(episode) for episode in self.episodes])
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
-        """New episodes: from the scenario's laws, or picked at random among `episodes`."""
+        """New episodes: from the scenario's distributions, or picked at random among `episodes`."""
         if self.episodes:
             return self.listed_draws[(rng.random(count) * len(self.episodes)).astype(np.int64)]
         return self.sampler.draw(rng, count)
@@ -166,12 +166,12 @@ class Problem:
         elif np.any(gains > self.observation_codec.largest_gains):
             raise ValueError(
                 f"episode has a gain of {gains.max():g}, beyond the observation space; "
-                "give the scenario laws for g and h that fit the trace"
+                "give the scenario distributions for g and h that fit the trace"
             )
         return draws
 
 
-def as_episodes(given: Any, scenario: Scenario) -> tuple[Episode, ...]:
+def as_episodes(given: object, scenario: Scenario) -> tuple[Episode, ...]:
     """Episodes that fit the scenario, each given as itself or as its `to_dict`."""
     listed = [] if given is None else [given] if isinstance(given, Episode) else given
     if not isinstance(listed, Sequence) or not all(isinstance(x, Episode | dict) for x in listed):

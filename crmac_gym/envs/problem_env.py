@@ -1,4 +1,4 @@
-"""What the scalar env and both vector envs say about themselves."""
+"""The base class of every env. It exposes the scenario's fields as read-only attributes."""
 
 import dataclasses
 import os
@@ -23,7 +23,7 @@ class ProblemEnv:
         return self.problem.scenario
 
     @scenario.setter
-    def scenario(self, value: Any) -> None:
+    def scenario(self, value: object) -> None:
         _set(self, "scenario", value)
 
     @property
@@ -37,11 +37,11 @@ class ProblemEnv:
 
 
 def _frozen(name: str) -> property:
-    def read(env: ProblemEnv) -> Any:
+    def read(env: ProblemEnv) -> object:
         own = vars(env) if _may_shadow(env, name) else {}
         return own[name] if name in own else getattr(env.scenario, name)
 
-    def write(env: ProblemEnv, value: Any) -> None:
+    def write(env: ProblemEnv, value: object) -> None:
         if _may_shadow(env, name):
             vars(env)[name] = value
         else:
@@ -55,7 +55,7 @@ def _may_shadow(env: ProblemEnv, name: str) -> bool:
     return name in RULE_FIELDS and not type(env).__module__.startswith("crmac_gym.")
 
 
-def _set(env: ProblemEnv, name: str, value: Any) -> None:
+def _set(env: ProblemEnv, name: str, value: object) -> None:
     """Setting what is there already is harmless, and a subclass may do it."""
     if _as_data(value) != _as_data(getattr(env, name)):
         raise AttributeError(

@@ -1,4 +1,4 @@
-"""The Gymnasium environment."""
+"""The Gymnasium environment. It plays one episode at a time in plain Python."""
 
 from __future__ import annotations
 

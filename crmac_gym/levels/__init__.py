@@ -1,4 +1,4 @@
-"""Quantised probability laws, with and without memory."""
+"""Probability distributions on a few levels, drawn independently or as Markov chains."""
 
 from crmac_gym.levels.levels import MAX_LEVELS, Levels
 

@@ -1,4 +1,4 @@
-"""The chain of a Rayleigh-fading power gain on equally likely bins."""
+"""Works out the Markov chain of a Rayleigh-fading power gain on equally likely bins."""
 
 import numpy as np
 from scipy.special import ndtr
@@ -36,7 +36,7 @@ def _marcum_q(a: Floats, b: Floats) -> Floats:
     from scipy.stats import ncx2  # slow to import, and only fading needs it
 
     a, b = np.broadcast_arrays(a, b)
-    chances: Floats = ndtr(a - b + 0.5 / np.maximum(a, 1))
+    probabilities: Floats = ndtr(a - b + 0.5 / np.maximum(a, 1))
     exact = (a < _NEARLY_NORMAL) & (np.abs(a - b) < _FAR_TAIL)
-    chances[exact] = ncx2.sf(b[exact] ** 2, 2, a[exact] ** 2)
-    return chances
+    probabilities[exact] = ncx2.sf(b[exact] ** 2, 2, a[exact] ** 2)
+    return probabilities

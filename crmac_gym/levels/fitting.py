@@ -1,4 +1,4 @@
-"""Fitting a chain to readings in time order."""
+"""Fits a Markov chain on a few levels to measurements in time order."""
 
 import numpy as np
 
@@ -23,7 +23,7 @@ def fit_chain(name: str, readings: Floats, levels: int) -> tuple[Floats, Floats]
     if readings.min() == readings.max():
         raise ValueError(
             f"{name} is {readings[0]:g} throughout, so there is no chain to fit; check its "
-            f"units, or give the constant law Levels([{readings[0]:g}], [1])"
+            f"units, or give the constant distribution Levels([{readings[0]:g}], [1])"
         )
     values = _lloyd(readings, levels)
     return values, ring_transitions(nearest(values, readings), len(values))

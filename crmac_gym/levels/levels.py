@@ -1,4 +1,4 @@
-"""A quantised probability law."""
+"""`Levels` is the distribution of a gain or a harvest, quantised to a few values."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crmac_gym.levels.chains import SUM_TOLERANCE, checked_transitions, stationary_law
+from crmac_gym.levels.chains import SUM_TOLERANCE, checked_transitions, stationary_distribution
 from crmac_gym.levels.fading import fading_transitions
 from crmac_gym.levels.fitting import fit_chain, nearest
 from crmac_gym.support.arrays import Floats, Ints, read_only
@@ -32,22 +32,22 @@ _KEYS = ("mean", "levels", "correlation", "values", "probabilities", "transition
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Levels:
-    """A law on finitely many non-negative values.
+    """A distribution on finitely many non-negative values.
 
     `values` ascend and `probabilities` are positive: equal values merge, impossible ones go.
     A distribution or samples are cut into equally likely bins that stand at their conditional
     means, which keeps the mean. A discrete distribution keeps each value in one bin. It, or
     samples, with no more values than levels stays as it is.
 
-    With memory, `transitions[i, j]` is the chance of level j after level i, and `probabilities`
-    is the stationary law. Without, it is None.
+    With memory, `transitions[i, j]` is the probability of level j after level i, and
+    `probabilities` is the stationary distribution. Without, it is None.
     """
 
     values: Floats
     probabilities: Floats
     transitions: Floats | None = None
     _recipe: dict[str, Any] | None = None
-    _samples: tuple[Floats, Floats] | None = None  # the points and chances that it was cut from
+    _samples: tuple[Floats, Floats] | None = None  # the points and weights that it was cut from
 
     def __init__(self, values: ArrayLike, probabilities: ArrayLike) -> None:
         points, weights = _numbers("values", values), _numbers("probabilities", probabilities)
@@ -71,12 +71,12 @@ class Levels:
         correlation = check_correlation("correlation", correlation)
         survival = np.arange(levels, 0, -1) / levels
         mass_above = np.append(survival * (1 - np.log(survival)), 0.0)
-        law = cls._equally_likely(mean * levels * (mass_above[:-1] - mass_above[1:]))
+        distribution = cls._equally_likely(mean * levels * (mass_above[:-1] - mass_above[1:]))
         recipe = {"mean": mean, "levels": levels}
-        if correlation and len(law) == levels > 1:
+        if correlation and len(distribution) == levels > 1:
             recipe["correlation"] = correlation
-            law._with(transitions=read_only(fading_transitions(levels, correlation)))
-        return law._with(_recipe=recipe)
+            distribution._with(transitions=read_only(fading_transitions(levels, correlation)))
+        return distribution._with(_recipe=recipe)
 
     @classmethod
     def markov(cls, values: ArrayLike, transitions: ArrayLike) -> Levels:
@@ -86,15 +86,17 @@ class Levels:
             raise ValueError(f"values = {brief(values)}: a chain's values must be distinct")
         order = np.argsort(points)
         matrix = checked_transitions(transitions, points)[np.ix_(order, order)]
-        chances = np.maximum(stationary_law(matrix), np.finfo(np.float64).tiny)
-        return cls(points[order], chances)._with(transitions=read_only(matrix))
+        probabilities = np.maximum(stationary_distribution(matrix), np.finfo(np.float64).tiny)
+        return cls(points[order], probabilities)._with(transitions=read_only(matrix))
 
     @classmethod
     def from_trace(cls, trace: ArrayLike, levels: int) -> Levels:
         """A chain fitted to readings in time order. For harvests, use `Scenario.fit`."""
         readings = _column("trace", trace)
-        law = cls.markov(*fit_chain("trace", readings, _level_count(levels)))
-        return law._with(_samples=(readings.copy(), np.full(len(readings), 1 / len(readings))))
+        distribution = cls.markov(*fit_chain("trace", readings, _level_count(levels)))
+        return distribution._with(
+            _samples=(readings.copy(), np.full(len(readings), 1 / len(readings)))
+        )
 
     @classmethod
     def from_distribution(cls, distribution: Any, levels: int) -> Levels:
@@ -128,13 +130,13 @@ class Levels:
         levels, readings = _level_count(levels), _column("samples", samples)
         points, counts = np.unique(readings, return_counts=True)
         cut = cls._cut if len(points) > levels else cls._grouped
-        law = cut(points, counts.astype(np.float64), levels)
-        return law._with(_samples=(points, counts / len(readings)))
+        distribution = cut(points, counts.astype(np.float64), levels)
+        return distribution._with(_samples=(points, counts / len(readings)))
 
     @classmethod
     def from_dict(cls, law: Mapping[str, Any]) -> Levels:
         """The arguments of `exponential`, of `Levels` itself, or of `markov`."""
-        given = known_keys("key of a law", law, _KEYS)
+        given = known_keys("key of a distribution", law, _KEYS)
         if given.keys() - {"correlation"} == {"mean", "levels"}:
             return cls.exponential(**given)
         if given.keys() == {"values", "probabilities"}:
@@ -142,8 +144,8 @@ class Levels:
         if given.keys() == {"values", "transitions"}:
             return cls.markov(**given)
         raise ValueError(
-            "a law needs either mean and levels, with an optional correlation, or values and "
-            "probabilities, or values and transitions"
+            "a distribution needs either mean and levels, with an optional correlation, or "
+            "values and probabilities, or values and transitions"
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -162,7 +164,7 @@ class Levels:
         return nearest(self.values, values)
 
     def without_memory(self) -> Levels:
-        """The same law, drawn afresh in each slot."""
+        """The same distribution, drawn afresh in each slot."""
         if self._recipe:
             return Levels.exponential(self._recipe["mean"], self._recipe["levels"])
         return Levels(self.values, self.probabilities)
@@ -173,7 +175,7 @@ class Levels:
         by_levels, by_samples = (np.minimum(x, cap) @ p for x, p in (own, self._samples or own))
         return float(by_levels), float(by_samples)
 
-    def _with(self, **fields: Any) -> Levels:
+    def _with(self, **fields: object) -> Levels:
         """For constructors only."""
         vars(self).update(fields)
         return self
@@ -193,9 +195,12 @@ class Levels:
             rest = weights[starts[-1] :]
             misses = np.abs(rest[: len(rest) - left + 1].cumsum() - rest.sum() / left)
             starts.append(starts[-1] + 1 + int(misses.argmin()))
-        chances, alone = np.add.reduceat(weights, starts), np.diff([*starts, len(points)]) == 1
-        means = np.add.reduceat(points * weights, starts) / chances
-        return cls(np.where(alone, points[starts], means), chances)
+        probabilities, alone = (
+            np.add.reduceat(weights, starts),
+            np.diff([*starts, len(points)]) == 1,
+        )
+        means = np.add.reduceat(points * weights, starts) / probabilities
+        return cls(np.where(alone, points[starts], means), probabilities)
 
     @classmethod
     def _cut(cls, points: Floats, weights: Floats, levels: int) -> Levels:
@@ -227,8 +232,8 @@ class Levels:
         return f"Levels{maker}({keywords})"
 
     def _key(self) -> tuple[float, ...]:
-        chances = self.probabilities if self.transitions is None else self.transitions.ravel()
-        return (self.transitions is None, *self.values.tolist(), *chances.tolist())
+        probabilities = self.probabilities if self.transitions is None else self.transitions.ravel()
+        return (self.transitions is None, *self.values.tolist(), *probabilities.tolist())
 
 
 def _level_count(levels: int) -> int:
@@ -242,7 +247,7 @@ def _column(name: str, given: ArrayLike) -> Floats:
     return readings.ravel()
 
 
-def _numbers(name: str, given: Any) -> Floats:
+def _numbers(name: str, given: ArrayLike) -> Floats:
     items = plain(given)
     if not isinstance(items, list | tuple) or not 1 <= len(items) <= MAX_LEVELS:
         raise ValueError(f"{name} = {brief(given)}: give a list of 1 to {MAX_LEVELS:,} numbers")

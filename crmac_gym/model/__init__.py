@@ -1,1 +1,1 @@
-"""The model of one slot: the detector, the slot's rules, and the randomness that drives them."""
+"""The model of one slot: the detector, the three stages, and the randomness that drives them."""

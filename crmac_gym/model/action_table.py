@@ -63,5 +63,7 @@ def _firing(scenario: Scenario, times: Floats) -> Floats:
         firing[:, 0] = detector.false_alarm(times[:, None], scenario.threshold, rate)
         firing[:, 1] = detector.detection(times[:, None], scenario.threshold, rate, snr_db)
     elif len(given) == 1:
-        firing[:, 1 - pu] = detector.other_chance(firing[:, pu], times[:, None], rate, snr_db, pu)
+        firing[:, 1 - pu] = detector.other_probability(
+            firing[:, pu], times[:, None], rate, snr_db, pu
+        )
     return firing

@@ -20,7 +20,7 @@ def sample_count(sensing_time_ms: ArrayLike, sample_rate_hz: float) -> Any:
 
 
 def false_alarm(sensing_time_ms: ArrayLike, threshold: ArrayLike, sample_rate_hz: float) -> Any:
-    """The chance that one detector fires while the primary user is silent."""
+    """The probability that one detector fires while the primary user is silent."""
     samples = sample_count(sensing_time_ms, sample_rate_hz)
     return gammaincc(samples, samples * np.asarray(threshold))
 
@@ -28,22 +28,22 @@ def false_alarm(sensing_time_ms: ArrayLike, threshold: ArrayLike, sample_rate_hz
 def detection(
     sensing_time_ms: ArrayLike, threshold: float, sample_rate_hz: float, snr_db: ArrayLike
 ) -> Any:
-    """The chance that one detector fires while the primary user is on air."""
+    """The probability that one detector fires while the primary user is on air."""
     snr = 10 ** (np.asarray(snr_db, dtype=np.float64) / 10)
     return false_alarm(sensing_time_ms, threshold / (1 + snr), sample_rate_hz)
 
 
-def other_chance(
+def other_probability(
     target: ArrayLike, sensing_time_ms: ArrayLike, sample_rate_hz: float, snr_db: ArrayLike, pu: int
 ) -> Any:
-    """With the threshold set to fire with chance `target` in one state of the PU, the other's."""
+    """The probability of firing in the PU's other state, when that in state `pu` is `target`."""
     samples = sample_count(sensing_time_ms, sample_rate_hz)
     power = 1 + 10 ** (np.asarray(snr_db, dtype=np.float64) / 10)
     return gammaincc(samples, gammainccinv(samples, target) * (power if pu else 1 / power))
 
 
 def or_fusion(chances: ArrayLike) -> Any:
-    """The chance that any of several independent detectors fires, along the last axis."""
+    """The probability that any of several independent detectors fires, along the last axis."""
     return 1 - np.prod(1 - np.asarray(chances, dtype=np.float64), axis=-1)
 
 

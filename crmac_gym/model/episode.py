@@ -1,4 +1,4 @@
-"""All the randomness of one episode."""
+"""An `Episode` holds all the randomness of one episode, so that it can be stored and replayed."""
 
 from __future__ import annotations
 
@@ -24,15 +24,15 @@ _EDGE_FIELDS = ("g_after", "h_after", "harvest_before_uj", "pu_active_before")
 
 @dataclass(frozen=True, eq=False)
 class Episode:
-    """Everything that chance decides in an episode, whatever the policy does.
+    """Everything that is random in an episode, whatever the policy does.
 
     `g`, `h`, `harvest_uj` and `detector_draws` have shape (slots, users) and `pu_active` has shape
-    (slots,). A detector fires when its draw, uniform on [0, 1), is below its chance of firing.
+    (slots,). A detector fires when its draw, uniform on [0, 1), is below its probability of firing.
     Replay one with `env.reset(options={"episode": episode})`.
 
     With memory, the first observation shows the harvest and PU *before* the episode, and the last
     one the gains *after* it. Where these are None, the likeliest harvest and PU stand in, and the
-    last gains. `pu_drawn` says that `pu_active` came from a scenario's own law.
+    last gains. `pu_drawn` says that `pu_active` came from a scenario's own distribution.
     """
 
     g: Floats
@@ -71,7 +71,7 @@ class Episode:
             if (value := getattr(self, name)) is not None:
                 vars(self)[name] = self._checked_edge(name, value)
 
-    def _checked_edge(self, name: str, value: Any) -> Any:
+    def _checked_edge(self, name: str, value: ArrayLike) -> Floats | bool:
         if name == "pu_active_before":
             return bool(as_flags(name, [value])[0])
         row, users = measurements(name, value), self.g.shape[1]
@@ -160,7 +160,8 @@ class Episode:
         if scenario is None or not has_edge(scenario):
             return draws
         likeliest = [
-            law.values[law.probabilities.argmax()] for law in scenario.per_user("harvest_uj")
+            distribution.values[distribution.probabilities.argmax()]
+            for distribution in scenario.per_user("harvest_uj")
         ]
         stand_ins = self.g[-1], self.h[-1], likeliest, scenario.pu_activity > 0.5
         own = (getattr(self, name) for name in _EDGE_FIELDS)

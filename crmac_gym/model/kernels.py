@@ -1,4 +1,4 @@
-"""Compiling with Numba. The scalar env never imports this module, so it starts quickly."""
+"""Compiles functions with Numba and caches them. The single env never imports this module."""
 
 import contextlib
 import inspect
@@ -47,7 +47,7 @@ def kernel(function: Function) -> Function:
 class _OptionalCache(caching.FunctionCache):  # type: ignore[misc]
     """What `cache=True` sets up, except that a full disk costs only a later compilation."""
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
+    def save_overload(self, signature: object, compiled: object) -> None:
         try:
             super().save_overload(signature, compiled)
         except OSError:
@@ -61,13 +61,13 @@ class _CompileNotice(event.Listener):  # type: ignore[misc]
 
     shown = False
 
-    def on_start(self, compilation: Any) -> None:
+    def on_start(self, compilation: event.Event) -> None:
         module = compilation.data["dispatcher"].py_func.__module__ or ""
         if module.startswith("crmac_") and not self.shown:
             self.shown = True
             print("crmac: compiling kernels for first use; a few seconds.", file=sys.stderr)
 
-    def on_end(self, compilation: Any) -> None:
+    def on_end(self, compilation: event.Event) -> None:
         pass
 
 

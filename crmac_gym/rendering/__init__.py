@@ -1,1 +1,1 @@
-"""Frames, as text and as pictures."""
+"""Renders an env's last slot as text or as a picture."""

@@ -1,4 +1,4 @@
-"""Frames as pictures, in an array or a window."""
+"""Draws an env's last slot with Matplotlib, into an array or a window."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -59,7 +59,9 @@ def _draw(figure: Figure, snapshot: Snapshot) -> None:
     figure.text(0.5, 0.03, snapshot.totals, ha="center")
     figure.text(0.5, 0.86, snapshot.remembered, ha="center", fontsize=9)
 
-    top_gain = max(law.values[-1] for law in scenario.per_user("g") + scenario.per_user("h"))
+    top_gain = max(
+        distribution.values[-1] for distribution in scenario.per_user("g") + scenario.per_user("h")
+    )
     gains.bar(users - 0.2, snapshot.h, 0.4, color=_BLUE, label="h: base")
     gains.bar(users + 0.2, snapshot.g, 0.4, color=_ORANGE, label="g: PU")
     gains.legend(ncols=2, fontsize=7, loc="upper center", frameon=False, columnspacing=0.8)
@@ -70,7 +72,7 @@ def _draw(figure: Figure, snapshot: Snapshot) -> None:
     if snapshot.slots_played and len(users) <= _MOST_LABELLED_USERS:
         roles = np.where(snapshot.power_mw > 0, "sent", "sensed")
         labels = np.where(snapshot.took_part, roles, "out").tolist()
-        powers.bar_label(bars, labels, padding=2, fontsize=8, rotation=90 * (len(users) > 3))
+        powers.bar_label(bars, labels, padding=2, fontsize=8, rotation=90 if len(users) > 3 else 0)
     _per_user_axes(powers, "Power (mW)", 1.3 * scenario.powers_mw[-1], len(users))
     powers.set_xlabel("user (dotted: asked for)")
 

@@ -3,7 +3,6 @@
 The solvers tabulate these on arrays, and the envs run a formula's `BatteryRule.program`.
 """
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import NoReturn
 
@@ -17,11 +16,9 @@ from crmac_gym.scenario.fields import ScenarioFields
 from crmac_gym.scenario.formula_fields import OF_A_BATTERY, constants_of, formula_of
 from crmac_gym.scenario.quanta import nearest_quanta
 from crmac_gym.support.arrays import Floats, Ints
-from crmac_gym.support.inputs import brief
 
 _LEVELS_TRIED = 65  # of the battery, and of each harvest distribution
-_MOST_DISTORTION = 0.5  # the share of a formula's effect that rounding may add or take away
-_NO_DIFFERENCE = 1e-6  # in quanta
+NO_DIFFERENCE = 1e-6  # in quanta
 _FLOOD = 1e4  # a harvest that fills any battery, in full batteries
 
 
@@ -77,46 +74,13 @@ class BatteryRule:
         """False if the formula has a cap that cannot be told apart from its other losses."""
         return self._uncapped is None or not self._has_cap(self._uncapped)
 
-    def rounding_warnings(self) -> Iterator[str]:
-        """A warning, if rounding to quanta changes most of an effect of the formula."""
-        scenario = self.scenario
-        if self._formula is None:
-            return
-        for user in range(scenario.n_users):
-            for effect, meant, kept in self._effects(user):
-                if meant > _NO_DIFFERENCE and abs(kept - meant) > _MOST_DISTORTION * meant:
-                    change = f"undoes {1 - kept / meant:.0%} of"
-                    if kept > meant:
-                        change = f"adds {kept / meant - 1:.0%} to"
-                    yield (
-                        f"battery_formula = {brief(scenario.battery_formula)}: rounding to quanta "
-                        f"{change} {effect}; lower quantum_uj = {scenario.quantum_uj:g}"
-                    )
-                    return
-
-    def _effects(self, user: int) -> Iterator[tuple[str, float, float]]:
-        """Each effect in words, with its mean size before rounding and after."""
-        full, levels = self.scenario.capacity, self.scenario.per_user("harvest_uj")[user]
-        tried = _some_up_to(len(levels) - 1)
-        left, harvest_uj = np.meshgrid(1.0 * _some_up_to(full), levels.values[tried])
-        weights = np.repeat(levels.probabilities[tried], left.shape[1]) + np.finfo(float).tiny
-        left, harvest_uj, nothing = left.ravel(), harvest_uj.ravel(), np.zeros(left.size)
-        arrived = nearest_quanta(harvest_uj, *self._grid)
-        # By [before rounding or after, case]. The scenario may never have a slot with no harvest.
-        fed = self._before_and_after_rounding(left, arrived, user, possible=True)
-        unfed = self._before_and_after_rounding(left, nothing, user, possible=False)
-        effects = {
-            "what it changes": fed - np.minimum(left + arrived, full),
-            "what a harvest adds": fed - unfed,
-            "what an idle battery gains or loses": unfed - left,
-        }
-        for effect, differences in effects.items():
-            meant, kept = np.average(np.abs(differences), axis=1, weights=weights)
-            yield effect, meant, kept
-
-    def _before_and_after_rounding(
+    def before_and_after_rounding(
         self, left: Floats, arrived: Floats, user: int, possible: bool
     ) -> Floats:
+        """A formula's next charge for the quanta that `arrived`, by [unrounded or rounded, case].
+
+        Unless the cases are `possible`, one without a value gives 0.
+        """
         assert self._formula is not None
         charge_uj = self._by_formula(self._formula, left, arrived, user, possible)
         both = charge_uj / self.scenario.quantum_uj, nearest_quanta(charge_uj, *self._grid)
@@ -138,7 +102,7 @@ class BatteryRule:
         left, floods = np.array([0.0, full]), _FLOOD * full * np.array([1.0, 2.0])
         for user in range(self.scenario.n_users):
             charges = self._by_formula(formula, left, floods, user, possible=False)
-            if np.ptp(charges) < _NO_DIFFERENCE * self.scenario.quantum_uj and charges.any():
+            if np.ptp(charges) < NO_DIFFERENCE * self.scenario.quantum_uj and charges.any():
                 return True
         return False
 
@@ -146,12 +110,12 @@ class BatteryRule:
         """Whether the formula is `minimum(left + harvest, some cap)` in other words."""
         assert self._formula is not None
         full = self.scenario.capacity
-        tried = 1.0 * _some_up_to(full)
+        tried = 1.0 * some_up_to(full)
         left, arrived = np.reshape(np.meshgrid(tried, np.append(tried, _FLOOD * full)), (2, -1))
         for user in range(self.scenario.n_users):
             charges = self._by_formula(self._formula, left, arrived, user, possible=False)
             charges = charges / self.scenario.quantum_uj
-            if np.abs(charges - np.minimum(left + arrived, charges[-1])).max() > _NO_DIFFERENCE:
+            if np.abs(charges - np.minimum(left + arrived, charges[-1])).max() > NO_DIFFERENCE:
                 return False
         return True
 
@@ -209,5 +173,6 @@ def _without_outer_caps(program: Program) -> Program:
     return builder.program(place)
 
 
-def _some_up_to(top: int) -> Ints:
+def some_up_to(top: int) -> Ints:
+    """Evenly spread whole numbers from 0, to try a formula on."""
     return np.unique(np.linspace(0, top, _LEVELS_TRIED).round().astype(np.int64))

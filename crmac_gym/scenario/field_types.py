@@ -1,4 +1,4 @@
-"""The types of a scenario's fields: what each accepts, and how a refusal is worded."""
+"""The types of a scenario's fields: what each accepts, and how its errors are worded."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -24,7 +24,7 @@ FUSIONS = ("or", "and", "majority")
 _MAX_MAGNITUDE = 1e30  # far from where products of fields would overflow
 
 
-def _grid(given: Any) -> tuple[float, ...]:
+def _grid(given: object) -> tuple[float, ...]:
     items = plain(given)
     items = items if isinstance(items, list | tuple) else [items]
     if not 1 <= len(items) <= MAX_LEVELS:
@@ -36,19 +36,20 @@ def _grid(given: Any) -> tuple[float, ...]:
     return grid
 
 
-def _law(given: Any) -> Levels:
-    law = Levels.from_dict(given) if isinstance(given, Mapping) else given
-    if not isinstance(law, Levels):
+def _distribution(given: object) -> Levels:
+    distribution = Levels.from_dict(given) if isinstance(given, Mapping) else given
+    if not isinstance(distribution, Levels):
         raise ValueError(
-            'give a law: {"mean": 1, "levels": 5}, {"values": [...], "probabilities": [...]} '
+            'give a distribution: {"mean": 1, "levels": 5}, '
+            '{"values": [...], "probabilities": [...]} '
             "or a Levels, such as Levels.from_samples(measurements, 5)"
         )
-    check_number("its top level", law.values[-1], high=_MAX_MAGNITUDE)
-    return law
+    check_number("its top level", distribution.values[-1], high=_MAX_MAGNITUDE)
+    return distribution
 
 
-def _shared_or_each(read: Callable[[Any], Any]) -> PlainValidator:
-    def validate(given: Any) -> Any:
+def _shared_or_each(read: Callable[[object], object]) -> PlainValidator:
+    def validate(given: object) -> object:
         items = plain(given)
         if not isinstance(items, list | tuple):
             return read(items)
@@ -58,7 +59,7 @@ def _shared_or_each(read: Callable[[Any], Any]) -> PlainValidator:
     return PlainValidator(validate)
 
 
-def _fusion(given: Any) -> str | int:
+def _fusion(given: object) -> str | int:
     if _is_none(given):
         return "or"
     if isinstance(given, str) and not given.strip().isdecimal():
@@ -69,17 +70,17 @@ def _fusion(given: Any) -> str | int:
     return check_count("the number of detectors that must fire", given)
 
 
-def _chances(given: Any, depth: int = 0) -> Any:
-    """One chance, a list of them, or a list of those."""
+def _probabilities(given: object, depth: int = 0) -> object:
+    """One probability, a list of them, or a list of those."""
     items = plain(given)
     if not isinstance(items, list | tuple):
-        return check_number("a chance", items, high=1)
+        return check_number("a probability", items, high=1)
     if depth == 2 or not 1 <= len(items) <= MAX_LEVELS:
-        raise ValueError("give a chance, one for each user, or a row for each sensing time")
-    return tuple(_chances(item, depth + 1) for item in items)
+        raise ValueError("give a probability, one for each user, or a row for each sensing time")
+    return tuple(_probabilities(item, depth + 1) for item in items)
 
 
-def _formula(given: Any) -> str:
+def _formula(given: object) -> str:
     """Its words are checked with the scenario, which knows the names."""
     text = plain(given)
     if type(text) not in (str, int, float):
@@ -87,12 +88,12 @@ def _formula(given: Any) -> str:
     return str(text)
 
 
-def _is_none(given: Any) -> bool:
+def _is_none(given: object) -> bool:
     """TOML has no null, so the word "none" also turns a field off."""
     return given is None or (isinstance(given, str) and given.strip().lower() == "none")
 
 
-def _or_none(read: Callable[[Any], Any]) -> PlainValidator:
+def _or_none(read: Callable[[object], object]) -> PlainValidator:
     return PlainValidator(lambda given: None if _is_none(given) else read(given))
 
 
@@ -107,18 +108,18 @@ Number = Annotated[float, BeforeValidator(as_number), AfterValidator(_moderate)]
 Correlation = Annotated[float, PlainValidator(partial(check_correlation, "the correlation"))]
 Grid = Annotated[tuple[float, ...], PlainValidator(_grid)]
 NumberPerUser = Annotated[float | tuple[float, ...], _shared_or_each(as_number)]
-LawPerUser = Annotated[Levels | tuple[Levels, ...], _shared_or_each(_law)]
+LevelsPerUser = Annotated[Levels | tuple[Levels, ...], _shared_or_each(_distribution)]
 Fusion = Annotated[str | int, PlainValidator(_fusion)]
-Chances = Annotated[float | tuple[Any, ...] | None, _or_none(_chances)]
+Probabilities = Annotated[float | tuple[Any, ...] | None, _or_none(_probabilities)]
 FormulaText = Annotated[str | None, _or_none(_formula)]
 AnyCase = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
 
 
 def explain(error: ValidationError, given: Mapping[str, Any]) -> ValueError:
-    """Pydantic's findings as one line each: the field, the value given and the mend."""
+    """Pydantic's findings as one line each: the field, the value given and the fix."""
     lines = []
     for finding in error.errors():
-        mend = finding["msg"].removeprefix("Value error, ").replace("Input should", "it must")
+        fix = finding["msg"].removeprefix("Value error, ").replace("Input should", "it must")
         name = str(finding["loc"][0]) if finding["loc"] else None
-        lines.append(f"{name} = {brief(given.get(name))}: {mend}" if name else mend)
+        lines.append(f"{name} = {brief(given.get(name))}: {fix}" if name else fix)
     return ValueError("\n".join(lines))

@@ -10,15 +10,15 @@ from crmac_gym.levels import Levels
 from crmac_gym.scenario.field_types import (
     MAX_USERS,
     AnyCase,
-    Chances,
     Correlation,
     Count,
     FormulaText,
     Fusion,
     Grid,
-    LawPerUser,
+    LevelsPerUser,
     Number,
     NumberPerUser,
+    Probabilities,
 )
 from crmac_gym.scenario.fusion import quorums
 from crmac_gym.support.arrays import Floats
@@ -47,9 +47,9 @@ class ScenarioFields(BaseModel):
     quantum_uj: Number = Field(default=0.1, gt=0)
     battery_uj: Number = Field(default=2.0, gt=0)
     initial_battery_uj: NumberPerUser = 0.4
-    h: LawPerUser = Levels.exponential(1.0, 5)
-    g: LawPerUser = Levels.exponential(1.0, 5)
-    harvest_uj: LawPerUser = Levels.exponential(0.4, 5)
+    h: LevelsPerUser = Levels.exponential(1.0, 5)
+    g: LevelsPerUser = Levels.exponential(1.0, 5)
+    harvest_uj: LevelsPerUser = Levels.exponential(0.4, 5)
     pu_activity: Number = Field(default=0.5, ge=0, le=1)
     sensing_snr_db: NumberPerUser = -10.0
     sample_rate_hz: Number = Field(default=1e6, gt=0)
@@ -64,8 +64,8 @@ class ScenarioFields(BaseModel):
     pu_feedback: bool = False
     continuing: bool = False
     fusion: Fusion = "or"
-    detection: Chances = None
-    false_alarm: Chances = None
+    detection: Probabilities = None
+    false_alarm: Probabilities = None
     throughput_formula: FormulaText = None
     cost_formula: FormulaText = None
     battery_formula: FormulaText = None
@@ -98,8 +98,8 @@ class ScenarioFields(BaseModel):
         widths = {1, users} if is_table else {users}
         if len(rows) != times or any(isinstance(x, tuple) and len(x) not in widths for x in rows):
             raise ValueError(
-                f"{name} = {brief(given)}: give one chance, one for each of the {users} users, or "
-                f"a row of those for each of the {times} sensing times"
+                f"{name} = {brief(given)}: give one probability, one for each of the {users} "
+                f"users, or a row of those for each of the {times} sensing times"
             )
         return np.array([np.broadcast_to(row, users) for row in rows])
 
@@ -118,14 +118,16 @@ class ScenarioFields(BaseModel):
         return self.interference_limit * self.horizon
 
     def remembers(self, law_field: str) -> bool:
-        """Whether any user's law of `g`, `h` or `harvest_uj` has memory."""
-        return any(law.transitions is not None for law in self.per_user(law_field))
+        """Whether any user's distribution of `g`, `h` or `harvest_uj` has memory."""
+        return any(
+            distribution.transitions is not None for distribution in self.per_user(law_field)
+        )
 
     @property
     def memory(self) -> tuple[str, ...]:
         """The fields that make one slot depend on the last."""
-        laws = filter(self.remembers, LAW_FIELDS)
-        return (*laws, *["pu_correlation"] * (self.pu_correlation > 0))
+        chains = tuple(filter(self.remembers, LAW_FIELDS))
+        return (*chains, "pu_correlation") if self.pu_correlation else chains
 
     @property
     def extensions(self) -> tuple[str, ...]:
@@ -139,7 +141,7 @@ class ScenarioFields(BaseModel):
 
     @property
     def harvest_sources(self) -> tuple[Levels, ...]:
-        """The laws that harvests are drawn from: one for each user, or one for all."""
+        """The distributions that harvests are drawn from: one for each user, or one for all."""
         return self.per_user("harvest_uj")[: 1 if self.harvest_shared else None]
 
     @property

@@ -27,8 +27,10 @@ _BARRED = {
 
 @lru_cache(maxsize=64)
 def formula_of(scenario: ScenarioFields, field: str) -> Formula:
-    """A field's formula, checked. For a throughput or cost that is not set, the stock rule's."""
-    text = getattr(scenario, field) if scenario.own_rules([field]) else _stock_text(scenario, field)
+    """A field's formula, checked. For a throughput or cost that is not set, the built-in rule's."""
+    text = (
+        getattr(scenario, field) if scenario.own_rules([field]) else _built_in_text(scenario, field)
+    )
     barred, of_battery = _BARRED[field], field == "battery_formula"
     per_user = [x for x in (OF_A_BATTERY if of_battery else PER_USER) if x not in barred]
     others = [x for x in (*PER_SLOT, *constants_of(scenario)) if x not in barred]
@@ -49,7 +51,7 @@ def formula_of(scenario: ScenarioFields, field: str) -> Formula:
     return formula
 
 
-def _stock_text(scenario: ScenarioFields, field: str) -> str:
+def _built_in_text(scenario: ScenarioFields, field: str) -> str:
     """What `rules` compiles. A test holds the two together."""
     if field == "throughput_formula":
         return "w * log2(1 + sum(p * h) / (1 + pu * pu_inr))"

@@ -1,4 +1,4 @@
-"""Counting energy in quanta: the model's roundings."""
+"""Rounds energies to whole quanta, as sensing, sending and harvesting each do."""
 
 import math
 

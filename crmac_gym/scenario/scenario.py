@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 from pydantic import ValidationError
 
 from crmac_gym.levels import Levels
-from crmac_gym.scenario.consistency import check_consistent, surprises
+from crmac_gym.scenario.consistency import check_consistent
 from crmac_gym.scenario.field_types import explain
 from crmac_gym.scenario.fields import LAW_FIELDS, OFF, ScenarioFields
 from crmac_gym.scenario.formula_fields import with_numbers_for
 from crmac_gym.scenario.presets import PRESETS
+from crmac_gym.scenario.surprises import surprises
 from crmac_gym.scenario.traces import fitted_fields, read_traces
 from crmac_gym.support.inputs import ScenarioWarning, brief, choose, known_keys, unknown
 from crmac_gym.support.settings_file import read_settings
@@ -75,7 +76,8 @@ class Scenario(ScenarioFields):
     ) -> Scenario:
         """A copy with chains of at most `levels` levels fitted to traces of one reading a slot.
 
-        One column of harvests is shared by all users, and one column of gains gives each that law.
+        One column of harvests is shared by all users, and one column of gains gives each that
+        distribution.
         """
         traces = read_traces(self, harvest_uj=harvest_uj, pu_active=pu_active, g=g, h=h)
         remarks: list[str] = []
@@ -86,14 +88,14 @@ class Scenario(ScenarioFields):
                 warnings.warn(remark, ScenarioWarning, stacklevel=2)
 
     def without_memory(self, *fields: str) -> Scenario:
-        """The same laws drawn afresh in each slot: all of `memory`, or the fields named."""
+        """A copy that draws afresh in each slot: all of `memory`, or the fields named."""
         named = [choose("field with memory", x, (*LAW_FIELDS, "pu_correlation")) for x in fields]
         changes: dict[str, Any] = {}
         for name in self.memory:
             if named and name not in named:
                 continue
             if isinstance(own := getattr(self, name), tuple):
-                changes[name] = tuple(law.without_memory() for law in own)
+                changes[name] = tuple(distribution.without_memory() for distribution in own)
             else:
                 changes[name] = own.without_memory() if isinstance(own, Levels) else 0.0
         return self.with_same_formulas(**changes)
@@ -135,7 +137,7 @@ def _preset(kind: type[Scenario], name: str) -> Scenario:
     return kind(**PRESETS[name].overrides)
 
 
-def _as_data(value: Any) -> Any:
+def _as_data(value: object) -> object:
     if isinstance(value, tuple):
         return [_as_data(item) for item in value]
     return value.to_dict() if isinstance(value, Levels) else value

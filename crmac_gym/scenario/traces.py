@@ -1,15 +1,16 @@
-"""Measured traces: one reading a slot, in one column or one for each user."""
+"""Checks measured traces against a scenario, and fits the scenario's distributions to them."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from crmac_gym.levels import MAX_LEVELS, Levels
 from crmac_gym.levels.fitting import fit_chain, ring_transitions
-from crmac_gym.scenario.consistency import overflow, useful_harvest_uj
 from crmac_gym.scenario.fields import ScenarioFields
 from crmac_gym.scenario.quanta import nearest_quanta
+from crmac_gym.scenario.surprises import overflow, useful_harvest_uj
 from crmac_gym.support.arrays import Array, Floats
 from crmac_gym.support.inputs import check_count
 from crmac_gym.traces.readings import as_flags, measurements
@@ -18,7 +19,7 @@ _FAR_APART = 10
 _LEAST_CLOCK_ROWS = 50
 
 
-def read_traces(scenario: ScenarioFields, **traces: Any) -> dict[str, Array]:
+def read_traces(scenario: ScenarioFields, **traces: ArrayLike | None) -> dict[str, Array]:
     """The traces that are given, checked: `pu_active` by [slot], the rest by [slot, column]."""
     given = {name: trace for name, trace in traces.items() if trace is not None}
     if not given:
@@ -44,13 +45,13 @@ def fitted_fields(
             label, trace = f"{name}, capped and in quanta,", _as_stored(scenario, trace, warn)
             fields["harvest_shared"] = trace.shape[1] == 1
         steady = (np.ptp(trace, axis=0) == 0) & np.ptp(trace, axis=0).any()  # as one dead panel
-        laws = [
+        distributions = [
             Levels(column[:1], [1])
             if constant
             else Levels.markov(*fit_chain(label, column, levels))
             for column, constant in zip(trace.T, steady, strict=True)
         ]
-        fields[name] = laws if len(laws) > 1 else laws[0]
+        fields[name] = distributions if len(distributions) > 1 else distributions[0]
     return fields
 
 
@@ -62,7 +63,7 @@ def misfits(scenario: ScenarioFields, traces: dict[str, Array]) -> Iterator[str]
                 scenario, trace.mean(), np.minimum(trace, useful_harvest_uj(scenario)).mean()
             )
         elif name != "pu_active":
-            usual = np.mean([law.mean for law in scenario.per_user(name)])
+            usual = np.mean([distribution.mean for distribution in scenario.per_user(name)])
             if not usual / _FAR_APART <= trace.mean() <= usual * _FAR_APART:
                 yield (
                     f"{name}: its mean is {trace.mean():.3g} and the scenario's is {usual:.3g}, "
@@ -70,7 +71,7 @@ def misfits(scenario: ScenarioFields, traces: dict[str, Array]) -> Iterator[str]
                 )
 
 
-def _table(name: str, trace: Any, scenario: ScenarioFields) -> Floats:
+def _table(name: str, trace: ArrayLike, scenario: ScenarioFields) -> Floats:
     readings = measurements(name, trace)
     table = readings[:, None] if readings.ndim == 1 else readings
     if table.ndim != 2 or table.shape[1] not in (1, scenario.n_users) or not len(table):

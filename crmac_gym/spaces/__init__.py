@@ -1,1 +1,1 @@
-"""States and actions, and the forms in which an env shows them."""
+"""States and actions, their layout, and their encodings as Gymnasium spaces."""

@@ -1,9 +1,10 @@
-"""The three forms of an action. Inside, it is always the choices [τ index, u_1 … u_N]."""
+"""Translates the three encodings of an action to and from the choices [τ index, u_1 … u_N]."""
 
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 
 from crmac_gym.model.action_table import ActionTable
 from crmac_gym.scenario import Scenario
@@ -32,14 +33,14 @@ class ActionCodec:
             return np.asarray((2 * choices + 1) / self._sizes - 1, dtype=np.float32)
         return self.grid.pack(choices)
 
-    def decode(self, actions: Any, leading: tuple[int, ...]) -> Ints:
+    def decode(self, actions: ArrayLike, leading: tuple[int, ...]) -> Ints:
         """Checked choices, of shape `leading` + (1 + N,)."""
         if not self._box:
             return self.grid.unpack(actions, leading)
         bins = self._positions(actions, leading).astype(np.int64, order="C")
         return np.asarray(np.minimum(bins, self._sizes - 1))
 
-    def decode_one(self, action: Any) -> list[int]:
+    def decode_one(self, action: ArrayLike) -> list[int]:
         """`decode` for a single action, with a short cut for the usual, valid one."""
         if type(action) is np.ndarray and action.shape == self._quick_shape:
             choices: list[int] = action.tolist()
@@ -55,7 +56,7 @@ class ActionCodec:
         return [np.linspace(-1, 1, size + 1)[1:-1] for size in self.grid.sizes]
 
     def decode_unquantised(
-        self, actions: Any, leading: tuple[int, ...]
+        self, actions: ArrayLike, leading: tuple[int, ...]
     ) -> tuple[ActionTable, Ints]:
         """An action table with one row for each action, and the choices that pick from it.
 
@@ -73,7 +74,7 @@ class ActionCodec:
         choices = np.column_stack([np.arange(len(positions)), own_power])
         return ActionTable.offering(scenario, times, powers, quantised=False), choices
 
-    def _positions(self, actions: Any, leading: tuple[int, ...]) -> Floats:
+    def _positions(self, actions: ArrayLike, leading: tuple[int, ...]) -> Floats:
         """Box actions in units of bins."""
         array = as_batch("action", actions, leading + self.grid.shape, bounded=False).astype(
             np.float64

@@ -13,7 +13,7 @@ from crmac_gym.support.inputs import brief
 _LARGEST = 1e38  # float32's range
 
 
-def as_batch(name: str, given: Any, shape: tuple[int, ...], bounded: bool = True) -> Array:
+def as_batch(name: str, given: object, shape: tuple[int, ...], bounded: bool = True) -> Array:
     """`given` as a numeric array of exactly this shape, free of NaN, and if `bounded` of ∞."""
     try:
         array = np.asarray(given)
@@ -45,7 +45,7 @@ class Grid:
         self.shape = () if flat else (len(sizes),)
         self._bounds = np.array(self.count if flat else sizes, dtype=np.int64)
         self._batch_bounds = RepeatedRow(self._bounds)
-        self._strides = np.array([math.prod(sizes[i + 1 :]) for i in range(len(sizes) * flat)])
+        self._strides = np.array([math.prod(sizes[i + 1 :]) for i in range(len(sizes)) if flat])
 
     def space(self) -> spaces.Space[Any]:
         return spaces.Discrete(self.count) if self.flat else spaces.MultiDiscrete(list(self.sizes))

@@ -1,9 +1,8 @@
 """A team's spaces: each user sees its own part of the observation, and takes its own action."""
 
-from typing import Any
-
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 
 from crmac_gym.scenario import Scenario
 from crmac_gym.spaces.grids import Grid
@@ -30,7 +29,7 @@ class TeamCodec:
         """Central observations as local ones, by [..., user, entry]."""
         return np.asarray(observations[..., self.entries])
 
-    def join(self, actions: Any) -> Ints:
+    def join(self, actions: ArrayLike) -> Ints:
         """The choices [τ index, u_1 … u_N] that local actions, by [..., user], come to.
 
         Nobody can send while another still senses, so τ is the longest that anyone with u ≥ 1
@@ -40,12 +39,12 @@ class TeamCodec:
         asked, choices = local[..., 0], local[..., 1]
         return np.concatenate([(asked * (choices > 0)).max(-1, keepdims=True), choices], axis=-1)
 
-    def join_chances(self, chances: Floats) -> Floats:
+    def join_chances(self, probabilities: Floats) -> Floats:
         """`join` for independent users: from [state, user, action] to [state, flat choices]."""
-        by_time = chances.reshape(*chances.shape[:2], *self.grid.sizes)
-        at_most = by_time.cumsum(axis=2)  # the chance of u, with no wish for a longer τ
+        by_time = probabilities.reshape(*probabilities.shape[:2], *self.grid.sizes)
+        at_most = by_time.cumsum(axis=2)  # the probability of u, with no wish for a longer τ
         at_most[..., 0] = at_most[:, :, -1:, 0]
         joint = at_most[:, 0]
         for own in at_most.swapaxes(0, 1)[1:]:
             joint = (joint[..., None] * own[:, :, None]).reshape(*joint.shape[:2], -1)
-        return np.diff(joint, axis=1, prepend=0).reshape(len(chances), -1)
+        return np.diff(joint, axis=1, prepend=0).reshape(len(probabilities), -1)

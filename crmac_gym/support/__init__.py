@@ -1,1 +1,1 @@
-"""Array types, and reading what users pass in."""
+"""Array types, checks of what users pass in, settings files, and old import paths."""

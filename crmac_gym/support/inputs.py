@@ -1,4 +1,4 @@
-"""Reading what users pass in, with errors that name the cause."""
+"""Checks the numbers and names that users pass in, with errors that name the cause."""
 
 import difflib
 import math
@@ -35,13 +35,13 @@ def plain(value: Any) -> Any:
     return value
 
 
-def brief(value: Any) -> str:
+def brief(value: object) -> str:
     """A value as it is quoted in a message."""
     value = plain(value)
     return reprlib.repr([plain(item) for item in value[:7]] if isinstance(value, list) else value)
 
 
-def as_number(value: Any) -> float:
+def as_number(value: object) -> float:
     """A finite float from any kind of number, or from its text."""
     value = plain(value)
     if isinstance(value, str) and COMMA_IN_NUMBER.search(value):
@@ -55,7 +55,7 @@ def as_number(value: Any) -> float:
     return number
 
 
-def check_number(name: str, value: Any, low: float = 0, high: float = math.inf) -> float:
+def check_number(name: str, value: object, low: float = 0, high: float = math.inf) -> float:
     try:
         number = as_number(value)
     except ValueError as error:
@@ -66,21 +66,21 @@ def check_number(name: str, value: Any, low: float = 0, high: float = math.inf) 
     return number
 
 
-def check_count(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
+def check_count(name: str, value: object, low: int = 1, high: float = math.inf) -> int:
     number = check_number(name, value, low, high)
     if not number.is_integer():
         raise ValueError(f"{name} = {brief(value)}: it must be a whole number")
     return int(value) if isinstance(value, int | np.integer) else int(number)
 
 
-def check_correlation(name: str, value: Any) -> float:
+def check_correlation(name: str, value: object) -> float:
     number = check_number(name, value, 0, 1)
     if number == 1:
         raise ValueError(f"{name} = 1: nothing would ever change; use a value below 1, as 0.999")
     return number
 
 
-def unknown(kind: str, name: Any, known: Collection[str]) -> ValueError:
+def unknown(kind: str, name: object, known: Collection[str]) -> ValueError:
     """The error for a name that is not among the known ones, with the nearest suggested."""
     word = str(name).lower()
     nearest = [x for x in [_OUR_WORD_FOR.get(word, "")] if x in known]
@@ -90,7 +90,7 @@ def unknown(kind: str, name: Any, known: Collection[str]) -> ValueError:
     return ValueError(f"Unknown {kind} {brief(name)}.{guess} Choose from: {', '.join(known)}.")
 
 
-def choose(kind: str, name: Any, known: Collection[str]) -> str:
+def choose(kind: str, name: object, known: Collection[str]) -> str:
     """One of the known names, given in any letter case."""
     folded = str(name).strip().lower()
     if folded not in known:

@@ -1,4 +1,4 @@
-"""Reading TOML and JSON settings as people save them."""
+"""Reads TOML and JSON settings files, whatever their encoding, and single values as typed."""
 
 import json
 import re

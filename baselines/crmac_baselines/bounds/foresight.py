@@ -22,7 +22,7 @@ _FEWEST_SIDE_BY_SIDE = 8  # fewer episodes are quicker one at a time
 
 
 def foresight_tables(scenario: Scenario) -> Tables:
-    """Once the path is known, the laws' memory is of no use. Cores are [PU state, batteries]."""
+    """Known gains and harvests need no memory, so the cores are [PU state, batteries]."""
     return Tables(scenario.without_memory(*LAW_FIELDS).model_copy(update={"pu_feedback": True}))
 
 
@@ -31,16 +31,20 @@ def foresee(
 ) -> tuple[Floats, Floats]:
     """Each episode's optimal expected return, and post-decision values [episode, slot, core].
 
-    This is the solver's backward induction with each law replaced by what the episode draws. With
-    `best_start`, the batteries begin wherever the return is highest.
+    This is the solver's backward induction with each distribution replaced by what the episode
+    draws. With `best_start`, the batteries begin wherever the return is highest.
     """
     scenario, batteries, layout = tables.scenario, tables.batteries, DrawLayout.of(tables.scenario)
     known = layout.split(draws[:, :slots])
     g, h = (
         np.ravel_multi_index(
-            tuple(np.moveaxis(nearest_levels(laws, gains), -1, 0)), tuple(map(len, laws))
+            tuple(np.moveaxis(nearest_levels(distributions, gains), -1, 0)),
+            tuple(map(len, distributions)),
         )
-        for laws, gains in ((scenario.per_user("g"), known.g), (scenario.per_user("h"), known.h))
+        for distributions, gains in (
+            (scenario.per_user("g"), known.g),
+            (scenario.per_user("h"), known.h),
+        )
     )
     g, h = np.ascontiguousarray(g), np.ascontiguousarray(h)
     harvests, reached = _recharging(scenario, known.harvest_uj)

@@ -1,8 +1,8 @@
 """A convex relaxation of the non-causal problem: an upper bound for any number of users.
 
 Fix an episode's gains and harvests, and any controller. Sort each slot's actions into modes m: a
-sensing time, with a number of users taking part. Take these means over the PU and the detectors:
-x_m, the chance of the mode; a_mi, the chance of it with user i taking part; e_mi, the energy that i
+sensing time, with a number of active users. Take these means over the PU and the detectors: x_m,
+the probability of the mode; a_mi, the probability of it with user i active; e_mi, the energy that i
 plans to send in it; and b_i, the battery. Then in each slot:
 
 1. Σ_m x_m ≤ 1, a_mi ≤ x_m, and Σ_i a_mi is x_m times the mode's number of users.
@@ -10,15 +10,15 @@ plans to send in it; and b_i, the battery. Then in each slot:
    battery has left after sensing.
 3. Σ_m (s_m a_mi + e_mi) ≤ b_i, since no plan exceeds the battery.
 4. The next b_i is at most B_max, and at most b_i − Σ_m (s_m a_mi + f_m e_mi) + H_i, where f_m is
-   the chance of θ = 0. The verdict is independent of the plan, and the mean of a minimum is at most
-   the minimum of the means.
+   the probability of θ = 0. The sensing decision is independent of the plan, and the mean of a
+   minimum is at most the minimum of the means.
 5. Cost is linear in e. By Jensen's inequality, a mode's throughput is at most f_m w_m x_m log₂(1 +
    Σ_i h_i e_mi δ / (x_m (T − τ_m))), which is concave.
 
 So every controller is a feasible point of one convex program, whose objective there is no less than
 its return. The mean of the program's optimum over episodes therefore bounds every policy.
 
-A mode may cover several cases: unequal detectors, six or more users taking part, or one of twelve
+A mode may cover several cases: unequal detectors, six or more active users, or one of twelve
 spans of a continuous τ. Each constant then takes its most favourable value among them, which only
 raises the optimum. With `pu_inr` above 0, Jensen's inequality also merges the two logarithms. The
 reported value is worked out from Clarabel's multipliers by weak duality, so it holds however well
@@ -45,17 +45,17 @@ _ROUNDING = 1e-12
 
 
 class _Modes(NamedTuple):
-    """A mode is a span of sensing times and of numbers taking part, at its most favourable."""
+    """A mode is a span of sensing times and of numbers of active users, at its most favourable."""
 
     fewest: Floats
     most: Floats
     airtime_ms: Floats
     sensing: Floats
     request: Floats
-    idle_high: Floats  # the chance of θ = 0 with the PU silent, at its highest
-    active_high: Floats
-    idle_low: Floats
-    active_low: Floats
+    silent_high: Floats  # the probability of θ = 0 with the PU silent, at its highest
+    on_air_high: Floats
+    silent_low: Floats
+    on_air_low: Floats
 
 
 class Relaxation:
@@ -86,20 +86,20 @@ class Relaxation:
         largest = np.clip(np.minimum(spare, modes.request[:, None]), 0, None)
 
         program = ConicProgram()
-        # The chance of each mode; of the mode with a user taking part; and the mean energy that
+        # The probability of each mode; of the mode with a user active; and the mean energy that
         # the user plans to send there, as a share of `largest`.
         used = program.variables(np.ones(shape[:2]), implied=True)
-        part, sent = (program.variables(np.ones(shape), implied=True) for _ in range(2))
+        active, sent = (program.variables(np.ones(shape), implied=True) for _ in range(2))
         battery = program.variables(fullest)
         program.at_most(np.ones(slots), (1, used))
-        program.at_most(np.zeros(shape), (1, part), (-1.0 * (spare >= 0), used[..., None]))
-        program.at_most(np.zeros(shape), (1, sent), (-1, part))
-        program.at_most(np.zeros(shape[:2]), (1, part), (-modes.most, used))
-        program.at_most(np.zeros(shape[:2]), (-1, part), (modes.fewest, used))
+        program.at_most(np.zeros(shape), (1, active), (-1.0 * (spare >= 0), used[..., None]))
+        program.at_most(np.zeros(shape), (1, sent), (-1, active))
+        program.at_most(np.zeros(shape[:2]), (1, active), (-modes.most, used))
+        program.at_most(np.zeros(shape[:2]), (-1, active), (modes.fewest, used))
 
         # From here on the mode is the last axis, to be summed over.
-        sensing, by_user = (modes.sensing, part.swapaxes(1, 2)), sent.swapaxes(1, 2)
-        planned, free = largest.swapaxes(1, 2), modes.idle_low + modes.active_low
+        sensing, by_user = (modes.sensing, active.swapaxes(1, 2)), sent.swapaxes(1, 2)
+        planned, free = largest.swapaxes(1, 2), modes.silent_low + modes.on_air_low
         harvests = nearest_quanta(known.harvest_uj, rules.quantum_uj, rules.quantised)
         program.at_most(np.zeros((slots, users)), sensing, (planned, by_user), (-1, battery))
         program.at_most(
@@ -111,13 +111,13 @@ class Relaxation:
         )
 
         # By Jensen's inequality, one logarithm bounds the two with the PU silent and on air.
-        heard = modes.idle_high + modes.active_high
-        clear = (modes.idle_high + modes.active_high / rules.noise_on_air) / np.maximum(
+        heard = modes.silent_high + modes.on_air_high
+        clear = (modes.silent_high + modes.on_air_high / rules.noise_on_air) / np.maximum(
             heard, 1e-300
         )
         snr = (clear * rules.quantum_uj / modes.airtime_ms)[:, None] * known.h[:, None] * largest
         charge = [
-            cost(rules, 1, *low) for low in zip(modes.idle_low, modes.active_low, strict=True)
+            cost(rules, 1, *low) for low in zip(modes.silent_low, modes.on_air_low, strict=True)
         ]
         program.gain(-rules.price * np.array(charge)[:, None] * known.g[:, None] * largest, sent)
         weights = heard * modes.airtime_ms / rules.slot_ms / np.log(2)

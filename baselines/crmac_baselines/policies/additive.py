@@ -1,4 +1,4 @@
-"""Looking ahead on a value that is a sum of one function per battery, for any number of users."""
+"""A policy for any number of users, which looks ahead on one value function per battery."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from crmac_baselines.policies.formula_search import (
     LEAST_GAIN,
     MOST_SWEEPS,
     FormulaSearch,
-    Situations,
+    SearchStates,
 )
 from crmac_baselines.policy import Policy
 from crmac_baselines.support.threads import in_threads
@@ -37,11 +37,11 @@ class AdditivePolicy(Policy):
     """Seeks the best expected reward plus Σ_i `values[slot, i, battery i has left]`.
 
     It lists no actions. For each sensing time it improves one user's choice at a time, starting
-    once from nobody taking part and once from everybody, and keeps the best that it reaches. It
-    knows the slot's rules, and none of the laws of gains or harvests.
+    once with nobody active and once with everybody, and keeps the best that it reaches. It
+    knows the slot's rules, and none of the distributions of gains or harvests.
 
     Where harvests have memory, `values[slot, i]` has a row for each level of i's last harvest. It
-    heeds the PU's last state if it sees that, and makes nothing of a verdict.
+    heeds the PU's last state if it sees that, and makes nothing of a sensing decision.
     """
 
     def __init__(self, problem: Problem, values: Floats | None = None) -> None:
@@ -64,8 +64,11 @@ class AdditivePolicy(Policy):
 
     def last_harvests(self, states: States) -> Ints:
         """By [state, user], the row of `by_harvest` that applies."""
-        laws, levels = self.problem.scenario.shown_harvests, np.zeros(states.g.shape, np.int64)
-        return levels + nearest_levels(laws, states.harvest) if laws else levels
+        distributions, levels = (
+            self.problem.scenario.shown_harvests,
+            np.zeros(states.g.shape, np.int64),
+        )
+        return levels + nearest_levels(distributions, states.harvest) if distributions else levels
 
     def act(self, states: States) -> Ints:
         return self.search(states)[0]
@@ -73,10 +76,10 @@ class AdditivePolicy(Policy):
     def search(self, states: States) -> tuple[Ints, Floats]:
         """The best choices found in each state, and their scores."""
         scenario, users = self.problem.scenario, states.n_users
-        situations = self._situations(states)
+        searched = self._search_states(states)
         if payoff := self.problem.payoff:
             return FormulaSearch(payoff, self._quantised_table, scenario.price, self.values)(
-                situations
+                searched
             )
         choices, scores = np.zeros((len(states), 1 + users), np.int64), np.empty(len(states))
 
@@ -84,12 +87,12 @@ class AdditivePolicy(Policy):
             # The spare entries keep two threads' plans off each other's cache lines.
             plan = _Plan(*(np.empty(users + 128, kind)[:users] for kind in (int, bool, float)))
             model = self._rules, self._quantised_table, self.values.ravel()
-            _search(*model, situations.cut(share), plan, choices[share], scores[share])
+            _search(*model, searched.cut(share), plan, choices[share], scores[share])
 
         in_threads(job, len(states), least_each=256)
         return choices, scores
 
-    def _situations(self, states: States) -> Situations:
+    def _search_states(self, states: States) -> SearchStates:
         scenario, (slots, users, *_) = self.problem.scenario, self.values.shape
         activity = np.full(len(states), scenario.pu_activity)
         if scenario.pu_correlation and scenario.pu_feedback:
@@ -98,7 +101,7 @@ class AdditivePolicy(Policy):
         first = slot[:, None], np.arange(users), self.last_harvests(states), 0
         battery = np.rint(states.battery.clip(0, scenario.capacity)).astype(np.int64)
         row = np.ravel_multi_index(first, self.by_harvest.shape)
-        return Situations(activity, states.g.copy(), states.h.copy(), battery, np.asarray(row))
+        return SearchStates(activity, states.g.copy(), states.h.copy(), battery, np.asarray(row))
 
     def worth_of_charge(self, states: States, varied_users: Ints) -> Floats:
         """The mean score over `states` when one user in each is given every level of charge.
@@ -125,7 +128,7 @@ def value_shape(scenario: Scenario) -> tuple[int, ...]:
 
 class _Plan(NamedTuple):
     choice: Ints
-    part: Bools
+    active: Bools
     tally: Floats  # for `free_probabilities`
 
 
@@ -137,18 +140,18 @@ def _terms(
     action_table: ActionTable,
     tau: int,
     values: Floats,
-    situations: Situations,
+    searched: SearchStates,
     state: int,
     user: int,
     choice: int,
 ) -> _Terms:
     """What one user's choice adds to each sum."""
-    left, energy = situations.battery[state, user], 0.0
+    left, energy = searched.battery[state, user], 0.0
     if choice:
         energy = sendable(action_table.request[tau, choice], left, action_table.sensing[tau])
         left -= int(action_table.sensing[tau])
-    g, h = situations.g[state, user], situations.h[state, user]
-    left += situations.row[state, user]
+    g, h = searched.g[state, user], searched.h[state, user]
+    left += searched.row[state, user]
     return energy * h, energy * g, values[left - int(energy)], values[left]
 
 
@@ -158,11 +161,11 @@ def _add(a: _Terms, b: _Terms, sign: float) -> _Terms:
 
 
 @helper
-def _score(rules: Rules, airtime: float, sums: _Terms, chances: tuple[float, float]) -> float:
-    (signal, leak, if_free, if_busy), (idle, active) = sums, chances
-    gained = throughput(rules, airtime, signal, idle, active) if signal > 0 else 0.0
-    now: float = reward(rules.price, gained, cost(rules, leak, idle, active))
-    return now + (idle + active) * if_free + (1 - idle - active) * if_busy
+def _score(rules: Rules, airtime: float, sums: _Terms, probabilities: tuple[float, float]) -> float:
+    (signal, leak, if_free, if_busy), (free_silent, free_on_air) = sums, probabilities
+    gained = throughput(rules, airtime, signal, free_silent, free_on_air) if signal > 0 else 0.0
+    now: float = reward(rules.price, gained, cost(rules, leak, free_silent, free_on_air))
+    return now + (free_silent + free_on_air) * if_free + (1 - free_silent - free_on_air) * if_busy
 
 
 @helper
@@ -171,21 +174,21 @@ def _climb(
     action_table: ActionTable,
     tau: int,
     values: Floats,
-    situations: Situations,
+    searched: SearchStates,
     state: int,
     plan: _Plan,
     start: int,
 ) -> float:
     """Give every user the choice `start`, then change one at a time while that helps."""
-    users, airtime, sums = len(plan.part), action_table.airtime_ms[tau], (0.0, 0.0, 0.0, 0.0)
-    activity, battery = situations.activity[state], situations.battery[state]
+    users, airtime, sums = len(plan.active), action_table.airtime_ms[tau], (0.0, 0.0, 0.0, 0.0)
+    activity, battery = searched.activity[state], searched.battery[state]
     for user in range(users):
-        plan.part[user] = takes_part(start, battery[user], action_table.sensing[tau])
-        plan.choice[user] = start * plan.part[user]
-        own = _terms(action_table, tau, values, situations, state, user, plan.choice[user])
+        plan.active[user] = takes_part(start, battery[user], action_table.sensing[tau])
+        plan.choice[user] = start * plan.active[user]
+        own = _terms(action_table, tau, values, searched, state, user, plan.choice[user])
         sums = _add(sums, own, 1.0)
-    chances = free_probabilities(activity, action_table, tau, plan.part, plan.tally)
-    best, settled = _score(rules, airtime, sums, chances), 0
+    probabilities = free_probabilities(activity, action_table, tau, plan.active, plan.tally)
+    best, settled = _score(rules, airtime, sums, probabilities), 0
     largest = abs(best)
     for turn in range(MOST_SWEEPS * users):
         user = turn % users
@@ -193,19 +196,21 @@ def _climb(
         least = start if turn < users else 0
         settled += least == 0
         if takes_part(1, battery[user], action_table.sensing[tau]):
-            own = _terms(action_table, tau, values, situations, state, user, plan.choice[user])
+            own = _terms(action_table, tau, values, searched, state, user, plan.choice[user])
             others = _add(sums, own, -1.0)
             for choice in range(least, action_table.request.shape[1]):
                 if choice <= 1:
-                    plan.part[user] = choice == 1
-                    chances = free_probabilities(activity, action_table, tau, plan.part, plan.tally)
-                new = _terms(action_table, tau, values, situations, state, user, choice)
+                    plan.active[user] = choice == 1
+                    probabilities = free_probabilities(
+                        activity, action_table, tau, plan.active, plan.tally
+                    )
+                new = _terms(action_table, tau, values, searched, state, user, choice)
                 trial = _add(others, new, 1.0)
-                score = _score(rules, airtime, trial, chances)
+                score = _score(rules, airtime, trial, probabilities)
                 largest = max(largest, abs(score))
                 if score > best + LEAST_GAIN * largest:
                     best, sums, plan.choice[user], settled = score, trial, choice, int(least == 0)
-            plan.part[user] = plan.choice[user] > 0
+            plan.active[user] = plan.choice[user] > 0
         if settled >= users:
             break
     return best
@@ -216,7 +221,7 @@ def _search(
     rules: Rules,
     action_table: ActionTable,
     values: Floats,
-    situations: Situations,
+    searched: SearchStates,
     plan: _Plan,
     choices: Ints,
     scores: Floats,
@@ -225,8 +230,8 @@ def _search(
         scores[state] = -np.inf
         for tau in range(len(action_table.sensing)):
             for start in range(2):
-                score = _climb(rules, action_table, tau, values, situations, state, plan, start)
+                score = _climb(rules, action_table, tau, values, searched, state, plan, start)
                 if score > scores[state]:
                     scores[state], choices[state, 0] = score, tau
-                    for user in range(len(plan.part)):
+                    for user in range(len(plan.active)):
                         choices[state, 1 + user] = plan.choice[user]

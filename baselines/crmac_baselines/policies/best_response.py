@@ -1,8 +1,8 @@
 """The `best-response` team: each user's table in turn is made the best reply to the others'.
 
 A sweep goes back from the last slot. In each, a user's action in a local state is chosen for the
-most reward plus value ahead, averaged over what the others may be seeing. The chances of those
-states depend only on earlier slots and the values only on later ones, so no change lowers the
+most reward plus value ahead, averaged over what the others may be seeing. The probabilities of
+those states depend only on earlier slots and the values only on later ones, so no change lowers the
 team's return. It ends when no change gains: at a local optimum.
 """
 
@@ -68,7 +68,7 @@ class _Game(NamedTuple):
     first_move: Ints
     price: float
     context: Ints  # [g, h]
-    chance: Floats  # [g, h], given the context
+    probability: Floats  # [g, h], given the context
 
 
 class _Search:
@@ -89,14 +89,14 @@ class _Search:
             first_move=tables.first_move,
             price=scenario.price,
             context=np.add.outer(tables.g.context * len(tables.h.members), tables.h.context),
-            chance=np.outer(tables.g.probabilities, tables.h.probabilities),
+            probability=np.outer(tables.g.probabilities, tables.h.probabilities),
         )
 
     def starts(self) -> Iterator[list[Ints]]:
         """User 0 silent and the rest as bold as can be; then random plans."""
         shapes = [(own.shape[0], own.count // own.shape[0]) for own in self._own]
         actions, rng = self._codec.grid.count, np.random.default_rng(0)
-        yield [np.full(shape, (actions - 1) * (user > 0)) for user, shape in enumerate(shapes)]
+        yield [np.full(shape, actions - 1 if user else 0) for user, shape in enumerate(shapes)]
         while True:
             yield [rng.integers(actions, size=shape) for shape in shapes]
 
@@ -181,9 +181,9 @@ def _follow(
         own = game.move_of[core % len(game.move_of)]
         for g, h in np.ndindex(game.context.shape):
             move, context = own[joint[core, g, h]] + game.first_move[core], game.context[g, h]
-            now[core, context] += game.chance[g, h] * _earned(game, move, core, g, h, ahead)
+            now[core, context] += game.probability[g, h] * _earned(game, move, core, g, h, ahead)
             for outcome in range(moves.chance.shape[1]):
-                share = mass[core, context] * game.chance[g, h] * moves.chance[move, outcome]
+                share = mass[core, context] * game.probability[g, h] * moves.chance[move, outcome]
                 left[core + moves.shift[move, outcome], context] += share
 
 
@@ -196,7 +196,7 @@ def _weigh(
         own = game.move_of[core % len(game.move_of)]
         for g, h in np.ndindex(game.context.shape):
             weight, row = (
-                mass[core, game.context[g, h]] * game.chance[g, h],
+                mass[core, game.context[g, h]] * game.probability[g, h],
                 worth[local[core, g, h]],
             )
             for action in range(len(row)):

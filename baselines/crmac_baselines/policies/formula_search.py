@@ -1,4 +1,4 @@
-"""The search of `additive` where formulas give the reward, which no kernel can work out.
+"""The local search of `AdditivePolicy`, for scenarios whose reward comes from formulas.
 
 All climbs go side by side, so that a formula meets many trials at once. A formula may pay only
 users who send together, so there is a third start: everybody at full power.
@@ -23,7 +23,7 @@ LEAST_GAIN = 1e-12  # of the largest score that a climb has met; less is roundin
 _NUMBERS_AT_A_TIME = 1 << 18
 
 
-class Situations(NamedTuple):
+class SearchStates(NamedTuple):
     """By [state] or [state, user]."""
 
     activity: Floats
@@ -32,8 +32,8 @@ class Situations(NamedTuple):
     battery: Ints
     row: Ints  # where the user's values start, among all the values laid flat
 
-    def cut(self, states: slice) -> Situations:
-        return Situations._make([column[states] for column in self])
+    def cut(self, states: slice) -> SearchStates:
+        return SearchStates._make([column[states] for column in self])
 
 
 class FormulaSearch:
@@ -43,24 +43,24 @@ class FormulaSearch:
         self._payoff, self._run = payoff, ArrayRunner(payoff.expected)
         self._action_table, self._price, self._values = action_table, price, values.ravel()
 
-    def __call__(self, situations: Situations) -> tuple[Ints, Floats]:
+    def __call__(self, searched: SearchStates) -> tuple[Ints, Floats]:
         """The best choices found in each state, and their scores."""
-        count, users = situations.g.shape
+        count, users = searched.g.shape
         choices, scores = np.empty((count, 1 + users), np.int64), np.empty(count)
         size = max(1, _NUMBERS_AT_A_TIME // (3 * users * self._action_table.request.size))
         for first in range(0, count, size):
             own = slice(first, first + size)
-            choices[own], scores[own] = self._climb(situations.cut(own))
+            choices[own], scores[own] = self._climb(searched.cut(own))
         return choices, scores
 
-    def _climb(self, situations: Situations) -> tuple[Ints, Floats]:
-        (count, users), (times, options) = situations.g.shape, self._action_table.request.shape
+    def _climb(self, searched: SearchStates) -> tuple[Ints, Floats]:
+        (count, users), (times, options) = searched.g.shape, self._action_table.request.shape
         state, tau, start = np.indices((count, times, 3)).reshape(3, -1)
         first_choice = np.array([0, 1, options - 1])[start]
-        battery, sensing = situations.battery[state], self._action_table.sensing[tau, None]
+        battery, sensing = searched.battery[state], self._action_table.sensing[tau, None]
         able = takes_part(1, battery, sensing)
         plans = np.column_stack([tau, first_choice[:, None] * able])
-        best, settled = self._scores(situations, state, plans), np.zeros(len(state), np.int64)
+        best, settled = self._scores(searched, state, plans), np.zeros(len(state), np.int64)
         largest = np.abs(best)
         for turn in range(MOST_SWEEPS * users):
             # Nobody leaves in the first sweep.
@@ -76,7 +76,7 @@ class FormulaSearch:
             climb, choice = np.nonzero(worth_trying)
             trials, scores = plans[climb], np.full(worth_trying.shape, -np.inf)
             trials[:, 1 + user] = choice
-            scores[climb, choice] = self._scores(situations, state[climb], trials)
+            scores[climb, choice] = self._scores(searched, state[climb], trials)
             largest = np.maximum(largest, np.abs(scores).max(axis=1, where=worth_trying, initial=0))
             least_gain = LEAST_GAIN * largest
             winner = (scores >= (scores.max(axis=1) - least_gain)[:, None]).argmax(axis=1)
@@ -89,14 +89,14 @@ class FormulaSearch:
         picked = best.reshape(count, -1).argmax(axis=1) + 3 * times * np.arange(count)
         return plans[picked], best[picked]
 
-    def _scores(self, situations: Situations, state: Ints, plans: Ints) -> Floats:
-        users = situations.g.shape[1]
+    def _scores(self, searched: SearchStates, state: Ints, plans: Ints) -> Floats:
+        users = searched.g.shape[1]
         by_user, by_plan = np.empty((4, users, len(plans))), np.empty((3, len(plans)))
         scratch = np.empty(users, np.bool_), np.empty(users)
         _prepare(
-            self._action_table, self._values, situations, state, plans, by_user, by_plan, *scratch
+            self._action_table, self._values, searched, state, plans, by_user, by_plan, *scratch
         )
-        probabilities = situations.activity[state], by_plan[0], by_plan[1]
+        probabilities = searched.activity[state], by_plan[0], by_plan[1]
         slots = PlannedSlots(self._action_table, plans[:, 0], *by_user)
         input_of = slots.inputs_with(dict(zip(PROBABILITY_INPUTS, probabilities, strict=True)))
         figures = np.empty((2, len(plans)))
@@ -109,31 +109,33 @@ class FormulaSearch:
 def _prepare(
     action_table: ActionTable,
     values: Floats,
-    situations: Situations,
+    searched: SearchStates,
     states: Ints,
     plans: Ints,
     by_user: Floats,
     by_plan: Floats,
-    part: Bools,
+    active: Bools,
     tally: Floats,
 ) -> None:
     """Each plan's `PlannedSlots` and `free_probabilities`, and the mean value that it leaves."""
     for plan, state in enumerate(states):
         tau, if_free, if_busy = plans[plan, 0], 0.0, 0.0
-        for user in range(len(part)):
-            choice, battery = plans[plan, 1 + user], situations.battery[state, user]
-            part[user] = joins = takes_part(choice, battery, action_table.sensing[tau])
+        for user in range(len(active)):
+            choice, battery = plans[plan, 1 + user], searched.battery[state, user]
+            active[user] = joins = takes_part(choice, battery, action_table.sensing[tau])
             energy = (
                 sendable(action_table.request[tau, choice], battery, action_table.sensing[tau])
                 * joins
             )
             by_user[0, user, plan], by_user[1, user, plan] = joins, energy
-            by_user[2, user, plan] = situations.g[state, user]
-            by_user[3, user, plan] = situations.h[state, user]
-            left = situations.row[state, user] + battery - int(action_table.sensing[tau]) * joins
+            by_user[2, user, plan] = searched.g[state, user]
+            by_user[3, user, plan] = searched.h[state, user]
+            left = searched.row[state, user] + battery - int(action_table.sensing[tau]) * joins
             if_free, if_busy = if_free + values[left - int(energy)], if_busy + values[left]
-        idle, active = free_probabilities(
-            situations.activity[state], action_table, tau, part, tally
+        free_silent, free_on_air = free_probabilities(
+            searched.activity[state], action_table, tau, active, tally
         )
-        by_plan[0, plan], by_plan[1, plan] = idle, active
-        by_plan[2, plan] = (idle + active) * if_free + (1 - idle - active) * if_busy
+        by_plan[0, plan], by_plan[1, plan] = free_silent, free_on_air
+        by_plan[2, plan] = (free_silent + free_on_air) * if_free + (
+            1 - free_silent - free_on_air
+        ) * if_busy

@@ -1,4 +1,4 @@
-"""Policies that do not look at the channel."""
+"""The reference policies that ignore the channel: full power, random and fixed fraction."""
 
 import numpy as np
 
@@ -44,9 +44,12 @@ class FixedFractionPolicy(Policy):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        full, laws = problem.scenario.battery_uj, problem.scenario.per_user("harvest_uj")
+        full, distributions = problem.scenario.battery_uj, problem.scenario.per_user("harvest_uj")
         self.fractions = np.array(
-            [law.probabilities @ law.values.clip(0, full) / full for law in laws]
+            [
+                distribution.probabilities @ distribution.values.clip(0, full) / full
+                for distribution in distributions
+            ]
         )
         request = problem.action_table.request[0]
         self._spend = np.where(request > 0, problem.action_table.sensing[0] + request, np.inf)

@@ -1,8 +1,7 @@
-"""The controller for a hidden PU."""
-
-from typing import Any
+"""The policy for a hidden PU, which keeps a belief about it and acts on that belief."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from crmac_baselines.policy import Policy, starting
 from crmac_baselines.solver.lookahead import LookaheadPolicy
@@ -24,10 +23,10 @@ class AtBelief(LookaheadPolicy):
 
 
 class BeliefController(Policy):
-    """Keeps the chance that the PU was on air, rounded to a grid, and looks ahead from there.
+    """Keeps the probability that the PU was on air, rounded to a grid, and looks ahead from there.
 
-    Its memory is two numbers for each env: the next belief if the verdict is not busy, and if it
-    is. `totals` are its exact throughput and cost over an episode of its own scenario, if known.
+    Its memory is two numbers for each env: the next belief if the channel is not found busy, and if
+    it is. `totals` are its exact throughput and cost over an episode of its own scenario, if known.
     """
 
     def __init__(
@@ -52,11 +51,11 @@ class BeliefController(Policy):
 
     def predict(
         self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
+        observation: ArrayLike,
+        state: ArrayLike | None = None,
+        episode_start: ArrayLike | None = None,
         deterministic: bool = True,
-    ) -> tuple[Array, Any]:
+    ) -> tuple[Array, Ints]:
         """Actions and the next `state`, which the next call needs, as for a recurrent model."""
         states, single = self._read(observation)
         choices, memory = self._decide(states, state, episode_start)
@@ -64,9 +63,11 @@ class BeliefController(Policy):
 
     def check_fits(self, problem: Problem) -> None:
         super().check_fits(problem)
-        self._require_same(problem, "sensing_power_mw")  # or it could not tell who took part
+        self._require_same(problem, "sensing_power_mw")  # or it could not tell who sensed
 
-    def _decide(self, states: States, memory: Any, episode_start: Any) -> tuple[Ints, Ints]:
+    def _decide(
+        self, states: States, memory: ArrayLike | None, episode_start: ArrayLike | None
+    ) -> tuple[Ints, Ints]:
         starts = starting(states, self.problem.scenario, episode_start)
         beliefs = np.full(len(states), self.beliefs.first)
         if not np.all(starts):
@@ -77,10 +78,10 @@ class BeliefController(Policy):
         believed.pu[:] = beliefs
         choices = self.at_belief.act(believed)
         tau, batteries = choices[:, 0].copy(), np.rint(states.battery)
-        part = takes_part(choices[:, 1:], batteries, self.problem.action_table.sensing[tau, None])
-        return choices, self.beliefs.rounded_next(beliefs, tau, part)
+        active = takes_part(choices[:, 1:], batteries, self.problem.action_table.sensing[tau, None])
+        return choices, self.beliefs.rounded_next(beliefs, tau, active)
 
-    def _checked(self, memory: Any, count: int) -> Ints:
+    def _checked(self, memory: ArrayLike | None, count: int) -> Ints:
         held = np.asarray(memory)
         if held.shape != (count, 2) or not np.isin(held, range(len(self.beliefs))).all():
             raise ValueError(

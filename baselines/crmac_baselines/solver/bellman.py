@@ -62,7 +62,9 @@ class BellmanStep:
         # Rewards are the same in every slot, so a thread keeps its blocks if they are few.
         moves = len(planned.chance)
         places = self.blocks if 8 * self.blocks * moves * CHANNEL_BLOCK <= _KEPT_BYTES else 1
-        self._kept = [Scratch.empty(places, moves, cores * (contexts > 1)) for _ in self._shares]
+        self._kept = [
+            Scratch.empty(places, moves, cores if contexts > 1 else 0) for _ in self._shares
+        ]
 
     def __call__(self, ahead: Floats, progress: ProgressBar | None = None) -> Floats:
         rows, cores, contexts = self.shape

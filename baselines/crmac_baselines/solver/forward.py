@@ -1,4 +1,4 @@
-"""Carrying a policy's state distribution forward, exactly."""
+"""Scores a policy exactly, by carrying its distribution over states forward slot by slot."""
 
 from collections.abc import Callable, Sequence
 
@@ -52,8 +52,8 @@ def carry_forward(
 ) -> tuple[float, float]:
     """The expected sums of throughput and of cost over `horizon` slots.
 
-    `inspect` sees every reachable state once. A continuing task has one slot, in the long-run law.
-    Gains that the policy ignores are averaged out, unless `with_gains`.
+    `inspect` sees every reachable state once. A continuing task has one slot, in the long-run
+    distribution. Gains that the policy ignores are averaged out, unless `with_gains`.
     """
     if policy.ignores_channel and not with_gains:
         tables = tables.channel_averaged()

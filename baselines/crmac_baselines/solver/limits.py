@@ -1,4 +1,4 @@
-"""Estimating the memory and work of exact methods before any is spent."""
+"""Estimates the memory and work of exact methods, and raises an error where they cannot run."""
 
 import math
 from collections.abc import Iterable
@@ -36,14 +36,18 @@ class NotExtendedError(ValueError):
 def refuse_own_rules(task: str, scenario: Scenario, fields: Iterable[str], instead: str) -> None:
     if used := scenario.own_rules(fields):
         raise NotExtendedError(
-            f"{task} rests on the stock model, and does not cover this scenario's "
+            f"{task} rests on the built-in model, and does not cover this scenario's "
             f"{', '.join(used)}. {instead}"
         )
 
 
 def beyond_relaxation(quantised: bool) -> tuple[str, ...]:
-    """Between the listed sensing times, given chances may have extremes that it would miss."""
-    return "fusion", *FORMULA_FIELDS, *DETECTOR_FIELDS * (not quantised)
+    """The fields that the convex relaxation does not cover.
+
+    Between the listed sensing times, a given detector may have extremes that it would miss.
+    """
+    fields = "fusion", *FORMULA_FIELDS
+    return fields if quantised else fields + DETECTOR_FIELDS
 
 
 def refuse_hidden_pu(task: str, scenario: Scenario) -> None:
@@ -61,7 +65,7 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True)
 class Limits:
-    """Where exact methods refuse. One unit of `work` is one vectorised add-and-compare."""
+    """The most that an exact method may take. `work` counts vectorised add-and-compares."""
 
     memory_gb: float = 4.0
     work: float = 2e12
@@ -119,10 +123,12 @@ class Size:
         self.batteries: int = levels**users
         self.channels: int = self._g * self._h
         gains = scenario.per_user("g") + scenario.per_user("h")
-        self.contexts: int = math.prod(len(law) for law in gains if law.transitions is not None)
+        self.contexts: int = math.prod(
+            len(distribution) for distribution in gains if distribution.transitions is not None
+        )
         self._harvests = math.prod(map(len, scenario.shown_harvests))
         # The PU states that following a policy takes, and that solving takes.
-        seen = 1 + (scenario.pu_correlation > 0)
+        seen = 2 if scenario.pu_correlation else 1
         self._pu, self._planned_pu = (6, beliefs + 1) if scenario.pu_hidden else (seen, seen)
         self._stages = stages(scenario)
         self.cores: int = self._pu * self._harvests * self.batteries
@@ -145,20 +151,20 @@ class Size:
         cells = self.batteries * self.actions + moves * gains
         listed = copies * self.batteries * (1 + self.contexts // users) + moves + gains
         memory = 12 * cells + 32 * copies * self.pairs + 24 * users * listed + 64 * moves
-        by_formula = bool(self._scenario.own_rules(PAYOFF_FIELDS)) * self.moves * gains * users
+        by_formula = self.moves * gains * users if self._scenario.own_rules(PAYOFF_FIELDS) else 0
         return Estimate(memory, _SCALAR_WORK * (cells + _FORMULA_WORK * by_formula))
 
     def solving(self) -> Estimate:
         scenario, pu = self._scenario, self._planned_pu
-        tables, copies = self.tables(pu * (1 + 2 * scenario.pu_hidden)), pu * self._harvests
+        tables, copies = self.tables(3 * pu if scenario.pu_hidden else pu), pu * self._harvests
         pairs, cores = copies * self.pairs, copies * self.batteries
         if interchangeable_users(scenario):
             distinct = math.comb(scenario.capacity + scenario.n_users, scenario.n_users)
             pairs = pairs * distinct // self.batteries
         by_lane, rows = self.contexts > 1, 5 if scenario.pu_hidden else 2
-        scratch = CHANNEL_BLOCK * (pu * self.moves + cores * by_lane) * thread_count()
+        scratch = CHANNEL_BLOCK * (pu * self.moves + (cores if by_lane else 0)) * thread_count()
         values = (self._stages + 5 * rows) * cores * self.contexts
-        step = (pairs * (1 + 2 * by_lane) + pu * self.moves) * (self.channels + CHANNEL_BLOCK)
+        step = (pairs * (3 if by_lane else 1) + pu * self.moves) * (self.channels + CHANNEL_BLOCK)
         steps = _USUAL_SWEEPS if scenario.continuing else scenario.horizon
         return Estimate(
             tables.memory_bytes + 8 * (values + scratch) + self._long_run_bytes(False),
@@ -168,7 +174,7 @@ class Size:
     def evaluating(self, ignores_channel: bool = False, randomised: bool = False) -> Estimate:
         solving = self.solving()
         states = self.states // self.channels if ignores_channel else self.states
-        each = _POLICY_CALL_WORK + _SCALAR_WORK * self.actions * randomised
+        each = _POLICY_CALL_WORK + (_SCALAR_WORK * self.actions if randomised else 0)
         further = self._long_run_bytes(True) if randomised and not ignores_channel else 0
         return Estimate(solving.memory_bytes + further, solving.work + states * each)
 

@@ -1,10 +1,10 @@
-"""Where a stationary policy spends its time: the Cesàro limit from the start.
+"""Finds a stationary policy's long-run distribution over states: the Cesàro limit from the start.
 
 The chain P may be periodic, or have several closed classes. The limit is the start μ less the one
 x in the range of I − P with x (I − P) = μ (I − P). GMRES, started from 0, never leaves that range.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
@@ -24,7 +24,7 @@ _AGREEMENT = 1e-9  # in total variation, between two solves with different round
 
 
 def long_run(policy: Policy, tables: Tables) -> tuple[Floats, Floats]:
-    """The long-run chance of each cell, and the mean [throughput, cost] per slot."""
+    """The long-run probability of each cell, and the mean [throughput, cost] per slot."""
     with ProgressBar("Evaluating the long run", 3) as progress:
         decisions, figures = _decisions(StateEnumerator(policy, tables), tables)
         progress.advance()
@@ -39,8 +39,8 @@ def long_run(policy: Policy, tables: Tables) -> tuple[Floats, Floats]:
             progress.advance()
     if not np.abs(limits[0] - limits[1]).sum() <= _AGREEMENT:
         raise NotExactError(
-            "The policy's long-run law did not converge: it leaves some states too seldom, or the "
-            "chains change too slowly. Pass episodes=... to simulate."
+            "The policy's long-run distribution did not converge: it leaves some states too "
+            "seldom, or the chains change too slowly. Pass episodes=... to simulate."
         )
     mass = np.maximum(limits[0], 0)
     means = mass @ figures
@@ -48,7 +48,7 @@ def long_run(policy: Policy, tables: Tables) -> tuple[Floats, Floats]:
     return mass.reshape(tables.cells), means * (np.abs(means) > NOISE * np.abs(figures).max(axis=0))
 
 
-def _decisions(enumerator: StateEnumerator, tables: Tables) -> tuple[Any, Floats]:
+def _decisions(enumerator: StateEnumerator, tables: Tables) -> tuple[sparse.csr_matrix, Floats]:
     """A sparse matrix by [cell after the decision, cell], and each cell's [throughput, cost].
 
     Only cells that the policy can reach are asked about.
@@ -67,8 +67,8 @@ def _decisions(enumerator: StateEnumerator, tables: Tables) -> tuple[Any, Floats
             touched[pieces[-1][1]] = 1
         reached = tables.transitions.mass_after(touched.reshape(tables.cells)).ravel() > 0
         frontier, known = np.flatnonzero(reached & ~known), known | reached
-    chances, after, before = map(np.concatenate, zip(*pieces, strict=True))
-    return sparse.csr_matrix((chances, (after, before)), shape=(len(known),) * 2), figures
+    probabilities, after, before = map(np.concatenate, zip(*pieces, strict=True))
+    return sparse.csr_matrix((probabilities, (after, before)), shape=(len(known),) * 2), figures
 
 
 def _decide(enumerator: StateEnumerator, tables: Tables, cells: Ints) -> tuple[Floats, Floats]:
@@ -81,7 +81,7 @@ def _decide(enumerator: StateEnumerator, tables: Tables, cells: Ints) -> tuple[F
     return left / left.sum(axis=1, keepdims=True), figures
 
 
-def _limit(step: Any, start: Floats) -> Floats:
+def _limit(step: Callable[[Floats], Floats], start: Floats) -> Floats:
     """NaN if it does not converge."""
     drift = LinearOperator((len(start),) * 2, lambda mass: mass - step(mass), dtype=np.float64)
     kept = int(np.clip(KRYLOV_NUMBERS // len(start), 10, 300))

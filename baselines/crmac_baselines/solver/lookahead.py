@@ -1,9 +1,9 @@
-"""Acting by looking one step ahead on post-decision values."""
+"""The policy that takes the best action by looking one step ahead on post-decision values."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from crmac_baselines.policy import Policy
 from crmac_baselines.solver.tables import Moves, Numbering, Options, Tables, continuation
@@ -35,7 +35,7 @@ class LookaheadPolicy(Policy):
         points = self._points(states)
         return self.best_choices(self._slots(points), points, self.tables.symmetric)
 
-    def action_values(self, observations: Any) -> Floats:
+    def action_values(self, observations: ArrayLike) -> Floats:
         """What it takes each flat action to be worth, for one observation or a batch."""
         states, single = self._read(observations)
         tables, points = self.tables, self._points(states)
@@ -43,8 +43,8 @@ class LookaheadPolicy(Policy):
         moves, slots = tables.moves, self._slots(points)[:, None]
         move = tables.move_of[core[:, 0] % len(tables.batteries)] + tables.first_move[core]
         total: Floats = reward(self.price, moves.throughput[h, move], moves.cost[g, move])
-        for chance, shift in zip(moves.chance.T, moves.shift.T, strict=True):
-            total += chance[move] * self.values[slots, core + shift[move], context]
+        for probability, shift in zip(moves.chance.T, moves.shift.T, strict=True):
+            total += probability[move] * self.values[slots, core + shift[move], context]
         return total[0] if single else total
 
     def best_choices(self, rows: Ints, points: Ints, by_charge: bool) -> Ints:

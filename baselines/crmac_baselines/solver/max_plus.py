@@ -39,7 +39,7 @@ class Scratch(NamedTuple):
     held: Ints  # which block each place holds
     rewards: Floats  # [place, move, lane]
     lanes: Ints  # [place, g or h or context, lane]
-    lane_chance: Floats
+    lane_probability: Floats
     near: Floats  # [core, lane]: the values ahead, where they differ by lane
     best: Floats
     winner: Ints
@@ -50,7 +50,7 @@ class Scratch(NamedTuple):
             held=np.full(places, -1),
             rewards=aligned_empty(places, moves, CHANNEL_BLOCK),
             lanes=np.empty((places, 3, CHANNEL_BLOCK), dtype=np.int64),
-            lane_chance=np.empty((places, CHANNEL_BLOCK)),
+            lane_probability=np.empty((places, CHANNEL_BLOCK)),
             near=aligned_empty(near_cores, CHANNEL_BLOCK),
             best=aligned_empty(CHANNEL_BLOCK),
             winner=aligned_empty(CHANNEL_BLOCK).view(np.int64),
@@ -69,7 +69,9 @@ def _load_block(model: Model, block: int, kept: Scratch, place: int) -> None:
         for i in range(run):
             lanes[_G, lane + i], lanes[_H, lane + i] = g, h + i
             lanes[_CONTEXT, lane + i] = gs.context[g] * len(hs.members) + hs.context[h + i]
-            kept.lane_chance[place, lane + i] = gs.probabilities[g] * hs.probabilities[h + i] * real
+            kept.lane_probability[place, lane + i] = (
+                gs.probabilities[g] * hs.probabilities[h + i] * real
+            )
         for move in range(len(model.planned.cost)):
             source = model.planned.throughput[move, h:]
             target = kept.rewards[place, move, lane:]
@@ -121,14 +123,14 @@ def max_plus_by_lane(
         best[lane] = -np.inf
     for option in range(options.starts[core], options.starts[core + 1]):
         move = options.move[option]
-        row, chance, shift = rewards[move], moves.chance[move], moves.shift[move]
-        p, q, a, b = chance[0], chance[1], near[core + shift[0]], near[core + shift[1]]
-        if len(chance) == 2:
+        row, probability, shift = rewards[move], moves.chance[move], moves.shift[move]
+        p, q, a, b = probability[0], probability[1], near[core + shift[0]], near[core + shift[1]]
+        if len(probability) == 2:
             for lane in range(lanes):
                 score = row[lane] + (p * a[lane] + q * b[lane])
                 best[lane], winner[lane] = _higher(best[lane], winner[lane], score, option)
             continue
-        r, s, c, d = chance[2], chance[3], near[core + shift[2]], near[core + shift[3]]
+        r, s, c, d = probability[2], probability[3], near[core + shift[2]], near[core + shift[3]]
         for lane in range(lanes):
             score = row[lane] + ((p * a[lane] + q * b[lane]) + (r * c[lane] + s * d[lane]))
             best[lane], winner[lane] = _higher(best[lane], winner[lane], score, option)
@@ -174,7 +176,7 @@ def back_up(
         place = block % len(kept.held)
         if kept.held[place] != block:
             _load_block(model, block, kept, place)
-        chances = kept.lane_chance[place]
+        probabilities = kept.lane_probability[place]
         for i, core in enumerate(cores):
             _max_plus(options, core, later[0], kept.rewards[place], kept.best, kept.winner)
             for row in range(1, len(later)):
@@ -184,22 +186,22 @@ def back_up(
                 total = 0.0
                 for lane in range(CHANNEL_BLOCK):
                     option = kept.winner[lane]
-                    total += chances[lane] * (
+                    total += probabilities[lane] * (
                         now[options.move[option], gains[lane]] + later[row, option]
                     )
                 sums[row, i, 0] += total
-            sums[0, i, 0] += _weighted(chances, kept.best)
+            sums[0, i, 0] += _weighted(probabilities, kept.best)
 
 
 @helper
-def _weighted(chances: Floats, best: Floats) -> float:
+def _weighted(probabilities: Floats, best: Floats) -> float:
     """In four strands, so that no addition waits for the last."""
     a = b = c = d = 0.0
     for lane in range(0, CHANNEL_BLOCK, 4):
-        a += chances[lane] * best[lane]
-        b += chances[lane + 1] * best[lane + 1]
-        c += chances[lane + 2] * best[lane + 2]
-        d += chances[lane + 3] * best[lane + 3]
+        a += probabilities[lane] * best[lane]
+        b += probabilities[lane + 1] * best[lane + 1]
+        c += probabilities[lane + 2] * best[lane + 2]
+        d += probabilities[lane + 3] * best[lane + 3]
     return (a + b) + (c + d)
 
 
@@ -219,7 +221,7 @@ def back_up_by_lane(
         place = block % len(kept.held)
         if kept.held[place] != block:
             _load_block(model, block, kept, place)
-        chances, contexts = kept.lane_chance[place], kept.lanes[place, _CONTEXT]
+        probabilities, contexts = kept.lane_probability[place], kept.lanes[place, _CONTEXT]
         for core in range(len(values)):
             for lane in range(CHANNEL_BLOCK):
                 kept.near[core, lane] = values[core, contexts[lane]]
@@ -235,7 +237,7 @@ def back_up_by_lane(
                 CHANNEL_BLOCK,
             )
             for lane in range(CHANNEL_BLOCK):
-                sums[0, i, contexts[lane]] += chances[lane] * kept.best[lane]
+                sums[0, i, contexts[lane]] += probabilities[lane] * kept.best[lane]
             for row in range(1, len(sums)):
                 figure, truth = _followed(model, row)
                 now = model.actual.throughput if figure else model.actual.cost
@@ -243,4 +245,4 @@ def back_up_by_lane(
                 for lane in range(CHANNEL_BLOCK):
                     move, context = model.options.move[kept.winner[lane]], contexts[lane]
                     ahead = _to_come(model, figures[figure, :, context], truth, move, core)
-                    sums[row, i, context] += chances[lane] * (now[move, gains[lane]] + ahead)
+                    sums[row, i, context] += probabilities[lane] * (now[move, gains[lane]] + ahead)

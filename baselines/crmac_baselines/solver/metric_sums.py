@@ -1,7 +1,7 @@
-"""The exact sums of formulas over the outcomes of every slot that a policy plays.
+"""Sums the metrics' formulas exactly, over the outcomes of every slot that a policy plays.
 
 A formula is worked out once for each *case*: a move, the PU's activity, and whichever of the
-batteries, g and h it reads. The chance of each case is added up over the slots first.
+batteries, g and h it reads. The probability of each case is added up over the slots first.
 """
 
 import math
@@ -57,7 +57,7 @@ class ExactSums:
         self._overflows = _mean_overflows(tables)
         self._groups = _grouped(metrics)
         cases = {reads: math.prod(self._shape(reads)) for reads in self._groups}
-        self._chances = {reads: np.zeros(n) for reads, n in cases.items() if n <= _MOST_CASES}
+        self._probabilities = {reads: np.zeros(n) for reads, n in cases.items() if n <= _MOST_CASES}
 
     def enter(self, batch: StateBatch) -> None:
         numbering = self._tables.move_of, self._activity_of, self._stores
@@ -67,17 +67,19 @@ class ExactSums:
                 strides_of(self._shape(reads)),
             )
             _number_cases(*numbering, strides, batch, cases)
-            chances = (batch.mass[:, None] * batch.chances).ravel()
-            if reads in self._chances:
-                _add(self._chances[reads], cases.ravel(), chances)
+            probabilities = (batch.mass[:, None] * batch.chances).ravel()
+            if reads in self._probabilities:
+                _add(self._probabilities[reads], cases.ravel(), probabilities)
             else:
-                self._work_out(reads, cases.ravel()[chances > 0], chances[chances > 0])
+                self._work_out(
+                    reads, cases.ravel()[probabilities > 0], probabilities[probabilities > 0]
+                )
 
     def total(self) -> Floats:
         """By column."""
-        for reads, chances in self._chances.items():
-            self._work_out(reads, np.flatnonzero(chances), chances[chances > 0])
-        self._chances = {}
+        for reads, probabilities in self._probabilities.items():
+            self._work_out(reads, np.flatnonzero(probabilities), probabilities[probabilities > 0])
+        self._probabilities = {}
         if self._tables.scenario.continuing:  # a state that is left for good keeps a rounding error
             return np.asarray(self._sums * (np.abs(self._sums) > NOISE * self._largest))
         return self._sums
@@ -90,28 +92,31 @@ class ExactSums:
         )
         return len(self._activities), len(tables.tau), *sizes
 
-    def _work_out(self, reads: tuple[bool, ...], cases: Ints, chances: Floats) -> None:
+    def _work_out(self, reads: tuple[bool, ...], cases: Ints, probabilities: Floats) -> None:
         tables = self._tables
         size = max(1, _NUMBERS_AT_A_TIME // self._metrics.width)
-        laws = [self._unseen_law(name, read) for name, read in zip("gh", reads[1:], strict=True)]
-        draws = np.outer(*laws).ravel()
+        distributions = [
+            self._unseen_distribution(name, read)
+            for name, read in zip("gh", reads[1:], strict=True)
+        ]
+        draws = np.outer(*distributions).ravel()
         for first in range(0, len(cases) * len(draws), size):
             case, draw = np.divmod(
                 range(first, min(first + size, len(cases) * len(draws))), len(draws)
             )
             activity, move, store, g, h = np.unravel_index(cases[case], self._shape(reads))
-            g, h = g + draw // len(laws[1]), h + draw % len(laws[1])
+            g, h = g + draw // len(distributions[1]), h + draw % len(distributions[1])
             joint = tables.pu.joint(self._activities[activity], tables.tau[move], tables.part[move])
             for busy, pu in product(range(2), repeat=2):
-                weights = chances[case] * draws[draw] * joint[:, busy, pu]
+                weights = probabilities[case] * draws[draw] * joint[:, busy, pu]
                 met = np.flatnonzero(weights)
                 slots = self._slots(move[met], store[met], g[met], h[met], busy, pu)
                 measured = self._metrics.measure(slots, self._problem, self._groups[reads])
                 self._sums += measured @ weights[met]
                 self._largest = np.maximum(self._largest, np.abs(measured).max(axis=1, initial=0))
 
-    def _unseen_law(self, gain: str, read: bool) -> Floats:
-        """The law of the gains that the batches leave out and a formula reads."""
+    def _unseen_distribution(self, gain: str, read: bool) -> Floats:
+        """The distribution of the gains that the batches leave out and a formula reads."""
         if not (self._blind and read):
             return np.ones(1)
         return Gains.of(self._tables.scenario.without_memory(gain).per_user(gain)).probabilities
@@ -140,10 +145,10 @@ def _mean_overflows(tables: Tables) -> Floats:
     points = tables.points_of_cores()[: len(tables.transitions.start) : len(tables.batteries)]
     lasts = points[:, Layout.of(scenario).harvest]
     means = []
-    for user, law in enumerate(scenario.per_user("harvest_uj")):
-        lost = BatteryRule(scenario).overflows(user, law.values).T
+    for user, distribution in enumerate(scenario.per_user("harvest_uj")):
+        lost = BatteryRule(scenario).overflows(user, distribution.values).T
         last = lasts[:, user % len(shown)] if shown else [0]
-        means.append((transitions_of(law) @ lost)[last])
+        means.append((transitions_of(distribution) @ lost)[last])
     return np.stack(means, axis=1)
 
 

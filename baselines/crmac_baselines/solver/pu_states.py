@@ -1,4 +1,4 @@
-"""What the exact methods keep track of about the PU. Each way is a small Markov chain.
+"""The small Markov chains by which the exact methods keep track of the PU.
 
 A slot ends in one of a few *outcomes*: the first half find the channel free, the rest busy.
 """
@@ -16,9 +16,10 @@ from crmac_gym.support.arrays import Bools, Floats, Ints
 
 
 class PuStates(ABC):
-    """`was_active[state]` is the chance that the PU was on air in the last slot.
+    """`was_active[state]` is the probability that the PU was on air in the last slot.
 
-    `shown[state]` is what a policy is told, and `start[state]` the law before the first slot.
+    `shown[state]` is what a policy is told, and `start[state]` the distribution before the first
+    slot.
     """
 
     def __init__(self, scenario: Scenario, was_active: Floats, shown: Ints, start: Floats) -> None:
@@ -33,41 +34,41 @@ class PuStates(ABC):
         return len(self.start)
 
     @abstractmethod
-    def outcomes(self, tau: Ints, part: Bools) -> tuple[Floats, Ints]:
-        """Each outcome's chance and next state, which broadcast to [state, move, outcome]."""
+    def outcomes(self, tau: Ints, active: Bools) -> tuple[Floats, Ints]:
+        """Each outcome's probability and next state, which broadcast to [state, move, outcome]."""
 
-    def joint(self, activity: Floats, tau: Ints, part: Bools) -> Floats:
-        """The chances of [θ, PU], on two last axes. `activity` broadcasts with the moves."""
+    def joint(self, activity: Floats, tau: Ints, active: Bools) -> Floats:
+        """The probabilities of [θ, PU], on two last axes. `activity` broadcasts with the moves."""
         quiet = np.empty((len(tau), 2))
-        _fill_quiet(self.action_table, tau, part, quiet, np.empty(part.shape[1]))
-        law = np.stack([1 - activity, activity], axis=-1)
-        return np.stack([law * quiet, law * (1 - quiet)], axis=-2)
+        _fill_quiet(self.action_table, tau, active, quiet, np.empty(active.shape[1]))
+        distribution = np.stack([1 - activity, activity], axis=-1)
+        return np.stack([distribution * quiet, distribution * (1 - quiet)], axis=-2)
 
-    def _four_outcomes(self, tau: Ints, part: Bools) -> Floats:
-        return self.joint(self.activity[:, None], tau, part).reshape(len(self), len(tau), 4)
+    def _four_outcomes(self, tau: Ints, active: Bools) -> Floats:
+        return self.joint(self.activity[:, None], tau, active).reshape(len(self), len(tau), 4)
 
 
 def observed_pu(scenario: Scenario) -> PuStates:
     """Enough to follow any policy that looks only at the observation."""
     if not scenario.pu_correlation:
         return NoMemory(scenario)
-    return LastState(scenario) if scenario.pu_feedback else LastVerdict(scenario)
+    return LastState(scenario) if scenario.pu_feedback else LastSensingDecision(scenario)
 
 
 class NoMemory(PuStates):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario, np.array([scenario.pu_activity]), np.arange(1), np.ones(1))
 
-    def outcomes(self, tau: Ints, part: Bools) -> tuple[Floats, Ints]:
-        return self.joint(self.activity[:, None], tau, part).sum(axis=-1), np.arange(1)
+    def outcomes(self, tau: Ints, active: Bools) -> tuple[Floats, Ints]:
+        return self.joint(self.activity[:, None], tau, active).sum(axis=-1), np.arange(1)
 
 
 class LastState(PuStates):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario, np.arange(2.0), np.arange(2), _stationary(scenario))
 
-    def outcomes(self, tau: Ints, part: Bools) -> tuple[Floats, Ints]:
-        return self._four_outcomes(tau, part), np.array([0, 1, 0, 1])
+    def outcomes(self, tau: Ints, active: Bools) -> tuple[Floats, Ints]:
+        return self._four_outcomes(tau, active), np.array([0, 1, 0, 1])
 
 
 class _Unseen(PuStates):
@@ -79,20 +80,20 @@ class _Unseen(PuStates):
         super().__init__(scenario, np.arange(2.0).repeat(count), np.tile(range(count), 2), start)
 
     @abstractmethod
-    def _held_next(self, tau: Ints, part: Bools) -> Ints:
+    def _held_next(self, tau: Ints, active: Bools) -> Ints:
         """By [state, move, θ]."""
 
-    def outcomes(self, tau: Ints, part: Bools) -> tuple[Floats, Ints]:
-        following = self._held_next(tau, part).repeat(2, axis=-1) + np.array([0, self._held] * 2)
-        return self._four_outcomes(tau, part), following
+    def outcomes(self, tau: Ints, active: Bools) -> tuple[Floats, Ints]:
+        following = self._held_next(tau, active).repeat(2, axis=-1) + np.array([0, self._held] * 2)
+        return self._four_outcomes(tau, active), following
 
 
-class LastVerdict(_Unseen):
+class LastSensingDecision(_Unseen):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario, np.eye(3)[UNSENSED])
 
-    def _held_next(self, tau: Ints, part: Bools) -> Ints:
-        return np.where(part.any(axis=1, keepdims=True), [FREE, BUSY], UNSENSED)
+    def _held_next(self, tau: Ints, active: Bools) -> Ints:
+        return np.where(active.any(axis=1, keepdims=True), [FREE, BUSY], UNSENSED)
 
 
 class Beliefs(PuStates):
@@ -109,22 +110,24 @@ class Beliefs(PuStates):
         numbers = np.arange(len(grid))
         super().__init__(scenario, grid, numbers, 1.0 * (numbers == self.first))
 
-    def outcomes(self, tau: Ints, part: Bools) -> tuple[Floats, Ints]:
-        joint = self.joint(self.activity[:, None], tau, part)
+    def outcomes(self, tau: Ints, active: Bools) -> tuple[Floats, Ints]:
+        joint = self.joint(self.activity[:, None], tau, active)
         below, share = self._between(joint)
-        chances = joint.sum(axis=-1, keepdims=True) * np.stack([1 - share, share], axis=-1)
+        probabilities = joint.sum(axis=-1, keepdims=True) * np.stack([1 - share, share], axis=-1)
         following = below[..., None] + np.arange(2)
-        return chances.reshape(len(self), -1, 4), following.reshape(len(self), -1, 4)
+        return probabilities.reshape(len(self), -1, 4), following.reshape(len(self), -1, 4)
 
-    def rounded_next(self, beliefs: Ints, tau: Ints, part: Bools) -> Ints:
+    def rounded_next(self, beliefs: Ints, tau: Ints, active: Bools) -> Ints:
         """The nearest point to the next belief, with θ on a last axis."""
-        below, share = self._between(self.joint(self.activity[beliefs], tau, part))
+        below, share = self._between(self.joint(self.activity[beliefs], tau, active))
         return np.asarray(below + (share > 0.5))
 
     def _between(self, joint: Floats) -> tuple[Ints, Floats]:
         """Bayes' rule, as the point below the new belief and the share of the way to the next."""
-        grid, chance = self.was_active, joint.sum(axis=-1)
-        belief = np.divide(joint[..., 1], chance, out=np.zeros_like(chance), where=chance > 0)
+        grid, probability = self.was_active, joint.sum(axis=-1)
+        belief = np.divide(
+            joint[..., 1], probability, out=np.zeros_like(probability), where=probability > 0
+        )
         below = np.minimum(grid.searchsorted(belief, "right") - 1, len(grid) - 2)
         return below, (belief - grid[below]) / (grid[below + 1] - grid[below])
 
@@ -136,8 +139,8 @@ class RoundedBeliefs(_Unseen):
         super().__init__(scenario, beliefs.start)
         self._beliefs = beliefs
 
-    def _held_next(self, tau: Ints, part: Bools) -> Ints:
-        return self._beliefs.rounded_next(self.shown[:, None], tau, part)
+    def _held_next(self, tau: Ints, active: Bools) -> Ints:
+        return self._beliefs.rounded_next(self.shown[:, None], tau, active)
 
 
 def _stationary(scenario: Scenario) -> Floats:
@@ -146,11 +149,11 @@ def _stationary(scenario: Scenario) -> Floats:
 
 @kernel
 def _fill_quiet(
-    action_table: ActionTable, tau: Ints, part: Bools, quiet: Floats, tally: Floats
+    action_table: ActionTable, tau: Ints, active: Bools, quiet: Floats, tally: Floats
 ) -> None:
-    """The chance that θ = 0, by [move, PU]."""
+    """The probability that θ = 0, by [move, PU]."""
     for move in range(len(tau)):
         for pu in range(2):
             quiet[move, pu] = free_probabilities(
-                float(pu), action_table, tau[move], part[move], tally
+                float(pu), action_table, tau[move], active[move], tally
             )[pu]

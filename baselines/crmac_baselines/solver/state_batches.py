@@ -1,4 +1,4 @@
-"""Asking a Markov policy about every state of some cells, in batches."""
+"""Lists every reachable state in batches, and asks a Markov policy what it does in each."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from crmac_gym.spaces.observations import ObservationCodec
 from crmac_gym.spaces.states import States, stages
 from crmac_gym.support.arrays import Array, Floats, Ints
 
-_MOST_CHANCES = 1 << 20  # in one answer from a randomised policy
+_MOST_PROBABILITIES = 1 << 20  # in one answer from a randomised policy
 
 
 class StateBatch(NamedTuple):
@@ -27,7 +27,7 @@ class StateBatch(NamedTuple):
     context: Ints
     g: Ints
     h: Ints
-    mass: Floats  # the chance of being there
+    mass: Floats  # the probability of being there
     actions: Ints  # [state, k], flat; one row may stand for all
     chances: Floats  # [state, k]
 
@@ -38,13 +38,13 @@ class StateEnumerator:
         self.states_per_cell = tables.g.members.shape[1] * tables.h.members.shape[1]
         self._size = policy.states_at_a_time
         if policy.randomised:
-            self._size = int(np.clip(_MOST_CHANCES // len(tables.actions), 1, self._size))
+            self._size = int(np.clip(_MOST_PROBABILITIES // len(tables.actions), 1, self._size))
         self._layout = Layout.of(scenario)
         codec = ObservationCodec(scenario, "multidiscrete")
         self._cores = codec.states_at(tables.points_of_cores()).rows
 
     def batches(self, slot: int, cells: Ints, mass: Floats) -> Iterator[StateBatch]:
-        """The states of these flat cells in order, where cell `cells[i]` has chance `mass[i]`."""
+        """The states of these flat cells in order. `mass` has each cell's probability."""
         tables, layout = self._tables, self._layout
         total, slots_left = len(cells) * self.states_per_cell, stages(tables.scenario) - slot
 
@@ -69,8 +69,8 @@ class StateEnumerator:
     def _ask(self, states: States) -> tuple[Ints, Floats]:
         actions = self._tables.actions
         if self._policy.randomised:
-            chances = np.ascontiguousarray(self._policy.action_chances(states))
-            return np.arange(len(actions))[None], chances
+            probabilities = np.ascontiguousarray(self._policy.action_chances(states))
+            return np.arange(len(actions))[None], probabilities
         flat = np.ravel_multi_index(tuple(self._policy.act(states).T), tuple(actions[-1] + 1))
         return np.asarray(flat)[:, None], np.ones((len(states), 1))
 

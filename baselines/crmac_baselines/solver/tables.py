@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crmac_baselines.solver.limits import interchangeable_users
+from crmac_baselines.solver.moves import enumerate_moves
 from crmac_baselines.solver.pu_states import PuStates, observed_pu
 from crmac_baselines.solver.transitions import (
     Gains,
@@ -32,7 +33,7 @@ from crmac_gym.model.action_table import ActionTable
 from crmac_gym.model.array_runner import ArrayRunner
 from crmac_gym.model.kernels import helper, kernel
 from crmac_gym.model.payoff import COST, OUTCOMES, POSSIBLE_INPUTS, THROUGHPUT, Payoff
-from crmac_gym.model.rules import Rules, cost, free_probabilities, sendable, takes_part, throughput
+from crmac_gym.model.rules import Rules, cost, free_probabilities, throughput
 from crmac_gym.model.slot import PlannedSlots
 from crmac_gym.scenario.fields import PAYOFF_FIELDS
 from crmac_gym.spaces.layout import Layout
@@ -67,10 +68,12 @@ class Numbering(NamedTuple):
 @helper
 def continuation(moves: Moves, move: int, core: int, values: Floats) -> float:
     """The mean of post-decision `values` over the slot's outcomes."""
-    chance, shift = moves.chance[move], moves.shift[move]
-    mean: float = chance[0] * values[core + shift[0]] + chance[1] * values[core + shift[1]]
-    if len(chance) > 2:
-        mean += chance[2] * values[core + shift[2]] + chance[3] * values[core + shift[3]]
+    probability, shift = moves.chance[move], moves.shift[move]
+    mean: float = (
+        probability[0] * values[core + shift[0]] + probability[1] * values[core + shift[1]]
+    )
+    if len(probability) > 2:
+        mean += probability[2] * values[core + shift[2]] + probability[3] * values[core + shift[3]]
     return mean
 
 
@@ -94,7 +97,7 @@ class Tables:
             (len(action_table.sensing), *[action_table.request.shape[1]] * users)
         )
 
-        self.tau, energy, self.move_of, self._new = _enumerate_moves(
+        self.tau, energy, self.move_of, self._new = enumerate_moves(
             action_table, users, levels, all_sense
         )
         self.part = energy >= 0  # [move, user], for one PU state's moves, as is `tau`
@@ -115,7 +118,7 @@ class Tables:
 
     @property
     def start(self) -> Floats:
-        """The chance of each cell in the first slot."""
+        """The probability of each cell in the first slot."""
         return np.multiply.outer(self.pu.start, self.transitions.start).reshape(self.cells)
 
     @cached_property
@@ -170,15 +173,15 @@ class Tables:
         return averaged
 
     def _tabulate(self, action_table: ActionTable, energy: Ints) -> Moves:
-        tau, part, states = self.tau, self.part, len(self.pu)
-        strides = strides_of(self.core_axes[-part.shape[1] :])
-        sensed = (part * action_table.sensing[tau, None]).astype(np.int64) @ strides
-        chance, following = self.pu.outcomes(tau, part)
+        tau, active, states = self.tau, self.part, len(self.pu)
+        strides = strides_of(self.core_axes[-active.shape[1] :])
+        sensed = (active * action_table.sensing[tau, None]).astype(np.int64) @ strides
+        probability, following = self.pu.outcomes(tau, active)
         spent = np.column_stack([sensed + energy @ strides, sensed])
         shift = (following - np.arange(states)[:, None, None]) * math.prod(self.core_axes[1:])
-        shift = shift - spent.repeat(chance.shape[-1] // 2, axis=1)
+        shift = shift - spent.repeat(probability.shape[-1] // 2, axis=1)
         moves = Moves(
-            chance=np.ascontiguousarray(chance).reshape(states * len(tau), -1),
+            chance=np.ascontiguousarray(probability).reshape(states * len(tau), -1),
             shift=shift.reshape(states * len(tau), -1),
             throughput=np.empty((len(self.h.values), states * len(tau))),
             cost=np.empty((len(self.g.values), states * len(tau))),
@@ -188,7 +191,7 @@ class Tables:
             self._fill_by_formula(COST, self.g.values, moves.cost)
         else:
             model = self.rules, action_table, self.pu.activity, self.g.values, self.h.values
-            _fill_moves(*model, tau, part, energy, moves, np.empty(part.shape[1]))
+            _fill_moves(*model, tau, active, energy, moves, np.empty(active.shape[1]))
         return moves
 
     def _fill_by_formula(self, figure: int, gains: Floats, table: Floats) -> None:
@@ -215,43 +218,6 @@ class Tables:
             by_state[..., own] = np.einsum("kgm,smk->gsm", by_gains, probabilities[:, own])
 
 
-def _enumerate_moves(
-    action_table: ActionTable, users: int, levels: int, all_sense: bool
-) -> tuple[Ints, Ints, Array, Bools]:
-    """Each move's τ and energies (−1 sits out); each [battery, action]'s move, and if it is new."""
-    sent = np.empty(
-        (len(action_table.sensing), levels, action_table.request.shape[1]), dtype=np.int64
-    )
-    _clip_requests(action_table, sent)
-    taus, energies, moves, firsts, count = [], [], [], [], 0
-    for tau, own in enumerate(sent):
-        distinct = np.unique(own)
-        own_move = np.searchsorted(distinct, own).astype(np.int32)
-        # Energies rise with u, so a repeat follows what it repeats.
-        own_first = np.diff(own, prepend=-2) != 0
-        if all_sense:
-            own_first[:, :2] = False, True
-        move, first = own_move, own_first
-        for _ in range(users - 1):
-            shape = (len(move) * levels, -1)
-            move = (move[:, None, :, None] * len(distinct) + own_move[:, None]).reshape(shape)
-            first = (first[:, None, :, None] & own_first[:, None]).reshape(shape)
-        energies.append(distinct[all_points((len(distinct),) * users)])
-        taus.append(np.full(len(energies[-1]), tau))
-        moves.append(move + count)
-        firsts.append(first)
-        count += len(energies[-1])
-    return np.concatenate(taus), np.concatenate(energies), np.hstack(moves), np.hstack(firsts)
-
-
-@kernel
-def _clip_requests(action_table: ActionTable, sent: Ints) -> None:
-    for tau, battery, choice in np.ndindex(sent.shape):
-        joins = takes_part(choice, battery, action_table.sensing[tau])
-        energy = sendable(action_table.request[tau, choice], battery, action_table.sensing[tau])
-        sent[tau, battery, choice] = energy if joins else -1
-
-
 @helper
 def _dot(energy: Ints, gains: Floats) -> float:
     total = 0.0
@@ -268,17 +234,21 @@ def _fill_moves(
     g: Floats,
     h: Floats,
     tau: Ints,
-    part: Bools,
+    active: Bools,
     energy: Ints,
     moves: Moves,
     tally: Floats,
 ) -> None:
     for move in range(len(moves.chance)):
         state, own = divmod(move, len(tau))
-        idle, active = free_probabilities(activity[state], action_table, tau[own], part[own], tally)
+        free_silent, free_on_air = free_probabilities(
+            activity[state], action_table, tau[own], active[own], tally
+        )
         airtime, sent = action_table.airtime_ms[tau[own]], energy[own]
         for row in range(len(h)):
             signal = _dot(sent, h[row])
-            moves.throughput[row, move] = throughput(rules, airtime, signal, idle, active)
+            moves.throughput[row, move] = throughput(
+                rules, airtime, signal, free_silent, free_on_air
+            )
         for row in range(len(g)):
-            moves.cost[row, move] = cost(rules, _dot(sent, g[row]), idle, active)
+            moves.cost[row, move] = cost(rules, _dot(sent, g[row]), free_silent, free_on_air)

@@ -1,4 +1,4 @@
-"""What chance does between two slots: harvests arrive and gains move on.
+"""Applies the random changes between two slots: harvests arrive, and the gains move on.
 
 Each source is applied along its own axis of an array by [core, context], so no joint transition
 matrix exists. A source without memory is the case whose axis has length 1.
@@ -30,20 +30,23 @@ class Gains(NamedTuple):
     members: Ints  # [context, k]: the vectors that have it
 
     @classmethod
-    def of(cls, laws: Sequence[Levels]) -> Gains:
-        levels = all_points(tuple(map(len, laws)))
-        context = levels @ strides_of(memory_axes(laws))
+    def of(cls, distributions: Sequence[Levels]) -> Gains:
+        levels = all_points(tuple(map(len, distributions)))
+        context = levels @ strides_of(memory_axes(distributions))
         fresh = [
-            law.probabilities if law.transitions is None else np.ones(len(law)) for law in laws
+            distribution.probabilities
+            if distribution.transitions is None
+            else np.ones(len(distribution))
+            for distribution in distributions
         ]
         members = np.argsort(context, kind="stable").reshape(context[-1] + 1, -1)
-        return cls(level_values(laws, levels), joint_law(fresh), context, members)
+        return cls(level_values(distributions, levels), joint_distribution(fresh), context, members)
 
 
 class _Step(NamedTuple):
     """One source, for arrays shaped [outer, last level, middle, battery, inner]."""
 
-    chances: Floats  # [last level, level]
+    probabilities: Floats  # [last level, level]
     shown: Ints  # the place of each level on the axis of last levels
     reached: Ints  # [battery, level]
     middle: int
@@ -51,17 +54,24 @@ class _Step(NamedTuple):
 
 
 class Transitions:
-    """`start` is the law of [last harvests, batteries, context] in the first slot."""
+    """`start` is the distribution of [last harvests, batteries, context] in the first slot."""
 
     def __init__(self, scenario: Scenario) -> None:
         gains, harvests = scenario.per_user("g") + scenario.per_user("h"), scenario.shown_harvests
-        self._chains = [law for law in gains if law.transitions is not None]
+        self._chains = [
+            distribution for distribution in gains if distribution.transitions is not None
+        ]
         self._shown, self.contexts = harvests, math.prod(map(len, self._chains))
         levels = (scenario.capacity + 1,) * scenario.n_users
         self._batteries = math.prod(levels)
         first = np.arange(self._batteries) == strides_of(levels) @ scenario.initial_quanta
-        laws = [law.probabilities for law in harvests], [law.probabilities for law in self._chains]
-        self.start = joint_law([*laws[0], 1.0 * first, *laws[1]]).reshape(-1, self.contexts)
+        distributions = (
+            [distribution.probabilities for distribution in harvests],
+            [distribution.probabilities for distribution in self._chains],
+        )
+        self.start = joint_distribution(
+            [*distributions[0], 1.0 * first, *distributions[1]]
+        ).reshape(-1, self.contexts)
         self._harvests = self._harvest_steps(scenario)
 
     def values_before(self, values: Floats) -> Floats:
@@ -69,12 +79,14 @@ class Transitions:
         return self._apply(values, forward=False)
 
     def mass_after(self, mass: Floats) -> Floats:
-        """The law at the start of the next slot, from the post-decision one."""
+        """The distribution at the start of the next slot, from the post-decision one."""
         return self._apply(mass, forward=True)
 
     def classes(self) -> Ints:
         """A label for each entry of `start`. Periodic chains never change their phase offsets."""
-        cycles = [phases(transitions_of(law)) for law in (*self._shown, *self._chains)]
+        cycles = [
+            phases(transitions_of(distribution)) for distribution in (*self._shown, *self._chains)
+        ]
         cycles.insert(len(self._shown), np.zeros(self._batteries, dtype=np.int64))
         periods = [int(cycle.max()) + 1 for cycle in cycles]
         offsets = all_points(tuple(periods))
@@ -85,17 +97,31 @@ class Transitions:
     def _harvest_steps(self, scenario: Scenario) -> list[_Step]:
         battery_rule, users, steps = BatteryRule(scenario), range(scenario.n_users), []
         levels = (scenario.capacity + 1,) * scenario.n_users
-        for source, law in enumerate(scenario.harvest_sources):
+        for source, distribution in enumerate(scenario.harvest_sources):
             if scenario.harvest_shared:  # all batteries move together, as one axis
-                each = np.array([battery_rule.levels_reached(user, law.values) for user in users])
+                each = np.array(
+                    [battery_rule.levels_reached(user, distribution.values) for user in users]
+                )
                 reached = strides_of(levels) @ each[users, all_points(levels)]
             else:
-                reached = battery_rule.levels_reached(source, law.values)
-            chances = transitions_of(law) if self._shown else np.array([law.probabilities])
+                reached = battery_rule.levels_reached(source, distribution.values)
+            probabilities = (
+                transitions_of(distribution)
+                if self._shown
+                else np.array([distribution.probabilities])
+            )
             after = math.prod(map(len, self._shown[source + 1 :]))
             middle = after * len(reached) ** source
             inner = self._batteries // len(reached) ** (source + 1) * self.contexts
-            steps.append(_Step(chances, np.arange(len(law)) % len(chances), reached, middle, inner))
+            steps.append(
+                _Step(
+                    probabilities,
+                    np.arange(len(distribution)) % len(probabilities),
+                    reached,
+                    middle,
+                    inner,
+                )
+            )
         return steps
 
     def _apply(self, array: Floats, forward: bool) -> Floats:
@@ -106,16 +132,21 @@ class Transitions:
             return array.reshape(shape)
         # With contexts first, every chain has a long inner axis, which vectorises.
         array, inner = np.ascontiguousarray(array.reshape(-1, self.contexts).T), array.size
-        for law in self._chains:
-            inner //= len(law)
-            stays = np.zeros((1, len(law)), dtype=np.int64)
-            step = _Step(transitions_of(law), np.arange(len(law)), stays, 1, inner)
+        for distribution in self._chains:
+            inner //= len(distribution)
+            stays = np.zeros((1, len(distribution)), dtype=np.int64)
+            step = _Step(
+                transitions_of(distribution), np.arange(len(distribution)), stays, 1, inner
+            )
             array = _mixed(step, array, forward)
         return np.ascontiguousarray(array.reshape(self.contexts, -1).T).reshape(shape)
 
 
-def memory_axes(laws: Sequence[Levels]) -> list[int]:
-    return [1 if law.transitions is None else len(law) for law in laws]
+def memory_axes(distributions: Sequence[Levels]) -> list[int]:
+    return [
+        1 if distribution.transitions is None else len(distribution)
+        for distribution in distributions
+    ]
 
 
 def strides_of(shape: Sequence[int]) -> Ints:
@@ -128,18 +159,20 @@ def all_points(shape: tuple[int, ...]) -> Ints:
     return np.ascontiguousarray(np.indices(shape).reshape(len(shape), math.prod(shape)).T)
 
 
-def joint_law(laws: Sequence[Floats]) -> Floats:
-    return np.asarray(reduce(np.multiply.outer, laws)).flatten()
+def joint_distribution(distributions: Sequence[Floats]) -> Floats:
+    return np.asarray(reduce(np.multiply.outer, distributions)).flatten()
 
 
-def transitions_of(law: Levels) -> Floats:
+def transitions_of(distribution: Levels) -> Floats:
     """Without memory, all rows are alike."""
-    rows = law.probabilities if law.transitions is None else law.transitions
-    return np.broadcast_to(rows, (len(law), len(law))).copy()
+    rows = (
+        distribution.probabilities if distribution.transitions is None else distribution.transitions
+    )
+    return np.broadcast_to(rows, (len(distribution), len(distribution))).copy()
 
 
 def _mixed(step: _Step, array: Floats, forward: bool) -> Floats:
-    source = array.reshape(-1, len(step.chances), step.middle, len(step.reached), step.inner)
+    source = array.reshape(-1, len(step.probabilities), step.middle, len(step.reached), step.inner)
     target = np.zeros(source.shape)
     _mix(step, source, target, forward)
     return target
@@ -155,6 +188,6 @@ def _mix(step: _Step, source: Floats, target: Floats, forward: bool) -> None:
                 source[before if forward else after],
                 target[after if forward else before],
             )
-            chance = step.chances[last, level]
-            for inner in range(len(read) if chance else 0):
-                written[inner] += chance * read[inner]
+            probability = step.probabilities[last, level]
+            for inner in range(len(read) if probability else 0):
+                written[inner] += probability * read[inner]

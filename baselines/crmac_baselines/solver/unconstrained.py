@@ -6,7 +6,7 @@ import dataclasses
 from functools import lru_cache
 
 from crmac_baselines.solver.forward import carry_forward
-from crmac_baselines.solver.induction import induct, settle
+from crmac_baselines.solver.induction import induct
 from crmac_baselines.solver.limits import (
     DEFAULT_BELIEFS,
     DEFAULT_LIMITS,
@@ -18,6 +18,7 @@ from crmac_baselines.solver.limits import (
 )
 from crmac_baselines.solver.solution import SolverResult, optimal_policy, planning_tables
 from crmac_baselines.solver.tables import Tables
+from crmac_baselines.solver.value_iteration import settle
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.rules import reward

@@ -1,4 +1,4 @@
-"""Many episodes at once, in compiled loops."""
+"""Plays many episodes at once in compiled loops, for the vector envs and for simulation."""
 
 from crmac_gym.envs.batch.batch import INFO_KEYS, Batch
 

@@ -1,4 +1,4 @@
-"""The sampler's work in compiled loops."""
+"""Draws a batch's episodes in compiled loops, with the very numbers that `Sampler` gives."""
 
 from functools import lru_cache
 

@@ -50,7 +50,7 @@ def test_the_controller_earns_its_return_and_no_more_than_with_feedback(scenario
     score = evaluate(loaded.policy, scenario)
     assert loaded == found
     assert (score.regret, score.interference) == pytest.approx((0, found.interference), abs=1e-12)
-    assert f"{found.upper_bound:.4f}" in score.note
+    assert f"{found.upper_bound:.5g}" in score.note
     envs, state, returns = gym.make_vec("CRMAC-v0", 100_000, scenario=scenario), None, 0
     seen = envs.reset(seed=0)[0]
     for _ in range(4):

@@ -85,7 +85,7 @@ def test_a_fit_has_the_least_squared_error():
         (lambda: Scenario(pu_correlation=1), "pu_correlation.*below 1"),
         (
             lambda: Scenario(harvest_shared=True, harvest_uj=[Levels([x], [1]) for x in (1, 2)]),
-            "one law",
+            "one distribution",
         ),
         (lambda: Levels.from_trace([2] * 50, 3), "2 throughout"),
         (lambda: Levels.from_trace([1, 2, 3], 6), "3 readings, too few"),

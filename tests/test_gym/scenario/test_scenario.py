@@ -64,7 +64,7 @@ def test_numpy_and_pandas_work_like_lists_and_numbers():
         ({"h": {"values": [1, 2], "probabilities": [0.5, 0.6]}}, "h = .*sum to 1.1"),
         ({"h": {"mean": 1}}, "h = .*mean and levels"),
         ({"h": {"mean": 1, "level": 2}}, "Did you mean 'levels'"),
-        ({"h": 1.0}, "h = 1.0: give a law"),
+        ({"h": 1.0}, "h = 1.0: give a distribution"),
         ({"sensing_times_ms": [0.2, 2.0]}, r"sensing_times_ms = \[0.2, 2.0\].*below slot_ms = 2"),
         ({"sensing_times_ms": [0, 0.2]}, "above 0"),
         ({"powers_mw": [1, 0.5]}, "powers_mw = .*ascending"),

@@ -1,0 +1,61 @@
+"""Lists the distinct *moves*: what the actions come to once the batteries have clipped them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from crmac_baselines.solver.transitions import (
+    all_points,
+)
+from crmac_gym.model.action_table import ActionTable
+from crmac_gym.model.kernels import kernel
+from crmac_gym.model.rules import sendable, takes_part
+from crmac_gym.support.arrays import Array, Bools, Ints
+
+
+class MoveList(NamedTuple):
+    tau: Ints  # [move]
+    energy: Ints  # [move, user]: what it sends if the channel is found free, or −1 if it sits out
+    move_of: Array  # [batteries, action]
+    is_new: Bools  # [batteries, action]: no earlier action makes the same move
+
+
+def enumerate_moves(
+    action_table: ActionTable, users: int, levels: int, all_sense: bool
+) -> MoveList:
+    """For batteries with so many `levels`. With `all_sense`, no action that sits out is new."""
+    sent = np.empty(
+        (len(action_table.sensing), levels, action_table.request.shape[1]), dtype=np.int64
+    )
+    _clip_requests(action_table, sent)
+    taus, energies, moves, firsts, count = [], [], [], [], 0
+    for tau, own in enumerate(sent):
+        distinct = np.unique(own)
+        own_move = np.searchsorted(distinct, own).astype(np.int32)
+        # Energies rise with u, so a repeat follows what it repeats.
+        own_first = np.diff(own, prepend=-2) != 0
+        if all_sense:
+            own_first[:, :2] = False, True
+        move, first = own_move, own_first
+        for _ in range(users - 1):
+            shape = (len(move) * levels, -1)
+            move = (move[:, None, :, None] * len(distinct) + own_move[:, None]).reshape(shape)
+            first = (first[:, None, :, None] & own_first[:, None]).reshape(shape)
+        energies.append(distinct[all_points((len(distinct),) * users)])
+        taus.append(np.full(len(energies[-1]), tau))
+        moves.append(move + count)
+        firsts.append(first)
+        count += len(energies[-1])
+    return MoveList(
+        np.concatenate(taus), np.concatenate(energies), np.hstack(moves), np.hstack(firsts)
+    )
+
+
+@kernel
+def _clip_requests(action_table: ActionTable, sent: Ints) -> None:
+    for tau, battery, choice in np.ndindex(sent.shape):
+        joins = takes_part(choice, battery, action_table.sensing[tau])
+        energy = sendable(action_table.request[tau, choice], battery, action_table.sensing[tau])
+        sent[tau, battery, choice] = energy if joins else -1
