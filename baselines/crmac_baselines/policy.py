@@ -46,13 +46,14 @@ class Policy(ABC):
         """The chance of each flat action in each state."""
         raise NotImplementedError("Only a randomised policy has action chances.")
 
-    def play(self, batch: Batch) -> Iterator[tuple[States, Any]]:
+    def play(self, batch: Batch) -> Iterator[tuple[States, Array]]:
         """Play a started batch to its end, giving each slot's states and what was done in them."""
         while not batch.ended:
             states = batch.states.copy()
             yield states, self.play_slot(batch)
 
-    def play_slot(self, batch: Batch) -> Any:
+    def play_slot(self, batch: Batch) -> Array:
+        """Act in each episode of the batch, step it, and return the actions."""
         choices = self.act(batch.states)
         batch.play(choices)
         return choices
@@ -64,7 +65,7 @@ class Policy(ABC):
     def begin(self, draws: Floats) -> None:  # noqa: B027 (optional hook)
         """Told that episodes start. Only a non-causal policy looks at their draws."""
 
-    def asked_at_once(self) -> AbstractContextManager[int]:
+    def calling_threads(self) -> AbstractContextManager[int]:
         """A context that gives the number of threads that may call `act` together."""
         return nullcontext(1)
 

@@ -11,7 +11,7 @@ from typing import Any
 from stable_baselines3.common.vec_env import VecNormalize
 
 from crmac_agents.importing import import_from_current_folder
-from crmac_baselines.interop.training_env import forms_spoken
+from crmac_baselines.interop.training_env import declared_forms
 from crmac_baselines.support.problem_like import ProblemLike
 from crmac_gym.envs.problem import Problem
 from crmac_gym.sb3 import CrmacVecEnv
@@ -56,7 +56,7 @@ def load_model(path: Path, problem: Problem, vec_normalize: Path | None) -> tupl
         ) from None
     except Exception as error:  # unpickling and rebuilding a network can raise anything
         raise ValueError(f"Cannot load {path} as {algorithm}: {error}") from None
-    spoken = dataclasses.replace(problem, **forms_spoken(model))
+    spoken = dataclasses.replace(problem, **declared_forms(model))
     if vec_normalize is None:
         return model, spoken
     try:

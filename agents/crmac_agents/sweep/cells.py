@@ -15,7 +15,7 @@ from crmac_agents.overrides import apply_settings
 from crmac_agents.runs import Run, load_run, train
 from crmac_agents.stored_score import Score
 from crmac_agents.sweep.task_scores import score_on_task
-from crmac_agents.sweep.trained_policy import Trained
+from crmac_agents.sweep.trained_policy import ReturnedPolicy
 from crmac_agents.sweep.trainer import Trainer
 from crmac_baselines import evaluate, make_policy
 from crmac_baselines.support.progress import no_progress
@@ -76,9 +76,9 @@ def run_cell(cell: Cell) -> tuple[Cell, Outcome]:
                     unsaved = trained.save(folder)
             elif cell.policy in LEARNERS:
                 run = _run_of(cell, scenario, folder)
-                trained, steps = Trained(run.policy), run.record.steps
+                trained, steps = ReturnedPolicy(run.policy), run.record.steps
             else:
-                trained = Trained(make_policy(cell.policy, scenario))
+                trained = ReturnedPolicy(make_policy(cell.policy, scenario))
             env = trained.env_to_score(scenario)
             score, optimum_score, notes = score_on_task(
                 trained.policy, scenario, env, cell.episodes, cell.metrics, cell.constrained

@@ -17,7 +17,7 @@ import cloudpickle
 import gymnasium as gym
 from pydantic import BaseModel, Field
 
-from crmac_agents.sweep.trained_policy import Trained, read_returned
+from crmac_agents.sweep.trained_policy import ReturnedPolicy, read_returned
 from crmac_baselines.interop.sb3_learning import models_that_learn
 from crmac_gym import Scenario
 
@@ -46,7 +46,7 @@ class Trainer(BaseModel):
             pickled=pickled, fingerprint=hashlib.sha256(steady + source.encode()).hexdigest()
         )
 
-    def train(self, scenario: Scenario, seed: int) -> Trained:
+    def train(self, scenario: Scenario, seed: int) -> ReturnedPolicy:
         """For a team, the policy is a mapping from agent to policy."""
         function = pickle.loads(self.pickled)
         env: Any

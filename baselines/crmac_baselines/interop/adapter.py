@@ -1,10 +1,9 @@
-"""Bringing a policy and a problem together, as a scorer needs them."""
+"""Turns a user's model and env into a `Policy` and a `Problem`, and keeps both views at hand."""
 
 import contextlib
 import copy
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
 
 from crmac_baselines.interop import reference_policies, training_env
 from crmac_baselines.interop.foreign_policy import ForeignPolicy
@@ -13,6 +12,7 @@ from crmac_baselines.interop.objects.env_copies import EnvCopier
 from crmac_baselines.interop.objects.graph import reachable
 from crmac_baselines.interop.objects.restoring import Snapshot, restored_afterwards
 from crmac_baselines.interop.objects.seeding import seeded
+from crmac_baselines.interop.protocols import EnvLayer
 from crmac_baselines.interop.rollout import Rollout
 from crmac_baselines.interop.team_envs import as_one_env
 from crmac_baselines.interop.teams import Teammates, TeamPolicy, WrappedTeamEnv, is_team
@@ -26,67 +26,91 @@ _UNMASKED = "The policy takes action masks, and this env has none."
 
 
 class Adapter:
-    """A model and an env in two forms, which an audit holds against each other.
+    """A user's model and env, and the `Policy` and `Problem` that stand for them.
 
-    The scorer uses `policy` on the states of `problem`. The user has `caller` and the env, which
-    was made for a scenario unless `env_given`.
+    Attributes:
+        policy: The model as the scoring core needs it: a map from states to actions.
+        problem: The scenario and the spaces of the innermost env.
+        caller: Calls the model on observations, as its user would.
+        wrapped: Describes the env's wrappers.
+        copier: Makes copies of the env, and of the model if that holds the env.
+        env_given: Whether the user passed an env. If not, one was made for their scenario.
+        masked: Whether the env masks the model's actions.
+        restore: Puts the model back into the state in which it was passed.
+        notes: What was filled in from the model's training env, and what was left out.
     """
+
+    policy: Policy
 
     def __init__(
         self,
-        model: Any,
+        model: object,
         problem: ProblemLike,
         env_given: bool,
         deterministic: bool,
         snapshot: Snapshot,
     ) -> None:
         self.env_given, self.restore = env_given, snapshot.restore
-        trained = training_env.training_env_of(model)
-        self.copier = EnvCopier(_env_for(model, problem, trained), model, snapshot.things)
-        reader = WrappedTeamEnv if isinstance(model, Teammates) else WrappedEnv
-        self.wrapped = wrapped = reader(self.copier)
-        self.problem, actions = wrapped.problems[0], wrapped.space("action")
-        self.policy: Policy
-        if isinstance(wrapped, WrappedTeamEnv):
-            self.caller, self.notes = (
-                ModelCaller(model, not model.samples, actions),
-                model.fit(wrapped),
-            )
-            self.policy = TeamPolicy(self.caller, wrapped)
+        trained_in = training_env.training_env_of(model)
+        self.copier = EnvCopier(_env_for(model, problem, trained_in), model, snapshot.objects)
+        if isinstance(model, Teammates):
+            self._adapt_team(model)
         elif isinstance(model, Policy):
-            self.caller = ModelCaller(model, True, actions)
-            self.policy, self.notes = reference_policies.fit(self.caller, wrapped, env_given)
+            self._adapt_reference_policy(model)
         else:
-            layers, self.notes = training_env.fit(model, wrapped, trained, env_given)
-            self.caller = ModelCaller(model, deterministic, actions, layers)
-            self.policy = ForeignPolicy(self.caller, wrapped)
-        self.masked = self.caller.takes_masks and wrapped.offers_masks
+            self._adapt_model(model, trained_in, deterministic)
+        self.problem = self.wrapped.problems[0]
+
+        self.masked = self.caller.takes_masks and self.wrapped.offers_masks
         if self.caller.takes_masks and not self.masked:
             self.notes.append(_UNMASKED)
 
-    def copied(self, policy: Policy) -> tuple[ModelCaller, Any]:
-        """The user's way of asking `policy`, or a component of it, in a new copy of the env."""
+    def _adapt_model(
+        self, model: object, trained_in: WrappedEnv | None, deterministic: bool
+    ) -> None:
+        self.wrapped: WrappedEnv = WrappedEnv(self.copier)
+        layers, self.notes = training_env.fill_in(model, self.wrapped, trained_in, self.env_given)
+        self.caller = ModelCaller(model, deterministic, self.wrapped.space("action"), layers)
+        self.policy = ForeignPolicy(self.caller, self.wrapped)
+
+    def _adapt_reference_policy(self, policy: Policy) -> None:
+        self.wrapped = WrappedEnv(self.copier)
+        self.caller = ModelCaller(policy, True, self.wrapped.space("action"))
+        self.policy, self.notes = reference_policies.in_env(
+            self.caller, self.wrapped, self.env_given
+        )
+
+    def _adapt_team(self, team: Teammates) -> None:
+        self.wrapped = wrapped = WrappedTeamEnv(self.copier)
+        self.caller = ModelCaller(team, not team.samples, wrapped.space("action"))
+        self.notes = team.check_fits(wrapped)
+        self.policy = TeamPolicy(self.caller, wrapped)
+
+    def copy_for(self, policy: Policy) -> tuple[ModelCaller, EnvLayer]:
+        """A new copy of the env, and a caller that plays `policy` in it.
+
+        `policy` is this adapter's own, or one of the policies that it mixes.
+        """
         caller = copy.copy(self.caller)
         env, caller.model = self.copier()
         if not isinstance(policy, ForeignPolicy):
-            caller.model = reference_policies.in_spaces_of(
-                reference_policies.reading(policy, env), self.wrapped
-            )
+            attached = reference_policies.attached_to(policy, env)
+            caller.model = reference_policies.in_spaces_of(attached, self.wrapped)
         elif isinstance(caller.model, Policy):
-            caller.model = reference_policies.reading(caller.model, env)
+            caller.model = reference_policies.attached_to(caller.model, env)
         return caller, env
 
     @contextlib.contextmanager
     def rollout_on_copy(self, policy: Policy, seed: int = 0, copies: int = 1) -> Iterator[Rollout]:
-        """What `copied` gives, put back and seeded, with any further copies side by side."""
+        """Restore and seed the model, and let it play so many copies of the env side by side."""
         self.restore()
-        caller, env = self.copied(policy)
+        caller, env = self.copy_for(policy)
         with restored_afterwards(*self.copier.aliased), seeded(reachable(caller.model, env), seed):
-            yield Rollout(caller, env, *(self.copier()[0] for _ in range(copies - 1)))
+            yield Rollout(caller, env, *(self.copier().env for _ in range(copies - 1)))
 
 
 @contextlib.contextmanager
-def adapted(policy: Any, problem: ProblemLike, deterministic: bool) -> Iterator[Adapter]:
+def adapted(policy: object, problem: ProblemLike, deterministic: bool) -> Iterator[Adapter]:
     """Adapt a policy and a problem for scoring, and afterwards restore the policy's state."""
     env_given = is_env(problem)
     if is_team(policy, problem):
@@ -96,14 +120,15 @@ def adapted(policy: Any, problem: ProblemLike, deterministic: bool) -> Iterator[
         yield Adapter(policy, problem, env_given, deterministic, snapshot)
 
 
-def _env_for(model: Any, problem: ProblemLike, trained: WrappedEnv | None) -> Any:
-    """The env that was given, or a new one of a scenario in the spaces that the model speaks."""
+def _env_for(model: object, problem: ProblemLike, trained_in: WrappedEnv | None) -> EnvLayer:
+    """The env that was given, or else a new env of the scenario in the model's own spaces."""
     if is_env(problem):
-        return problem
+        given: EnvLayer = problem
+        return given
     resolved = scenario_problem(problem)
     if not isinstance(problem, Problem) and not isinstance(model, Policy):
-        forms = trained.problems[0].forms if trained else training_env.forms_spoken(model)
-        spoken = {name: forms[name] for name in ("actions", "observations") if name in forms}
-        resolved = dataclasses.replace(resolved, **spoken)
+        forms = trained_in.problems[0].forms if trained_in else training_env.declared_forms(model)
+        spaces = {name: forms[name] for name in ("actions", "observations") if name in forms}
+        resolved = dataclasses.replace(resolved, **spaces)
     env = CrmacEnv(resolved.scenario, **resolved.forms)
-    return training_env.rewrapped(env, trained) if trained else env
+    return training_env.rewrapped(env, trained_in) if trained_in else env

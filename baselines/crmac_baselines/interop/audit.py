@@ -1,14 +1,17 @@
-"""Holding what the scorer believes against a few episodes of the user's own env and policy."""
+"""Checks the adapted policy and problem against a few episodes of the user's own env and model."""
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from crmac_baselines.interop.adapter import Adapter
-from crmac_baselines.interop.markov_check import really_differ
 from crmac_baselines.interop.model_calls import blaming_policy
+from crmac_baselines.interop.near_ties import really_differ
+from crmac_baselines.interop.protocols import (
+    Batched,
+)
 from crmac_baselines.interop.rollout import Rollout
 from crmac_baselines.interop.wrapped_env import WrappedEnv
 from crmac_baselines.policy import Policy
@@ -16,22 +19,26 @@ from crmac_gym.envs.batch import Batch
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Floats, Ints
 
-_EPISODES, _MOST_STEPS, _MOST_CHANCE_ROWS = 3, 1000, 32
+_EPISODES, _MOST_STEPS, _MOST_RANDOMISED_ROWS = 3, 1000, 32
 _TOLERANCE = 1e-6  # relative; it admits float32
 
 
 def audit(adapter: Adapter, with_actions: bool) -> str | None:
-    """The first difference between the two, if any.
+    """Describe the first difference between the user's env and the problem, if there is one.
 
-    `with_actions` also compares the policy's answers, which needs a Markov policy.
+    `with_actions` also compares the model's actions with the policy's, which must then be Markov.
     """
     # A new problem, since the env's own keeps tables that someone may have changed.
-    whole, problem = adapter.policy, dataclasses.replace(adapter.problem)
-    for policy in [one for _, one in whole.components()] if with_actions else [whole]:
+    problem = dataclasses.replace(adapter.problem)
+    policies = [adapter.policy]
+    if with_actions:
+        policies = [component for _, component in adapter.policy.components()]
+    for policy in policies:
+        compared = policy if with_actions else None
         with adapter.rollout_on_copy(policy) as rollout:
             for seed in range(-(-_EPISODES // rollout.width)):
-                batch, judged = Batch(problem, rollout.width), policy if with_actions else None
-                for step, found in _differences(rollout, seed, batch, adapter.wrapped, judged):
+                batch = Batch(problem, rollout.width)
+                for step, found in _differences(rollout, seed, batch, adapter.wrapped, compared):
                     return f"{found}, first at step {step} of an episode with seed {seed}"
     return None
 
@@ -39,7 +46,7 @@ def audit(adapter: Adapter, with_actions: bool) -> str | None:
 def _differences(
     rollout: Rollout, seed: int, batch: Batch, wrapped: WrappedEnv, policy: Policy | None
 ) -> Iterator[tuple[int, str]]:
-    """By step, in one episode of each row of the env, which `batch` replays."""
+    """Play one episode in each sub-env and in `batch`, and give each difference with its step."""
     rollout.reset(seed)
     batch.start(rollout.draws())
     if not _close(batch.draws[0], batch.problem.sampler.draw(np.random.default_rng(seed), 1)[0]):
@@ -49,12 +56,12 @@ def _differences(
             yield step, "the env's observations differ from the scorer's"
         actions = rollout.ask()
         inner_actions = wrapped.unwrap_actions(actions)
-        if policy is not None and not _explains(policy, batch, inner_actions):
+        if policy is not None and not _could_have_acted(policy, batch, inner_actions):
             yield step, "the policy acts otherwise in the env than the scorer finds"
         with blaming_policy():
             rewards = batch.step(inner_actions)
         ended = rollout.step(actions)[1]
-        if not _earned_alike(rollout.take_tallies(np.ones_like(ended)), batch, rewards):
+        if not _earned_alike(rollout.take_sums(np.ones_like(ended)), batch, rewards):
             yield step, "the env's rewards differ from the scorer's"
         if not _close(rollout.inner_observations(), batch.observations()):
             yield step, "the env's batteries or gains differ from the scorer's"
@@ -62,9 +69,9 @@ def _differences(
             yield step, "the env's episodes do not end when the scorer's do"
 
 
-def _earned_alike(tallies: Floats, batch: Batch, rewards: Floats) -> bool:
+def _earned_alike(sums: Floats, batch: Batch, rewards: Floats) -> bool:
     """Each tolerance is relative to the figure's own size, so that it holds in any units."""
-    info, (throughput, cost, paid, slots) = batch.info(), tallies.T
+    info, (throughput, cost, paid, slots) = batch.info(), sums.T
     size = np.abs(info["throughput"]) + batch.problem.scenario.price * np.abs(info["cost"])
     return bool(
         np.allclose(throughput, info["throughput"], rtol=_TOLERANCE, atol=0)
@@ -74,22 +81,22 @@ def _earned_alike(tallies: Floats, batch: Batch, rewards: Floats) -> bool:
     )
 
 
-def _explains(policy: Policy, batch: Batch, actions: Any) -> bool:
+def _could_have_acted(policy: Policy, batch: Batch, actions: Batched) -> bool:
     """Whether the scorer's policy can have taken these actions."""
     states, codec = batch.states, batch.problem.observation_codec
     with blaming_policy():
         taken = batch.problem.action_codec.decode(actions, (batch.size,))
     if policy.randomised:
-        return _has_chances_for(policy, states[:_MOST_CHANCE_ROWS], taken)
+        return _gives_probability_to(policy, states[:_MOST_RANDOMISED_ROWS], taken)
 
-    def ask(seen: Array) -> Ints:
-        return policy.act(codec.decode(seen, len(seen)))
+    def ask(observations: Array) -> Ints:
+        return policy.act(codec.decode(observations, len(observations)))
 
-    seen = codec.encode(states.rows)
-    return not really_differ(ask, seen, policy.act(states), taken, seen)
+    observations = codec.encode(states.rows)
+    return not really_differ(ask, observations, policy.act(states), taken, observations)
 
 
-def _has_chances_for(policy: Policy, states: States, taken: Ints) -> bool:
+def _gives_probability_to(policy: Policy, states: States, taken: Ints) -> bool:
     """The choices taken are possible, and their chances do not depend on the batch."""
     sizes, count = policy.problem.action_codec.grid.sizes, len(states)
     chances = policy.action_chances(states)
@@ -100,10 +107,10 @@ def _has_chances_for(policy: Policy, states: States, taken: Ints) -> bool:
     return bool(steady and chances[np.arange(count), flat].all())
 
 
-def _close(found: Any, believed: Any) -> bool:
-    found, believed = np.asarray(found), np.asarray(believed)
-    if found.shape != believed.shape:
+def _close(found: ArrayLike, expected: ArrayLike) -> bool:
+    found, expected = np.asarray(found), np.asarray(expected)
+    if found.shape != expected.shape:
         return False
-    if believed.dtype.kind != "f":
-        return np.array_equal(found, believed)
-    return np.allclose(found, believed, rtol=_TOLERANCE, atol=1e-9)
+    if expected.dtype.kind != "f":
+        return np.array_equal(found, expected)
+    return np.allclose(found, expected, rtol=_TOLERANCE, atol=1e-9)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from crmac_baselines.interop.adapter import Adapter
-from crmac_baselines.interop.rollout import TALLIES, Rollout
+from crmac_baselines.interop.recorder import SUMS
+from crmac_baselines.interop.rollout import Rollout
 from crmac_baselines.scoring.sample import Sample
 from crmac_baselines.scoring.simulation import INDEPENDENT_GROUPS, Simulation, returns_on
 from crmac_baselines.support.episodes import count_of
@@ -40,7 +41,7 @@ def play_in_env(adapter: Adapter, simulation: Simulation, side_by_side: bool) ->
     columns, draws = sums[:count].T, draws[:count]
     if not all(map(np.array_equal, draws, map(problem.draws_to_replay, given))):
         raise ValueError("Cannot play these episodes: the env's wrappers pick or skip their own.")
-    throughput, cost, inner_returns, slots = columns[: len(TALLIES)]
+    throughput, cost, inner_returns, slots = columns[: len(SUMS)]
     if not slots.any():
         raise ValueError("Cannot play the env: its wrappers never step the CRMAC env inside them.")
 
@@ -54,7 +55,7 @@ def play_in_env(adapter: Adapter, simulation: Simulation, side_by_side: bool) ->
         slots=slots,
         # The episodes of a round may share the policy's randomness, and their sub-envs may differ.
         groups=np.arange(count) // (width if rounds >= INDEPENDENT_GROUPS else 1),
-        measured=columns[len(TALLIES) : -1],
+        measured=columns[len(SUMS) : -1],
         reference_returns=reference_returns,
     )
 
@@ -62,7 +63,7 @@ def play_in_env(adapter: Adapter, simulation: Simulation, side_by_side: bool) ->
 def _play_rounds(
     rollout: Rollout, rounds: int, seed: int, horizon: int, keep_draws: bool
 ) -> tuple[Floats, list[Floats]]:
-    """Each episode's tallies and outermost return, round by round, and if asked its draws."""
+    """Each episode's sums and outermost return, round by round, and if asked its draws."""
     width, patience = rollout.width, _MOST_HORIZONS * horizon
     played: list[list[Floats]] = [[] for _ in range(width)]
     met: list[list[Floats]] = [[] for _ in range(width)]
@@ -77,9 +78,9 @@ def _play_rounds(
             rewards, ended = rollout.step(rollout.ask())
             paid, waited = paid + rewards, waited + 1
             if ended.any():
-                tallies = rollout.take_tallies(ended)
-                for row, sums in zip(np.flatnonzero(ended), tallies, strict=True):
-                    played[row].append(np.append(sums, paid[row]))
+                sums = rollout.take_sums(ended)
+                for row, own in zip(np.flatnonzero(ended), sums, strict=True):
+                    played[row].append(np.append(own, paid[row]))
                 progress.advance(int((counts[ended] < rounds).sum()))
                 counts, paid[ended], waited[ended] = counts + ended, 0, 0
             if waited.max() > patience:

@@ -1,12 +1,11 @@
-"""Anyone's model or function, as a `Policy`."""
+"""Presents a user's model or function as a `Policy`, which acts on the model's states."""
 
 import contextlib
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from crmac_baselines.interop.model_calls import ModelCaller, blaming_policy, is_from_sb3
+from crmac_baselines.interop.protocols import Batched
 from crmac_baselines.interop.wrapped_env import WrappedEnv, preprocess
 from crmac_baselines.interop.wrapper_roles import Role
 from crmac_baselines.policy import Policy
@@ -15,25 +14,29 @@ from crmac_gym.envs.batch import Batch
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Floats, Ints
 
-_UNDECLARED_CHANCE = "the policy is random, and has no action_probabilities() to give its chances"
+_NO_PROBABILITIES = "the policy is random, and has no action_probabilities() to give its chances"
+_STATES_FOR_LOGITS = 65_536  # at a time; `greedy_actions` cuts them down to the cache's size
 
 
 class ForeignPolicy(Policy):
-    """Acts on states by showing a model the observations that its wrapped env would give."""
+    """Shows a model the observations that its wrapped env would give, and unwraps its actions.
+
+    `reads_logits` says that the model is a plain Stable-Baselines3 actor, whose likeliest action
+    is taken from its network directly.
+    """
 
     def __init__(self, caller: ModelCaller, wrapped: WrappedEnv) -> None:
         super().__init__(wrapped.problems[0])
         self.caller, self._wrapped, self.randomised = caller, wrapped, caller.samples
-        self._starting = False
-        self.greedy_actions: Callable[[Any, Array], Ints] | None = None
+        self._episodes_start = False
+        self.reads_logits = False
         if is_from_sb3(caller.model) and not self.randomised:
             from crmac_baselines.interop.sb3_greedy import greedy_actions, has_greedy_actions
 
-            if has_greedy_actions(
-                caller.model
-            ):  # it cuts batches down to the cache's size by itself
-                self.greedy_actions, self.states_at_a_time = greedy_actions, 65_536
-                space = caller.model.observation_space  # a diverged network is refused here
+            if has_greedy_actions(caller.model):
+                self.reads_logits, self.states_at_a_time = True, _STATES_FOR_LOGITS
+                space = caller.model.observation_space
+                # This refuses a diverged network, before any other work.
                 greedy_actions(caller.model, np.zeros((1, *space.shape), space.dtype))
 
     def act(self, states: States) -> Ints:
@@ -41,43 +44,45 @@ class ForeignPolicy(Policy):
         with blaming_policy():
             return self.problem.action_codec.decode(actions, (len(states),))
 
-    def play_slot(self, batch: Batch) -> Any:
+    def play_slot(self, batch: Batch) -> Array:
         if batch.problem.quantised:
             return super().play_slot(batch)
-        actions = self._env_actions(batch.states)
+        actions: Array = self._env_actions(batch.states)
         batch.step(actions)
         return actions
 
     def begin(self, draws: Floats) -> None:
-        self._starting = True
+        self._episodes_start = True
 
-    def asked_at_once(self) -> contextlib.AbstractContextManager[int]:
+    def calling_threads(self) -> contextlib.AbstractContextManager[int]:
         """A batch to each core is faster than torch's sharing out of every small operation."""
-        wrapped = self._wrapped.has(Role.OBSERVATION, Role.ACTION) or any(
+        runs_users_code = self._wrapped.has(Role.OBSERVATION, Role.ACTION) or any(
             hasattr(type(layer), "observation") for layer in self.caller.preprocessing
         )
-        return (
-            one_torch_thread() if self.greedy_actions and not wrapped else super().asked_at_once()
-        )
+        if self.reads_logits and not runs_users_code:
+            return one_torch_thread()
+        return super().calling_threads()
 
     def action_chances(self, states: States) -> Floats:
-        return self.caller.chances(self._observe(states), self.problem.action_codec)
+        return self.caller.probabilities(self._observe(states), self.problem.action_codec)
 
     def obstacle(self) -> str | None:
         if self.randomised and self._wrapped.has(Role.ACTION):
             return "a wrapper changes the actions that the policy samples"
         model = self.caller.model
-        tosses = self.randomised or (isinstance(model, Policy) and len(model.components()) > 1)
-        return _UNDECLARED_CHANCE if tosses and not self.caller.has_chances else None
+        is_mixture = isinstance(model, Policy) and len(model.components()) > 1
+        if (self.randomised or is_mixture) and not self.caller.has_probabilities:
+            return _NO_PROBABILITIES
+        return None
 
-    def _env_actions(self, states: States) -> Any:
+    def _env_actions(self, states: States) -> Batched:
         observations, caller = self._observe(states), self.caller
-        if self.greedy_actions is not None:
-            actions = self.greedy_actions(
-                caller.model, preprocess(caller.preprocessing, observations)
-            )
+        if self.reads_logits:
+            from crmac_baselines.interop.sb3_greedy import greedy_actions
+
+            actions = greedy_actions(caller.model, preprocess(caller.preprocessing, observations))
         else:
-            starts, self._starting = np.full(len(states), self._starting), False
+            starts, self._episodes_start = np.full(len(states), self._episodes_start), False
             actions = caller(observations, starts)
         return self._wrapped.unwrap_actions(actions)
 

@@ -1,31 +1,36 @@
-"""Finding out whether a policy's answer depends on its observation alone."""
+"""Tests whether a user's policy is Markov: whether its action depends on its observation alone.
+
+The policy plays a few episodes in a copy of its env. It is then asked about the same observations
+again: in reverse order, in shuffled batches, and one at a time.
+"""
+
+from __future__ import annotations
 
 import contextlib
 import copy
 from collections.abc import Callable
 from functools import partial
-from itertools import takewhile
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from crmac_baselines.interop.adapter import Adapter
 from crmac_baselines.interop.foreign_policy import ForeignPolicy
 from crmac_baselines.interop.model_calls import BadActionsError, ModelCaller
+from crmac_baselines.interop.near_ties import really_differ, same_actions
 from crmac_baselines.interop.objects.graph import ObjectGraph, is_plain_sb3_model, reachable
 from crmac_baselines.interop.objects.restoring import fingerprint
 from crmac_baselines.interop.objects.seeding import seeded
+from crmac_baselines.interop.protocols import Batched
 from crmac_baselines.policy import Policy
 from crmac_gym.support.arrays import Array, Bools
 
 _ROWS, _MOST_ROWS = 32, 640  # in one call
 _MOST_STEPS, _STEPS_AGAIN, _ASKED_ALONE = 320, 48, 24
-_CALLS_TO_CATCH_CHANCE = 2000
-_TOSSES = 12  # a coin for the whole batch may hide the policy's usual answer
-_NUDGES, _NUDGE = 64, 1e-5  # some hundred times float32's rounding
-_MOST_TIES = 0.005  # the share of states in which rounding may tip whole-number observations
+_CALLS_TO_CATCH_RANDOMNESS = 2000
+_REPEATS = 12  # one random draw for a whole batch may hide the policy's usual action
 _TWO_WAYS = "the policy is random or has a memory: it answered one state in two ways"
-_LOOKS = f"the policy acts otherwise in the env than away from it, or {_TWO_WAYS}"
+_READS_ENV = f"the policy acts otherwise in the env than away from it, or {_TWO_WAYS}"
 _BY_BATCH = (
     "the policy's answer depends on the rest of its batch, as with a network in training mode,"
     " or on a count of its own"
@@ -33,168 +38,182 @@ _BY_BATCH = (
 
 
 class PolicyTraits(NamedTuple):
-    fault: str | None = None  # why its answers are no function of the observation
-    in_batches: bool = True  # it plays an episode alike, whatever else it is asked
-    draws: bool = False  # random numbers
-    fixed: bool = True  # its answers ignore any that it draws
+    """What the tests found. The defaults describe a deterministic Markov policy."""
+
+    why_not_markov: str | None = None
+    works_in_batches: bool = True  # it plays an episode alike, whatever else is in the batch
+    draws_random_numbers: bool = False
+    deterministic: bool = True  # its actions ignore any random numbers that it draws
     recurrent: bool = False  # it returns a state
-    repeats: bool = True  # once put back, it plays the same again
-    copies_well: bool = True  # if it holds its env, a copy of both answers as it does
-    recheck: Callable[[], str | None] = lambda: None  # a fault that has come with use
+    restorable: bool = True  # once restored, it plays the same again
+    copyable: bool = True  # if it holds its env, a copy of the two acts as it does
+    # For a policy that changes with use: why it is no longer Markov after that use, if it is not.
+    recheck: Callable[[], str | None] = lambda: None
+
+
+class _Step(NamedTuple):
+    observations: Batched
+    episode_starts: Bools
 
 
 def traits_of(adapter: Adapter) -> PolicyTraits:
-    """Note what a policy says in its env, and ask it again: out of turn, mixed, and alone.
-
-    A reference policy is taken at its word, and so is a stock actor's likeliest action.
-    """
+    """Test a policy. Reference policies and plain Stable-Baselines3 actors need no test."""
     policy, model = adapter.policy, adapter.caller.model
-    if not isinstance(policy, ForeignPolicy) or (
-        policy.greedy_actions and is_plain_sb3_model(model)
-    ):
+    if not isinstance(policy, ForeignPolicy) or (policy.reads_logits and is_plain_sb3_model(model)):
         return PolicyTraits()
-    if isinstance(model, Policy) and (known := model.obstacle()):
-        return PolicyTraits(known, in_batches=False)
-    transcript = _Transcript(adapter)
+    if isinstance(model, Policy) and (reason := model.obstacle()):
+        return PolicyTraits(reason, works_in_batches=False)
+
+    trial = _TrialRun(adapter)
     try:
-        traits = transcript.traits()
-    except Exception as error:  # it may be built for the rows of the env that was given
+        traits = trial.traits()
+    except Exception as error:  # it may be built for the number of sub-envs that it was given
         if isinstance(error, BadActionsError) and not adapter.env_given:
             raise
-        fault = f"the policy cannot answer outside its env's own steps ({error})"
-        traits = transcript.varying(fault)
-    if traits.fault and not traits.in_batches:
-        traits = traits._replace(repeats=transcript.same_as(_Transcript(adapter)))
-    if adapter.copier.copies_user and not traits.in_batches:
-        traits = traits._replace(copies_well=_copies_well(adapter, transcript.shown))
+        reason = f"the policy cannot answer outside its env's own steps ({error})"
+        traits = trial.traits_if_actions_vary(reason, works_in_batches=False)
+    if not traits.works_in_batches:
+        if traits.why_not_markov:
+            traits = traits._replace(restorable=trial.same_as(_TrialRun(adapter)))
+        if adapter.copier.copies_policy:
+            traits = traits._replace(copyable=_copy_acts_alike(adapter, trial.steps))
     adapter.restore()
     return traits
 
 
-def _copies_well(adapter: Adapter, shown: list[tuple[Any, Bools]]) -> bool:
-    """Whether the policy and an unplayed copy answer alike, as they must while their envs are."""
+def _copy_acts_alike(adapter: Adapter, steps: list[_Step]) -> bool:
+    """Whether the policy and a new copy of it agree, as they must while their envs are alike."""
 
-    def answers(caller: ModelCaller) -> list[str]:
+    def actions_of(caller: ModelCaller) -> list[str]:
         adapter.restore()
-        said = []
+        actions = []
         with contextlib.suppress(Exception):  # an env that is not in play may have nothing to read
-            for seen, starts in shown[:_STEPS_AGAIN]:
-                said.append(repr(np.asarray(caller(copy.deepcopy(seen), starts)).tolist()))
-        return said
+            for observations, starts in steps[:_STEPS_AGAIN]:
+                action = caller(copy.deepcopy(observations), starts)
+                actions.append(repr(np.asarray(action).tolist()))
+        return actions
 
-    for _ in range(_TOSSES):  # so that a coin which no seed fixes cannot mislead
-        own, again = answers(adapter.caller), answers(adapter.caller)
-        if own != again or own == answers(adapter.copied(adapter.policy)[0]):
+    for _ in range(_REPEATS):  # so that randomness which no seed fixes cannot mislead
+        own, again = actions_of(adapter.caller), actions_of(adapter.caller)
+        if own != again or own == actions_of(adapter.copy_for(adapter.policy)[0]):
             return True
     return False
 
 
-class _Transcript:
+class _TrialRun:
+    """What a policy was shown and what it did in a few episodes, and the tests that use that."""
+
     def __init__(self, adapter: Adapter) -> None:
-        self._caller, self._sees_env = adapter.caller, adapter.copier.copies_user
-        self._rng, self._seen, self._said = np.random.default_rng(0), [], []
-        self.shown: list[tuple[Any, Bools]] = []
-        steps = adapter.problem.scenario.horizon * -(-_ROWS // adapter.wrapped.width)
+        self._caller, self._holds_env = adapter.caller, adapter.copier.copies_policy
+        self._rng = np.random.default_rng(0)
+        self.steps: list[_Step] = []
+        self._observations: list[Array] = []  # by step, unless they are nested
+        self._actions: list[Array] = []
+        length = adapter.problem.scenario.horizon * -(-_ROWS // adapter.wrapped.width)
         with (
             adapter.rollout_on_copy(adapter.policy) as rollout,
-            seeded(reachable(rollout.caller)) as own_seeds,
+            seeded(reachable(rollout.caller)) as generators,
         ):
             rollout.reset(0)
-            for _ in range(min(steps, _MOST_STEPS)):
-                self.shown.append((seen := copy.deepcopy(rollout.observations), rollout.starts))
-                rollout.step(copy.copy(said := rollout.ask()))
-                if isinstance(seen, np.ndarray) and isinstance(said, np.ndarray):  # not nested
-                    self._seen.append(seen)
-                    self._said.append(said)
-            self._drew, self._recurrent = own_seeds.any_drawn(), rollout.caller.memory is not None
+            for _ in range(min(length, _MOST_STEPS)):
+                observations = copy.deepcopy(rollout.observations)
+                self.steps.append(_Step(observations, rollout.starts))
+                actions = rollout.ask()
+                rollout.step(copy.copy(actions))
+                if isinstance(observations, np.ndarray) and isinstance(actions, np.ndarray):
+                    self._observations.append(observations)
+                    self._actions.append(actions)
+            self._drew = generators.any_drawn()
+            self._recurrent = rollout.caller.memory is not None
 
-    def same_as(self, other: "_Transcript") -> bool:
-        """Whether it answered alike for as long as the env showed it the same."""
-        pairs = zip(self._seen, other._seen, self._said, other._said, strict=True)
-        shown_alike = takewhile(lambda step: step[0].tobytes() == step[1].tobytes(), pairs)
-        return all(np.array_equal(said, again) for _, _, said, again in shown_alike)
-
-    def varying(self, fault: str | None, in_batches: bool = False) -> PolicyTraits:
-        draws = self._drew or self._caller.samples
-        return PolicyTraits(fault, in_batches, draws=draws, fixed=False, recurrent=self._recurrent)
+    def same_as(self, other: _TrialRun) -> bool:
+        """Whether two runs took the same actions for as long as they were shown the same."""
+        for step, observations in enumerate(self._observations):
+            if observations.tobytes() != other._observations[step].tobytes():
+                break
+            if not np.array_equal(self._actions[step], other._actions[step]):
+                return False
+        return True
 
     def traits(self) -> PolicyTraits:
         objects = reachable(self._caller)
-        # After two like passes, a cache or a scratch array is the same, and a count is not.
-        (fault, first), (_, second) = self._out_of_turn(objects), self._out_of_turn(objects)
-        learns, seen, said = first != second, np.concatenate(self._seen), np.concatenate(self._said)
-        if declared := self._recurrent or self._caller.samples:
-            fault = "the policy is recurrent" if self._recurrent else None
-        elif not fault and self._drew:  # no proof: ε-greedy draws even at ε = 0
-            fault = self._rare_change(seen)
-        if declared or fault:
-            # Whether it looks into its env cannot be told from answers that vary anyway.
-            apart = (declared or self._drew) and not (learns or self._sees_env)
-            return self.varying(fault, in_batches=apart and self._rows_are_apart(seen, objects))
-        mixed = partial(self._batch_dependence, seen, said)
-        found = PolicyTraits(fault := mixed(), in_batches=not (fault or learns), draws=self._drew)
-        if learns:
-            return found._replace(recheck=lambda: self._rare_change(seen) or mixed())
-        return found
+        # After two like passes, a cache or a scratch array is the same, and a counter is not.
+        reason, state_after_one = self._ask_in_reverse(objects), fingerprint(self._caller.model)
+        self._ask_in_reverse(objects)
+        changes_with_use = fingerprint(self._caller.model) != state_after_one
+        observations, actions = np.concatenate(self._observations), np.concatenate(self._actions)
 
-    def _out_of_turn(self, objects: ObjectGraph) -> tuple[str | None, list[Any]]:
-        """Where it first answers otherwise than in the env, and its state afterwards."""
-        steps = list(zip(self._seen, self._said, strict=True))[:_STEPS_AGAIN]
+        known_to_vary = self._recurrent or self._caller.samples
+        if known_to_vary:
+            reason = "the policy is recurrent" if self._recurrent else None
+        elif self._drew and not reason:  # drawing is no proof: ε-greedy draws even at ε = 0
+            reason = self._find_rare_change(observations)
+        if known_to_vary or reason:
+            # If its actions vary anyway, they cannot show whether it reads the env that it holds.
+            may_batch = (known_to_vary or self._drew) and not (changes_with_use or self._holds_env)
+            in_batches = may_batch and self._rows_are_independent(observations, objects)
+            return self.traits_if_actions_vary(reason, in_batches)
+
+        find_batch_dependence = partial(self._find_batch_dependence, observations, actions)
+        reason = find_batch_dependence()
+        traits = PolicyTraits(reason, not (reason or changes_with_use), self._drew)
+        if not changes_with_use:
+            return traits
+        return traits._replace(
+            recheck=lambda: self._find_rare_change(observations) or find_batch_dependence()
+        )
+
+    def traits_if_actions_vary(self, reason: str | None, works_in_batches: bool) -> PolicyTraits:
+        return PolicyTraits(
+            why_not_markov=reason,
+            works_in_batches=works_in_batches,
+            draws_random_numbers=self._drew or self._caller.samples,
+            deterministic=False,
+            recurrent=self._recurrent,
+        )
+
+    def _ask(self, observations: Array) -> Array:
+        starts = np.full(len(observations), self._recurrent)
+        return np.asarray(self._caller(observations.copy(), starts))
+
+    def _ask_in_reverse(self, objects: ObjectGraph) -> str | None:
+        """Says at which step it first acts otherwise than it did in the env, if it does."""
+        differing = []
         with seeded(objects, seed=1):
-            same = [np.array_equal(self._ask(seen), said) for seen, said in steps[::-1]][::-1]
-        fault = _LOOKS if self._sees_env else _TWO_WAYS
-        found = None if all(same) else f"{fault}, first at step {same.index(False) + 1}"
-        return found, fingerprint(self._caller.model)
+            for step in reversed(range(min(len(self._actions), _STEPS_AGAIN))):
+                if not np.array_equal(self._ask(self._observations[step]), self._actions[step]):
+                    differing.append(step)
+        if not differing:
+            return None
+        return f"{_READS_ENV if self._holds_env else _TWO_WAYS}, first at step {min(differing) + 1}"
 
-    def _ask(self, seen: Array) -> Array:
-        return np.asarray(self._caller(seen.copy(), np.full(len(seen), self._recurrent)))
-
-    def _rare_change(self, seen: Array) -> str | None:
-        rows = self._rng.permutation(seen)[:_ROWS]
-        first = self._ask(rows)
-        steady = all(np.array_equal(first, self._ask(rows)) for _ in range(_CALLS_TO_CATCH_CHANCE))
-        return None if steady else _TWO_WAYS
-
-    def _rows_are_apart(self, seen: Array, objects: ObjectGraph) -> bool:
-        """Whether, with the same random numbers, half a batch's answers ignore the other half."""
-        mixed, half, answers = seen[self._rng.integers(len(seen), size=_ROWS)], _ROWS // 2, []
-        fillers = seen[self._rng.integers(len(seen), size=(_TOSSES, 1)).repeat(half, axis=1)]
-        for batches in ([mixed] * _TOSSES, [np.concatenate([mixed[:half], x]) for x in fillers]):
-            with seeded(objects):
-                answers.append(np.array([self._ask(rows)[:half] for rows in batches]))
-        return bool(_alike(*answers).all())
-
-    def _batch_dependence(self, seen: Array, said: Array) -> str | None:
-        order = self._rng.permutation(len(seen))[:_MOST_ROWS]
-        for batches in (order[None], order[:_ASKED_ALONE, None]):
-            again, asked = np.concatenate([self._ask(seen[x]) for x in batches]), batches.ravel()
-            if really_differ(self._ask, seen[asked], again, said[asked], seen[order]):
-                first = asked[~_alike(again, said[asked])].min()
-                return f"{_BY_BATCH}, first at step {first // len(self._seen[0]) + 1}"
+    def _find_rare_change(self, observations: Array) -> str | None:
+        batch = self._rng.permutation(observations)[:_ROWS]
+        first = self._ask(batch)
+        for _ in range(_CALLS_TO_CATCH_RANDOMNESS):
+            if not np.array_equal(first, self._ask(batch)):
+                return _TWO_WAYS
         return None
 
+    def _rows_are_independent(self, observations: Array, objects: ObjectGraph) -> bool:
+        """Whether, with the same random numbers, half a batch's actions ignore the other half."""
+        count, half = len(observations), _ROWS // 2
+        batch = observations[self._rng.integers(count, size=_ROWS)]
+        others = observations[self._rng.integers(count, size=(_REPEATS, 1)).repeat(half, axis=1)]
+        actions = []
+        for batches in ([batch] * _REPEATS, [np.concatenate([batch[:half], x]) for x in others]):
+            with seeded(objects):
+                actions.append(np.array([self._ask(rows)[:half] for rows in batches]))
+        return bool(same_actions(*actions).all())
 
-def really_differ(
-    ask: Callable[[Array], Array], rows: Array, one: Array, other: Array, company: Array
-) -> bool:
-    """Whether two sets of answers to `rows` differ by more than near-ties that rounding has tipped.
-
-    At a near-tie, moving the row by a hair gives both answers. The moved rows are asked in the
-    `company` of others, since a policy that normalises its batch would magnify the hair.
-    Whole numbers cannot be moved, so there differences count unless they are rare.
-    """
-    differing, rng = np.flatnonzero(~_alike(one, other)), np.random.default_rng(0)
-    if rows.dtype.kind != "f":
-        return len(np.unique(rows[differing], axis=0)) > _MOST_TIES * len(rows)
-    for row in differing:
-        factors = 1 + _NUDGE * rng.standard_normal((_NUDGES, *rows.shape[1:]))
-        factors[..., 0] = 1  # the clock
-        answers = ask(np.concatenate([rows[row] * factors, company], dtype=rows.dtype))[:_NUDGES]
-        if not (_alike(answers, one[row]).any() and _alike(answers, other[row]).any()):
-            return True
-    return False
-
-
-def _alike(actions: Array, others: Any) -> Bools:
-    """By row. Actions in a box may differ by float32's rounding."""
-    return np.asarray(np.abs(actions - others).reshape(len(actions), -1).max(axis=1) < 1e-4)
+    def _find_batch_dependence(self, observations: Array, actions: Array) -> str | None:
+        """Ask about the observations as one shuffled batch, and then about some of them alone."""
+        order = self._rng.permutation(len(observations))[:_MOST_ROWS]
+        for batches in (order[None], order[:_ASKED_ALONE, None]):
+            rows = batches.ravel()
+            again = np.concatenate([self._ask(observations[batch]) for batch in batches])
+            before, shuffled = actions[rows], observations[order]
+            if really_differ(self._ask, observations[rows], again, before, shuffled):
+                first = rows[~same_actions(again, before)].min()
+                return f"{_BY_BATCH}, first at step {first // len(self._observations[0]) + 1}"
+        return None

@@ -1,12 +1,18 @@
-"""Asking a model or function for actions, as its user would."""
+"""Calls a user's model or function for actions, and checks what it returns."""
 
 import contextlib
 import inspect
 from collections.abc import Iterator, Sequence
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
+from crmac_baselines.interop.protocols import (
+    Batched,
+    EnvLayer,
+    Space,
+)
 from crmac_baselines.interop.wrapped_env import preprocess
 from crmac_gym.spaces.actions import ActionCodec
 from crmac_gym.support.arrays import Array, Bools, Floats
@@ -31,23 +37,27 @@ class ModelCaller:
     """
 
     def __init__(
-        self, model: Any, deterministic: bool, action_space: Any, preprocessing: Sequence[Any] = ()
+        self,
+        model: Any,
+        deterministic: bool,
+        action_space: Space,
+        preprocessing: Sequence[EnvLayer] = (),
     ) -> None:
         self.model, self.preprocessing = model, preprocessing
-        self.has_chances = hasattr(model, "action_probabilities")
-        self.samples = self.has_chances or not deterministic
+        self.has_probabilities = hasattr(model, "action_probabilities")
+        self.samples = self.has_probabilities or not deterministic
         self.samples_by_row = False  # known to draw afresh for each row of a batch
-        self.memory: Any = None
+        self.memory: object = None
         self._action_shape = action_space.shape
         self._keywords = _keywords_of(model)
         self.takes_masks = "action_masks" in self._keywords
         if self.samples and is_from_sb3(model):
-            if not self.has_chances:
+            if not self.has_probabilities:
                 _sb3_sampling().refuse_state_dependent_noise(model)
-            self.has_chances |= _sb3_sampling().has_known_chances(model)
+            self.has_probabilities |= _sb3_sampling().has_known_probabilities(model)
             self.samples_by_row = _sb3_sampling().samples_row_by_row(model)
 
-    def __call__(self, observations: Any, starts: Bools, masks: Array | None = None) -> Any:
+    def __call__(self, observations: Batched, starts: Bools, masks: Array | None = None) -> Batched:
         """Actions for a batch, in which `starts` marks the first observation of each episode."""
         observations = preprocess(self.preprocessing, observations)
         if hasattr(self.model, "predict"):
@@ -59,11 +69,11 @@ class ModelCaller:
                 raise
             raise ValueError(f"A bare network is no policy ({error}). {_FUNCTIONS}") from error
 
-    def chances(self, observations: Array, codec: ActionCodec) -> Floats:
-        """By [observation, flat action]."""
+    def probabilities(self, observations: Array, codec: ActionCodec) -> Floats:
+        """The probability of each action, by [observation, flat action]."""
         observations = preprocess(self.preprocessing, observations)
         if not hasattr(self.model, "action_probabilities"):
-            return np.asarray(_sb3_sampling().action_chances(self.model, observations, codec))
+            return np.asarray(_sb3_sampling().action_probabilities(self.model, observations, codec))
         chances = np.asarray(self.model.action_probabilities(observations), dtype=np.float64)
         if chances.shape != (shape := (len(observations), codec.grid.count)):
             raise BadActionsError(f"action_probabilities has shape {chances.shape}, not {shape}")
@@ -72,7 +82,7 @@ class ModelCaller:
             raise BadActionsError("each row of action_probabilities must be ≥ 0 and sum to 1")
         return np.asarray(chances / totals)
 
-    def _predict(self, observations: Any, starts: Bools, masks: Array | None) -> Any:
+    def _predict(self, observations: Batched, starts: Bools, masks: Array | None) -> Batched:
         offered = {
             "state": None if starts.all() else self.memory,
             "episode_start": starts.copy(),
@@ -86,7 +96,7 @@ class ModelCaller:
         actions, self.memory = answer
         return actions
 
-    def _batched(self, answer: Any, count: int) -> Any:
+    def _batched(self, answer: Batched, count: int) -> Batched:
         """The answer as an array of its own, which has one action for each observation."""
         if (shape := self._action_shape) is None:
             return answer
@@ -134,18 +144,19 @@ def _foreign_predict(fault: str) -> ValueError:
 
 @contextlib.contextmanager
 def blaming_policy() -> Iterator[None]:
+    """Report a `ValueError` in this context as a fault of the policy's actions."""
     try:
         yield
     except ValueError as error:
         raise BadActionsError(str(error)) from None
 
 
-def is_from_sb3(model: Any) -> bool:
+def is_from_sb3(model: object) -> bool:
     return _derives_from(model, "stable_baselines3")
 
 
-def _sb3_sampling() -> Any:
-    from crmac_baselines.adapters import sb3_sampling  # which needs torch
+def _sb3_sampling() -> ModuleType:
+    from crmac_baselines.interop import sb3_sampling  # which needs torch
 
     return sb3_sampling
 

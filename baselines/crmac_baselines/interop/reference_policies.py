@@ -1,10 +1,13 @@
-"""Reference policies on envs that they were not made for."""
+"""Lets a reference policy play an env whose wrappers or scenario it was not made for."""
 
 import copy
 from typing import Any
 
 from crmac_baselines.interop.foreign_policy import ForeignPolicy
 from crmac_baselines.interop.model_calls import ModelCaller
+from crmac_baselines.interop.protocols import (
+    EnvLayer,
+)
 from crmac_baselines.interop.wrapped_env import WrappedEnv
 from crmac_baselines.interop.wrapper_roles import Role
 from crmac_baselines.policies.compatibility import TOLD_TRUE_STATES, misreads, takes_spaces
@@ -15,8 +18,8 @@ from crmac_gym.support.arrays import Array
 _MISLED = "The reference policy was shown this env's observations, and was made for others."
 
 
-def fit(caller: ModelCaller, wrapped: WrappedEnv, env_given: bool) -> tuple[Policy, list[str]]:
-    """The policy itself, unless the env changes what it sees or does, and notes on that."""
+def in_env(caller: ModelCaller, wrapped: WrappedEnv, env_given: bool) -> tuple[Policy, list[str]]:
+    """The policy as it acts in this env, and notes on anything that misleads it there."""
     policy: Policy = caller.model
     for problem in wrapped.problems:
         policy.check_fits(problem)
@@ -29,26 +32,28 @@ def fit(caller: ModelCaller, wrapped: WrappedEnv, env_given: bool) -> tuple[Poli
     return policy, [TOLD_TRUE_STATES] if misread else []
 
 
-def reading(policy: Policy, env: Any) -> Policy:
-    """A copy that, if it looks into its env as the non-causal policy does, looks into this one."""
+def attached_to(policy: Policy, env: EnvLayer) -> Policy:
+    """A copy of the policy. If it reads its env, as `noncausal` does, it reads this one."""
     twin = copy.copy(policy)
     if "env" in vars(twin):
         vars(twin)["env"] = env
     return twin
 
 
-def in_spaces_of(policy: Policy, wrapped: WrappedEnv) -> Any:
+def in_spaces_of(policy: Policy, wrapped: WrappedEnv) -> object:
     """The policy, with a `predict` that finds the true states in a bare env's observations."""
     problem = wrapped.problems[0]
     bare = all(
         wrapped.space(kind) == getattr(problem, f"{kind}_codec").space()
         for kind in ("observation", "action")
     )
-    at_home = takes_spaces(policy, problem) and not misreads(policy, problem)
-    return _Interpreted(policy, problem) if bare and not at_home else policy
+    reads_rightly = takes_spaces(policy, problem) and not misreads(policy, problem)
+    return _TranslatedPolicy(policy, problem) if bare and not reads_rightly else policy
 
 
-class _Interpreted:
+class _TranslatedPolicy:
+    """Translates observations and actions between a problem's spaces and a policy's own."""
+
     def __init__(self, policy: Policy, problem: Problem) -> None:
         self._policy, self._problem = policy, problem
 

@@ -1,4 +1,4 @@
-"""A short cut to a Stable-Baselines3 actor's likeliest actions.
+"""Reads a Stable-Baselines3 actor's likeliest actions straight from its logits.
 
 `predict` builds and normalises a distribution only to take its mode, which doubles the time of an
 exact evaluation. The largest logit is the same action.

@@ -1,4 +1,4 @@
-"""The exact chance of each action under a Stable-Baselines3 policy that samples."""
+"""Works out the probability of each action under a Stable-Baselines3 policy that samples."""
 
 from typing import Any
 
@@ -6,15 +6,15 @@ import numpy as np
 import torch
 from scipy.special import ndtr, softmax
 from stable_baselines3 import DQN
-from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
 from stable_baselines3.sac.policies import SACPolicy
 
 from crmac_baselines.support.packages import package_of
 from crmac_gym.spaces.actions import ActionCodec
-from crmac_gym.support.arrays import Floats
+from crmac_gym.support.arrays import Array, Floats
 
 
-def has_known_chances(model: Any) -> bool:
+def has_known_probabilities(model: Any) -> bool:
     policy = getattr(model, "policy", model)
     asked = [model.predict, getattr(policy, "predict", None), getattr(policy, "_predict", None)]
     if any(package_of(getattr(one, "__module__", None)) != "stable_baselines3" for one in asked):
@@ -35,10 +35,10 @@ def refuse_state_dependent_noise(model: Any) -> None:
 
 def samples_row_by_row(model: Any) -> bool:
     """DQN tosses one coin for a whole batch."""
-    return has_known_chances(model) and not isinstance(model, DQN)
+    return has_known_probabilities(model) and not isinstance(model, DQN)
 
 
-def action_chances(model: Any, observations: Any, codec: ActionCodec) -> Floats:
+def action_probabilities(model: Any, observations: Array, codec: ActionCodec) -> Floats:
     """Chances by [observation, flat action]."""
     if isinstance(model, DQN):
         count, rate = codec.grid.count, model.exploration_rate
@@ -50,7 +50,7 @@ def action_chances(model: Any, observations: Any, codec: ActionCodec) -> Floats:
     return joint
 
 
-def _axis_chances(policy: Any, observations: Any, codec: ActionCodec) -> list[Floats]:
+def _axis_chances(policy: BasePolicy, observations: Array, codec: ActionCodec) -> list[Floats]:
     """The axes of an action are sampled independently."""
     policy.set_training_mode(False)
     with torch.no_grad():
@@ -58,10 +58,11 @@ def _axis_chances(policy: Any, observations: Any, codec: ActionCodec) -> list[Fl
         if isinstance(policy, SACPolicy):
             mean, log_std, _ = policy.actor.get_action_dist_params(tensor)
             return _bin_chances(mean, log_std.exp(), [np.arctanh(e) for e in codec.box_edges()])
+        assert isinstance(policy, ActorCriticPolicy)
         law = policy.get_distribution(tensor).distribution
         if isinstance(law, torch.distributions.Normal):
             return _bin_chances(law.mean, law.stddev, codec.box_edges())
-        axes = law if isinstance(law, list) else [law]
+        axes: list[Any] = law if isinstance(law, list) else [law]
         return [softmax(_floats(axis.logits), axis=1) for axis in axes]
 
 

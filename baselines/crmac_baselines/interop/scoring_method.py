@@ -67,7 +67,7 @@ class AdaptedPolicyOnEnv(PolicyOnProblem):
         self._adapter = adapter
 
     def why_not_markov(self) -> str | None:
-        return traits_of(self._adapter).fault or self.policy.obstacle()
+        return traits_of(self._adapter).why_not_markov or self.policy.obstacle()
 
     @contextlib.contextmanager
     def checked_for_exact_score(self, limits: Limits, metrics: Metrics | None) -> Iterator[None]:
@@ -77,7 +77,7 @@ class AdaptedPolicyOnEnv(PolicyOnProblem):
         refuse_exact_score(adapter.wrapped.other_dynamics() or _why_env_is_needed(adapter))
         require_within_limits(self.policy, self.problem, limits, metrics)
         traits = traits_of(adapter)
-        refuse_exact_score(traits.fault or self.policy.obstacle())
+        refuse_exact_score(traits.why_not_markov or self.policy.obstacle())
         refuse_exact_score(audit(adapter, with_actions=True))
         adapter.restore()
         yield
@@ -99,7 +99,7 @@ class AdaptedPolicyOnEnv(PolicyOnProblem):
         evaluation = compare(sample, reference, self.problem, metrics, exact=False)
         if plan.traits.recurrent:
             evaluation = with_note_on_memory(evaluation)
-        if not plan.traits.repeats:
+        if not plan.traits.restorable:
             evaluation = with_notes(evaluation, caveats=[_NOT_RESTORED])
         return evaluation
 
@@ -120,16 +120,18 @@ def plan_simulation(adapter: Adapter) -> SimulationPlan:
         needs_env = other_dynamics = audit(adapter, with_actions=False)
 
     traits = traits_of(adapter)
-    if not traits.copies_well:
+    if not traits.copyable:
         raise ValueError(_UNLIKE_ITS_COPY)
-    shared_randomness = traits.draws and not adapter.caller.samples_by_row
+    shared_randomness = traits.draws_random_numbers and not adapter.caller.samples_by_row
 
-    if other_dynamics or adapter.masked or not traits.in_batches:
+    if other_dynamics or adapter.masked or not traits.works_in_batches:
         method = SimulationMethod.ONE_ENV
     elif not needs_env:
         method = SimulationMethod.MODEL
-        shared_randomness = shared_randomness and not traits.fixed
-    elif adapter.wrapped.forgets() and (traits.fixed or not shared_randomness):
+        shared_randomness = shared_randomness and not traits.deterministic
+    elif adapter.wrapped.forgets_past_episodes() and (
+        traits.deterministic or not shared_randomness
+    ):
         method = SimulationMethod.ENV_COPIES
     else:
         method = SimulationMethod.ONE_ENV
@@ -138,4 +140,4 @@ def plan_simulation(adapter: Adapter) -> SimulationPlan:
 
 def _why_env_is_needed(adapter: Adapter) -> str | None:
     """Why what the policy is shown does not follow from the model's state alone, if it does not."""
-    return adapter.wrapped.other_view() or (_MASKED if adapter.masked else None)
+    return adapter.wrapped.why_observations_are_unknown() or (_MASKED if adapter.masked else None)

@@ -1,13 +1,19 @@
-"""A PettingZoo env as one Gymnasium env."""
+"""Presents a PettingZoo env as one Gymnasium env, so that it is scored like any other."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector.utils import batch_space
 
+from crmac_baselines.interop.protocols import (
+    Batched,
+    ParallelTeamEnv,
+    TeamEnv,
+    TurnByTurnTeamEnv,
+)
 from crmac_baselines.support.problem_like import ProblemLike, is_env, scenario_problem
 from crmac_gym.support.arrays import Array
 
@@ -25,7 +31,7 @@ class TeamAsOne(gym.Env[Any, Any]):
 
     turn: Turn | None = None
 
-    def __init__(self, env: Any) -> None:
+    def __init__(self, env: TeamEnv) -> None:
         # RLlib's multi-agent envs have `possible_agents` too, but their spaces are no methods.
         if not (hasattr(env, "possible_agents") and callable(env.action_space)):
             raise ValueError(
@@ -40,16 +46,26 @@ class TeamAsOne(gym.Env[Any, Any]):
             setattr(self, kind, batch_space(first, len(self.agents)))
 
     def reset(
-        self, *, seed: int | None = None, options: Any = None
-    ) -> tuple[Array, dict[str, Any]]:
-        return self._stacked(self.env.reset(seed=seed, options=options)[0]), {}
+        self, *, seed: int | None = None, options: object = None
+    ) -> tuple[Array, dict[str, object]]:
+        return self._stacked(
+            cast(ParallelTeamEnv, self.env).reset(seed=seed, options=options)[0]
+        ), {}
 
-    def step(self, action: Any) -> tuple[Array, Any, Any, Any, dict[str, Any]]:
-        *results, _ = self.env.step(dict(zip(self.agents, action, strict=True)))
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, object]]:
+        *results, _ = cast(ParallelTeamEnv, self.env).step(
+            dict(zip(self.agents, action, strict=True))
+        )
         observations, rewards, terminated, truncated = map(self._stacked, results)
-        return observations, rewards.mean(), terminated.any(), truncated.any(), {}
+        return (
+            observations,
+            float(rewards.mean()),
+            bool(terminated.any()),
+            bool(truncated.any()),
+            {},
+        )
 
-    def _stacked(self, by_agent: Mapping[str, Any]) -> Array:
+    def _stacked(self, by_agent: Mapping[str, object]) -> Array:
         return np.array([by_agent[agent] for agent in self.agents])
 
 
@@ -59,18 +75,21 @@ class TeamInTurns(TeamAsOne):
     All rows show that agent's observation.
     """
 
+    env: TurnByTurnTeamEnv
     turn: Turn
 
-    def __init__(self, env: Any) -> None:
+    def __init__(self, env: TeamEnv) -> None:
         super().__init__(env)
         self.turn = Turn()
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: object = None
+    ) -> tuple[Batched, dict[str, object]]:
         self.env.reset(seed=seed, options=options)
         self._waiting = set(self.agents)
         return self._next_turn()[0], {}
 
-    def step(self, action: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+    def step(self, action: Array) -> tuple[Batched, float, bool, bool, dict[str, object]]:
         self.env.step(action[self.turn.user])
         observations, paid = self._next_turn()
         return observations, paid / len(self.agents), not self.env.agents, False, {}

@@ -1,30 +1,32 @@
-"""Local policies in a PettingZoo env, as one model in one Gymnasium env.
+"""Presents a team's local policies as one model, to go with `team_envs`' one env.
 
 Both then go through the same checks, audit and simulation as any other.
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from crmac_baselines.interop import training_env
 from crmac_baselines.interop.foreign_policy import ForeignPolicy
 from crmac_baselines.interop.model_calls import ModelCaller, blaming_policy
+from crmac_baselines.interop.near_ties import MAX_TIE_SHARE
 from crmac_baselines.interop.objects.env_copies import EnvCopier
+from crmac_baselines.interop.protocols import (
+    Batched,
+)
 from crmac_baselines.interop.team_envs import TeamAsOne
 from crmac_baselines.interop.wrapped_env import WrappedEnv
 from crmac_baselines.policies.team_tables import LocalStates, LocalTable, TeamTables
 from crmac_baselines.policy import Policy
 from crmac_baselines.support.problem_like import ProblemLike
 from crmac_gym.spaces.actions import ActionCodec
+from crmac_gym.spaces.states import States
 from crmac_gym.spaces.team import TeamCodec
 from crmac_gym.support.arrays import Array, Bools
 
-_MOST_TIES = 0.005  # the share of answers that float32's rounding may tip
 
-
-def is_team(policy: Any, problem: ProblemLike) -> bool:
+def is_team(policy: object, problem: ProblemLike) -> bool:
     innermost = getattr(problem, "unwrapped", None)  # an old Gymnasium's wrappers warn if asked
     if isinstance(policy, Mapping) and not hasattr(policy, "predict"):  # or it is a table
         return bool(policy) and all(
@@ -40,17 +42,17 @@ class WrappedTeamEnv(WrappedEnv):
         self.codec = TeamCodec(scenario)
         self.users = [LocalStates(self.codec, scenario, i) for i in range(scenario.n_users)]
 
-    def forgets(self) -> bool:
+    def forgets_past_episodes(self) -> bool:
         return False  # copies side by side would each have their own turn
 
-    def could_show(self, observations: Array) -> bool:
+    def could_observe(self, observations: Array) -> bool:
         nearest = np.array([own.observations(own.read(observations)) for own in self.users])
         return bool(np.abs(nearest - observations).max(axis=2).min(axis=0).max() <= 1e-5)
 
     def observe(self, observations: Array) -> Array:
         return self.codec.split(observations)
 
-    def unwrap_actions(self, actions: Any) -> Any:
+    def unwrap_actions(self, actions: Batched) -> Batched:
         with blaming_policy():
             return self.codec.join(actions)
 
@@ -58,7 +60,7 @@ class WrappedTeamEnv(WrappedEnv):
 class Teammates:
     """Asks each agent's policy about its own observations, from a batch by [state, user, ...]."""
 
-    def __init__(self, policies: Any, env: TeamAsOne, deterministic: bool) -> None:
+    def __init__(self, policies: object, env: TeamAsOne, deterministic: bool) -> None:
         self._agents, self._turn, agents = env.agents, env.turn, list(env.agents)
         given = policies if isinstance(policies, Mapping) else dict.fromkeys(agents, policies)
         if given.keys() != set(agents):
@@ -75,7 +77,7 @@ class Teammates:
             self.callers.append(ModelCaller(model, deterministic, actions, normaliser))
         self.samples = any(caller.samples for caller in self.callers)
 
-    def fit(self, wrapped: WrappedTeamEnv) -> list[str]:
+    def check_fits(self, wrapped: WrappedTeamEnv) -> list[str]:
         """Refuse a teammate that was made for another env, and note what was filled in."""
         notes = []
         for agent, caller in zip(self._agents, self.callers, strict=True):
@@ -109,7 +111,7 @@ class TeamPolicy(ForeignPolicy):
         alone = self.problem.scenario.model_copy(update={"n_users": 1})
         self._local_actions = ActionCodec(alone, "discrete")
 
-    def action_chances(self, states: Any) -> Array:
+    def action_chances(self, states: States) -> Array:
         local = self._observe(states)
         chances = [self._answers(user, local[:, user]) for user in range(len(self._callers))]
         return self._codec.join_chances(np.stack(chances, axis=1))
@@ -123,20 +125,20 @@ class TeamPolicy(ForeignPolicy):
     def obstacle(self) -> str | None:
         """Each must have known chances or, asked with nobody before it, a fixed answer."""
         for caller, own in zip(self._callers, self._users, strict=True):
-            if not caller.has_chances:
+            if not caller.has_probabilities:
                 seen = own.observations(np.random.default_rng(0).integers(own.count, size=512))
                 first, again = (
                     caller(x.copy(), np.zeros(len(x), bool)) for x in (seen, seen[::-1])
                 )
-                if np.mean(first != again[::-1]) > _MOST_TIES:
+                if np.mean(first != again[::-1]) > MAX_TIE_SHARE:
                     return "a teammate is random, or its answer depends on more than it sees"
         return None
 
     def _answers(self, user: int, observations: Array) -> Array:
         """A teammate's actions or, if anyone samples, their chances."""
         caller, grid, count = self._callers[user], self._codec.grid, len(observations)
-        if caller.has_chances:
-            return caller.chances(observations, self._local_actions)
+        if caller.has_probabilities:
+            return caller.probabilities(observations, self._local_actions)
         said = caller(observations, np.zeros(count, dtype=np.bool_))
         with blaming_policy():
             actions: Array = grid.pack(grid.unpack(said, (count,)))

@@ -1,14 +1,22 @@
-"""What a model remembers of its training env. The env that is passed always wins over it."""
+"""Fills in the wrappers that a model was trained behind, where the scored env lacks them.
+
+The env that a user passes always wins over the one that the model holds.
+"""
 
 import copy
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import gymnasium as gym
 from gymnasium import spaces
 
 from crmac_baselines.interop.model_calls import is_from_sb3
 from crmac_baselines.interop.objects.env_copies import EnvCopier
+from crmac_baselines.interop.protocols import (
+    EnvLayer,
+    Space,
+    TrainedModel,
+)
 from crmac_baselines.interop.wrapped_env import WrappedEnv
 from crmac_baselines.interop.wrapper_roles import Role
 
@@ -17,25 +25,25 @@ _FORM_OF_SPACE = {
     spaces.Discrete: "discrete",
     spaces.MultiDiscrete: "multidiscrete",
 }
-_MATTERING = Role.OBSERVATION, Role.VIEW, Role.ACTION, Role.UNKNOWN
+_ROLES_THAT_MATTER = Role.OBSERVATION, Role.OBSERVATION_STREAM, Role.ACTION, Role.UNKNOWN
 _UNREAD = "The model's training env is closed or unreadable, so its wrappers were not filled in."
 
 
-def training_env_of(model: Any) -> WrappedEnv | None:
+def training_env_of(model: object) -> WrappedEnv | None:
     """The env that a Stable-Baselines3 model holds, if it is ours and can be read."""
     try:
-        return WrappedEnv(EnvCopier(model.get_env()))
+        return WrappedEnv(EnvCopier(cast(TrainedModel, model).get_env()))
     except Exception:  # whatever is wrong with it, the score may not need it
         return None
 
 
-def own_normaliser(model: Any) -> list[Any]:
+def own_normaliser(model: object) -> list[EnvLayer]:
     """A model's `VecNormalize`, which outlives the env inside it."""
     normaliser = getattr(model, "get_vec_normalize_env", lambda: None)()
     return [normaliser] if normaliser is not None and normaliser.norm_obs else []
 
 
-def forms_spoken(model: Any) -> dict[str, Any]:
+def declared_forms(model: object) -> dict[str, Any]:
     kinds = {
         f"{kind}s": type(getattr(model, f"{kind}_space", None))
         for kind in ("observation", "action")
@@ -43,40 +51,45 @@ def forms_spoken(model: Any) -> dict[str, Any]:
     return {name: _FORM_OF_SPACE[kind] for name, kind in kinds.items() if kind in _FORM_OF_SPACE}
 
 
-def rewrapped(env: Any, trained: WrappedEnv) -> Any:
+def rewrapped(env: EnvLayer, trained: WrappedEnv) -> EnvLayer:
     """A scenario's new env, in the wrappers that a model needs to see it and to be understood."""
-    own, roles = trained.problems[0], [Role.OBSERVATION, Role.VIEW]
+    own, roles = trained.problems[0], [Role.OBSERVATION, Role.OBSERVATION_STREAM]
     if own.observation_codec.space().shape != env.observation_space.shape:
         return env
     if own.action_codec.space() == env.action_space != trained.space("action"):
         roles.append(Role.ACTION)
     for layer in trained.layers(*roles)[::-1]:
         if isinstance(layer, gym.Wrapper):
-            inner, env = env, copy.copy(layer)
-            env.env = inner
+            wrapper = copy.copy(layer)
+            wrapper.env = cast("gym.Env[Any, Any]", env)
+            env = wrapper
     return env
 
 
-def fit(
-    model: Any, scored: WrappedEnv, trained: WrappedEnv | None, env_given: bool
-) -> tuple[list[Any], list[str]]:
+def fill_in(
+    model: object, scored: WrappedEnv, trained: WrappedEnv | None, env_given: bool
+) -> tuple[list[EnvLayer], list[str]]:
     """The layers to fill in from the training env, and notes on what was taken and what was not."""
     layers = _missing_preprocessing(model, scored, trained)
     shown = layers[-1].observation_space if layers else scored.space("observation")
     check_spaces(model, shown, scored.space("action"))
-    present = _names(scored.layers(*_MATTERING))
+    present = _names(scored.layers(*_ROLES_THAT_MATTER))
     taken = _names(layers) + ([] if env_given else present)
     notes = [f"Filled in from the model's training env: {', '.join(taken)}."] if taken else []
     if trained is None:
         check_saved_observations(model, scored, bool(layers))
         if is_from_sb3(model) and getattr(model, "env", None) is not None:
             notes.append(_UNREAD)
-    elif left := [x for x in _names(trained.layers(*_MATTERING)) if x not in present + taken]:
+    elif left := [
+        x for x in _names(trained.layers(*_ROLES_THAT_MATTER)) if x not in present + taken
+    ]:
         notes.append(f"Left out of this score, from the model's training env: {', '.join(left)}.")
     return layers, notes
 
 
-def _missing_preprocessing(model: Any, scored: WrappedEnv, trained: WrappedEnv | None) -> list[Any]:
+def _missing_preprocessing(
+    model: object, scored: WrappedEnv, trained: WrappedEnv | None
+) -> list[EnvLayer]:
     """The training env's fixed maps of observations that the scored env lacks, innermost first."""
     if scored.has(Role.NORMALISER):
         return []
@@ -84,13 +97,17 @@ def _missing_preprocessing(model: Any, scored: WrappedEnv, trained: WrappedEnv |
         return own_normaliser(model)
     bare = trained.problems[0].observation_codec.space()
     lacking = not scored.changes_observations and _fits(bare, scored.space("observation"))
-    if lacking and not trained.has(Role.VIEW) and not trained.why_not_fixed(Role.OBSERVATION):
+    if (
+        lacking
+        and not trained.has(Role.OBSERVATION_STREAM)
+        and not trained.why_not_fixed(Role.OBSERVATION)
+    ):
         return trained.layers(Role.OBSERVATION)[::-1] + trained.normalisers
     alike = _fits(trained.space("observation"), scored.space("observation"))
     return trained.normalisers if alike else []
 
 
-def check_spaces(model: Any, observation_space: Any, action_space: Any) -> None:
+def check_spaces(model: object, observation_space: Space, action_space: Space) -> None:
     for kind, space in {"observation": observation_space, "action": action_space}.items():
         own = getattr(model, f"{kind}_space", None)
         alike = _fits(own, space) if kind == "observation" else own == space
@@ -102,17 +119,17 @@ def check_spaces(model: Any, observation_space: Any, action_space: Any) -> None:
             )
 
 
-def check_saved_observations(model: Any, scored: WrappedEnv, normalised: bool) -> None:
+def check_saved_observations(model: object, scored: WrappedEnv, normalised: bool) -> None:
     """A saved Stable-Baselines3 model keeps its last observations, which betray any wrapper.
 
     If it is `normalised` by its own `VecNormalize`, those from before that are read.
     """
     last = getattr(model, "_last_original_obs" if normalised else "_last_obs", None)
-    problem, others = scored.problems[0], (Role.OBSERVATION, Role.VIEW, Role.UNKNOWN)
+    problem, others = scored.problems[0], (Role.OBSERVATION, Role.OBSERVATION_STREAM, Role.UNKNOWN)
     plain = not scored.has(*others) and len(scored.problems) == 1
     if last is None or not plain or problem.observations != "box" or not problem.quantised:
         return
-    unwrapped = scored.could_show(last)
+    unwrapped = scored.could_observe(last)
     if unwrapped and scored.normalisers:
         raise ValueError("The model was trained without VecNormalize; score it without, too.")
     if not unwrapped and not scored.normalisers:
@@ -124,11 +141,12 @@ def check_saved_observations(model: Any, scored: WrappedEnv, normalised: bool) -
         )
 
 
-def _fits(own: Any, offered: Any) -> bool:
+def _fits(own: object, offered: Space) -> bool:
     """Boxes of one shape fit, whatever their bounds."""
-    boxes = isinstance(own, spaces.Box) and isinstance(offered, spaces.Box)
-    return bool(own.shape == offered.shape if boxes else own == offered)
+    if isinstance(own, spaces.Box) and isinstance(offered, spaces.Box):
+        return own.shape == offered.shape
+    return own == offered
 
 
-def _names(layers: Sequence[Any]) -> list[str]:
+def _names(layers: Sequence[EnvLayer]) -> list[str]:
     return [type(layer).__name__ for layer in layers]

@@ -1,40 +1,41 @@
 """Lists the layers of an env from any library, and finds the `Problem` in the innermost."""
 
-from typing import Any
-
 import gymnasium as gym
 import numpy as np
 
 from crmac_baselines.interop.objects.graph import library_name
 from crmac_baselines.interop.objects.pickling import has_workers, worker_copies
+from crmac_baselines.interop.protocols import (
+    EnvLayer,
+)
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 from crmac_gym.support.inputs import brief
 
 
-def is_single(env: Any) -> bool:
+def is_single(env: EnvLayer) -> bool:
     """By its class: an old Gymnasium's wrappers warn if asked for what a vector env has."""
     return isinstance(env, gym.Env) and not isinstance(env, gym.vector.VectorEnv)
 
 
-def layers_of(env: Any) -> list[Any]:
+def layers_of(env: EnvLayer) -> list[EnvLayer]:
     """The env and all that it wraps in this process, outermost first; of sub-envs, the first."""
     inner = _wrapped_by(env)
     return [env, *(layers_of(inner[0]) if inner else [])]
 
 
-def stacks_of(env: Any) -> list[list[Any]]:
+def stacks_of(env: EnvLayer) -> list[list[EnvLayer]]:
     """The layers of every sub-env, outermost first. Those in other processes are copies."""
     inner = worker_copies(env) if has_workers(env) else _wrapped_by(env)
     return [[env, *stack] for one in inner for stack in stacks_of(one)] or [[env]]
 
 
-def problems_in(env: Any) -> list[Problem]:
+def problems_in(env: EnvLayer) -> list[Problem]:
     """The different problems of an env's sub-envs, in order."""
     return list(dict.fromkeys(map(_problem_of, stacks_of(env))))
 
 
-def _problem_of(stack: list[Any]) -> Problem:
+def _problem_of(stack: list[EnvLayer]) -> Problem:
     found = getattr(stack[-1], "problem", None)
     if not isinstance(found, Problem):
         raise ValueError(
@@ -51,7 +52,7 @@ def _problem_of(stack: list[Any]) -> Problem:
     return found
 
 
-def problem_in(env: Any) -> Problem:
+def problem_in(env: EnvLayer) -> Problem:
     """The one problem that all of an env's sub-envs share."""
     first, *others = problems_in(env)
     if others:
@@ -68,7 +69,7 @@ def difference(one: Problem, other: Problem) -> str:
     return ", ".join(name for name in ours if ours[name] != theirs[name])
 
 
-def _wrapped_by(layer: Any) -> list[Any]:
+def _wrapped_by(layer: EnvLayer) -> list[EnvLayer]:
     # Some wrappers forward unknown names, so only a layer's own attributes count.
     attributes = getattr(layer, "__dict__", {})
     inner = attributes.get("venv", attributes.get("env", attributes.get("aec_env")))

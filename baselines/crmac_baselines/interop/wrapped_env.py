@@ -1,16 +1,23 @@
-"""Whether an env is our process, and what its wrappers do to observations and actions."""
+"""Describes a user's env: whether it follows the model, and what its wrappers change."""
 
 import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import product
-from typing import Any
+from typing import Any, Literal, cast
 
+import gymnasium as gym
 import numpy as np
 
 from crmac_baselines.interop.objects.env_copies import EnvCopier
 from crmac_baselines.interop.objects.pickling import pickled
 from crmac_baselines.interop.objects.restoring import restored_afterwards
+from crmac_baselines.interop.protocols import (
+    Batched,
+    EnvLayer,
+    Normaliser,
+    Space,
+)
 from crmac_baselines.interop.unwrapping import (
     difference,
     is_single,
@@ -29,69 +36,75 @@ class WrappedEnv:
     """The layers of an env, read from a copy that is never played."""
 
     def __init__(self, copier: EnvCopier) -> None:
-        self.env = copier()[0]
+        self.env = copier().env
         self.problems = problems_in(self.env)
         self._stacks = [[(one, role_of(one)) for one in stack] for stack in stacks_of(self.env)]
         for stack in self._stacks:
-            _blank(*stack[-1])
+            _remove_episode(*stack[-1])
         self._layers = list({id(one[0]): one for stack in self._stacks for one in stack}.values())
         self.width: int = 1 if is_single(self.env) else getattr(self.env, "num_envs", 1)
-        self.normalisers = [one for one in self.layers(Role.NORMALISER)[::-1] if one.norm_obs]
-        self.changes_observations = bool(self.normalisers) or self.has(Role.OBSERVATION, Role.VIEW)
+        normalisers = cast(list[Normaliser], self.layers(Role.NORMALISER)[::-1])
+        self.normalisers: list[EnvLayer] = [one for one in normalisers if one.norm_obs]
+        self.changes_observations = bool(self.normalisers) or self.has(
+            Role.OBSERVATION, Role.OBSERVATION_STREAM
+        )
         self.offers_masks = any(has_masks(one) for one, _ in self._layers)
         self.shapes_rewards = any(shapes_rewards(one) for one, _ in self._layers)
-        self._observers = self.layers(Role.OBSERVATION)[::-1] + self.normalisers
-        self._actors = self.layers(Role.ACTION)
+        self._observation_wrappers = self.layers(Role.OBSERVATION)[::-1] + self.normalisers
+        self._action_wrappers = cast(
+            "list[gym.ActionWrapper[Any, Any, Any]]", self.layers(Role.ACTION)
+        )
 
-    def layers(self, *roles: Role) -> list[Any]:
+    def layers(self, *roles: Role) -> list[EnvLayer]:
         """The first sub-env's layers in these roles, outermost first."""
         return [layer for layer, role in self._stacks[0] if role in roles]
 
     def has(self, *roles: Role) -> bool:
         return any(role in roles for _, role in self._layers)
 
-    def space(self, kind: str) -> Any:
+    def space(self, kind: Literal["observation", "action"]) -> Space:
         """The observation or action space of one sub-env, seen from outside."""
         single = None if is_single(self.env) else getattr(self.env, f"single_{kind}_space", None)
-        return getattr(self.env, f"{kind}_space") if single is None else single
+        space: Space = getattr(self.env, f"{kind}_space") if single is None else single
+        return space
 
-    def could_show(self, observations: Array) -> bool:
+    def could_observe(self, observations: Array) -> bool:
         """Whether each is the box observation of a state of the bare env."""
         codec = self.problems[0].observation_codec
         points = codec.grid_points(codec.decode(observations, len(observations)).rows)
         return np.allclose(codec.encode(codec.states_at(points).rows), observations, atol=1e-5)
 
     def observe(self, observations: Array) -> Array:
-        return preprocess(self._observers, observations)
+        return preprocess(self._observation_wrappers, observations)
 
-    def unwrap_actions(self, actions: Any) -> Any:
-        for layer in self._actors:
+    def unwrap_actions(self, actions: Batched) -> Batched:
+        for layer in self._action_wrappers:
             actions = _each(layer.action, actions)
         return actions
 
     def other_dynamics(self) -> str | None:
-        """Why the env may not be our process, for which the optimum and the bounds hold."""
+        """Why the env may not follow the model, for which the optimum and the bounds hold."""
         first, *others = self.problems
         if others:
             return f"the sub-envs differ in {difference(first, others[0])}"
         if first.episodes:
             return "the env replays given episodes, which need not follow its scenario"
-        return self.changes_to_steps()
+        return self.why_steps_may_differ()
 
-    def other_view(self) -> str | None:
-        """Why more than `observe` and `unwrap_actions` may lie between policy and process."""
+    def why_observations_are_unknown(self) -> str | None:
+        """Why `observe` and `unwrap_actions` may not describe all that its wrappers do."""
         for layer, role in self._layers:
-            if role is Role.VIEW:
+            if role is Role.OBSERVATION_STREAM:
                 return f"{type(layer).__name__} is not a function of one observation"
-            if role is Role.RELAY:
+            if role is Role.ACTION_STREAM:
                 return f"{type(layer).__name__} wraps the vector env or parallel_env"
         return self.why_not_fixed(Role.OBSERVATION)
 
-    def forgets(self) -> bool:
-        """Whether what it shows owes nothing to earlier episodes."""
-        return not self.why_not_fixed(Role.OBSERVATION, Role.VIEW)
+    def forgets_past_episodes(self) -> bool:
+        """Whether its observations do not depend on earlier episodes."""
+        return not self.why_not_fixed(Role.OBSERVATION, Role.OBSERVATION_STREAM)
 
-    def changes_to_steps(self) -> str | None:
+    def why_steps_may_differ(self) -> str | None:
         """Names a layer that may change the dynamics."""
         for layer, role in self._layers:
             name, limit = type(layer).__name__, vars(layer).get("_max_episode_steps")
@@ -99,7 +112,7 @@ class WrappedEnv:
                 return f"{name} may change what step or reset does"
             if limit is not None and limit < self.problems[0].scenario.horizon:
                 return f"{name} cuts episodes short"
-        return self.why_not_fixed(Role.ACTION, Role.RELAY)
+        return self.why_not_fixed(Role.ACTION, Role.ACTION_STREAM)
 
     def why_not_fixed(self, *roles: Role) -> str | None:
         """Why the maps of the layers in these roles are not fixed, and alike in all sub-envs."""
@@ -110,9 +123,9 @@ class WrappedEnv:
                 if role not in roles or not hasattr(type(layer), name):
                     continue
                 if kind == "action":
-                    values: Any = _samples(layer.action_space)
-                elif self.has(Role.VIEW):
-                    values = _samples(layer.env.observation_space)
+                    values: Batched = _samples(layer.action_space)
+                elif self.has(Role.OBSERVATION_STREAM):
+                    values = _samples(vars(layer)["env"].observation_space)
                 else:
                     values = answers[-1] if answers else self._some_observations
                 if (answer := _fixed_answers(getattr(layer, name), values)) is None:
@@ -134,27 +147,28 @@ class WrappedEnv:
         return np.concatenate(seen)
 
 
-def changes_to_dynamics(env: Any) -> str | None:
+def changes_to_dynamics(env: EnvLayer) -> str | None:
     """Names a layer of this env that may change the dynamics, if there is one."""
-    return WrappedEnv(EnvCopier(env)).changes_to_steps()
+    return WrappedEnv(EnvCopier(env)).why_steps_may_differ()
 
 
-def preprocess(layers: Sequence[Any], observations: Array) -> Array:
+def preprocess(layers: Sequence[EnvLayer], observations: Array) -> Array:
     """A batch through observation wrappers and `VecNormalize`, innermost first."""
     for layer in layers:
-        batched = getattr(type(layer), "normalize_obs", None)
-        observations = (
-            batched(layer, observations) if batched else _each(layer.observation, observations)
-        )
+        if hasattr(type(layer), "normalize_obs"):
+            observations = cast(Normaliser, layer).normalize_obs(observations)
+        else:
+            wrapper = cast("gym.ObservationWrapper[Any, Any, Any]", layer)
+            observations = _each(wrapper.observation, observations)
     return observations
 
 
-def _each(function: Callable[[Any], Any], values: Any) -> Array:
+def _each(function: Callable[[Batched], Batched], values: Batched) -> Array:
     """Copies on both sides, since a wrapper may write to its argument or reuse its answer."""
     return np.array([np.array(function(value)) for value in np.array(values)])
 
 
-def _blank(env: Any, role: Role) -> None:
+def _remove_episode(env: object, role: Role) -> None:
     """Take the episode out of an env, so that a wrapper which reads it fails its trial."""
     if isinstance(env, CrmacEnv) and role is Role.NEUTRAL:
         played = CrmacEnv(env.scenario, **env.problem.forms)
@@ -165,14 +179,14 @@ def _blank(env: Any, role: Role) -> None:
         vars(env).update(unplayed, problem=env.problem)
 
 
-def _samples(space: Any) -> list[Any]:
+def _samples(space: Space) -> list[Batched]:
     space = copy.deepcopy(space)
     space.seed(0)
     size = int(np.prod(space.shape[:-1])) if space.shape else 1
     return [space.sample() for _ in range(2 + _TRIAL_SAMPLES // size)]
 
 
-def _fixed_answers(method: Any, values: Any) -> Array | None:
+def _fixed_answers(method: Callable[[Batched], Batched], values: Batched) -> Array | None:
     """A wrapper's answers, unless it draws random numbers, keeps anything, or reads the env."""
     with restored_afterwards(method) as snapshot:
         try:

@@ -1,9 +1,12 @@
-"""What one layer of an env is known to do. Whatever is not listed here may do anything."""
+"""Lists what each known kind of env wrapper does. A wrapper that is not listed may do anything."""
 
 from enum import Enum, auto
-from typing import Any
+from typing import Any, cast
 
 from crmac_baselines.interop.objects.graph import is_known_library, library_name
+from crmac_baselines.interop.protocols import (
+    Normaliser,
+)
 
 
 class Role(Enum):
@@ -12,8 +15,8 @@ class Role(Enum):
     OBSERVATION = auto()  # changes each observation by its `observation` method
     ACTION = auto()  # changes each action by its `action` method
     NORMALISER = auto()  # VecNormalize
-    VIEW = auto()  # changes observations alone, but not one by one
-    RELAY = auto()  # passes actions on, but not one by one
+    OBSERVATION_STREAM = auto()  # changes observations alone, but by batch or from earlier ones
+    ACTION_STREAM = auto()  # passes actions on, but by batch or by agent
     UNKNOWN = auto()
 
 
@@ -27,19 +30,19 @@ _CLASSES = {
     Role.OBSERVATION: "ObservationWrapper",
     Role.ACTION: "ActionWrapper",
     Role.NORMALISER: "VecNormalize",
-    Role.VIEW: "FrameStackObservation FrameStack TimeAwareObservation DelayObservation "
-    "VecFrameStack VectorObservationWrapper VectorizeTransformObservation SlotHistory "
-    "VectorSlotHistory VecSlotHistory",
-    Role.RELAY: "VectorActionWrapper VectorizeTransformAction BaseWrapper BaseParallelWrapper "
-    "OrderEnforcingWrapper AssertOutOfBoundsWrapper CaptureStdoutWrapper aec_to_parallel_wrapper "
-    "parallel_to_aec_wrapper",
+    Role.OBSERVATION_STREAM: "FrameStackObservation FrameStack TimeAwareObservation "
+    "DelayObservation VecFrameStack VectorObservationWrapper VectorizeTransformObservation "
+    "SlotHistory VectorSlotHistory VecSlotHistory",
+    Role.ACTION_STREAM: "VectorActionWrapper VectorizeTransformAction BaseWrapper "
+    "BaseParallelWrapper OrderEnforcingWrapper AssertOutOfBoundsWrapper CaptureStdoutWrapper "
+    "aec_to_parallel_wrapper parallel_to_aec_wrapper",
 }
 _ROLES = {name: role for role, names in _CLASSES.items() for name in names.split()}
 # A subclass may override these and keep its base's role.
 _HOOKS = ("observation", "action", "reward", "render", "close")  # or their plurals
 
 
-def role_of(layer: Any) -> Role:
+def role_of(layer: object) -> Role:
     """The role of the nearest listed class, unless the layer has replaced one of its methods."""
     kind = type(layer)
     base = next((one for one in kind.__mro__ if _listed(one)), None)
@@ -60,14 +63,16 @@ def role_of(layer: Any) -> Role:
 def _listed(kind: type) -> Role | None:
     name = library_name(kind) or ""
     if name == "NormalizeObservation" and ".vector." in kind.__module__:  # it has its own reset
-        return Role.VIEW
+        return Role.OBSERVATION_STREAM
     return _ROLES.get(name)
 
 
-def shapes_rewards(layer: Any) -> bool:
+def shapes_rewards(layer: object) -> bool:
     """Whether it is one of the libraries' reward wrappers, or derives from one."""
     roles = set(map(_listed, type(layer).__mro__))
-    return Role.REWARDS in roles or (Role.NORMALISER in roles and layer.norm_reward)
+    return Role.REWARDS in roles or (
+        Role.NORMALISER in roles and cast(Normaliser, layer).norm_reward
+    )
 
 
 def normalises_observations(layer: object) -> bool:
@@ -75,7 +80,7 @@ def normalises_observations(layer: object) -> bool:
     return "NormalizeObservation" in map(library_name, type(layer).__mro__)
 
 
-def has_masks(layer: Any) -> bool:
+def has_masks(layer: object) -> bool:
     return "action_masks" in vars(layer) or hasattr(type(layer), "action_masks")
 
 

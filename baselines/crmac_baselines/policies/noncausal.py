@@ -33,7 +33,7 @@ class NoncausalPolicy(LookaheadPolicy):
             values = foresee(self.tables, draws, self._length)[1]
             self._draws, self.values = draws, values.reshape(-1, values.shape[-1], 1)
 
-    def play_slot(self, batch: Batch) -> Any:
+    def play_slot(self, batch: Batch) -> Array:
         self._played = np.array([batch.slots_played])
         return super().play_slot(batch)
 

@@ -57,7 +57,7 @@ class StateEnumerator:
             core, context, g, h = indices
             return StateBatch(slot, states.rows, core, context, g, h, weights, *self._ask(states))
 
-        with self._policy.asked_at_once() as threads:
+        with self._policy.calling_threads() as threads:
             yield from in_order(batch_from, range(0, total, self._size), threads)
 
     def account(self, batch: StateBatch, rows: Ints, left: Floats, figures: Floats) -> None:

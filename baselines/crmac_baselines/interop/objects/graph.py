@@ -1,4 +1,4 @@
-"""What an object holds, however deep it lies, and whose code it is."""
+"""Finds every object that another one reaches, and tells a user's code from a library's."""
 
 import contextlib
 import dis
@@ -44,10 +44,10 @@ def reachable(*owners: Any) -> ObjectGraph:
     return found
 
 
-def leading_to(targets: set[int], things: ObjectGraph) -> set[int]:
-    """The ids of the targets, and of those among `things` that reach one."""
+def ids_that_reach(targets: set[int], objects: ObjectGraph) -> set[int]:
+    """The ids of the targets, and of those among `objects` that reach one."""
     found, waiting, holders = set(targets), list(targets), defaultdict(list)
-    for key, thing in things.items() if targets else ():
+    for key, thing in objects.items() if targets else ():
         for _, part in parts_of(thing):
             holders[id(part)].append(key)
     while waiting:
@@ -56,12 +56,12 @@ def leading_to(targets: set[int], things: ObjectGraph) -> set[int]:
     return found
 
 
-def places(things: ObjectGraph) -> dict[int, str]:
+def attribute_paths(objects: ObjectGraph) -> dict[int, str]:
     """The last attribute of an env or of the user's on the way to each, as "Class.name"."""
     found: dict[int, str] = {}
-    for key, thing in things.items():
+    for key, thing in objects.items():
         owner = thing if issubclass(type(thing), type | types.FunctionType) else type(thing)
-        own_names, place = is_users(owner) or is_layer(thing), found.get(key, "it")
+        own_names, place = is_user_code(owner) or is_layer(thing), found.get(key, "it")
         for name, part in parts_of(thing):
             found.setdefault(id(part), f"{owner.__name__}.{name}" if name and own_names else place)
     return found
@@ -83,14 +83,14 @@ def parts_of(thing: Any) -> list[tuple[str, Any]]:
         unnamed = gc.get_referents(thing)
     elif issubclass(kind, _WEAK):
         unnamed = [referent(thing)]
-    elif kind is types.FunctionType and is_open(thing):
+    elif kind is types.FunctionType and has_plain_state(thing):
         unnamed = [thing.__closure__, thing.__defaults__, thing.__kwdefaults__]
-        named |= globals_used(thing) if is_users(thing) else {}
-    elif issubclass(kind, type) and is_open(thing):
+        named |= globals_used(thing) if is_user_code(thing) else {}
+    elif issubclass(kind, type) and has_plain_state(thing):
         unnamed = list(thing.__bases__)
     elif is_plain_sb3_model(thing):
         unnamed = [thing.observation_space, thing.action_space]
-    elif hasattr(kind, "get_env") and not is_users(getattr(kind, "predict", kind)):
+    elif hasattr(kind, "get_env") and not is_user_code(getattr(kind, "predict", kind)):
         # A library's `predict` acts without the env that the model was trained on.
         named.pop("env", None), named.pop("_vec_normalize_env", None)
     return [*zip(repeat(""), unnamed), *named.items(), ("", kind)]
@@ -108,7 +108,7 @@ def referent(weak: Any) -> Any:
 
 def attributes_of(thing: Any) -> dict[str, Any]:
     """Those in its `__dict__` and its `__slots__`, if it is open."""
-    if not is_open(thing):
+    if not has_plain_state(thing):
         return {}
     attributes: dict[str, Any] = {}
     kind: Any = type(thing)
@@ -144,25 +144,29 @@ def _slots_of(kind: Any) -> dict[str, Any]:
     return {name: slot for name, slot in pairs if isinstance(slot, types.MemberDescriptorType)}
 
 
-def is_open(thing: Any) -> bool:
+def has_plain_state(thing: Any) -> bool:
     """Whether its attributes are its state. Those of threads, files and compiled code are not."""
     kind: Any = type(thing)
     if kind is types.FunctionType:  # a library's may wrap one of the user's
-        return is_users(thing) or "<locals>" in thing.__qualname__ or _is_users(thing.__module__)
+        return (
+            is_user_code(thing)
+            or "<locals>" in thing.__qualname__
+            or _is_user_module(thing.__module__)
+        )
     if issubclass(kind, type):
-        return is_users(thing)
-    return _has_open_instances(kind) and not is_plain_sb3_model(thing)
+        return is_user_code(thing)
+    return _instances_have_plain_state(kind) and not is_plain_sb3_model(thing)
 
 
 @lru_cache(maxsize=1024)
-def _has_open_instances(kind: Any) -> bool:
+def _instances_have_plain_state(kind: Any) -> bool:
     package = package_of(kind.__module__)
-    if (package in _STANDARD and not is_users(kind)) or library_name(kind) in _READ_ONLY:
+    if (package in _STANDARD and not is_user_code(kind)) or library_name(kind) in _READ_ONLY:
         return package in _PLAIN_DATA and kind.__name__ != "_lru_cache_wrapper"
-    return issubclass(kind, CONTAINERS) or (is_plain(kind) and not issubclass(kind, Enum))
+    return issubclass(kind, CONTAINERS) or (is_pure_python(kind) and not issubclass(kind, Enum))
 
 
-def is_plain(kind: Any) -> bool:
+def is_pure_python(kind: Any) -> bool:
     """Whether it and its bases are written in Python, whose classes can be altered."""
     bases = set(kind.__mro__) - {object, Generic}
     compiled = (isinstance(vars(base).get("__new__"), types.BuiltinMethodType) for base in bases)
@@ -174,7 +178,7 @@ def is_plain_sb3_model(thing: Any) -> bool:
     if not (library_name(type(thing)) and hasattr(type(thing), "get_env")):
         return False
     parts = [thing, *thing.policy.modules()]
-    return not any(is_users(type(part)) or "predict" in vars(part) for part in parts)
+    return not any(is_user_code(type(part)) or "predict" in vars(part) for part in parts)
 
 
 def is_layer(thing: Any) -> bool:
@@ -192,14 +196,14 @@ def is_known_library(module: str | None) -> bool:
     return package_of(module) in _KNOWN_PACKAGES
 
 
-def is_users(code: Any) -> bool:
+def is_user_code(code: Any) -> bool:
     """Whether a class or function is from a script or project, rather than an installed library."""
     is_function = isinstance(code, types.FunctionType)
-    return _is_users(code.__globals__.get("__name__") if is_function else code.__module__)
+    return _is_user_module(code.__globals__.get("__name__") if is_function else code.__module__)
 
 
 @lru_cache(maxsize=4096)
-def _is_users(module: str | None) -> bool:
+def _is_user_module(module: str | None) -> bool:
     if module in (None, "__main__") or module not in sys.modules:
         return True
     file = getattr(sys.modules[module], "__file__", None) or ""

@@ -1,4 +1,4 @@
-"""Pickling an env whole: with the user's code, and with its sub-envs in other processes."""
+"""Pickles an env whole: with the user's own code, and with sub-envs in other processes."""
 
 import abc
 import builtins
@@ -33,9 +33,9 @@ def is_constant(thing: Any) -> bool:
     kind = type(thing)
     if issubclass(kind, type):
         plain = kind in (type, abc.ABCMeta) and not issubclass(thing, BaseException)
-        return not (plain and graph.is_users(thing))
+        return not (plain and graph.is_user_code(thing))
     closed = kind is types.FunctionType or library_name(kind) is not None
-    return kind in (object, types.ModuleType) or (closed and not graph.is_open(thing))
+    return kind in (object, types.ModuleType) or (closed and not graph.has_plain_state(thing))
 
 
 class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
@@ -43,7 +43,11 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 
     def __init__(self, own: dict[int, Any], shared: dict[int, Any]) -> None:
         super().__init__(stream := io.BytesIO(), protocol=4)  # the last without buffers
-        self._stream, self._places, self._shared = stream, graph.places(own), shared
+        self._stream, self._attribute_paths, self._shared = (
+            stream,
+            graph.attribute_paths(own),
+            shared,
+        )
         self._namespaces: dict[int, dict[str, Any]] = {}
 
     def dumps(self, thing: Any) -> bytes:
@@ -60,7 +64,7 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 
     def reducer_override(self, thing: Any) -> Any:
         kind = type(thing)
-        if kind is types.FunctionType and graph.is_open(thing):
+        if kind is types.FunctionType and graph.has_plain_state(thing):
             return self._reduce_function(thing)
         if issubclass(kind, type) and not is_constant(thing):
             return _reduce_class(thing)
@@ -70,11 +74,11 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             return super().reducer_override(thing)
         if has_workers(thing):
             return _in_one_process, _without_workers(thing)
-        whole = graph.is_layer(thing) or graph.is_users(kind)
-        if whole and graph.is_open(thing) and graph.is_plain(kind):
+        whole = graph.is_layer(thing) or graph.is_user_code(kind)
+        if whole and graph.has_plain_state(thing) and graph.is_pure_python(kind):
             # Not its own pickling, which may forget its state, or the env that it holds.
             return _blank, (kind,), _attributes(thing), None, None, _assign_all
-        return placeholder_for(thing, self._places.get(id(thing), "it")) or NotImplemented
+        return placeholder_for(thing, self._attribute_paths.get(id(thing), "it")) or NotImplemented
 
     def _reduce_function(self, function: Any) -> Any:
         own = {name: function.__globals__.get(name) for name in ("__name__", "__package__")}
@@ -103,7 +107,9 @@ def _reduce_class(kind: Any) -> Any:
 
 
 def _blank(kind: type) -> Any:
-    if hasattr(kind, "__del__") and graph.is_users(kind):  # it would clean up after the original
+    if hasattr(kind, "__del__") and graph.is_user_code(
+        kind
+    ):  # it would clean up after the original
         members = {"__module__": kind.__module__, "__slots__": (), "__del__": lambda self: None}
         kind = type(kind)(kind.__name__, (kind,), members)
     return object.__new__(kind)

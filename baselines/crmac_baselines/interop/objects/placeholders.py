@@ -1,4 +1,4 @@
-"""What a copy of an env has in place of files, locks, weak links and what cannot be copied."""
+"""Gives a copy of an env placeholders for files, locks and other things that cannot be copied."""
 
 import csv
 import io
@@ -59,11 +59,13 @@ def _same(thing: Any) -> Any:
 
 
 def _can_be_copied(thing: Any) -> bool:
-    """What holds other things is copied part by part, so only the rest is tried."""
+    """What holds other objects is copied part by part, so only the rest is tried."""
     kind = type(thing)
     if hasattr(kind, "__del__") and kind not in (io.StringIO, io.BytesIO, io.TextIOWrapper):
         return False  # its copy would clean up after the original
-    whole = graph.is_open(thing) or issubclass(kind, (*graph.CONTAINERS, *graph.LINKS, MethodType))
+    whole = graph.has_plain_state(thing) or issubclass(
+        kind, (*graph.CONTAINERS, *graph.LINKS, MethodType)
+    )
     try:
         return whole or bool(graph.bytes_in(thing) or cloudpickle.dumps(thing))
     except Exception:  # its own pickling may raise anything

@@ -1,4 +1,4 @@
-"""Using someone's own object for a while, and leaving it as it was."""
+"""Takes a snapshot of a user's object, and later restores it in place."""
 
 import array
 import contextlib
@@ -25,7 +25,7 @@ _MUTABLE = dict, list, deque, set, bytearray, array.array
 
 
 class Snapshot(NamedTuple):
-    things: ObjectGraph
+    objects: ObjectGraph
     restore: Callable[[], None]
     has_drawn: Callable[[], bool]  # any random number
 
@@ -36,9 +36,9 @@ def restored_afterwards(*owners: Any) -> Iterator[Snapshot]:
 
     Meanwhile, random generators have known seeds and this thread's `logging` is dropped.
     """
-    things = reachable(*owners)
-    with _unlogged(), seeded(things) as seeds:
-        steps = [step for thing in _within_size(things) for step in _note(thing)]
+    objects = reachable(*owners)
+    with _unlogged(), seeded(objects) as seeds:
+        steps = [step for thing in _within_size(objects) for step in _restoring_steps(thing)]
 
         def restore() -> None:
             seeds.rewind()
@@ -46,7 +46,7 @@ def restored_afterwards(*owners: Any) -> Iterator[Snapshot]:
                 step()
 
         try:
-            yield Snapshot(things, restore, seeds.any_drawn)
+            yield Snapshot(objects, restore, seeds.any_drawn)
         finally:
             restore()
 
@@ -65,13 +65,13 @@ def fingerprint(owner: Any) -> list[Any]:
     return values
 
 
-def _within_size(things: ObjectGraph) -> list[Any]:
-    ordered = sorted(things.values(), key=graph.bytes_in)
+def _within_size(objects: ObjectGraph) -> list[Any]:
+    ordered = sorted(objects.values(), key=graph.bytes_in)
     totals = accumulate(map(graph.bytes_in, ordered))
     return [thing for thing, total in zip(ordered, totals, strict=True) if total <= _MOST_BYTES]
 
 
-def _note(thing: Any) -> Iterator[Callable[[], Any]]:
+def _restoring_steps(thing: Any) -> Iterator[Callable[[], Any]]:
     """Steps that put back its own state, but not that of its parts."""
     kind = type(thing)
     if issubclass(kind, _MUTABLE):
@@ -87,14 +87,14 @@ def _note(thing: Any) -> Iterator[Callable[[], Any]]:
     elif kind is types.CellType:
         with contextlib.suppress(ValueError):  # an empty one
             yield partial(setattr, thing, "cell_contents", thing.cell_contents)
-    elif kind is types.FunctionType and graph.is_users(thing):
+    elif kind is types.FunctionType and graph.is_user_code(thing):
         for name in graph.global_names(thing.__code__, "STORE_GLOBAL"):
             yield partial(graph.bind, thing.__globals__, name, thing.__globals__.get(name, ABSENT))
     elif graph.is_plain_sb3_model(
         thing
     ):  # it changes only its mode, and may train on another thread
         yield from (partial(setattr, x, "training", x.training) for x in thing.policy.modules())
-    if graph.is_open(thing):
+    if graph.has_plain_state(thing):
         yield partial(_reassign, thing, kind, graph.attributes_of(thing))
 
 

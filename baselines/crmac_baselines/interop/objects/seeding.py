@@ -1,4 +1,4 @@
-"""Giving someone's random generators known seeds for a while."""
+"""Seeds the random generators that a user's objects hold, and later restores them."""
 
 import contextlib
 import random
@@ -14,10 +14,10 @@ import numpy as np
 from crmac_baselines.interop.objects.graph import ABSENT, ObjectGraph, bind
 
 _SELF_SEEDING = gym.Space, gym.Env
-_TURN = threading.RLock()  # global generators and torch's settings serve one thread at a time
+_LOCK = threading.RLock()  # global generators and torch's settings serve one thread at a time
 
 
-class Seeds:
+class SeededGenerators:
     """Generators of any kind, each with a known seed until `undo` closes."""
 
     def __init__(self, undo: contextlib.ExitStack) -> None:
@@ -50,16 +50,16 @@ class Seeds:
 
 
 @contextlib.contextmanager
-def seeded(things: ObjectGraph, seed: int = 0) -> Iterator[Seeds]:
+def seeded(objects: ObjectGraph, seed: int = 0) -> Iterator[SeededGenerators]:
     """Seed the global generators and any among these, and put them back afterwards."""
     torch = sys.modules.get("torch")
     shared = [np.random, random, *([torch.default_generator] if torch else [])]
     kinds = np.random.Generator, np.random.RandomState, random.Random, *map(type, shared[2:])
-    with _TURN, contextlib.ExitStack() as undo:
-        seeds = Seeds(undo)
+    with _LOCK, contextlib.ExitStack() as undo:
+        seeds = SeededGenerators(undo)
         for generator in shared:
             seeds.add(generator, seed)
-        for thing in (x for x in things.values() if type(x) is not random.SystemRandom):
+        for thing in (x for x in objects.values() if type(x) is not random.SystemRandom):
             stream, kind = [seed, 2, len(seeds)], type(thing)
             if issubclass(kind, _SELF_SEEDING) and vars(thing).get("_np_random") is None:
                 own = vars(thing)
