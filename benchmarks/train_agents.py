@@ -14,7 +14,7 @@ import joblib
 
 from crmac_agents import pretrained, runs
 from crmac_agents.bench.benchmark import Benchmark
-from crmac_agents.bench.contenders import trained_contender
+from crmac_agents.bench.named_policies import named_trained_policy
 from crmac_agents.learners import LEARNERS, learner_class
 from crmac_agents.learners.policy_file import save_policy
 from crmac_baselines import solve_constrained
@@ -47,7 +47,7 @@ def main(parent):
     benchmark = Benchmark(Scenario(), Scorer())
     benchmark.add_agents(
         [
-            trained_contender(run.record.learner, run.policy, benchmark.problem, run.record)
+            named_trained_policy(run.record.learner, run.policy, benchmark.problem, run.record)
             for run in finished
         ],
         kind="shipped",

@@ -17,7 +17,7 @@ from crmac_gym.registration import ENV_IDS
 
 from cases import TINY, UNEQUAL
 from crmac_agents.cli import app
-from crmac_agents.sweep import plan_cells
+from crmac_agents.sweep import plan_grid
 from crmac_baselines import evaluate, solve, solve_constrained
 from crmac_gym import CrmacEnv, Episode
 from helpers import DATA, play, run_python, seeded_play
@@ -190,5 +190,5 @@ def test_a_seed_gives_the_same_episodes(env_id):
 
 
 def test_the_key_of_a_sweep_cell():
-    (cell,) = plan_cells(TINY, {"price": [3]}, ["dp"], [0], {}, None)
+    (cell,) = plan_grid(TINY, {"price": [3]}, ["dp"], [0], {}, None)
     assert cell.key == "943dc46cbd6e1389703d"

@@ -1,4 +1,4 @@
-"""Claiming folders, so that commands started together never write over each other's work."""
+"""Claims output folders, so that commands started together never overwrite each other."""
 
 import contextlib
 import itertools

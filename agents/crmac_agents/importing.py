@@ -1,4 +1,4 @@
-"""Finding what a user names as `module:attribute`."""
+"""Imports what a user names as `module:attribute`, also from the current folder."""
 
 import functools
 import importlib

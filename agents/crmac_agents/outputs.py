@@ -1,4 +1,4 @@
-"""Writing CSV files and images, whole and with users' text kept as text."""
+"""Writes CSV files and images. A user's text in them never acts as a formula or as markup."""
 
 import csv
 import io

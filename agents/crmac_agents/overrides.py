@@ -1,4 +1,4 @@
-"""`field=value` settings, as typed on the command line."""
+"""Parses `field=value` settings from the command line, and applies them to a scenario."""
 
 import itertools
 import re

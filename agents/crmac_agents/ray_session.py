@@ -1,4 +1,4 @@
-"""Starting Ray with one thread to a task, and by default for this machine alone."""
+"""Starts Ray with one thread for each task, and by default for this machine alone."""
 
 import contextlib
 import functools

@@ -1,4 +1,4 @@
-"""A benchmark's results, as `results.json` holds them."""
+"""Defines a benchmark's results, and reads and writes them as `results.json`."""
 
 from collections.abc import Sequence
 from typing import Any

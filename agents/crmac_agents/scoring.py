@@ -1,4 +1,4 @@
-"""A released import path; the code is in `stored_score` and `crmac_baselines.evaluation`."""
+"""Keeps a released import path for two classes that have moved."""
 
 from crmac_agents.stored_score import Score
 from crmac_baselines.api.scorer import Scorer

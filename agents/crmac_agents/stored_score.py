@@ -1,10 +1,10 @@
-"""A score as files and JSON output hold it."""
+"""Defines `Score`, which is an `Evaluation` as plain data for files and JSON output."""
 
 import math
 from typing import Any
 
 import numpy as np
-from pydantic import BaseModel, field_validator, model_serializer
+from pydantic import BaseModel, SerializerFunctionWrapHandler, field_validator, model_serializer
 
 from crmac_baselines import Evaluation
 
@@ -38,8 +38,10 @@ class Score(BaseModel):
         return {name: np.ma.masked_invalid(x).tolist() for name, x in arrays.items()}
 
     @model_serializer(mode="wrap")
-    def _without_what_is_absent(self, dump: Any) -> dict[str, Any]:
-        absent = [*_METRICS * (not self.metrics), *["regret_stderr"] * (self.regret_stderr is None)]
+    def _without_what_is_absent(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        absent = [] if self.metrics else list(_METRICS)
+        if self.regret_stderr is None:
+            absent.append("regret_stderr")
         return {name: x for name, x in dump(self).items() if name not in absent}
 
     def metric_text(self, name: str, digits: int = 4) -> str:

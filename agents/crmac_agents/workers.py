@@ -1,4 +1,4 @@
-"""Worker processes that have one thread each, and end when their parent does."""
+"""Runs calls in worker processes that have one thread each, and end when their parent does."""
 
 import contextlib
 import multiprocessing

@@ -1,4 +1,4 @@
-"""Checking that a trace's rows are one even step apart, and saying how to make them so."""
+"""Checks that a trace's rows are evenly spaced in time, and says how to fix them if not."""
 
 import calendar
 import datetime

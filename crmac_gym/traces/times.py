@@ -1,4 +1,4 @@
-"""Finding and reading the times that a pandas or polars trace carries. Neither is a dependency."""
+"""Finds and parses the times in a pandas or polars trace. Neither library is a dependency."""
 
 import contextlib
 import datetime

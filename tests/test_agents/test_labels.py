@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 
 from cases import TINY
 from crmac_agents.labels import METRIC_UNITS, significant, with_error
-from crmac_agents.sweep import plan_cells, run_sweep
-from crmac_agents.sweep.cells import run_cell
+from crmac_agents.sweep import plan_grid, run_sweep
 from crmac_agents.sweep.columns import read_metrics
+from crmac_agents.sweep.grid_points import run_point
 from crmac_baselines import evaluate, make_policy
 
 OWN_UNITS = {
@@ -67,8 +67,8 @@ def test_a_sweeps_axes_name_a_unit_only_if_every_point_has_it(
     labels = []
     monkeypatch.setattr(Axes, "set_ylabel", lambda _, text: labels.append(text.replace("\n", " ")))
     metrics = read_metrics(["throughput", "interference"], varied)
-    cells = plan_cells(TINY, varied, ["full-power"], [0], {}, None)
-    run_sweep(cells, tmp_path, lambda waiting: map(run_cell, waiting), metrics)
+    cells = plan_grid(TINY, varied, ["full-power"], [0], {}, None)
+    run_sweep(cells, tmp_path, lambda waiting: map(run_point, waiting), metrics)
     assert throughput in labels[1]
     assert interference in labels[2]
 

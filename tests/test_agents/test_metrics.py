@@ -7,7 +7,7 @@ import pytest
 from cases import TINY
 from crmac_agents.report import plots
 from crmac_agents.results import load_results
-from crmac_agents.sweep import cells, plan_cells
+from crmac_agents.sweep import grid_points, plan_grid
 from crmac_baselines import evaluate, make_policy
 
 SWEEP = "sweep --scenario tiny.json --vary battery_uj=0.8,1.2 --policy myopic --jobs 1 --out s"
@@ -79,11 +79,11 @@ def test_an_undefined_formula_loses_no_score_and_no_training(crmac, monkeypatch)
     failed = crmac(f"{SWEEP} {bad} --json")
     assert "gives -inf" in failed.err
     assert [row["regret"] for row in json.loads(failed.out)] == [row["regret"] for row in before]
-    (cell,) = plan_cells(TINY, {}, ["ppo"], [0], {}, None)
-    monkeypatch.delattr(cells, "train")
+    (cell,) = plan_grid(TINY, {}, ["ppo"], [0], {}, None)
+    monkeypatch.delattr(grid_points, "train")
     assert (
         "gives -inf"
-        in cells.run_cell(cell.model_copy(update={"metrics": {"x": "log(p)"}}))[1].error
+        in grid_points.run_point(cell.model_copy(update={"metrics": {"x": "log(p)"}}))[1].error
     )
 
 

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from crmac_agents.bench.contenders import Contender, trained_contender
+from crmac_agents.bench.named_policies import NamedPolicy, named_trained_policy
 from crmac_agents.pretrained import load_pretrained, shipped_results
 from crmac_agents.results import ConstrainedOptimum, Entry, Results, SeedResult, median_index
 from crmac_agents.stored_score import Score
@@ -42,7 +42,7 @@ class Benchmark:
         self.problem = Problem(scenario)
         self.scorer = dataclasses.replace(scorer, most_exact_states=MOST_EXACT_STATES)
         self.results = Results(scenario=as_stored(scenario.to_dict()))
-        self.agents: list[tuple[Entry, Contender]] = []
+        self.agents: list[tuple[Entry, NamedPolicy]] = []
 
     def add_references(self, team: bool = False) -> None:
         """The bound stands for `noncausal`, and without memory `dp` stands for `memoryless-dp`."""
@@ -80,22 +80,23 @@ class Benchmark:
         shipped = shipped_results()
         if Scenario.from_dict(shipped.scenario) == self.problem.scenario:
             for entry in shipped.entries:
-                one = trained_contender(entry.name, load_pretrained(entry.name), self.problem)
+                one = named_trained_policy(entry.name, load_pretrained(entry.name), self.problem)
                 self._enter(self._with_metrics(entry, one.policy, one.problem), one)
 
-    def add_agents(self, contenders: Sequence[Contender], kind: str) -> None:
+    def add_agents(self, named_policies: Sequence[NamedPolicy], kind: str) -> None:
         """Runs that differ only in their seed share one entry. A repeat counts once."""
-        groups: dict[str, list[Contender]] = {}
+        groups: dict[str, list[NamedPolicy]] = {}
         distinct = {
-            (Path(one.name).resolve(), one.record and one.record.seed): one for one in contenders
+            (Path(one.name).resolve(), one.record and one.record.seed): one
+            for one in named_policies
         }
-        for contender in distinct.values():
-            record, key = contender.record, contender.name
+        for named in distinct.values():
+            record, key = named.record, named.name
             if record is not None:
                 key = json.dumps(
                     [record.learner, record.scenario, record.hyperparameters, record.steps]
                 )
-            groups.setdefault(key, []).append(contender)
+            groups.setdefault(key, []).append(named)
         for group in groups.values():
             evaluations = [self.scorer(one.policy, one.problem) for one in group]
             scores = list(map(Score.of, evaluations))
@@ -110,20 +111,20 @@ class Benchmark:
             entry.notes = _notes_of(*evaluations)
             self._enter(entry, median)
 
-    def _enter(self, entry: Entry, contender: Contender | None = None) -> None:
-        if entry.kind in ("reference", "shipped") and (named := self._named(entry.name)):
+    def _enter(self, entry: Entry, named: NamedPolicy | None = None) -> None:
+        if entry.kind in ("reference", "shipped") and (yours := self._yours(entry.name)):
             # One row to a policy. The user's has a section in the report, but a shipped one has
             # that and its seeds, and every section is drawn beside the reference `dp`.
             if entry.kind == "reference" and entry.name != "dp":
                 return
-            self.results.entries.remove(named)
-            self.agents = [pair for pair in self.agents if pair[0] is not named]
+            self.results.entries.remove(yours)
+            self.agents = [pair for pair in self.agents if pair[0] is not yours]
         self.results.entries.append(entry)
         self.results.entries.sort(key=lambda row: -row.score.episode_return)
-        if contender is not None:
-            self.agents.append((entry, contender))
+        if named is not None:
+            self.agents.append((entry, named))
 
-    def _named(self, name: str) -> Entry | None:
+    def _yours(self, name: str) -> Entry | None:
         yours = (entry for entry in self.results.entries if entry.kind == "yours")
         return next((entry for entry in yours if entry.name == name), None)
 

@@ -1,4 +1,4 @@
-"""Opening plain Stable-Baselines3 `.zip` files. They hold pickles, so open only trusted ones."""
+"""Loads Stable-Baselines3 `.zip` files. They hold pickles, so load only trusted ones."""
 
 import dataclasses
 import json
@@ -56,12 +56,12 @@ def load_model(path: Path, problem: Problem, vec_normalize: Path | None) -> tupl
         ) from None
     except Exception as error:  # unpickling and rebuilding a network can raise anything
         raise ValueError(f"Cannot load {path} as {algorithm}: {error}") from None
-    spoken = dataclasses.replace(problem, **declared_forms(model))
+    own_problem = dataclasses.replace(problem, **declared_forms(model))
     if vec_normalize is None:
-        return model, spoken
+        return model, own_problem
     try:
         return model, VecNormalize.load(
-            str(vec_normalize), CrmacVecEnv(1, spoken.scenario, **spoken.forms)
+            str(vec_normalize), CrmacVecEnv(1, own_problem.scenario, **own_problem.forms)
         )
     except (pickle.UnpicklingError, EOFError, ImportError, AttributeError, AssertionError) as error:
         raise ValueError(f"{vec_normalize} holds no VecNormalize for this env: {error}") from None

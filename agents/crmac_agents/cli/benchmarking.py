@@ -1,4 +1,4 @@
-"""`crmac bench` and `crmac evaluate`."""
+"""Defines `crmac bench` and `crmac evaluate`, the commands that score given policies."""
 
 from __future__ import annotations
 
@@ -66,7 +66,7 @@ def bench(
 ) -> None:
     """Train PPO briefly, and rank it with the exact optimum and the other policies."""
     from crmac_agents.bench.benchmark import Benchmark
-    from crmac_agents.bench.contenders import load_contender, shared_scenario
+    from crmac_agents.bench.named_policies import load_named_policy, shared_scenario
     from crmac_agents.results import ENERGY, load_results
     from crmac_baselines.api.scorer import Scorer
     from crmac_baselines.support.episodes import HELD_OUT_SEED
@@ -93,7 +93,7 @@ def bench(
     benchmark = Benchmark(chosen, scorer, bound_seed=seed)
     problem = Problem(chosen, actions, observations)
     benchmark.add_agents(
-        [load_contender(one, problem, limits, vec_normalize, team) for one in agents], "yours"
+        [load_named_policy(one, problem, limits, vec_normalize, team) for one in agents], "yours"
     )
     if trains:
         learner = learner or ("ippo" if team else "ppo")
@@ -143,8 +143,8 @@ def evaluate(
 ) -> None:
     """Score one policy: exactly where that is possible, and else by simulation."""
     import crmac_baselines
-    from crmac_agents.bench.contenders import is_sb3_file, load_contender, shared_scenario
     from crmac_agents.bench.leaderboard import costliest_states
+    from crmac_agents.bench.named_policies import is_sb3_file, load_named_policy, shared_scenario
     from crmac_agents.labels import UNIT_FORMULAS, unit_of
     from crmac_agents.results import RegretSplits
     from crmac_agents.stored_score import Score
@@ -160,9 +160,11 @@ def evaluate(
     limits = options.read_limits(max_memory_gb, max_work)
     chosen = options.read_scenario(scenario or shared_scenario([policy]), settings, limits)
     problem = Problem(chosen, actions, observations, quantised=not unquantised)
-    _, agent, spoken, record = load_contender(policy, problem, limits, vec_normalize, team)
+    _, agent, own_problem, record = load_named_policy(policy, problem, limits, vec_normalize, team)
     episode_seed = HELD_OUT_SEED if seed is None else seed
-    evaluation = Scorer(episodes, episode_seed, limits, not sample, metrics=metrics)(agent, spoken)
+    evaluation = Scorer(episodes, episode_seed, limits, not sample, metrics=metrics)(
+        agent, own_problem
+    )
     if evaluation.episodes and record and record.seed == seed:
         evaluation = with_notes(evaluation, caveats=[_TRAINING_EPISODES])
     score = Score.of(evaluation)
@@ -171,7 +173,9 @@ def evaluate(
         figures |= {"bound": evaluation.bound, "share_of_bound": evaluation.share_of_bound}
     splits = None
     if diagnose:
-        found = crmac_baselines.diagnose(agent, spoken, deterministic=not sample, limits=limits)
+        found = crmac_baselines.diagnose(
+            agent, own_problem, deterministic=not sample, limits=limits
+        )
         splits = RegretSplits.of(found)
     if as_json:
         print_json(figures | ({"diagnosis": splits.model_dump()} if splits else {}))
@@ -189,7 +193,7 @@ def evaluate(
 
 
 def _check_statistics(sources: list[str], vec_normalize: Path | None) -> None:
-    from crmac_agents.bench.contenders import is_sb3_file
+    from crmac_agents.bench.named_policies import is_sb3_file
 
     if vec_normalize is not None and not any(map(is_sb3_file, sources)):
         raise ValueError(
@@ -210,12 +214,12 @@ def _train_for(
     benchmark: Benchmark, learner: str, changes: dict[str, Any], seeds: range, out: Path | None
 ) -> None:
     from crmac_agents import runs
-    from crmac_agents.bench.contenders import trained_contender
+    from crmac_agents.bench.named_policies import named_trained_policy
     from crmac_agents.folders import numbered_folder
     from crmac_agents.learners import LEARNERS, TRAIN_EXTRA_ADVICE, can_train
     from crmac_gym.support.inputs import choose
 
-    learner, contenders = choose("learner", learner, LEARNERS), []
+    learner, named_policies = choose("learner", learner, LEARNERS), []
     if LEARNERS[learner].needs_train_extra and not can_train():
         benchmark.results.notes.append(f"No agent was trained. {TRAIN_EXTRA_ADVICE}")
         return
@@ -225,8 +229,10 @@ def _train_for(
             run = runs.train(
                 learner, benchmark.problem, seed=seed, hyperparameters=changes, out=folder
             )
-        contenders.append(trained_contender(learner, run.policy, benchmark.problem, run.record))
-    benchmark.add_agents(contenders, "trained")
+        named_policies.append(
+            named_trained_policy(learner, run.policy, benchmark.problem, run.record)
+        )
+    benchmark.add_agents(named_policies, "trained")
 
 
 def _present(results: Results, out: Path | None, as_json: bool) -> None:

@@ -1,4 +1,4 @@
-"""`crmac sweep`, `crmac suite` and `crmac paper`."""
+"""Defines `crmac sweep`, `crmac suite` and `crmac paper`, the commands that run many jobs."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -19,12 +19,12 @@ _SWEEP_COLUMNS = (
 )
 
 Backend = Annotated[str, Option(help="joblib or ray.")]
-Jobs = Annotated[int | None, Option(min=1, help="Cells at a time.", show_default="all cores")]
+Jobs = Annotated[int | None, Option(min=1, help="Runs at a time.", show_default="all cores")]
 Address = Annotated[str | None, Option(help="A Ray cluster.", show_default="a local instance")]
 
 
 def sweep(
-    out: Annotated[Path, Option(help="The sweep's folder. Finished cells in it are kept.")],
+    out: Annotated[Path, Option(help="The sweep's folder. Finished runs in it are kept.")],
     vary: Annotated[
         list[str] | None, Option(metavar="FIELD=A,B,C", help="A scenario field and its values.")
     ] = None,
@@ -65,14 +65,14 @@ def sweep(
         refuse_overridden,
         split_settings,
     )
-    from crmac_agents.sweep import plan_cells, run_sweep
+    from crmac_agents.sweep import plan_grid, run_sweep
     from crmac_agents.sweep.backends import make_backend
     from crmac_agents.sweep.columns import read_metrics
 
     varied = {key: parse_values(text) for key, text in split_settings(vary or []).items()}
     fixed = parse_settings(settings or [])
     refuse_overridden([*fixed, *varied])
-    cells = plan_cells(
+    points = plan_grid(
         options.read_scenario(scenario, settings),
         varied,
         ",".join(policies or ["dp,myopic"]).split(","),
@@ -82,15 +82,15 @@ def sweep(
         shadow_price=means_shadow(fixed.get("price")),
     )
     swept = read_metrics(metrics or [], varied)
-    rows = run_sweep(cells, out, make_backend(backend, jobs, address), swept)
+    rows = run_sweep(points, out, make_backend(backend, jobs, address), swept)
     if as_json:
         print_json(rows)
     else:
         columns = list(dict.fromkeys([*varied, *_SWEEP_COLUMNS, *(one.column for one in swept)]))
-        cells_text = [[cell_text(row[name]) for name in columns] for row in rows]
-        print_table(columns, cells_text, _sweep_notes(rows, [*varied, "policy", "seed"]))
+        texts = [[cell_text(row[name]) for name in columns] for row in rows]
+        print_table(columns, texts, _sweep_notes(rows, [*varied, "policy", "seed"]))
     if older := sum(row["held_out"] is False for row in rows):
-        tell(f"{older} stored cell(s) were simulated on their own seed's episodes; see held_out.")
+        tell(f"{older} stored run(s) were simulated on their own seed's episodes; see held_out.")
     tell(f"Wrote {out / 'sweep.csv'}, {out / 'sweep.png'} and {out / 'sweep.pdf'}")
     _report_failures(rows, [*varied, "policy", "seed"], out)
 
@@ -111,7 +111,7 @@ def suite(
     steps: options.Steps = None,
     params: options.Params = None,
     out: Annotated[
-        Path | None, Option(help="Write JSON, CSV, LaTeX and a picture here, and keep the cells.")
+        Path | None, Option(help="Write JSON, CSV, LaTeX and a picture here, and keep the runs.")
     ] = None,
     backend: Backend = "joblib",
     jobs: Jobs = None,

@@ -1,4 +1,4 @@
-"""Options that several commands share."""
+"""Defines the options that several commands share, and reads their values."""
 
 from __future__ import annotations
 

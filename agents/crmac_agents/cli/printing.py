@@ -1,4 +1,4 @@
-"""Results go to standard output, and everything else to standard error."""
+"""Prints tables and JSON to standard output, and all other messages to standard error."""
 
 import codecs
 import io

@@ -1,4 +1,4 @@
-"""`crmac solve` and `crmac scenarios`."""
+"""Defines `crmac solve`, which finds an optimum, and `crmac scenarios`, which shows scenarios."""
 
 import json
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""`crmac train`."""
+"""Defines `crmac train`, which trains one learner into a run folder and scores it."""
 
 import shlex
 from contextlib import nullcontext

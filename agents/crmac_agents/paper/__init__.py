@@ -1,1 +1,1 @@
-"""The paper's four result figures, and the two losses that it reports."""
+"""Reproduces the source paper's four figures and its two reported losses, for `crmac paper`."""

@@ -1,4 +1,4 @@
-"""The numbers behind the paper's figures, all on the `paper` preset."""
+"""Computes the numbers behind the paper's figures, all on the `paper` preset."""
 
 from collections.abc import Callable, Iterator
 from functools import partial

@@ -1,4 +1,4 @@
-"""Drawing the paper's figures, each with its data beside it."""
+"""Draws the paper's figures, and writes each one's data beside it."""
 
 from pathlib import Path
 from typing import NamedTuple

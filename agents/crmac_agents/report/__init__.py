@@ -1,1 +1,1 @@
-"""The benchmark's report: `analysis` works out what it shows, `plots` and `page` present it."""
+"""Builds a benchmark's HTML report. `analysis` computes it; `plots` and `page` present it."""

@@ -1,4 +1,4 @@
-"""What the report shows beyond the leaderboard: the frontier, policy maps and regret splits."""
+"""Computes what the report adds to the leaderboard: the frontier, policy maps, regret splits."""
 
 import numpy as np
 
@@ -38,8 +38,8 @@ def analyse(benchmark: Benchmark) -> None:
             dp = next(entry for entry in results.entries if entry.name == "dp")
             dp.policy_map = _policy_map(optimal, states)
         progress.advance()
-        for entry, contender in benchmark.agents:
-            with policy_on_problem(contender.policy, contender.problem, deterministic=True) as pair:
+        for entry, named in benchmark.agents:
+            with policy_on_problem(named.policy, named.problem, deterministic=True) as pair:
                 if not pair.why_not_markov():
                     entry.policy_map = _policy_map(pair.policy, states)
             if (
@@ -48,7 +48,7 @@ def analyse(benchmark: Benchmark) -> None:
                 and not scenario.pu_hidden
             ):
                 entry.splits = RegretSplits.of(
-                    diagnose(contender.policy, contender.problem, top=5, limits=limits)
+                    diagnose(named.policy, named.problem, top=5, limits=limits)
                 )
             progress.advance()
 
@@ -69,7 +69,9 @@ def _map_states(scenario: Scenario) -> tuple[States, str]:
     g[0], charge = own_g.values[len(own_g) // 4], scenario.capacity // 2
     charges = np.unique(np.linspace(0, scenario.capacity, _MOST_MAP_COLUMNS).round())
     harvests = [law.values[len(law) // 2] for law in scenario.shown_harvests]
-    memory = harvests + [FREE if scenario.pu_hidden else 0] * (scenario.pu_correlation > 0)
+    memory = list(harvests)
+    if scenario.pu_correlation:
+        memory.append(FREE if scenario.pu_hidden else 0)
     slot, count = stages(scenario) // 2, len(own_h) * len(charges)
     states = States.of(
         Layout.of(scenario),
@@ -83,12 +85,15 @@ def _map_states(scenario: Scenario) -> tuple[States, str]:
     states.h[:, 0] = own_h.values.repeat(len(charges))
     states.battery[:, 0] = np.resize(charges, count)
     when = "" if scenario.continuing else f"in slot {slot + 1} "
-    return states, (
+    caption = (
         f"User 1 {when}with g = {g[0]:.2g}. Any other user has its middle gains "
         f"and {charge * scenario.quantum_uj:g} µJ."
-        + " The last harvest was at its middle level." * bool(harvests)
-        + " The channel was last free." * (scenario.pu_correlation > 0)
     )
+    if harvests:
+        caption += " The last harvest was at its middle level."
+    if scenario.pu_correlation:
+        caption += " The channel was last free."
+    return states, caption
 
 
 def _policy_map(policy: Policy, states: States) -> PolicyMap:

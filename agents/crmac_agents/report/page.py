@@ -1,4 +1,4 @@
-"""The report as one self-contained HTML page. All text passes through `_tag`, which escapes it."""
+"""Writes the report as one self-contained HTML page, in which `_tag` escapes all text."""
 
 import base64
 import html

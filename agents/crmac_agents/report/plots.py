@@ -1,4 +1,4 @@
-"""The report's figures. Each returns None when the results hold nothing for it to show."""
+"""Draws the report's figures. A function returns None if the results hold nothing for it."""
 
 import itertools
 from typing import Any

@@ -1,4 +1,4 @@
-"""The suite: seven tasks that each ask one thing of an agent, in one table."""
+"""Runs the benchmark suite: seven fixed tasks, each of which tests one ability of an agent."""
 
 from crmac_agents.suite.record import Suite, load_suite
 from crmac_agents.suite.running import run_suite

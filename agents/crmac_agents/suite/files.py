@@ -1,4 +1,4 @@
-"""What `--out` writes: JSON, CSV, a LaTeX table and a picture."""
+"""Writes the suite's results as JSON, CSV, a LaTeX table and a picture."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""The suite's table for pdfLaTeX. It needs no package, and spans both columns of a page."""
+"""Writes the suite's table for pdfLaTeX. It needs no package, and spans two columns."""
 
 import re
 import textwrap

@@ -1,4 +1,4 @@
-"""The suite's results, as `suite.json` holds them."""
+"""Defines the suite's results and each score's percentage, and stores them as `suite.json`."""
 
 from typing import Any
 
@@ -35,7 +35,14 @@ class Trial(BaseModel):
 
 
 class Suite(BaseModel):
-    yardsticks: dict[str, float]  # by task: what scores are a share of
+    """The results of policies on the suite's tasks.
+
+    Attributes:
+        yardsticks: By task, the score that counts as 100%: its optimum, or an upper bound.
+        trials: One entry for each policy, task and seed.
+    """
+
+    yardsticks: dict[str, float]
     trials: list[Trial]
 
     def share(self, trial: Trial) -> float | None:

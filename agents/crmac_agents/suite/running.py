@@ -1,4 +1,4 @@
-"""Training an agent on the suite's tasks, as the cells of a sweep."""
+"""Trains an agent on the suite's tasks, with each task and seed as a grid point of a sweep."""
 
 import contextlib
 import itertools
@@ -13,9 +13,9 @@ from crmac_agents.learners import LEARNERS
 from crmac_agents.suite.files import write_files
 from crmac_agents.suite.record import Suite, Trial, load_suite
 from crmac_agents.suite.tasks import TASKS, Task
-from crmac_agents.sweep import plan_cells, run_cells
+from crmac_agents.sweep import plan_grid, run_grid
 from crmac_agents.sweep.backends import make_backend
-from crmac_agents.sweep.cells import Cell
+from crmac_agents.sweep.grid_points import GridPoint
 from crmac_agents.sweep.trainer import Trainer, TrainingFunction
 from crmac_baselines.support.episodes import MAX_TRAINING_SEED
 from crmac_baselines.support.storage import PathLike
@@ -39,7 +39,7 @@ def run_suite(
     """The shipped results, and beside them those of `agent`, trained once for each task and seed.
 
     `agent` is a packaged learner's name, or a function from an env and a seed to a policy or to
-    (policy, env), itself or as `"module:function"`. Finished cells are kept in `out`, or else in
+    (policy, env), itself or as `"module:function"`. Finished points are kept in `out`, or else in
     `runs/suite`, so the same call resumes. With `out`, the table is written there as JSON, CSV,
     LaTeX and a picture, and keeps the agents that it already has.
     """
@@ -67,14 +67,14 @@ def trials_of(
         return []
     seeds = list(dict.fromkeys(check_count("seed", seed, 0, MAX_TRAINING_SEED) for seed in seeds))
     planned = _plan(agent, names, bool(tasks), seeds, hyperparameters or {})
-    cells = [x.model_copy(update={"constrained": TASKS[task].constrained}) for task, x in planned]
-    outcomes = run_cells(cells, Path(out or _USUAL_FOLDER), make_backend(backend, jobs, address))
-    trainer = cells[0].trainer if cells else None
+    points = [x.model_copy(update={"constrained": TASKS[task].constrained}) for task, x in planned]
+    results = run_grid(points, Path(out or _USUAL_FOLDER), make_backend(backend, jobs, address))
+    trainer = points[0].trainer if points else None
     version = trainer.fingerprint if trainer else repr(sorted((hyperparameters or {}).items()))
     known: dict[str, Any] = {"kind": "trained", "version": version}
     return [
-        Trial(task=task, policy=cell.policy, seed=cell.seed, **known, **dict(outcome))
-        for (task, cell), outcome in zip(planned, outcomes, strict=True)
+        Trial(task=task, policy=point.policy, seed=point.seed, **known, **dict(result))
+        for (task, point), result in zip(planned, results, strict=True)
     ]
 
 
@@ -124,7 +124,7 @@ def _plan(
     asked_for: bool,
     seeds: list[int],
     hyperparameters: Mapping[str, Any],
-) -> list[tuple[str, Cell]]:
+) -> list[tuple[str, GridPoint]]:
     if isinstance(agent, str) and not names_an_import(agent):
         learner = choose("learner", agent, LEARNERS)
         playable = [name for name, task in TASKS.items() if learner in task.learners]
@@ -134,9 +134,9 @@ def _plan(
             )
         tasks = {name: TASKS[name] for name in names if name in playable}
         return [
-            (name, cell)
+            (name, point)
             for name, task in tasks.items()
-            for cell in plan_cells(
+            for point in plan_grid(
                 task.scenario,
                 {},
                 [learner],
@@ -152,14 +152,14 @@ def _plan(
     trainer = Trainer.of(import_named(agent) if isinstance(agent, str) else agent)
     title = agent if isinstance(agent, str) else getattr(agent, "__name__", "yours")
     return [
-        (name, cell) for name in names for cell in _own_cells(TASKS[name], title, trainer, seeds)
+        (name, point) for name in names for point in _own_points(TASKS[name], title, trainer, seeds)
     ]
 
 
-def _own_cells(task: Task, title: str, trainer: Trainer, seeds: list[int]) -> list[Cell]:
+def _own_points(task: Task, title: str, trainer: Trainer, seeds: list[int]) -> list[GridPoint]:
     keywords = {"price": 0.0} if task.constrained else {}
     how = {"team": task.team, "env_id": task.env_id, "env_keywords": keywords}
     own = {"policy": title, "trainer": trainer.model_copy(update=how)}
-    # The cells of any reference policy have all else that these need.
-    cells = plan_cells(task.scenario, {}, task.references[:1], seeds, {}, task.episodes)
-    return [cell.model_copy(update=own) for cell in cells]
+    # The points of any reference policy have all else that these need.
+    points = plan_grid(task.scenario, {}, task.references[:1], seeds, {}, task.episodes)
+    return [point.model_copy(update=own) for point in points]

@@ -1,4 +1,4 @@
-"""The suite as one table: a row for each policy, and a column for each task."""
+"""Formats the suite's results as text, with a row for each policy and a column for each task."""
 
 from collections import defaultdict
 from pathlib import Path

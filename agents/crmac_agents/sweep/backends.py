@@ -1,4 +1,4 @@
-"""Where cells run. Each back end gives every cell one thread, and yields cells as they finish."""
+"""Runs grid points in worker processes, through joblib or Ray, each on one thread."""
 
 import functools
 from collections import deque
@@ -8,15 +8,15 @@ from typing import Any, TypeAlias
 import joblib
 
 from crmac_agents.ray_session import ray_session
-from crmac_agents.sweep.cells import Cell, Outcome, failure, run_cell
+from crmac_agents.sweep.grid_points import GridPoint, PointResult, failure, run_point
 from crmac_agents.workers import in_workers
 from crmac_gym.support.inputs import check_count, choose
 
-Backend: TypeAlias = Callable[[Sequence[Cell]], Iterator[tuple[Cell, Outcome]]]
+Backend: TypeAlias = Callable[[Sequence[GridPoint]], Iterator[tuple[GridPoint, PointResult]]]
 
 
 def make_backend(name: str, jobs: int | None = None, address: str | None = None) -> Backend:
-    """`jobs` cells run at a time: by default, one for each core here or in the cluster."""
+    """`jobs` points run at a time: by default, one for each core here or in the cluster."""
     on_ray = choose("backend", name, ("joblib", "ray")) == "ray"
     if address is None:
         cores = joblib.cpu_count()
@@ -28,27 +28,27 @@ def make_backend(name: str, jobs: int | None = None, address: str | None = None)
     return functools.partial(_on_ray, jobs=jobs, address=address)
 
 
-def _on_joblib(cells: Sequence[Cell], jobs: int) -> Iterator[tuple[Cell, Outcome]]:
-    calls = [functools.partial(run_cell, cell) for cell in cells]
+def _on_joblib(points: Sequence[GridPoint], jobs: int) -> Iterator[tuple[GridPoint, PointResult]]:
+    calls = [functools.partial(run_point, point) for point in points]
     for number, finished in in_workers(calls, jobs):
         error = finished.exception()
-        yield (cells[number], failure(error)) if error else finished.result()
+        yield (points[number], failure(error)) if error else finished.result()
 
 
 def _on_ray(
-    cells: Sequence[Cell], jobs: int | None, address: str | None = None
-) -> Iterator[tuple[Cell, Outcome]]:
-    waiting, at_once = deque(cells), min(jobs or len(cells), len(cells))
-    running: dict[Any, Cell] = {}
+    points: Sequence[GridPoint], jobs: int | None, address: str | None = None
+) -> Iterator[tuple[GridPoint, PointResult]]:
+    waiting, at_once = deque(points), min(jobs or len(points), len(points))
+    running: dict[Any, GridPoint] = {}
     with ray_session(at_once, address) as ray:
-        task = ray.remote(num_cpus=1, max_retries=1)(run_cell)
+        task = ray.remote(num_cpus=1, max_retries=1)(run_point)
         while waiting or running:
             while waiting and len(running) < at_once:
-                cell = waiting.popleft()
-                running[task.remote(cell)] = cell
+                point = waiting.popleft()
+                running[task.remote(point)] = point
             (finished,), _ = ray.wait(list(running))
-            cell = running.pop(finished)
+            point = running.pop(finished)
             try:
                 yield ray.get(finished)
             except ray.exceptions.RayError as error:
-                yield cell, failure(error)
+                yield point, failure(error)

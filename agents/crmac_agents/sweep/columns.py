@@ -1,4 +1,4 @@
-"""The figures that `--metric` adds to a sweep: their columns, and their labels in the plot."""
+"""Reads a sweep's `--metric` options, and gives each metric its columns and its axis label."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -9,8 +9,18 @@ from crmac_agents.stored_score import Score
 from crmac_gym.support.inputs import choose
 
 _IN_EVERY_SCORE = "throughput", "interference"
-_OF_A_CELL = "policy", "seed", "rewards", "steps", "seconds", "error", "held_out", "folder", "notes"
-_TAKEN = {*Score.model_fields, *METRIC_UNITS, *_OF_A_CELL}
+_OF_A_POINT = (
+    "policy",
+    "seed",
+    "rewards",
+    "steps",
+    "seconds",
+    "error",
+    "held_out",
+    "folder",
+    "notes",
+)
+_TAKEN = {*Score.model_fields, *METRIC_UNITS, *_OF_A_POINT}
 
 
 class SweptMetric(NamedTuple):
@@ -42,7 +52,7 @@ class SweptMetric(NamedTuple):
 
 
 def stored_name(formula: str) -> str:
-    """A cell knows a formula by its text, since another sweep may use its name for another."""
+    """A point knows a formula by its text, since another sweep may use its name for another."""
     return f"={formula}"
 
 

@@ -1,4 +1,4 @@
-"""A sweep's tidy table and its plot."""
+"""Writes a sweep's results as a CSV table and a plot."""
 
 import json
 import math
@@ -14,29 +14,31 @@ from matplotlib.axes import Axes
 from crmac_agents.labels import field_label
 from crmac_agents.outputs import as_label, colour, new_figure, write_csv, write_pdf, write_png
 from crmac_agents.stored_score import Score
-from crmac_agents.sweep.cells import Cell, Outcome
 from crmac_agents.sweep.columns import SweptMetric
+from crmac_agents.sweep.grid_points import GridPoint, PointResult
 
 _MARKERS = "os^Dv<>"
 _LINE_STYLES = ("-", "--", ":", "-.")
 
 
-def row_of(cell: Cell, outcome: Outcome, metrics: Sequence[SweptMetric] = ()) -> dict[str, Any]:
-    values = {key: _as_entry(value) for key, value in cell.values.items()}
+def row_of(
+    point: GridPoint, result: PointResult, metrics: Sequence[SweptMetric] = ()
+) -> dict[str, Any]:
+    values = {key: _as_entry(value) for key, value in point.values.items()}
     names = [name for name in Score.model_fields if not name.startswith("metric")]
-    score = {name: getattr(outcome.score, name, None) for name in names}
+    score = {name: getattr(result.score, name, None) for name in names}
     for metric in metrics:
-        score |= metric.columns(outcome.score)
+        score |= metric.columns(result.score)
     return {
         **values,
-        "policy": cell.policy,
-        "seed": cell.seed,
+        "policy": point.policy,
+        "seed": point.seed,
         **score,
-        "rewards": cell.hyperparameters.get("rewards"),
-        **outcome.model_dump(include={"steps", "seconds", "error"}),
-        "held_out": outcome.score and (outcome.held_out or not outcome.score.episodes),
-        "folder": outcome.folder and f"runs/{cell.key}",  # within the sweep's
-        "notes": " ".join(filter(None, [outcome.note, outcome.remark])) or None,
+        "rewards": point.hyperparameters.get("rewards"),
+        **result.model_dump(include={"steps", "seconds", "error"}),
+        "held_out": result.score and (result.held_out or not result.score.episodes),
+        "folder": result.folder and f"runs/{point.key}",  # within the sweep's
+        "notes": " ".join(filter(None, [result.note, result.remark])) or None,
     }
 
 

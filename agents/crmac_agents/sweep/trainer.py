@@ -1,4 +1,4 @@
-"""A user's own training function, packed for a worker."""
+"""Pickles a user's training function for a worker, with a fingerprint that shows any edit."""
 
 import contextlib
 import functools
@@ -29,7 +29,7 @@ class Trainer(BaseModel):
     fingerprint: str  # changes with the function or its file, so that no stale result is reused
     team: bool = False
     env_keywords: dict[str, Any] = {}
-    env_id: str = Field(default="CRMAC-v0", exclude=True)  # the cell's scenario is in its key
+    env_id: str = Field(default="CRMAC-v0", exclude=True)  # the point's scenario is in its key
 
     @classmethod
     def of(cls, function: TrainingFunction) -> "Trainer":

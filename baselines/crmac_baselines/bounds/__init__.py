@@ -1,4 +1,4 @@
-"""Upper bounds on what any causal policy can earn."""
+"""Computes upper bounds on the return of any causal policy."""
 
 from crmac_baselines.bounds.bound import Bound
 

@@ -1,4 +1,4 @@
-"""The paper's method: alternate between the best powers and the best sensing times."""
+"""Runs the paper's method, which alternates between the best powers and sensing times."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""Lemmas 1 and 2: the powers that maximise the Lagrangian, and so the dual function."""
+"""Gives the powers that maximise the Lagrangian, by the paper's Lemmas 1 and 2."""
 
 from typing import NamedTuple
 

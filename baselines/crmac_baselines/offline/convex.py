@@ -1,4 +1,4 @@
-"""The best powers for fixed sensing times, and the global optimum, each in one convex solve."""
+"""Finds the best powers for fixed sensing times, and the global optimum, by a convex program."""
 
 from dataclasses import dataclass, field
 

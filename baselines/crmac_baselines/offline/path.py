@@ -1,4 +1,7 @@
-"""One known path, and what can be done on it. Arrays are [slot] or [slot, user]."""
+"""Defines an episode that is known in advance, and the plans that are feasible in it.
+
+Arrays are indexed by [slot] or [slot, user].
+"""
 
 from __future__ import annotations
 

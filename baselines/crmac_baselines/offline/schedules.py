@@ -1,4 +1,4 @@
-"""Choosing the integer variables a and θ."""
+"""Chooses the paper's integer variables: who senses (a), and which slots are busy (θ)."""
 
 import numpy as np
 

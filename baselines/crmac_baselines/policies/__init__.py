@@ -1,1 +1,1 @@
-"""The reference policies."""
+"""Defines the reference policies that agents are compared with. `registry` lists them."""

@@ -1,4 +1,4 @@
-"""The `decomposed` policy: one value function per battery, planned without the exact solution."""
+"""Plans the `decomposed` policy, with one value function per battery, by simulation."""
 
 import math
 from functools import lru_cache
@@ -34,7 +34,7 @@ class ListedAdditivePolicy(AdditivePolicy):
 
     def __init__(self, problem: Problem, values: Floats | None = None) -> None:
         super().__init__(problem, values)
-        scenario, tables = problem.scenario, Tables(_as_heeded(problem.scenario))
+        scenario, tables = problem.scenario, Tables(_without_ignored_memory(problem.scenario))
         self._lookahead = LookaheadPolicy(problem, tables, scenario.price, np.empty((0, 0, 1)))
         points, users = tables.core_points(), scenario.n_users
         harvests = points[:, users : users + len(scenario.shown_harvests)]
@@ -57,15 +57,16 @@ def decomposed_policy(problem: Problem, limits: Limits) -> AdditivePolicy:
 
 
 def _additive_policy(problem: Problem, values: Floats | None = None) -> AdditivePolicy:
-    size = Size(_as_heeded(problem.scenario))
+    size = Size(_without_ignored_memory(problem.scenario))
     needed = size.tables().memory_bytes + 8 * stages(problem.scenario) * size.cores
     listed = problem.quantised and needed <= _MOST_LISTED_BYTES
     return (ListedAdditivePolicy if listed else AdditivePolicy)(problem, values)
 
 
-def _as_heeded(scenario: Scenario) -> Scenario:
-    """Without the memory that an additive policy passes over."""
-    return scenario.without_memory("g", "h", *["pu_correlation"] * scenario.pu_hidden)
+def _without_ignored_memory(scenario: Scenario) -> Scenario:
+    """Without the memory that an additive policy ignores."""
+    ignored = ("g", "h", "pu_correlation") if scenario.pu_hidden else ("g", "h")
+    return scenario.without_memory(*ignored)
 
 
 @lru_cache(maxsize=4)

@@ -1,4 +1,4 @@
-"""The best controller that knows an episode's gains and harvests, but not the PU or detectors."""
+"""Defines the best policy that knows an episode's gains and harvests in advance."""
 
 from typing import Any
 

@@ -32,7 +32,7 @@ def _memoryless_dp(problem: Problem, limits: Limits) -> Policy:
 
 def _myopic(problem: Problem, limits: Limits) -> Policy:
     # Of all memory, only a PU that it sees bears on this slot's reward.
-    unseen = ["pu_correlation"] * problem.scenario.pu_hidden
+    unseen = ["pu_correlation"] if problem.scenario.pu_hidden else []
     scenario = problem.scenario.without_memory(*LAW_FIELDS, *unseen)
     if not limits.allow(Size(scenario).tables()):
         return AdditivePolicy(problem)  # too many actions to list, so search them

@@ -1,4 +1,4 @@
-"""Local policies as tables, which together are one Markov policy of the central problem."""
+"""Stores a team's local policies as tables, which together are one central Markov policy."""
 
 from __future__ import annotations
 

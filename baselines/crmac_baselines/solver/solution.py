@@ -1,4 +1,4 @@
-"""What the solver finds: a policy that acts on the optimal values, with its exact figures."""
+"""Defines the solver's result: the policy that acts on the optimal values, and its figures."""
 
 from __future__ import annotations
 

@@ -1,1 +1,1 @@
-"""Threads, progress, stored files and conic programs."""
+"""Holds general tools: threads, progress bars, stored files, conic programs and episodes."""

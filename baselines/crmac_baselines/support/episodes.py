@@ -1,4 +1,4 @@
-"""The episodes that a simulation or a bound is estimated on, and the error of such an estimate."""
+"""Draws or replays the episodes that a simulation or a bound is estimated on."""
 
 import dataclasses
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""What a user may pass as a `problem`, and reading it where it is not an environment."""
+"""Says what a user may pass as a `problem`, and reads it if it is not an environment."""
 
 import os
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""A progress bar on standard error that appears only once work proves slow."""
+"""Shows a progress bar on standard error, but only once the work proves slow."""
 
 from __future__ import annotations
 

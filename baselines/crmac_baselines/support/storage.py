@@ -1,4 +1,4 @@
-"""Files that say what they are, hold no pickles, and are written whole or not at all."""
+"""Reads and writes versioned files, which hold no pickles and are never left half written."""
 
 import glob
 import json

@@ -1,4 +1,4 @@
-"""Changing torch's global settings for a while. Importing this does not import torch."""
+"""Limits torch to one thread for a while. Importing this module does not import torch."""
 
 import contextlib
 from collections.abc import Iterator

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from crmac_agents.bench import Benchmark
-from crmac_agents.bench.contenders import load_contender
+from crmac_agents.bench.named_policies import load_named_policy
 from crmac_agents.cli import benchmarking
 from crmac_agents.pretrained import shipped_results
 from crmac_agents.report import plots
@@ -114,7 +114,7 @@ def test_a_policy_has_one_row_however_often_it_is_named(crmac):
 
 def test_a_shipped_policy_that_is_named_has_one_row():
     benchmark = Benchmark(Scenario.preset("default"), Scorer(episodes=2))
-    benchmark.add_agents([load_contender("ppo", benchmark.problem, Limits())], "yours")
+    benchmark.add_agents([load_named_policy("ppo", benchmark.problem, Limits())], "yours")
     benchmark.add_shipped()
     for entries in (benchmark.results.entries, [entry for entry, _ in benchmark.agents]):
         assert [entry.kind for entry in entries if entry.name == "ppo"] == ["shipped"]

@@ -141,7 +141,7 @@ def test_evaluate_simulates_where_it_must_and_says_so(crmac):
         ("sweep --out s --vary h=1,2 --set h.mean=3", "h is given two ways, as h.mean"),
         ("sweep --out s --vary h=1,2 --vary h.mean=3,4", "h is given two ways"),
         ("solve --set h.mean=3 --set h=1", "h is given two ways"),
-        ("sweep --out s --vary price=1,2,3,4,5,6 --seeds 10000", "120,000 cells"),
+        ("sweep --out s --vary price=1,2,3,4,5,6 --seeds 10000", "120,000 runs"),
         ("sweep --out s --jobs 100000", "jobs = 100000"),
         ("train --steps 1e30", "steps = 1e.30"),
         ("train post-decision --set horizon=1000 --set battery_uj=100000", "16.0 GB.*battery_uj"),

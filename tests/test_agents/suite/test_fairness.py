@@ -24,8 +24,8 @@ from crmac_agents.suite import load_suite, run_suite, running
 from crmac_agents.suite.files import picture
 from crmac_agents.suite.record import Trial
 from crmac_agents.suite.table import footnotes, regret_table, table
-from crmac_agents.sweep import plan_cells, run_cells
-from crmac_agents.sweep.cells import run_cell
+from crmac_agents.sweep import plan_grid, run_grid
+from crmac_agents.sweep.grid_points import run_point
 from crmac_agents.sweep.task_scores import score_on_task
 from crmac_agents.sweep.trained_policy import read_returned
 from crmac_baselines import evaluate, make_policy, solve, solve_constrained
@@ -38,7 +38,7 @@ SHIPPED = load_suite()
 
 
 def in_this_process(cells):
-    return map(run_cell, cells)
+    return map(run_point, cells)
 
 
 @pytest.fixture
@@ -70,8 +70,8 @@ def test_no_seed_is_scored_on_the_episodes_that_it_draws():
 
 @pytest.mark.parametrize("scenario", [TINY, HIDDEN, TINY.replace(continuing=True)])
 def test_in_a_sweep_the_optimum_plays_the_same_episodes_for_every_seed(scenario, tmp_path):
-    cells = plan_cells(scenario, {}, ["dp", "full-power"], [0, 1], {}, episodes=60)
-    best, _, loud, again = (x.score for x in run_cells(cells, tmp_path, in_this_process))
+    cells = plan_grid(scenario, {}, ["dp", "full-power"], [0, 1], {}, episodes=60)
+    best, _, loud, again = (x.score for x in run_grid(cells, tmp_path, in_this_process))
     assert (best.regret, best.share_of_optimum, best.regret_stderr) == (0, 1, 0)
     assert loud == again
     assert loud.regret == pytest.approx(best.episode_return - loud.episode_return)
@@ -111,10 +111,10 @@ def test_a_simulated_score_under_a_limit_is_set_against_the_same_episodes():
 
 
 def test_a_finished_run_is_not_trained_again_for_a_further_metric(tmp_path, monkeypatch):
-    cells = plan_cells(TINY, {}, ["post-decision"], [0], {"steps": 3, "n_envs": 1}, None)
-    (first,) = run_cells(cells, tmp_path, in_this_process)
-    monkeypatch.setattr("crmac_agents.sweep.cells.train", None)
-    (again,) = run_cells([cells[0].model_copy(update={"metrics": {}})], tmp_path, in_this_process)
+    cells = plan_grid(TINY, {}, ["post-decision"], [0], {"steps": 3, "n_envs": 1}, None)
+    (first,) = run_grid(cells, tmp_path, in_this_process)
+    monkeypatch.setattr("crmac_agents.sweep.grid_points.train", None)
+    (again,) = run_grid([cells[0].model_copy(update={"metrics": {}})], tmp_path, in_this_process)
     assert (again.error, again.score.regret) == (None, first.score.regret)
     assert "collision" in again.score.metrics
 

@@ -14,8 +14,8 @@ import pytest
 
 from cases import TINY
 from crmac_agents.ray_session import ray_session
-from crmac_agents.sweep import backends, plan_cells, run_sweep
-from crmac_agents.sweep.cells import Outcome
+from crmac_agents.sweep import backends, plan_grid, run_sweep
+from crmac_agents.sweep.grid_points import PointResult
 from crmac_baselines import solve
 from crmac_baselines.support.threads import thread_count
 from helpers import DATA
@@ -66,11 +66,13 @@ def test_a_failed_cell_is_reported_and_the_rest_go_on(crmac):
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_cells_have_one_thread_and_a_dying_one_fails_alone(tmp_path, monkeypatch, jobs):
     def die_or_count_threads(cell):
-        return os._exit(9) if cell.seed == 0 else (cell, Outcome(error=f"{thread_count()} thread"))
+        return (
+            os._exit(9) if cell.seed == 0 else (cell, PointResult(error=f"{thread_count()} thread"))
+        )
 
-    monkeypatch.setattr(backends, "run_cell", die_or_count_threads)
+    monkeypatch.setattr(backends, "run_point", die_or_count_threads)
     monkeypatch.setenv("NUMBA_NUM_THREADS", "2")
-    cells = plan_cells(TINY, {}, ["random"], [0, 1, 2], {}, None)
+    cells = plan_grid(TINY, {}, ["random"], [0, 1, 2], {}, None)
     dead, *others = run_sweep(cells, tmp_path, backends.make_backend("joblib", jobs))
     assert "TerminatedWorkerError" in dead["error"]
     assert [row["error"] for row in others] == ["1 thread"] * 2
@@ -87,7 +89,7 @@ def test_jobs_caps_the_cells_given_to_a_cluster(monkeypatch, jobs, most):
     task = SimpleNamespace(remote=lambda cell: cell.seed)
     ray = SimpleNamespace(remote=lambda **_: lambda _: task, wait=wait, get=lambda seed: seed)
     monkeypatch.setattr(backends, "ray_session", lambda *_: contextlib.nullcontext(ray))
-    cells = plan_cells(TINY, {}, ["random"], range(5), {}, None)
+    cells = plan_grid(TINY, {}, ["random"], range(5), {}, None)
     assert list(backends.make_backend("ray", jobs, "a mock")(cells)) == [0, 1, 2, 3, 4]
     assert max(held) == most
 
@@ -102,7 +104,7 @@ def test_values_that_json_cannot_hold_are_printed_as_text(crmac):
 
 def test_a_varied_price_cannot_also_be_the_shadow_price():
     with pytest.raises(ValueError, match="price is given two ways"):
-        plan_cells(TINY, {"price": [1, 20]}, ["dp"], [0], {}, None, shadow_price=True)
+        plan_grid(TINY, {"price": [1, 20]}, ["dp"], [0], {}, None, shadow_price=True)
 
 
 @pytest.mark.slow
@@ -132,6 +134,6 @@ def test_a_changed_sweep_does_not_reuse_old_cells(crmac):
 def test_format_1_cells_are_still_found(tmp_path):
     shutil.copytree(DATA / "sweep-v1", tmp_path / "cells")
     (row,) = run_sweep(
-        plan_cells(TINY, {"price": [3]}, ["dp"], [0], {}, None), tmp_path, backend=None
+        plan_grid(TINY, {"price": [3]}, ["dp"], [0], {}, None), tmp_path, backend=None
     )
     assert row["episode_return"] == pytest.approx(solve(TINY.replace(price=3)).episode_return)

@@ -1,4 +1,4 @@
-"""One cell of a sweep: what it is, how it runs, and its file."""
+"""Defines one grid point of a sweep, trains and scores its policy, and stores its result."""
 
 import contextlib
 import hashlib
@@ -22,10 +22,10 @@ from crmac_baselines.support.progress import no_progress
 from crmac_baselines.support.storage import FileFormat
 from crmac_gym import Scenario
 
-CELL_FORMAT = FileFormat("sweep-cell", 1)
+POINT_FORMAT = FileFormat("sweep-cell", 1)
 
 
-class Cell(BaseModel):
+class GridPoint(BaseModel):
     """All that a worker needs, so that workers need no shared disk."""
 
     scenario: dict[str, Any]
@@ -43,18 +43,18 @@ class Cell(BaseModel):
 
     @property
     def key(self) -> str:
-        """Names the cell's file. Cells that differ in anything never share a result."""
+        """Names the point's file. Cells that differ in anything never share a result."""
         text = json.dumps(self.model_dump(), sort_keys=True, default=str)
         text += self.trainer.model_dump_json(exclude={"pickled"}) if self.trainer else ""
         return hashlib.sha256(text.encode()).hexdigest()[:20]
 
 
-class Outcome(BaseModel):
+class PointResult(BaseModel):
     score: Score | None = None
     steps: int | None = None
     seconds: float | None = None
     error: str | None = None
-    held_out: bool = False  # older cells were simulated on their own seed's episodes
+    held_out: bool = False  # older points were simulated on their own seed's episodes
     note: str | None = None  # how the score may differ from that of the agent as it was trained
     remark: str | None = None  # how it was scored, and what could not be saved
     yardstick: Score | None = None  # if simulated: the optimum's score on the same episodes
@@ -62,30 +62,30 @@ class Outcome(BaseModel):
     folder: str | None = Field(default=None, exclude=True)  # of its policy or its traceback
 
 
-def run_cell(cell: Cell) -> tuple[Cell, Outcome]:
+def run_point(point: GridPoint) -> tuple[GridPoint, PointResult]:
     started, steps = time.perf_counter(), None
     unsaved: list[str] = []
-    folder = cell.folder if cell.folder and cell.folder.parent.is_dir() else None
+    folder = point.folder if point.folder and point.folder.parent.is_dir() else None
     try:
         with no_progress():
-            settings = cell.values | ({"price": "shadow"} if cell.shadow_price else {})
-            scenario = apply_settings(Scenario.from_dict(cell.scenario), settings)
-            if cell.trainer:
-                trained = cell.trainer.train(scenario, cell.seed)
+            settings = point.values | ({"price": "shadow"} if point.shadow_price else {})
+            scenario = apply_settings(Scenario.from_dict(point.scenario), settings)
+            if point.trainer:
+                trained = point.trainer.train(scenario, point.seed)
                 if folder:
                     unsaved = trained.save(folder)
-            elif cell.policy in LEARNERS:
-                run = _run_of(cell, scenario, folder)
+            elif point.policy in LEARNERS:
+                run = _run_of(point, scenario, folder)
                 trained, steps = ReturnedPolicy(run.policy), run.record.steps
             else:
-                trained = ReturnedPolicy(make_policy(cell.policy, scenario))
+                trained = ReturnedPolicy(make_policy(point.policy, scenario))
             env = trained.env_to_score(scenario)
             score, optimum_score, notes = score_on_task(
-                trained.policy, scenario, env, cell.episodes, cell.metrics, cell.constrained
+                trained.policy, scenario, env, point.episodes, point.metrics, point.constrained
             )
-    except (Exception, SystemExit) as error:  # whatever went wrong, the other cells go on
-        return cell, failure(error)
-    return cell, Outcome(
+    except (Exception, SystemExit) as error:  # whatever went wrong, the other points go on
+        return point, failure(error)
+    return point, PointResult(
         score=score,
         steps=steps,
         seconds=round(time.perf_counter() - started, 2),
@@ -100,26 +100,26 @@ def _joined(*notes: str | None) -> str | None:
     return " ".join(filter(None, notes)) or None
 
 
-def _run_of(cell: Cell, scenario: Scenario, folder: Path | None) -> Run:
+def _run_of(point: GridPoint, scenario: Scenario, folder: Path | None) -> Run:
     """One that was finished before, as for other metrics, is not trained again."""
     with contextlib.suppress(ValueError):
         if folder and (kept := load_run(folder)).record.finished:
             return kept
-    if cell.metrics:  # a bad formula would waste the training
-        evaluate(make_policy("random", scenario), scenario, episodes=50, metrics=cell.metrics)
-    how: dict[str, Any] = {"seed": cell.seed, "hyperparameters": cell.hyperparameters}
-    return train(cell.policy, scenario, out=folder, overwrite=True, **how)
+    if point.metrics:  # a bad formula would waste the training
+        evaluate(make_policy("random", scenario), scenario, episodes=50, metrics=point.metrics)
+    how: dict[str, Any] = {"seed": point.seed, "hyperparameters": point.hyperparameters}
+    return train(point.policy, scenario, out=folder, overwrite=True, **how)
 
 
-def failure(error: BaseException) -> Outcome:
+def failure(error: BaseException) -> PointResult:
     lines = traceback.format_exception(error)
-    return Outcome(error=f"{type(error).__name__}: {error}", traceback="".join(lines))
+    return PointResult(error=f"{type(error).__name__}: {error}", traceback="".join(lines))
 
 
-def save_outcome(path: Path, cell: Cell, outcome: Outcome) -> None:
-    CELL_FORMAT.write_json(path, {"cell": cell.model_dump(), "outcome": outcome.model_dump()})
+def save_result(path: Path, point: GridPoint, result: PointResult) -> None:
+    POINT_FORMAT.write_json(path, {"cell": point.model_dump(), "outcome": result.model_dump()})
 
 
-def load_outcome(path: Path) -> Outcome:
-    with CELL_FORMAT.read_json(path) as content:
-        return Outcome(**content["outcome"])
+def load_result(path: Path) -> PointResult:
+    with POINT_FORMAT.read_json(path) as content:
+        return PointResult(**content["outcome"])

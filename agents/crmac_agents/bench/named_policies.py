@@ -1,4 +1,4 @@
-"""Turning what a user names on the command line into a policy."""
+"""Loads a policy that a user names on the command line: by name, by file or by import path."""
 
 import dataclasses
 import traceback
@@ -20,10 +20,10 @@ from crmac_gym.spaces.team import TeamCodec
 from crmac_gym.support.inputs import unknown
 
 
-class Contender(NamedTuple):
+class NamedPolicy(NamedTuple):
     name: str
     policy: Any
-    problem: ProblemLike  # in the forms that the policy speaks
+    problem: ProblemLike  # in the policy's own spaces
     record: RunRecord | None = None
 
 
@@ -48,13 +48,13 @@ def is_sb3_file(source: str) -> bool:
     return Path(source).suffix.lower() == ".zip"
 
 
-def load_contender(
+def load_named_policy(
     source: str,
     problem: Problem,
     limits: Limits,
     vec_normalize: Path | None = None,
     team: bool = False,
-) -> Contender:
+) -> NamedPolicy:
     """`source` is a policy's name, a run folder, a solution, a `.zip` or `module:callable`.
 
     With `team`, the last is a local policy. `vec_normalize` applies to a `.zip` alone.
@@ -65,30 +65,30 @@ def load_contender(
             raise ValueError(f"{source} needs Stable-Baselines3. {TRAIN_EXTRA_ADVICE}")
         from crmac_agents.bench.sb3_files import load_model
 
-        return Contender(source, *load_model(path, problem, vec_normalize))
+        return NamedPolicy(source, *load_model(path, problem, vec_normalize))
     if name in POLICY_NAMES:
-        return Contender(name, make_policy(name, problem, limits=limits), problem)
+        return NamedPolicy(name, make_policy(name, problem, limits=limits), problem)
     if name in LEARNERS:
-        return trained_contender(name, load_pretrained(name), problem)
+        return named_trained_policy(name, load_pretrained(name), problem)
     if path.is_dir():
         run = load_run(path)
-        return trained_contender(source, run.policy, problem, run.record)
+        return named_trained_policy(source, run.policy, problem, run.record)
     if path.suffix.lower() == ".npz":
-        return Contender(source, Solution.load(path, problem, limits=limits).policy, problem)
+        return NamedPolicy(source, Solution.load(path, problem, limits=limits).policy, problem)
     if names_an_import(source):
         policy = _import_policy(source)
         if team and not isinstance(policy, Mapping):
             policy = dict.fromkeys(TeamCodec(problem.scenario).agents, policy)
-        return Contender(source, policy, problem)
+        return NamedPolicy(source, policy, problem)
     error = unknown("policy", source, [*POLICY_NAMES, *LEARNERS])
     raise ValueError(f"{error} Or give a run folder, a .zip, a solution .npz or module:callable.")
 
 
-def trained_contender(
+def named_trained_policy(
     name: str, policy: Any, problem: Problem, record: RunRecord | None = None
-) -> Contender:
-    spoken = dataclasses.replace(problem, actions=policy.problem.actions, observations="box")
-    return Contender(name, policy, spoken, record)
+) -> NamedPolicy:
+    own_problem = dataclasses.replace(problem, actions=policy.problem.actions, observations="box")
+    return NamedPolicy(name, policy, own_problem, record)
 
 
 def _import_policy(source: str) -> Any:

@@ -1,0 +1,59 @@
+"""Lists the grid points of a sweep: every combination of scenario values, policies and seeds."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from crmac_agents import learners
+from crmac_agents.overrides import field_of, refuse_overridden
+from crmac_agents.sweep.grid_points import GridPoint
+from crmac_baselines.policies.registry import POLICY_NAMES
+from crmac_gym import Scenario
+from crmac_gym.scenario import as_stored
+from crmac_gym.support.inputs import check_count, choose
+
+MAX_GRID_POINTS = 100_000
+
+
+def plan_grid(
+    scenario: Scenario,
+    varied: Mapping[str, Sequence[Any]],
+    policies: Sequence[str],
+    seeds: Sequence[int],
+    hyperparameters: Mapping[str, Any],
+    episodes: int | None,
+    shadow_price: bool = False,
+) -> list[GridPoint]:
+    """Every combination. A mistake that would fail all points is refused here instead."""
+    for key, values in varied.items():
+        field_of(key)  # refuses a misspelt field
+        if not values:
+            raise ValueError(f"{key} has no values to take; write {key}=1,2,3.")
+    for order in (list(varied), list(varied)[::-1]):  # each labels a column, so each must hold
+        refuse_overridden([*order, "price"] if shadow_price else order)
+    names = [choose("policy", name, [*POLICY_NAMES, *learners.LEARNERS]) for name in policies]
+    settings = {
+        name: learners.hyperparameters(name, hyperparameters) if name in learners.LEARNERS else {}
+        for name in names
+    }
+    episodes = None if episodes is None else check_count("episodes", episodes)
+    count = math.prod(map(len, [*varied.values(), settings, seeds]))
+    if not 1 <= count <= MAX_GRID_POINTS:
+        raise ValueError(
+            f"These values, policies and seeds make {count:,} runs; a sweep has 1 to "
+            f"{MAX_GRID_POINTS:,}."
+        )
+    grid = itertools.product(itertools.product(*varied.values()), settings, seeds)
+    return [
+        GridPoint(
+            scenario=as_stored(scenario.to_dict()),
+            values=dict(zip(varied, values, strict=True)),
+            shadow_price=shadow_price,
+            policy=name,
+            seed=seed,
+            hyperparameters=settings[name],
+            episodes=episodes,
+        )
+        for values, name, seed in grid
+    ]
