@@ -25,25 +25,25 @@ Figures: TypeAlias = dict[str, Any]  # floats, or arrays with one entry for each
 
 
 class Metric(NamedTuple):
-    unit: str
     formula: str
     among: str = "1"  # it is 1 in the slots that count
+    is_probability: bool = False
 
 
 BUILT_IN = {
-    "collision": Metric("chance", "sum(p) > 0", among="pu"),
-    "spectrum_used": Metric("chance", "sum(p) > 0", among="1 - pu"),
-    "detection": Metric("chance", "busy", among="pu * max(a)"),
-    "false_alarm": Metric("chance", "busy", among="(1 - pu) * max(a)"),
-    "sensing_time_ms": Metric("ms", "tau", among="max(a)"),
-    "rate": Metric("bit/s/Hz", ""),  # its formula follows from the scenario's throughput
-    "participation": Metric("chance", "a"),
-    "battery_uj": Metric("µJ", "b"),
-    "outage": Metric("chance", "b <= least_sensing_uj"),
-    "spent_uj": Metric("µJ per slot", "spent"),
-    "overflow_uj": Metric("µJ per slot", "overflow"),
+    "collision": Metric("sum(p) > 0", among="pu", is_probability=True),
+    "spectrum_used": Metric("sum(p) > 0", among="1 - pu", is_probability=True),
+    "detection": Metric("busy", among="pu * max(a)", is_probability=True),
+    "false_alarm": Metric("busy", among="(1 - pu) * max(a)", is_probability=True),
+    "sensing_time_ms": Metric("tau", among="max(a)"),
+    "rate": Metric(""),  # its formula follows from the scenario's throughput
+    "participation": Metric("a", is_probability=True),
+    "battery_uj": Metric("b"),
+    "outage": Metric("b <= least_sensing_uj", is_probability=True),
+    "spent_uj": Metric("spent"),
+    "overflow_uj": Metric("overflow"),
 }
-UNITS = {name: metric.unit for name, metric in BUILT_IN.items()} | {"fairness": "Jain's index"}
+METRIC_NAMES = (*BUILT_IN, "fairness")
 _WHY_NAN = {
     "rate": (
         "rate and fairness are NaN, as throughput_formula is neither a sum of the users' own terms "
@@ -54,11 +54,6 @@ _WHY_NAN = {
         "losses. Write the cap outermost, as in minimum(0.9 * left + harvest, 1)."
     ),
 }
-
-
-def label_of(name: str) -> str:
-    """A built-in metric in words, with its unit."""
-    return f"{name.removesuffix('_uj').removesuffix('_ms').replace('_', ' ')} ({UNITS[name]})"
 
 
 class Metrics:
@@ -84,7 +79,7 @@ class Metrics:
                 self._ratios[name] = None
                 self.notes.append(_WHY_NAN[name])
         for name, text in own.items():
-            if not isinstance(name, str) or name in UNITS:
+            if not isinstance(name, str) or name in METRIC_NAMES:
                 raise ValueError(
                     f"Name your metric {brief(name)} anew, with text that is not taken."
                 )
@@ -133,7 +128,8 @@ class Metrics:
             ratios = top.mean(axis=1) / scale
             residuals = (top - ratios[:, None] * bottom) / scale
             spread = np.array([stderr_of(row) for row in residuals])
-            if simulated and (UNITS.get(name) == "chance" or self.formulas[above].is_condition):
+            is_probability = name in BUILT_IN and BUILT_IN[name].is_probability
+            if simulated and (is_probability or self.formulas[above].is_condition):
                 spread = np.maximum(spread, 1 / (scale * bottom.size))  # the unseen may yet happen
             figures = ratios, spread
             each = self.formulas[above].per_user

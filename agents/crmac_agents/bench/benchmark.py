@@ -108,7 +108,9 @@ class Benchmark:
                 pairs = zip(group, scores, strict=True)
                 seeds = [SeedResult.of(one.record, score) for one, score in pairs if one.record]
                 entry = Entry.of_runs(median.name, kind, median.record, seeds)
-            entry.notes = _notes_of(*evaluations)
+            records = (one.record for one in group if one.record)
+            entry.notes = [f"With seed {x.seed}, {x.note}" for x in records if x.note]
+            entry.notes += _notes_of(*evaluations)
             self._enter(entry, median)
 
     def _enter(self, entry: Entry, named: NamedPolicy | None = None) -> None:

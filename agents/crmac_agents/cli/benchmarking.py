@@ -165,6 +165,8 @@ def evaluate(
     evaluation = Scorer(episodes, episode_seed, limits, not sample, metrics=metrics)(
         agent, own_problem
     )
+    if record and record.note:
+        evaluation = with_notes(evaluation, caveats=[record.note])
     if evaluation.episodes and record and record.seed == seed:
         evaluation = with_notes(evaluation, caveats=[_TRAINING_EPISODES])
     score = Score.of(evaluation)

@@ -36,6 +36,7 @@ def train(
     from crmac_agents.learners import LEARNERS
     from crmac_agents.stored_score import Score
     from crmac_baselines.api.scorer import Scorer
+    from crmac_baselines.scoring.evaluation import with_notes
     from crmac_gym.support.inputs import choose
     from crmac_gym.support.settings_file import read_settings
 
@@ -65,6 +66,8 @@ def train(
                 tell(f"Stopped and saved. To go on: {command}")
             raise
     record, evaluation = run.record, Scorer()(run.policy, run.scenario)
+    if run.note:
+        evaluation = with_notes(evaluation, caveats=[run.note])
     figures = {
         "run": str(folder),
         "learner": record.learner,

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crmac_baselines.policy import starting
+from crmac_baselines.policy import PackagedModel, starting
 from crmac_gym.envs.history import History, with_history
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.rules import BUSY, takes_part
@@ -56,7 +56,7 @@ def _outputs(layers: Sequence[Layer], activate: Callable[[Array], Array], inputs
     return np.asarray(values @ layers[-1][0] + layers[-1][1])
 
 
-class NetworkPolicy:
+class NetworkPolicy(PackagedModel):
     """A multilayer perceptron on box observations that takes its most likely action."""
 
     def __init__(self, problem: Problem, layers: Sequence[Layer], activation: str) -> None:
@@ -95,6 +95,8 @@ class HistoryNetwork(NetworkPolicy):
 
     Its `state` is two histories for each env: if the next sensing decision is idle, and if busy.
     """
+
+    recurrent = True
 
     def __init__(
         self, problem: Problem, layers: Sequence[Layer], activation: str, slots: int
@@ -145,7 +147,11 @@ class TeamNetwork(dict[str, "_Teammate"]):
         )
 
 
-class _Teammate:
+class _Teammate(PackagedModel):
+    """The shared perceptron, as the local policy of one user."""
+
+    local = True
+
     def __init__(
         self,
         codec: TeamCodec,

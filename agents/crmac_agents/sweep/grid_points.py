@@ -76,7 +76,7 @@ def run_point(point: GridPoint) -> tuple[GridPoint, PointResult]:
                     unsaved = trained.save(folder)
             elif point.policy in LEARNERS:
                 run = _run_of(point, scenario, folder)
-                trained, steps = ReturnedPolicy(run.policy), run.record.steps
+                trained, steps = ReturnedPolicy(run.policy, note=run.note), run.record.steps
             else:
                 trained = ReturnedPolicy(make_policy(point.policy, scenario))
             env = trained.env_to_score(scenario)

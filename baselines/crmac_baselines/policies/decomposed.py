@@ -42,7 +42,7 @@ class ListedAdditivePolicy(AdditivePolicy):
 
     def search(self, states: States) -> tuple[Ints, Floats]:
         points = self.problem.observation_codec.grid_points(states.rows)
-        slots = np.minimum(points[:, 0], len(self.values) - 1)
+        slots = np.minimum(points[:, self.problem.layout.slots_left], len(self.values) - 1)
         first, last = slots.min(initial=len(self.values)), slots.max(initial=0)
         by_core = self.by_harvest[(slice(first, last + 1), *self._terms)].sum(axis=-1)
         ahead = np.ascontiguousarray(by_core[..., None])

@@ -42,11 +42,11 @@ class NoncausalPolicy(LookaheadPolicy):
             raise ValueError(
                 f"Got {len(states)} observations, and the env plays {len(self._draws)}."
             )
-        points, episodes = self._points(states), np.arange(len(states))
-        played = self._played if self.problem.scenario.continuing else points[:, 0]
+        points, episodes, layout = self._points(states), np.arange(len(states)), states.layout
+        played = self._played if self.problem.scenario.continuing else points[:, layout.slots_left]
         slots = np.minimum(played, self._length - 1)
         if self.problem.scenario.pu_correlation:
-            points[:, -1] = split_draws(self._draws[episodes, slots - 1]).pu_active
+            points[:, layout.pu.start] = split_draws(self._draws[episodes, slots - 1]).pu_active
         return self.best_choices(episodes * self._length + slots, points, by_charge=False)
 
     def predict(self, observation: Any, *args: Any, **keywords: Any) -> tuple[Array, None]:

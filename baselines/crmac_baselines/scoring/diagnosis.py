@@ -147,8 +147,8 @@ class _RegretSums:
             regret=float(self._repeats * probability * loss),
             action=tables.actions[action].tolist(),
             optimal_action=self._optimal.act(state)[0].tolist(),
-            last_harvest_uj=state.memory[0, : len(scenario.shown_harvests)].tolist() or None,
-            pu_was_active=bool(state.memory[0, -1]) if scenario.pu_correlation else None,
+            last_harvest_uj=state.harvest[0].tolist() or None,
+            pu_was_active=bool(state.pu[0]) if scenario.pu_correlation else None,
         )
 
 

@@ -1,5 +1,6 @@
 """Every command scores on held-out episodes, and passes on what the score's note says."""
 
+import json
 import shutil
 import sys
 from pathlib import Path
@@ -10,6 +11,8 @@ from stable_baselines3 import PPO
 
 from cases import TINY
 from crmac_agents.runs import load_run
+from crmac_agents.sweep import plan_grid
+from crmac_agents.sweep.grid_points import run_point
 from crmac_baselines import evaluate, make_policy
 from crmac_baselines.support.episodes import HELD_OUT_SEED
 from crmac_gym import CrmacEnv
@@ -86,3 +89,17 @@ def test_a_zip_finds_the_users_module_in_the_current_folder(crmac, monkeypatch):
 
     scored = crmac("evaluate model.zip --scenario tiny.json --json").json
     assert scored["regret"] == evaluate(model, TINY).regret
+
+
+@pytest.mark.filterwarnings("ignore:ppo-lagrangian ended")
+def test_every_command_says_that_a_constrained_run_is_over_its_limit(crmac):
+    scenario = TINY.replace(cost_formula="1")
+    Path("costly.json").write_text(json.dumps(scenario.to_dict()))
+    settings = {"steps": 16, "n_envs": 4, "n_steps": 4, "batch_size": 16}
+    options = " ".join(f"--param {name}={value}" for name, value in settings.items())
+    warning = "100 times its limit"
+    assert warning in crmac(f"train ppo-lagrangian --scenario costly.json --out run {options}").out
+    assert warning in crmac("evaluate run").out
+    assert warning in crmac("bench run").out
+    (point,) = plan_grid(scenario, {}, ["ppo-lagrangian"], [0], settings, None)
+    assert warning in run_point(point)[1].note
