@@ -16,7 +16,7 @@ def _parts(scenario):
     rewards = moves.throughput.T[:, None, :] - scenario.price * moves.cost.T[:, :, None]
     channel_law = np.outer(tables.g.probabilities, tables.h.probabilities).ravel()
     harvest = tables.transitions.values_before(np.eye(len(tables.batteries))).T
-    return tables, rewards.reshape(len(moves.chance), -1), channel_law, harvest
+    return tables, rewards.reshape(len(moves.probability), -1), channel_law, harvest
 
 
 def explicit_mdp(scenario, discount=1.0):
@@ -24,7 +24,7 @@ def explicit_mdp(scenario, discount=1.0):
     tables, rewards, channel_law, harvest = _parts(scenario)
     moves, move = tables.moves, tables.move_of
     (batteries, actions), channels = move.shape, len(channel_law)
-    battery, free = np.arange(batteries)[:, None], moves.chance[move, :1]
+    battery, free = np.arange(batteries)[:, None], moves.probability[move, :1]
     next_battery = free * harvest[battery + moves.shift[move, 0]]
     next_battery += (1 - free) * harvest[battery + moves.shift[move, 1]]
     rows = np.repeat(next_battery, channels, axis=0).reshape(-1, batteries)
@@ -47,7 +47,7 @@ def event_form(scenario):
     ]
     return {
         "move": tables.move_of,
-        "chance": tables.moves.chance,
+        "chance": tables.moves.probability,
         "shift": tables.moves.shift,
         "rewards": rewards,
         "channel_law": channel_law,
@@ -63,8 +63,8 @@ def numpy_induction(scenario):
     battery, values = np.arange(len(move))[:, None], np.zeros(len(move))
     for _ in range(scenario.horizon):
         ahead = harvest @ values
-        later = moves.chance[move, 0] * ahead[battery + moves.shift[move, 0]]
-        later += (1 - moves.chance[move, 0]) * ahead[battery + moves.shift[move, 1]]
+        later = moves.probability[move, 0] * ahead[battery + moves.shift[move, 0]]
+        later += (1 - moves.probability[move, 0]) * ahead[battery + moves.shift[move, 1]]
         for row, (own, then) in enumerate(zip(move, later, strict=True)):
             scores = rewards[own]  # one battery at a time stays in the cache, which is faster
             scores += then[:, None]

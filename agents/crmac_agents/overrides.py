@@ -62,15 +62,15 @@ def means_shadow(price: Any) -> bool:
 def apply_settings(
     scenario: Scenario, settings: Mapping[str, Any], limits: Limits = DEFAULT_LIMITS
 ) -> Scenario:
-    """`h.mean=2` changes one key of a law, and `price=shadow` solves for the shadow price."""
+    """`h.mean=2` changes one key of a distribution, and `price=shadow` finds the shadow price."""
     refuse_overridden(settings)
     changes: dict[str, Any] = {}
     for key, value in settings.items():
         field, part = field_of(key), key.partition(".")[2]
-        law: Any = changes.get(field, scenario.to_dict().get(field))
-        if part and not isinstance(law, dict):
+        distribution: Any = changes.get(field, scenario.to_dict().get(field))
+        if part and not isinstance(distribution, dict):
             raise ValueError(f"{key}: {field} is not one law for all users; set {field} whole.")
-        changes[field] = law | {part: value} if part else value
+        changes[field] = distribution | {part: value} if part else value
     if not means_shadow(changes.get("price")):
         return scenario.replace(**changes)
     return with_shadow_price(scenario.replace(**changes | {"price": 0}), limits=limits)

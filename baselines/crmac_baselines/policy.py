@@ -26,7 +26,7 @@ class NotExactError(ValueError):
 
 
 class Policy(ABC):
-    """Maps states to choices, and speaks its problem's spaces through `predict`."""
+    """Maps states to choices, and uses its problem's spaces through `predict`."""
 
     ignores_channel = False  # lets exact evaluation average the gains out
     randomised = False  # such a policy gives `action_chances`
@@ -43,7 +43,7 @@ class Policy(ABC):
         """The choices [τ index, u_1 … u_N] for each state."""
 
     def action_chances(self, states: States) -> Floats:
-        """The chance of each flat action in each state."""
+        """The probability of each flat action in each state."""
         raise NotImplementedError("Only a randomised policy has action chances.")
 
     def play(self, batch: Batch) -> Iterator[tuple[States, Array]]:
@@ -74,7 +74,7 @@ class Policy(ABC):
         return self
 
     def components(self) -> list[tuple[float, Policy]]:
-        """The Markov policies that this one picks between at an episode's start, with chances."""
+        """The Markov policies that it picks among as an episode starts, with their weights."""
         return [(1.0, self)]
 
     def predict(

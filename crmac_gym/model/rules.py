@@ -79,7 +79,7 @@ def decide(
     sensing, request = action_table.sensing[tau], action_table.request[tau]
     for user in users:
         choice, charge = action[1 + user], battery[user]
-        active[user] = senses = takes_part(choice, charge, sensing)
+        active[user] = senses = is_active(choice, charge, sensing)
         planned[user] = sendable(request[choice], charge, sensing) * senses
         battery[user] = charge - sensing * senses
     busy = found_busy(action_table, columns, users, tau, active, draws)
@@ -89,7 +89,7 @@ def decide(
     return busy
 
 
-def takes_part(choice: Numbers, battery: Numbers, sensing: Numbers) -> Numbers:
+def is_active(choice: Numbers, battery: Numbers, sensing: Numbers) -> Numbers:
     """Whether a user is active: it has chosen to sense, and can pay for that."""
     return (choice >= 1) & (battery >= sensing)
 
@@ -233,7 +233,7 @@ def recharge(rules: Rules, left: float, harvest_uj: float) -> float:
 
 COMPILED = (
     decide,
-    takes_part,
+    is_active,
     sendable,
     found_busy,
     sensing_decision,

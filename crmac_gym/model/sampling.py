@@ -10,7 +10,7 @@ from crmac_gym.levels import Levels
 from crmac_gym.model.draws import DrawLayout, has_edge
 from crmac_gym.model.rules import Rules, activity_after
 from crmac_gym.scenario import Scenario
-from crmac_gym.scenario.fields import LAW_FIELDS
+from crmac_gym.scenario.fields import DISTRIBUTION_FIELDS
 from crmac_gym.support.arrays import Floats
 
 
@@ -92,7 +92,7 @@ def _distributions(scenario: Scenario, layout: DrawLayout) -> dict[int, Levels]:
     """The distribution in each column of gains or harvests."""
     return {
         column: levels
-        for name in LAW_FIELDS
+        for name in DISTRIBUTION_FIELDS
         for column, levels in enumerate(scenario.per_user(name), getattr(layout, name).start)
     }
 

@@ -6,7 +6,7 @@ from crmac_gym.scenario import Scenario
 from crmac_gym.support.arrays import Bools, Floats
 
 _BAR_WIDTH = 20
-_VERDICTS = ("no verdict", "found free", "found busy")
+_SENSING_DECISIONS = ("no verdict", "found free", "found busy")
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Snapshot:
     sensing_time_ms: float
     took_part: Bools
     asked_mw: Floats
-    power_mw: Floats  # what was sent, after the verdict and the battery
+    power_mw: Floats  # what was sent, after the sensing decision and the battery
     pu_active: bool
     memory: list[float]  # as in `States`, for the next slot
     found_busy: bool
@@ -48,10 +48,10 @@ class Snapshot:
     def totals(self) -> str:
         limit = self.scenario.interference_limit
         digits = ".3g" if self.scenario.throughput_formula else ".2f"  # its units may be any
-        verdict = "over" if self.interference > limit else "within"
+        side = "over" if self.interference > limit else "within"
         return (
             f"throughput so far {self.episode_throughput:{digits}} | "
-            f"mean interference {self.interference:.3g}, {verdict} the limit {limit:g}"
+            f"mean interference {self.interference:.3g}, {side} the limit {limit:g}"
         )
 
     @property
@@ -61,7 +61,7 @@ class Snapshot:
         if harvests := self.memory[: len(scenario.shown_harvests)]:
             parts.append(f"last harvest {', '.join(f'{uj:.2f}' for uj in harvests[:8])} uJ")
         if scenario.pu_correlation:
-            states = _VERDICTS if scenario.pu_hidden else ("PU silent", "PU on air")
+            states = _SENSING_DECISIONS if scenario.pu_hidden else ("PU silent", "PU on air")
             parts.append(states[int(self.memory[-1])])
         return f"remembered: {' | '.join(parts)}" if parts else ""
 

@@ -25,7 +25,7 @@ from crmac_gym.support.arrays import Floats
 from crmac_gym.support.inputs import brief
 
 MAX_HORIZON = 100_000
-LAW_FIELDS = ("g", "h", "harvest_uj")
+DISTRIBUTION_FIELDS = ("g", "h", "harvest_uj")
 DETECTOR_FIELDS = ("false_alarm", "detection")  # with the PU silent, and on air
 PAYOFF_FIELDS = ("throughput_formula", "cost_formula")
 FORMULA_FIELDS = (*PAYOFF_FIELDS, "battery_formula")
@@ -126,7 +126,7 @@ class ScenarioFields(BaseModel):
     @property
     def memory(self) -> tuple[str, ...]:
         """The fields that make one slot depend on the last."""
-        chains = tuple(filter(self.remembers, LAW_FIELDS))
+        chains = tuple(filter(self.remembers, DISTRIBUTION_FIELDS))
         return (*chains, "pu_correlation") if self.pu_correlation else chains
 
     @property

@@ -15,7 +15,7 @@ from pydantic import ValidationError
 from crmac_gym.levels import Levels
 from crmac_gym.scenario.consistency import check_consistent
 from crmac_gym.scenario.field_types import explain
-from crmac_gym.scenario.fields import LAW_FIELDS, OFF, ScenarioFields
+from crmac_gym.scenario.fields import DISTRIBUTION_FIELDS, OFF, ScenarioFields
 from crmac_gym.scenario.formula_fields import with_numbers_for
 from crmac_gym.scenario.presets import PRESETS
 from crmac_gym.scenario.surprises import surprises
@@ -89,7 +89,9 @@ class Scenario(ScenarioFields):
 
     def without_memory(self, *fields: str) -> Scenario:
         """A copy that draws afresh in each slot: all of `memory`, or the fields named."""
-        named = [choose("field with memory", x, (*LAW_FIELDS, "pu_correlation")) for x in fields]
+        named = [
+            choose("field with memory", x, (*DISTRIBUTION_FIELDS, "pu_correlation")) for x in fields
+        ]
         changes: dict[str, Any] = {}
         for name in self.memory:
             if named and name not in named:

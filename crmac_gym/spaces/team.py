@@ -39,7 +39,7 @@ class TeamCodec:
         asked, choices = local[..., 0], local[..., 1]
         return np.concatenate([(asked * (choices > 0)).max(-1, keepdims=True), choices], axis=-1)
 
-    def join_chances(self, probabilities: Floats) -> Floats:
+    def join_probabilities(self, probabilities: Floats) -> Floats:
         """`join` for independent users: from [state, user, action] to [state, flat choices]."""
         by_time = probabilities.reshape(*probabilities.shape[:2], *self.grid.sizes)
         at_most = by_time.cumsum(axis=2)  # the probability of u, with no wish for a longer τ

@@ -76,7 +76,7 @@ def test_joint_chances_match_an_enumeration():
     chances, expected = np.random.default_rng(0).dirichlet(np.ones(8), 3), np.zeros((2, 4, 4, 4))
     for actions in itertools.product(range(8), repeat=3):
         expected[tuple(codec.join(actions))] += chances[range(3), actions].prod()
-    assert codec.join_chances(chances[None])[0] == pytest.approx(expected.ravel(), abs=1e-15)
+    assert codec.join_probabilities(chances[None])[0] == pytest.approx(expected.ravel(), abs=1e-15)
 
 
 @pytest.mark.parametrize(

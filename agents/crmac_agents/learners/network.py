@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from crmac_baselines.policy import PackagedModel, starting
 from crmac_gym.envs.history import History, with_history
 from crmac_gym.envs.problem import Problem
-from crmac_gym.model.rules import BUSY, takes_part
+from crmac_gym.model.rules import BUSY, is_active
 from crmac_gym.spaces.grids import as_batch
 from crmac_gym.spaces.states import stages
 from crmac_gym.spaces.team import TeamCodec
@@ -127,7 +127,7 @@ class HistoryNetwork(NetworkPolicy):
         actions = self._actions(with_history(batch, rows))
         choices = problem.action_codec.decode(actions, (count,))
         tau = choices[:, 0]
-        active = takes_part(
+        active = is_active(
             choices[:, 1:], np.rint(states.battery), problem.action_table.sensing[tau, None]
         )
         tau_ms = np.array(problem.scenario.sensing_times_ms)[tau]

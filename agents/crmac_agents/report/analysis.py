@@ -10,7 +10,7 @@ from crmac_baselines.policy import Policy
 from crmac_baselines.solver.unconstrained import optimum, solve_at
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
-from crmac_gym.model.rules import FREE, sendable, takes_part
+from crmac_gym.model.rules import FREE, is_active, sendable
 from crmac_gym.spaces.layout import Layout
 from crmac_gym.spaces.states import States, stages
 
@@ -64,11 +64,16 @@ def _central_price(constrained: ConstrainedOptimum, scenario: Scenario) -> float
 
 def _map_states(scenario: Scenario) -> tuple[States, str]:
     """User 1 at every h and battery, on a quiet channel to the PU; the others middling."""
-    g, h = ([law.values[len(law) // 2] for law in scenario.per_user(name)] for name in "gh")
+    g, h = (
+        [distribution.values[len(distribution) // 2] for distribution in scenario.per_user(name)]
+        for name in "gh"
+    )
     own_g, own_h = scenario.per_user("g")[0], scenario.per_user("h")[0]
     g[0], charge = own_g.values[len(own_g) // 4], scenario.capacity // 2
     charges = np.unique(np.linspace(0, scenario.capacity, _MOST_MAP_COLUMNS).round())
-    harvests = [law.values[len(law) // 2] for law in scenario.shown_harvests]
+    harvests = [
+        distribution.values[len(distribution) // 2] for distribution in scenario.shown_harvests
+    ]
     memory = list(harvests)
     if scenario.pu_correlation:
         memory.append(FREE if scenario.pu_hidden else 0)
@@ -102,7 +107,7 @@ def _policy_map(policy: Policy, states: States) -> PolicyMap:
     scenario, action_table, powers, times = problem.scenario, problem.action_table, [], []
     for (tau, *choices), batteries in zip(policy.act(states), states.battery, strict=True):
         sensing = action_table.sensing[tau]
-        part = [takes_part(*user, sensing) for user in zip(choices, batteries, strict=True)]
+        part = [is_active(*user, sensing) for user in zip(choices, batteries, strict=True)]
         energy = (
             sendable(action_table.request[tau, choices[0]], batteries[0], sensing)
             * scenario.quantum_uj

@@ -119,8 +119,8 @@ def energy(results: Results, entries: list[Entry]) -> Figure:
         start += amounts
     quantum = scenario.quantum_uj
     harvests = [
-        law.probabilities @ nearest_quanta(law.values, quantum) * quantum
-        for law in scenario.per_user("harvest_uj")
+        distribution.probabilities @ nearest_quanta(distribution.values, quantum) * quantum
+        for distribution in scenario.per_user("harvest_uj")
     ]
     bars.axvline(np.mean(harvests), color="black", ls="--", label="harvested")
     bars.set_yticks(rows, [as_label(title_of(entry)) for entry in entries])

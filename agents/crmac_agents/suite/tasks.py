@@ -23,7 +23,7 @@ class Task(NamedTuple):
     learners: tuple[str, ...] = _CENTRAL
     constrained: bool = False  # the score is throughput, and the env has no price
     team: bool = False
-    episodes: int | None = None  # where no score is exact, and the yardstick is sampled too
+    episodes: int | None = None  # where no score is exact, and the reference score is sampled too
     settings: Mapping[str, Mapping[str, Any]] = {}  # by learner: changes to its usual ones
 
     @property

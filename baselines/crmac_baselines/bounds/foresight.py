@@ -14,7 +14,7 @@ from crmac_gym.model.draws import DrawLayout
 from crmac_gym.model.kernels import kernel
 from crmac_gym.model.rules import reward
 from crmac_gym.scenario.battery import BatteryRule
-from crmac_gym.scenario.fields import LAW_FIELDS
+from crmac_gym.scenario.fields import DISTRIBUTION_FIELDS
 from crmac_gym.spaces.states import nearest_levels
 from crmac_gym.support.arrays import Floats, Ints, aligned_empty
 
@@ -23,7 +23,9 @@ _FEWEST_SIDE_BY_SIDE = 8  # fewer episodes are quicker one at a time
 
 def foresight_tables(scenario: Scenario) -> Tables:
     """Known gains and harvests need no memory, so the cores are [PU state, batteries]."""
-    return Tables(scenario.without_memory(*LAW_FIELDS).model_copy(update={"pu_feedback": True}))
+    return Tables(
+        scenario.without_memory(*DISTRIBUTION_FIELDS).model_copy(update={"pu_feedback": True})
+    )
 
 
 def foresee(
@@ -56,7 +58,7 @@ def foresee(
     def job(thread: int, share: slice) -> None:
         lanes = CHANNEL_BLOCK if share.stop - share.start >= _FEWEST_SIDE_BY_SIDE else 1
         now, near = aligned_empty(2, tables.cells[0], lanes)
-        rewards = aligned_empty(len(tables.moves.chance), lanes)
+        rewards = aligned_empty(len(tables.moves.probability), lanes)
         winner = aligned_empty(lanes).view(np.int64)
         for first in range(share.start, share.stop, lanes):
             own = slice(first, min(first + lanes, share.stop))

@@ -97,14 +97,14 @@ def _could_have_acted(policy: Policy, batch: Batch, actions: Batched) -> bool:
 
 
 def _gives_probability_to(policy: Policy, states: States, taken: Ints) -> bool:
-    """The choices taken are possible, and their chances do not depend on the batch."""
+    """The choices taken are possible, and their probabilities do not depend on the batch."""
     sizes, count = policy.problem.action_codec.grid.sizes, len(states)
-    chances = policy.action_chances(states)
+    probabilities = policy.action_chances(states)
     flat = np.ravel_multi_index(tuple(taken[:count].T), sizes)
     other = states[np.zeros(2, dtype=np.int64)]
     other.battery[1] = policy.problem.scenario.capacity - other.battery[1]
-    steady = np.allclose(policy.action_chances(other)[0], chances[0], atol=1e-4)
-    return bool(steady and chances[np.arange(count), flat].all())
+    steady = np.allclose(policy.action_chances(other)[0], probabilities[0], atol=1e-4)
+    return bool(steady and probabilities[np.arange(count), flat].all())
 
 
 def _close(found: ArrayLike, expected: ArrayLike) -> bool:

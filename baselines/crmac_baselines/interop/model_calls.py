@@ -74,13 +74,15 @@ class ModelCaller:
         observations = preprocess(self.preprocessing, observations)
         if not hasattr(self.model, "action_probabilities"):
             return np.asarray(_sb3_sampling().action_probabilities(self.model, observations, codec))
-        chances = np.asarray(self.model.action_probabilities(observations), dtype=np.float64)
-        if chances.shape != (shape := (len(observations), codec.grid.count)):
-            raise BadActionsError(f"action_probabilities has shape {chances.shape}, not {shape}")
-        totals = chances.sum(axis=1, keepdims=True)
-        if not (chances.min() >= 0 and np.abs(totals - 1).max() < 1e-4):
+        probabilities = np.asarray(self.model.action_probabilities(observations), dtype=np.float64)
+        if probabilities.shape != (shape := (len(observations), codec.grid.count)):
+            raise BadActionsError(
+                f"action_probabilities has shape {probabilities.shape}, not {shape}"
+            )
+        totals = probabilities.sum(axis=1, keepdims=True)
+        if not (probabilities.min() >= 0 and np.abs(totals - 1).max() < 1e-4):
             raise BadActionsError("each row of action_probabilities must be ≥ 0 and sum to 1")
-        return np.asarray(chances / totals)
+        return np.asarray(probabilities / totals)
 
     def _predict(self, observations: Batched, starts: Bools, masks: Array | None) -> Batched:
         offered = {

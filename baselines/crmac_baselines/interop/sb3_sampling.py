@@ -45,31 +45,37 @@ def action_probabilities(model: Any, observations: Array, codec: ActionCodec) ->
         greedy = model.predict(observations, deterministic=True)[0]
         return np.asarray(rate / count + (1 - rate) * np.equal.outer(greedy, np.arange(count)))
     joint = np.ones((len(observations), 1))
-    for axis in _axis_chances(getattr(model, "policy", model), observations, codec):
+    for axis in _axis_probabilities(getattr(model, "policy", model), observations, codec):
         joint = (joint[:, :, None] * axis[:, None, :]).reshape(len(joint), -1)
     return joint
 
 
-def _axis_chances(policy: BasePolicy, observations: Array, codec: ActionCodec) -> list[Floats]:
+def _axis_probabilities(
+    policy: BasePolicy, observations: Array, codec: ActionCodec
+) -> list[Floats]:
     """The axes of an action are sampled independently."""
     policy.set_training_mode(False)
     with torch.no_grad():
         tensor = policy.obs_to_tensor(observations)[0]
         if isinstance(policy, SACPolicy):
             mean, log_std, _ = policy.actor.get_action_dist_params(tensor)
-            return _bin_chances(mean, log_std.exp(), [np.arctanh(e) for e in codec.box_edges()])
+            return _bin_probabilities(
+                mean, log_std.exp(), [np.arctanh(e) for e in codec.box_edges()]
+            )
         assert isinstance(policy, ActorCriticPolicy)
-        law = policy.get_distribution(tensor).distribution
-        if isinstance(law, torch.distributions.Normal):
-            return _bin_chances(law.mean, law.stddev, codec.box_edges())
-        axes: list[Any] = law if isinstance(law, list) else [law]
+        distribution = policy.get_distribution(tensor).distribution
+        if isinstance(distribution, torch.distributions.Normal):
+            return _bin_probabilities(distribution.mean, distribution.stddev, codec.box_edges())
+        axes: list[Any] = distribution if isinstance(distribution, list) else [distribution]
         return [softmax(_floats(axis.logits), axis=1) for axis in axes]
 
 
-def _bin_chances(mean: torch.Tensor, spread: torch.Tensor, edges: list[Floats]) -> list[Floats]:
+def _bin_probabilities(
+    mean: torch.Tensor, spread: torch.Tensor, edges: list[Floats]
+) -> list[Floats]:
     centre, scale = _floats(mean), _floats(spread)
     below = [ndtr((inner - centre[:, [i]]) / scale[:, [i]]) for i, inner in enumerate(edges)]
-    return [np.diff(chance, prepend=0, append=1) for chance in below]
+    return [np.diff(probability, prepend=0, append=1) for probability in below]
 
 
 def _floats(tensor: torch.Tensor) -> Floats:

@@ -113,8 +113,8 @@ class TeamPolicy(ForeignPolicy):
 
     def action_chances(self, states: States) -> Array:
         local = self._observe(states)
-        chances = [self._answers(user, local[:, user]) for user in range(len(self._callers))]
-        return self._codec.join_chances(np.stack(chances, axis=1))
+        probabilities = [self._answers(user, local[:, user]) for user in range(len(self._callers))]
+        return self._codec.join_probabilities(np.stack(probabilities, axis=1))
 
     def tabulated(self) -> Policy:
         tables = []
@@ -123,7 +123,7 @@ class TeamPolicy(ForeignPolicy):
         return TeamTables(self.problem, tables)
 
     def obstacle(self) -> str | None:
-        """Each must have known chances or, asked with nobody before it, a fixed answer."""
+        """Each must have known probabilities or, asked with nobody before it, a fixed answer."""
         for caller, own in zip(self._callers, self._users, strict=True):
             if not caller.has_probabilities:
                 seen = own.observations(np.random.default_rng(0).integers(own.count, size=512))
@@ -135,7 +135,7 @@ class TeamPolicy(ForeignPolicy):
         return None
 
     def _answers(self, user: int, observations: Array) -> Array:
-        """A teammate's actions or, if anyone samples, their chances."""
+        """A teammate's actions or, if anyone samples, their probabilities."""
         caller, grid, count = self._callers[user], self._codec.grid, len(observations)
         if caller.has_probabilities:
             return caller.probabilities(observations, self._local_actions)

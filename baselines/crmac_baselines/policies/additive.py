@@ -22,9 +22,9 @@ from crmac_gym.model.rules import (
     activity_after,
     cost,
     free_probabilities,
+    is_active,
     reward,
     sendable,
-    takes_part,
     throughput,
 )
 from crmac_gym.spaces.states import States, nearest_levels, stages
@@ -183,7 +183,7 @@ def _climb(
     users, airtime, sums = len(plan.active), action_table.airtime_ms[tau], (0.0, 0.0, 0.0, 0.0)
     activity, battery = searched.activity[state], searched.battery[state]
     for user in range(users):
-        plan.active[user] = takes_part(start, battery[user], action_table.sensing[tau])
+        plan.active[user] = is_active(start, battery[user], action_table.sensing[tau])
         plan.choice[user] = start * plan.active[user]
         own = _terms(action_table, tau, values, searched, state, user, plan.choice[user])
         sums = _add(sums, own, 1.0)
@@ -195,7 +195,7 @@ def _climb(
         # Nobody leaves in the first sweep: a listener's worth shows only once someone sends.
         least = start if turn < users else 0
         settled += least == 0
-        if takes_part(1, battery[user], action_table.sensing[tau]):
+        if is_active(1, battery[user], action_table.sensing[tau]):
             own = _terms(action_table, tau, values, searched, state, user, plan.choice[user])
             others = _add(sums, own, -1.0)
             for choice in range(least, action_table.request.shape[1]):

@@ -182,8 +182,10 @@ def _follow(
         for g, h in np.ndindex(game.context.shape):
             move, context = own[joint[core, g, h]] + game.first_move[core], game.context[g, h]
             now[core, context] += game.probability[g, h] * _earned(game, move, core, g, h, ahead)
-            for outcome in range(moves.chance.shape[1]):
-                share = mass[core, context] * game.probability[g, h] * moves.chance[move, outcome]
+            for outcome in range(moves.probability.shape[1]):
+                share = (
+                    mass[core, context] * game.probability[g, h] * moves.probability[move, outcome]
+                )
                 left[core + moves.shift[move, outcome], context] += share
 
 

@@ -15,6 +15,7 @@ from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
 from crmac_gym.envs.batch import Batch
 from crmac_gym.envs.problem import Problem
+from crmac_gym.spaces.layout import Layout
 from crmac_gym.spaces.states import States, stages
 from crmac_gym.support.arrays import Floats, Ints, read_only
 
@@ -36,9 +37,9 @@ class ListedAdditivePolicy(AdditivePolicy):
         super().__init__(problem, values)
         scenario, tables = problem.scenario, Tables(_without_ignored_memory(problem.scenario))
         self._lookahead = LookaheadPolicy(problem, tables, scenario.price, np.empty((0, 0, 1)))
-        points, users = tables.core_points(), scenario.n_users
-        harvests = points[:, users : users + len(scenario.shown_harvests)]
-        self._terms = np.arange(users), harvests if harvests.size else 0, points[:, :users]
+        layout, points = Layout.of(tables.scenario), tables.points_of_cores()
+        harvests = points[:, layout.harvest] if scenario.shown_harvests else 0
+        self._terms = np.arange(scenario.n_users), harvests, points[:, layout.battery]
 
     def search(self, states: States) -> tuple[Ints, Floats]:
         points = self.problem.observation_codec.grid_points(states.rows)
@@ -84,21 +85,21 @@ def _plan_values(scenario: Scenario) -> Floats:
     slow = problem.payoff and not isinstance(policy, ListedAdditivePolicy)
     effort = _SLOW_EFFORT if slow else _EFFORT
     batch = Batch(played, max(_FEWEST_SAMPLES, effort // (users * len(groups))))
-    laws = [scenario.per_user("harvest_uj")[group[0]] for group in groups]
+    distributions = [scenario.per_user("harvest_uj")[group[0]] for group in groups]
     reached = [
-        problem.battery_rule.levels_reached(own[0], law.values)
-        for own, law in zip(groups, laws, strict=True)
+        problem.battery_rule.levels_reached(own[0], distribution.values)
+        for own, distribution in zip(groups, distributions, strict=True)
     ]
     with ProgressBar("Planning battery values", _ROUNDS * len(slots)) as progress:
         for _ in range(_ROUNDS):
             batch.start(batch.draw(rng))
             visited = [states for states, _ in policy.play(batch)]
             for slot in reversed(slots):
-                for group, law, level in zip(groups, laws, reached, strict=True):
+                for group, distribution, level in zip(groups, distributions, reached, strict=True):
                     worth = policy.worth_of_charge(visited[slot], np.resize(group, batch.size))
-                    chances = transitions_of(law)[: len(worth)]
-                    after = worth[np.arange(len(law)) % len(worth), level]
+                    probabilities = transitions_of(distribution)[: len(worth)]
+                    after = worth[np.arange(len(distribution)) % len(worth), level]
                     stage = 0 if scenario.continuing else slot - 1
-                    policy.by_harvest[stage, group, : len(chances)] = chances @ after.T
+                    policy.by_harvest[stage, group, : len(probabilities)] = probabilities @ after.T
                 progress.advance()
     return read_only(policy.values)

@@ -14,7 +14,7 @@ from crmac_gym.model.action_table import ActionTable
 from crmac_gym.model.array_runner import ArrayRunner
 from crmac_gym.model.kernels import kernel
 from crmac_gym.model.payoff import PROBABILITY_INPUTS, Payoff, possible_outcomes
-from crmac_gym.model.rules import free_probabilities, reward, sendable, takes_part
+from crmac_gym.model.rules import free_probabilities, is_active, reward, sendable
 from crmac_gym.model.slot import PlannedSlots
 from crmac_gym.support.arrays import Bools, Floats, Ints
 
@@ -58,7 +58,7 @@ class FormulaSearch:
         state, tau, start = np.indices((count, times, 3)).reshape(3, -1)
         first_choice = np.array([0, 1, options - 1])[start]
         battery, sensing = searched.battery[state], self._action_table.sensing[tau, None]
-        able = takes_part(1, battery, sensing)
+        able = is_active(1, battery, sensing)
         plans = np.column_stack([tau, first_choice[:, None] * able])
         best, settled = self._scores(searched, state, plans), np.zeros(len(state), np.int64)
         largest = np.abs(best)
@@ -122,7 +122,7 @@ def _prepare(
         tau, if_free, if_busy = plans[plan, 0], 0.0, 0.0
         for user in range(len(active)):
             choice, battery = plans[plan, 1 + user], searched.battery[state, user]
-            active[user] = joins = takes_part(choice, battery, action_table.sensing[tau])
+            active[user] = joins = is_active(choice, battery, action_table.sensing[tau])
             energy = (
                 sendable(action_table.request[tau, choice], battery, action_table.sensing[tau])
                 * joins

@@ -16,7 +16,7 @@ from crmac_baselines.solver.lookahead import LookaheadPolicy
 from crmac_baselines.solver.tables import Tables
 from crmac_baselines.solver.unconstrained import optimum, solve_all_sensing, solve_unconstrained
 from crmac_gym.envs.problem import Problem
-from crmac_gym.scenario.fields import LAW_FIELDS
+from crmac_gym.scenario.fields import DISTRIBUTION_FIELDS
 
 
 def _noncausal(problem: Problem, limits: Limits) -> Policy:
@@ -33,7 +33,7 @@ def _memoryless_dp(problem: Problem, limits: Limits) -> Policy:
 def _myopic(problem: Problem, limits: Limits) -> Policy:
     # Of all memory, only a PU that it sees bears on this slot's reward.
     unseen = ["pu_correlation"] if problem.scenario.pu_hidden else []
-    scenario = problem.scenario.without_memory(*LAW_FIELDS, *unseen)
+    scenario = problem.scenario.without_memory(*DISTRIBUTION_FIELDS, *unseen)
     if not limits.allow(Size(scenario).tables()):
         return AdditivePolicy(problem)  # too many actions to list, so search them
     tables = Tables(scenario)

@@ -57,7 +57,7 @@ class LocalStates:
 
 
 class TeamTables(Policy):
-    """`tables[user][state]` is a local action or, if `randomised`, each one's chance."""
+    """`tables[user][state]` is a local action or, if `randomised`, each one's probability."""
 
     def __init__(self, problem: Problem, tables: list[Array]) -> None:
         super().__init__(problem)
@@ -69,7 +69,7 @@ class TeamTables(Policy):
         return self._codec.join(self._looked_up(states))
 
     def action_chances(self, states: States) -> Array:
-        return self._codec.join_chances(self._looked_up(states))
+        return self._codec.join_probabilities(self._looked_up(states))
 
     def by_agent(self) -> dict[str, LocalTable]:
         users = zip(self._codec.agents, self._locals, self.tables, strict=True)

@@ -1,6 +1,7 @@
 """Splits a policy's exact regret by the slots, battery levels and decisions that cause it.
 
-Regret is exactly Σ over states of (the chance that the policy is there) × (V* − Q* of its action).
+Regret is exactly the sum over states of the probability of being there, times V* − Q* of the
+policy's action.
 """
 
 from dataclasses import dataclass
@@ -29,7 +30,7 @@ DECISIONS = ("sensing_time", "participation", "power")
 class CostlyState:
     """One state's part of the regret: `probability` × `loss`. Actions are [τ index, u_1 … u_N].
 
-    In a continuing task `probability` is the long-run chance, and `regret` counts `horizon` slots.
+    In a continuing task `probability` is the long-run one, and `regret` counts `horizon` slots.
     """
 
     slot: int
@@ -50,8 +51,8 @@ class Diagnosis:
     """Splits of `regret`, each of which adds up to it.
 
     `by_battery[user, quanta]` adds up to it for each user. `by_decision` charges each decision
-    with what it loses given the ones before: the sensing time, then who takes part, then power.
-    When nobody takes part the sensing time means nothing, and participation is charged.
+    with what it loses given the ones before: the sensing time, then who is active, then power.
+    When nobody is active the sensing time means nothing, and participation is charged.
     """
 
     regret: float
@@ -136,7 +137,7 @@ class _RegretSums:
         tables, probability = self._optimal.tables, batch.mass[row]
         scenario = tables.scenario
         state = States(batch.states[row : row + 1], Layout.of(scenario))
-        action = batch.actions[min(row, len(batch.actions) - 1), batch.chances[row].argmax()]
+        action = batch.actions[min(row, len(batch.actions) - 1), batch.probabilities[row].argmax()]
         return CostlyState(
             slot=batch.slot,
             g=state.g[0].tolist(),
@@ -179,9 +180,12 @@ def _losses(
             best_by_active_set[active_set] = max(best_by_active_set[active_set], score)
         actions = batch.actions[min(state, len(batch.actions) - 1)]
         for k in range(len(actions)):
-            move, chance = move_of[battery, actions[k]] + first_move[core], batch.chances[state, k]
+            move, probability = (
+                move_of[battery, actions[k]] + first_move[core],
+                batch.probabilities[state, k],
+            )
             given_tau = best if groups.nobody[move] else best_by_tau[groups.tau[move]]
             given_active_set = best_by_active_set[groups.active_set[move]]
-            losses[state, 0] += chance * (best - given_tau)
-            losses[state, 1] += chance * (given_tau - given_active_set)
-            losses[state, 2] += chance * (given_active_set - worth[move])
+            losses[state, 0] += probability * (best - given_tau)
+            losses[state, 1] += probability * (given_tau - given_active_set)
+            losses[state, 2] += probability * (given_active_set - worth[move])

@@ -18,17 +18,20 @@ _LEAST_DRIFT = 0.005  # of the batteries' size
 class CountedSlots:
     """The slots of each episode that count: all, or for the long run those after a warm-up.
 
-    Every chain starts in its stationary law, so only the batteries need to warm up, which takes a
-    random walk about the square of their size, in steps of one harvest. The warm-up's length is
-    random, so that a periodic policy is met in every phase. Further slots are drawn after the
-    window, so that a policy that foresees the episode's end does not empty its batteries inside it.
+    Every chain starts in its stationary distribution, so only the batteries need to warm up, which
+    takes a random walk about the square of their size, in steps of one harvest. The warm-up's
+    length is random, so that a periodic policy is met in every phase. Further slots are drawn after
+    the window, so that a policy that foresees the episode's end does not empty its batteries inside
+    it.
     """
 
     def __init__(self, problem: Problem, episodes: Episodes, seed: int) -> None:
         scenario, self._rng = problem.scenario, np.random.default_rng([seed, 3])
         self.problem, self.slots, self._warm_up = problem, scenario.horizon, 0
         if scenario.continuing and isinstance(episodes, int):
-            incomes = [law.mean / scenario.quantum_uj for law in scenario.harvest_sources]
+            incomes = [
+                distribution.mean / scenario.quantum_uj for distribution in scenario.harvest_sources
+            ]
             pace = min([1.0, *filter(None, incomes)])
             self._warm_up = int(np.clip(scenario.capacity**2 / 2 / pace, *_WARM_UP_SLOTS))
             self.slots = max(scenario.horizon, self._warm_up)

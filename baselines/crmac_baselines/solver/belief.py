@@ -8,7 +8,7 @@ from crmac_baselines.solver.lookahead import LookaheadPolicy
 from crmac_baselines.solver.pu_states import Beliefs
 from crmac_baselines.solver.tables import Tables
 from crmac_gym.envs.problem import Problem
-from crmac_gym.model.rules import BUSY, takes_part
+from crmac_gym.model.rules import BUSY, is_active
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Floats, Ints
 
@@ -78,7 +78,7 @@ class BeliefController(Policy):
         believed.pu[:] = beliefs
         choices = self.at_belief.act(believed)
         tau, batteries = choices[:, 0].copy(), np.rint(states.battery)
-        active = takes_part(choices[:, 1:], batteries, self.problem.action_table.sensing[tau, None])
+        active = is_active(choices[:, 1:], batteries, self.problem.action_table.sensing[tau, None])
         return choices, self.beliefs.rounded_next(beliefs, tau, active)
 
     def _checked(self, memory: ArrayLike | None, count: int) -> Ints:

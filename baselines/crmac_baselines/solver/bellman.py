@@ -39,7 +39,7 @@ class BellmanStep:
         followed = by_move if actual is planned else _by_move(actual)
         self._model = Model(by_move, followed, options, tables.g, tables.h, float(price))
         self._threads, self._figures = threads, figures
-        self._truths = len(actual.chance) // len(planned.chance)
+        self._truths = len(actual.probability) // len(planned.probability)
         self.shape = (1 + figures * self._truths, cores, contexts)
         self._kernel = back_up if contexts == 1 else back_up_by_lane
         self._later = np.empty((self.shape[0], len(options.move) if contexts == 1 else 0))
@@ -60,7 +60,7 @@ class BellmanStep:
         )
         self._twin = twin_core[:, None] * contexts + twin_context
         # Rewards are the same in every slot, so a thread keeps its blocks if they are few.
-        moves = len(planned.chance)
+        moves = len(planned.probability)
         places = self.blocks if 8 * self.blocks * moves * CHANNEL_BLOCK <= _KEPT_BYTES else 1
         self._kept = [
             Scratch.empty(places, moves, cores if contexts > 1 else 0) for _ in self._shares

@@ -36,7 +36,7 @@ class SilentPolicy(Policy):
 
 
 class MixturePolicy(Policy):
-    """Tosses one coin at the start of each episode, and plays `first` with chance `weight`.
+    """Tosses one coin at the start of each episode, and plays `first` with probability `weight`.
 
     Each row of a batch is one env: its coin is tossed when it shows an episode's first slot. A
     continuing task shows none, so there `predict` goes by `episode_start`.

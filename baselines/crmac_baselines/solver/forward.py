@@ -108,8 +108,8 @@ def _merged(batches: Sequence[StateBatch]) -> StateBatch:
     mass = np.sum([batch.mass for batch in batches], axis=0)
     return batches[0]._replace(
         mass=mass,
-        actions=np.hstack([np.broadcast_to(x.actions, x.chances.shape) for x in batches]),
-        chances=np.hstack(
-            [x.chances * (x.mass / np.maximum(mass, 1e-300))[:, None] for x in batches]
+        actions=np.hstack([np.broadcast_to(x.actions, x.probabilities.shape) for x in batches]),
+        probabilities=np.hstack(
+            [x.probabilities * (x.mass / np.maximum(mass, 1e-300))[:, None] for x in batches]
         ),
     )

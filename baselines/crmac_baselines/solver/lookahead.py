@@ -43,7 +43,7 @@ class LookaheadPolicy(Policy):
         moves, slots = tables.moves, self._slots(points)[:, None]
         move = tables.move_of[core[:, 0] % len(tables.batteries)] + tables.first_move[core]
         total: Floats = reward(self.price, moves.throughput[h, move], moves.cost[g, move])
-        for probability, shift in zip(moves.chance.T, moves.shift.T, strict=True):
+        for probability, shift in zip(moves.probability.T, moves.shift.T, strict=True):
             total += probability[move] * self.values[slots, core + shift[move], context]
         return total[0] if single else total
 

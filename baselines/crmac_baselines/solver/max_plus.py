@@ -123,7 +123,7 @@ def max_plus_by_lane(
         best[lane] = -np.inf
     for option in range(options.starts[core], options.starts[core + 1]):
         move = options.move[option]
-        row, probability, shift = rewards[move], moves.chance[move], moves.shift[move]
+        row, probability, shift = rewards[move], moves.probability[move], moves.shift[move]
         p, q, a, b = probability[0], probability[1], near[core + shift[0]], near[core + shift[1]]
         if len(probability) == 2:
             for lane in range(lanes):
@@ -139,13 +139,13 @@ def max_plus_by_lane(
 @helper
 def _followed(model: Model, row: int) -> tuple[int, int]:
     """Which figure a row after the values follows (0 is cost), and under which truth."""
-    return divmod(row - 1, len(model.actual.chance) // len(model.planned.chance))
+    return divmod(row - 1, len(model.actual.probability) // len(model.planned.probability))
 
 
 @helper
 def _to_come(model: Model, figures: Floats, truth: int, move: int, core: int) -> float:
     """`continuation` for one figure by [truth and core], along the actual moves."""
-    moves = len(model.planned.chance)
+    moves = len(model.planned.probability)
     cores = len(model.options.starts) - 1
     return continuation(model.actual, truth * moves + move, truth * cores + core, figures)
 
@@ -182,7 +182,10 @@ def back_up(
             for row in range(1, len(later)):
                 figure, truth = _followed(model, row)
                 now = model.actual.throughput if figure else model.actual.cost
-                now, gains = now[truth * len(model.planned.chance) :], kept.lanes[place, figure]
+                now, gains = (
+                    now[truth * len(model.planned.probability) :],
+                    kept.lanes[place, figure],
+                )
                 total = 0.0
                 for lane in range(CHANNEL_BLOCK):
                     option = kept.winner[lane]
@@ -241,7 +244,10 @@ def back_up_by_lane(
             for row in range(1, len(sums)):
                 figure, truth = _followed(model, row)
                 now = model.actual.throughput if figure else model.actual.cost
-                now, gains = now[truth * len(model.planned.chance) :], kept.lanes[place, figure]
+                now, gains = (
+                    now[truth * len(model.planned.probability) :],
+                    kept.lanes[place, figure],
+                )
                 for lane in range(CHANNEL_BLOCK):
                     move, context = model.options.move[kept.winner[lane]], contexts[lane]
                     ahead = _to_come(model, figures[figure, :, context], truth, move, core)

@@ -63,11 +63,11 @@ class ExactSums:
         numbering = self._tables.move_of, self._activity_of, self._stores
         for reads in self._groups:
             cases, strides = (
-                np.empty(batch.chances.shape, np.int64),
+                np.empty(batch.probabilities.shape, np.int64),
                 strides_of(self._shape(reads)),
             )
             _number_cases(*numbering, strides, batch, cases)
-            probabilities = (batch.mass[:, None] * batch.chances).ravel()
+            probabilities = (batch.mass[:, None] * batch.probabilities).ravel()
             if reads in self._probabilities:
                 _add(self._probabilities[reads], cases.ravel(), probabilities)
             else:

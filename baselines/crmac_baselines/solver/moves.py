@@ -11,7 +11,7 @@ from crmac_baselines.solver.transitions import (
 )
 from crmac_gym.model.action_table import ActionTable
 from crmac_gym.model.kernels import kernel
-from crmac_gym.model.rules import sendable, takes_part
+from crmac_gym.model.rules import is_active, sendable
 from crmac_gym.support.arrays import Array, Bools, Ints
 
 
@@ -56,6 +56,6 @@ def enumerate_moves(
 @kernel
 def _clip_requests(action_table: ActionTable, sent: Ints) -> None:
     for tau, battery, choice in np.ndindex(sent.shape):
-        joins = takes_part(choice, battery, action_table.sensing[tau])
+        joins = is_active(choice, battery, action_table.sensing[tau])
         energy = sendable(action_table.request[tau, choice], battery, action_table.sensing[tau])
         sent[tau, battery, choice] = energy if joins else -1

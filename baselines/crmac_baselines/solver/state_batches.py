@@ -29,7 +29,7 @@ class StateBatch(NamedTuple):
     h: Ints
     mass: Floats  # the probability of being there
     actions: Ints  # [state, k], flat; one row may stand for all
-    chances: Floats  # [state, k]
+    probabilities: Floats  # [state, k]
 
 
 class StateEnumerator:
@@ -136,10 +136,12 @@ def _account(
         throughput = cost = 0.0
         for k in range(len(actions)):
             move = move_of[battery, actions[k]] + first_move[core]
-            mass = batch.mass[state] * batch.chances[state, k]
+            mass = batch.mass[state] * batch.probabilities[state, k]
             throughput += mass * moves.throughput[batch.h[state], move]
             cost += mass * moves.cost[batch.g[state], move]
-            for outcome in range(moves.chance.shape[1]):
-                left[row, core + moves.shift[move, outcome]] += mass * moves.chance[move, outcome]
+            for outcome in range(moves.probability.shape[1]):
+                left[row, core + moves.shift[move, outcome]] += (
+                    mass * moves.probability[move, outcome]
+                )
         figures[row, 0] += throughput
         figures[row, 1] += cost

@@ -43,7 +43,7 @@ _CASES_AT_A_TIME = 1 << 13  # which keeps a formula's arrays in the cache
 
 
 class Moves(NamedTuple):
-    chance: Floats  # [move, outcome], of which there are two or four
+    probability: Floats  # [move, outcome], of which there are two or four
     shift: Ints  # [move, outcome]: what it adds to the core's number
     throughput: Floats  # [h, move], expected
     cost: Floats  # [g, move], expected
@@ -68,7 +68,7 @@ class Numbering(NamedTuple):
 @helper
 def continuation(moves: Moves, move: int, core: int, values: Floats) -> float:
     """The mean of post-decision `values` over the slot's outcomes."""
-    probability, shift = moves.chance[move], moves.shift[move]
+    probability, shift = moves.probability[move], moves.shift[move]
     mean: float = (
         probability[0] * values[core + shift[0]] + probability[1] * values[core + shift[1]]
     )
@@ -181,7 +181,7 @@ class Tables:
         shift = (following - np.arange(states)[:, None, None]) * math.prod(self.core_axes[1:])
         shift = shift - spent.repeat(probability.shape[-1] // 2, axis=1)
         moves = Moves(
-            chance=np.ascontiguousarray(probability).reshape(states * len(tau), -1),
+            probability=np.ascontiguousarray(probability).reshape(states * len(tau), -1),
             shift=shift.reshape(states * len(tau), -1),
             throughput=np.empty((len(self.h.values), states * len(tau))),
             cost=np.empty((len(self.g.values), states * len(tau))),
@@ -239,7 +239,7 @@ def _fill_moves(
     moves: Moves,
     tally: Floats,
 ) -> None:
-    for move in range(len(moves.chance)):
+    for move in range(len(moves.probability)):
         state, own = divmod(move, len(tau))
         free_silent, free_on_air = free_probabilities(
             activity[state], action_table, tau[own], active[own], tally
