@@ -34,7 +34,7 @@ class CrmacVecEnv(BatchEnv, VecEnv):
         num_envs: int = 1,
         scenario: ScenarioLike = "default",
         render_mode: str | None = None,
-        **keywords: Any,
+        **keywords: object,
     ) -> None:
         problem = Problem.from_keywords(scenario, keywords)
         self._build(problem, num_envs, render_mode)
@@ -81,11 +81,11 @@ class CrmacVecEnv(BatchEnv, VecEnv):
             return list(map(self.last_slot.row, self._get_indices(indices)))
         return [getattr(self, attr_name) for _ in self._get_indices(indices)]
 
-    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+    def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
         raise AttributeError(f"Cannot set {attr_name}: scenarios are frozen, so make a new env.")
 
     def env_method(
-        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **keywords: Any
+        self, method_name: str, *args: object, indices: VecEnvIndices = None, **keywords: object
     ) -> list[Any]:
         if method_name != "render":
             raise AttributeError(

@@ -51,7 +51,7 @@ class CrmacTeamEnv(ProblemEnv, ParallelEnv):  # type: ignore[misc]
     _final = (0.0, 0.0)
 
     def __init__(
-        self, scenario: ScenarioLike = "default", render_mode: str | None = None, **keywords: Any
+        self, scenario: ScenarioLike = "default", render_mode: str | None = None, **keywords: object
     ) -> None:
         self.env = central = CrmacEnv(scenario, render_mode, **keywords)
         self.problem, self.render_mode = central.problem, central.render_mode
@@ -97,7 +97,7 @@ class CrmacTeamEnv(ProblemEnv, ParallelEnv):  # type: ignore[misc]
         self._final = self._final if seed is None else (0.0, 0.0)
         return self._local(), self._for_each(self._with_final(info))
 
-    def step(self, actions: Mapping[str, Any]) -> tuple[dict[str, Any], ...]:
+    def step(self, actions: Mapping[str, object]) -> tuple[dict[str, Any], ...]:
         if not self.agents:
             raise ResetNeeded("step() was called outside an episode; call reset() first.")
         if not isinstance(actions, Mapping) or actions.keys() != set(self.agents):
@@ -125,7 +125,7 @@ class CrmacTeamEnv(ProblemEnv, ParallelEnv):  # type: ignore[misc]
     def _local(self) -> dict[str, Array]:
         return dict(zip(self._codec.agents, self._codec.split(self.state()), strict=True))
 
-    def _for_each(self, value: Any) -> dict[str, Any]:
+    def _for_each(self, value: object) -> dict[str, Any]:
         return {agent: copy.copy(value) for agent in self._codec.agents}
 
 

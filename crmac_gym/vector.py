@@ -40,7 +40,7 @@ class CrmacVectorEnv(BatchEnv, VectorEnv[Any, Any, Any]):
         scenario: ScenarioLike = "default",
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
-        **keywords: Any,
+        **keywords: object,
     ) -> None:
         self.closed = True  # until it is built, so that deleting a refused env closes nothing
         mode = str(getattr(autoreset_mode, "value", autoreset_mode))
@@ -105,7 +105,7 @@ class CrmacVectorEnv(BatchEnv, VectorEnv[Any, Any, Any]):
     def render(self) -> tuple[Any, ...]:
         return self._viewers.render()
 
-    def close_extras(self, **keywords: Any) -> None:
+    def close_extras(self, **keywords: object) -> None:
         self._viewers.close()
 
     def _reset_after_episode(self) -> tuple[Array, dict[str, Any]]:
@@ -160,7 +160,7 @@ class VectorSlotHistory(VectorWrapper):
         self._rows = self._history.blank(self.num_envs)
         return with_history(observations, self._rows), info
 
-    def step(self, actions: Any) -> tuple[Array, Any, Any, Any, dict[str, Any]]:
+    def step(self, actions: object) -> tuple[Array, Any, Any, Any, dict[str, Any]]:
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         ended, self._rows = self._history.follow(self._rows, self.unwrapped)
         if "final_obs" in info:

@@ -55,12 +55,12 @@ def refuse_overridden(keys: Iterable[str]) -> None:
             raise ValueError(f"{later} is given two ways{ways}; keep one.")
 
 
-def means_shadow(price: Any) -> bool:
+def means_shadow(price: object) -> bool:
     return str(price).lower() == "shadow"
 
 
 def apply_settings(
-    scenario: Scenario, settings: Mapping[str, Any], limits: Limits = DEFAULT_LIMITS
+    scenario: Scenario, settings: Mapping[str, object], limits: Limits = DEFAULT_LIMITS
 ) -> Scenario:
     """`h.mean=2` changes one key of a distribution, and `price=shadow` finds the shadow price."""
     refuse_overridden(settings)

@@ -112,7 +112,7 @@ def train(
     problem: ProblemLike = "default",
     *,
     seed: int = 0,
-    hyperparameters: Mapping[str, Any] | None = None,
+    hyperparameters: Mapping[str, object] | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
 ) -> Run:

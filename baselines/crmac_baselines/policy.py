@@ -119,7 +119,7 @@ class Policy(ABC):
                     "make the policy for this problem."
                 )
 
-    def _read(self, observation: Any) -> tuple[States, bool]:
+    def _read(self, observation: object) -> tuple[States, bool]:
         """The states, and whether it was one observation rather than a batch."""
         codec, batch = self.problem.observation_codec, np.asarray(observation)
         single = batch.ndim <= len(codec.grid.shape)
@@ -154,7 +154,7 @@ class PackagedModel(ABC):
         """Actions for one observation or a batch, with Stable-Baselines3's signature."""
 
 
-def starting(states: States, scenario: Scenario, episode_start: Any = None) -> Bools:
+def starting(states: States, scenario: Scenario, episode_start: object = None) -> Bools:
     """The rows at an episode's first slot. A continuing task shows none, so the caller must say."""
     shown = (states.slots_left >= scenario.horizon) & (not scenario.continuing)
     return shown if episode_start is None else shown | np.asarray(episode_start, dtype=np.bool_)

@@ -87,7 +87,7 @@ class SlotHistory(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
         self._rows = self._history.blank(1)
         return with_history(observation, self._rows[0]), info
 
-    def step(self, action: Any) -> tuple[Array, Any, bool, bool, dict[str, Any]]:
+    def step(self, action: object) -> tuple[Array, Any, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
         inner: Any = self.env.unwrapped
         self._rows = self._history.after_slot(self._rows, inner.last_slot)

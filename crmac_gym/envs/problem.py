@@ -70,7 +70,7 @@ class Problem:
         vars(self).update(state)
 
     @classmethod
-    def from_keywords(cls, scenario: ScenarioLike, keywords: Mapping[str, Any]) -> Problem:
+    def from_keywords(cls, scenario: ScenarioLike, keywords: Mapping[str, object]) -> Problem:
         """From an env's arguments. A mapping in place of the scenario may hold them all."""
         known = ("scenario", *_OPTIONS, *Scenario.model_fields)
         given = known_keys("keyword", keywords, known)
@@ -184,6 +184,6 @@ def as_episodes(given: object, scenario: Scenario) -> tuple[Episode, ...]:
     return episodes
 
 
-def episode_option(options: Mapping[str, Any] | None) -> Any:
+def episode_option(options: Mapping[str, object] | None) -> Any:
     """What `reset(options=...)` asks to replay, if anything."""
     return known_keys("reset option", options, ("episode",)).get("episode") if options else None

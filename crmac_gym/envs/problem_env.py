@@ -69,7 +69,7 @@ for _name in Scenario.model_fields:
     setattr(ProblemEnv, _name, _frozen(_name))
 
 
-def _as_data(value: Any) -> Any:
+def _as_data(value: object) -> Any:
     if type(value).__module__.startswith("crmac_gym") and hasattr(value, "to_dict"):
         return value.to_dict()
     if isinstance(value, Mapping):

@@ -84,7 +84,7 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
     _resets = 0
 
     def __init__(
-        self, scenario: ScenarioLike = "default", render_mode: str | None = None, **keywords: Any
+        self, scenario: ScenarioLike = "default", render_mode: str | None = None, **keywords: object
     ) -> None:
         if isinstance(scenario, Mapping):  # RLlib passes every argument in one mapping
             scenario = dict(scenario)

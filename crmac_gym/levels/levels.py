@@ -134,7 +134,7 @@ class Levels:
         return distribution._with(_samples=(points, counts / len(readings)))
 
     @classmethod
-    def from_dict(cls, law: Mapping[str, Any]) -> Levels:
+    def from_dict(cls, law: Mapping[str, object]) -> Levels:
         """The arguments of `exponential`, of `Levels` itself, or of `markov`."""
         given = known_keys("key of a distribution", law, _KEYS)
         if given.keys() - {"correlation"} == {"mean", "levels"}:

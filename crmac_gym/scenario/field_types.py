@@ -115,7 +115,7 @@ FormulaText = Annotated[str | None, _or_none(_formula)]
 AnyCase = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
 
 
-def explain(error: ValidationError, given: Mapping[str, Any]) -> ValueError:
+def explain(error: ValidationError, given: Mapping[str, object]) -> ValueError:
     """Pydantic's findings as one line each: the field, the value given and the fix."""
     lines = []
     for finding in error.errors():

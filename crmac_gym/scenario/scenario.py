@@ -42,7 +42,7 @@ class Scenario(ScenarioFields):
             warnings.warn(message, ScenarioWarning, stacklevel=2)
 
     @classmethod
-    def from_dict(cls, overrides: Mapping[str, Any]) -> Scenario:
+    def from_dict(cls, overrides: Mapping[str, object]) -> Scenario:
         """The default scenario with some fields changed."""
         return cls().replace(**known_keys("scenario field", overrides, cls.model_fields))
 
@@ -60,7 +60,7 @@ class Scenario(ScenarioFields):
         """A named scenario, such as `default` or `small`. `crmac scenarios` lists them."""
         return _preset(cls, choose("preset", name, PRESETS))
 
-    def replace(self, **changes: Any) -> Scenario:
+    def replace(self, **changes: object) -> Scenario:
         """A copy with some fields changed, checked like a new scenario."""
         changes = known_keys("scenario field", changes, Scenario.model_fields)
         return Scenario(**{**dict(self), **changes}) if changes else self
@@ -102,7 +102,7 @@ class Scenario(ScenarioFields):
                 changes[name] = own.without_memory() if isinstance(own, Levels) else 0.0
         return self.with_same_formulas(**changes)
 
-    def with_same_formulas(self, **changes: Any) -> Scenario:
+    def with_same_formulas(self, **changes: object) -> Scenario:
         """An unchecked copy with changes, whose formulas go on using the old values."""
         return self.model_copy(update=with_numbers_for(self, changes) | changes)
 
@@ -129,7 +129,7 @@ def as_scenario(given: ScenarioLike) -> Scenario:
     return Scenario.from_file(given)
 
 
-def as_stored(fields: Mapping[str, Any]) -> dict[str, Any]:
+def as_stored(fields: Mapping[str, object]) -> dict[str, Any]:
     """`to_dict` without the later fields that are off: what uses none is stored as it ever was."""
     return {name: value for name, value in fields.items() if name not in OFF or value != OFF[name]}
 

@@ -22,7 +22,7 @@ class MissingExtraError(ImportError, ValueError):
     """An optional dependency is absent. The command reports it like any other mistake."""
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """NumPy and pandas objects as Python numbers and lists."""
     if isinstance(value, np.float32 | np.float16):
         # By way of its decimal form, so that float32(0.1) stays on a grid of tenths.

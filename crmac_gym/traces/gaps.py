@@ -61,7 +61,7 @@ def _steps_of(clock: Clock) -> _Steps:
     return _Steps(clock._replace(times=times), steps, usual, odd[~np.array(excused, dtype=bool)])
 
 
-def _by_the_calendar(before: Any, after: Any, usual: float) -> bool:
+def _by_the_calendar(before: object, after: object, usual: float) -> bool:
     """A step that is even on the wall clock, but for a month's length, a leap day or the year.
 
     A typical meteorological year takes each month from another year.

@@ -17,7 +17,7 @@ _SILENT = ("idle", "off", "false", "inactive", "no", "free")
 _FLAG_OF = dict.fromkeys(_ON_AIR, 1) | dict.fromkeys(_SILENT, 0)
 
 
-def measurements(name: str, values: Any) -> Floats:
+def measurements(name: str, values: object) -> Floats:
     """A float array of finite, non-negative readings. `name` says what they are of."""
     values = without_times(name, values, in_order=name != "samples")
     kind = getattr(getattr(values, "dtype", None), "kind", None)
@@ -41,7 +41,7 @@ def measurements(name: str, values: Any) -> Floats:
     return array
 
 
-def as_flags(name: str, values: Any) -> Bools:
+def as_flags(name: str, values: object) -> Bools:
     """One True or False for each slot."""
     values = without_times(name, values)
     if (_kind_as_array(values) or "O") in "OUST" and not np.ma.is_masked(values):
@@ -56,14 +56,14 @@ def as_flags(name: str, values: Any) -> Bools:
     return readings > 0
 
 
-def _kind_as_array(values: Any) -> str | None:
+def _kind_as_array(values: object) -> str | None:
     try:
         return np.asarray(values).dtype.kind
     except (TypeError, ValueError):
         return None
 
 
-def _flag(name: str, entry: Any) -> Any:
+def _flag(name: str, entry: object) -> Any:
     if not isinstance(entry, str | bytes):
         return entry
     word = (entry.decode(errors="replace") if isinstance(entry, bytes) else entry).strip().lower()

@@ -30,7 +30,7 @@ class Clock(NamedTuple):
     as_code: str | None  # a trace `x`, ready for its library's methods of time, if that is known
 
 
-def library_of(trace: Any) -> str | None:
+def library_of(trace: object) -> str | None:
     library = type(trace).__module__.partition(".")[0]
     return library if library in ("pandas", "polars") else None
 
@@ -67,7 +67,7 @@ def _first(column: Any) -> Any:
     return next(iter(column), None)
 
 
-def _holds_times(column: Any, label: Any) -> bool:
+def _holds_times(column: object, label: object) -> bool:
     """Numbers count only under the name of a time, and only if they rise as times do."""
     first, named = _first(column), _NAME_OF_TIME.search(str(label))
     if _TYPE_OF_TIME.match(str(getattr(column, "dtype", ""))):
@@ -160,7 +160,7 @@ def _seconds(times: Any) -> Floats:
     return np.array([_second_of(x) for x in values] if values.dtype == object else values, float)
 
 
-def _second_of(moment: Any) -> Any:
+def _second_of(moment: object) -> Any:
     if isinstance(moment, datetime.datetime):
         return moment.replace(tzinfo=moment.tzinfo or datetime.timezone.utc).timestamp()
     if isinstance(moment, datetime.date):

@@ -96,7 +96,7 @@ def _import_policy(source: str) -> Any:
     if hasattr(found, "predict") or not callable(found):
         return found
 
-    def policy(observations: Any) -> Any:
+    def policy(observations: object) -> Any:
         try:
             return found(observations)
         except Exception as error:

@@ -2,7 +2,6 @@
 
 import sys
 import warnings
-from typing import Any
 
 import typer
 
@@ -39,5 +38,5 @@ def main() -> None:
         sys.exit(f"Error: {error}")
 
 
-def _brief_warning(message: Warning | str, *details: Any, **more: Any) -> str:
+def _brief_warning(message: Warning | str, *details: object, **more: object) -> str:
     return f"Warning: {message}\n"

@@ -31,7 +31,7 @@ def _spell_in_ascii(error: UnicodeError) -> tuple[str, int]:
     return lacking.encode("ascii", "backslashreplace").decode(), error.end
 
 
-def print_json(content: Any) -> None:
+def print_json(content: object) -> None:
     print(json.dumps(content, indent=1, allow_nan=False, default=str))
 
 
@@ -65,7 +65,7 @@ def print_figures(figures: Mapping[str, Any], as_json: bool) -> None:
     print_table(["figure", "value"], rows, filter(None, [figures.get("note")]))
 
 
-def cell_text(value: Any) -> str:
+def cell_text(value: object) -> str:
     return "" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
 
 

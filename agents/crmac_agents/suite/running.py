@@ -30,7 +30,7 @@ def run_suite(
     *,
     tasks: Sequence[str] | None = None,
     seeds: Sequence[int] = (0, 1, 2),
-    hyperparameters: Mapping[str, Any] | None = None,
+    hyperparameters: Mapping[str, object] | None = None,
     out: PathLike | None = None,
     backend: str = "joblib",
     jobs: int | None = None,
@@ -53,7 +53,7 @@ def trials_of(
     agent: str | TrainingFunction | None,
     tasks: Sequence[str] | None,
     seeds: Sequence[int],
-    hyperparameters: Mapping[str, Any] | None,
+    hyperparameters: Mapping[str, object] | None,
     out: PathLike | None,
     backend: str,
     jobs: int | None,
@@ -123,7 +123,7 @@ def _plan(
     names: list[str],
     asked_for: bool,
     seeds: list[int],
-    hyperparameters: Mapping[str, Any],
+    hyperparameters: Mapping[str, object],
 ) -> list[tuple[str, GridPoint]]:
     if isinstance(agent, str) and not names_an_import(agent):
         learner = choose("learner", agent, LEARNERS)

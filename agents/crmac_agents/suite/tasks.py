@@ -30,7 +30,7 @@ class Task(NamedTuple):
     def scenario(self) -> Scenario:
         return Scenario.preset(self.preset)
 
-    def settings_of(self, learner: str, changes: Mapping[str, Any]) -> dict[str, Any]:
+    def settings_of(self, learner: str, changes: Mapping[str, object]) -> dict[str, Any]:
         own = {str(name).strip().lower(): value for name, value in changes.items()}
         packaged = dict(self.settings.get(learner, {}))
         if own.keys() & _BEARING_ON_CREDIT:  # the user's choice wins over ours

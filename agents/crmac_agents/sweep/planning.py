@@ -21,7 +21,7 @@ def plan_grid(
     varied: Mapping[str, Sequence[Any]],
     policies: Sequence[str],
     seeds: Sequence[int],
-    hyperparameters: Mapping[str, Any],
+    hyperparameters: Mapping[str, object],
     episodes: int | None,
     shadow_price: bool = False,
 ) -> list[GridPoint]:

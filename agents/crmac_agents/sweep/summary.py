@@ -42,7 +42,7 @@ def row_of(
     }
 
 
-def _as_entry(value: Any) -> Any:
+def _as_entry(value: object) -> Any:
     """Whatever was typed, as a finite number or text, which both CSV and JSON can hold."""
     if isinstance(value, list | dict):
         return json.dumps(value, default=str)

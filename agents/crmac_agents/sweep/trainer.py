@@ -63,7 +63,7 @@ class Trainer(BaseModel):
         return trained
 
 
-def _dumps(thing: Any, kind: type[cloudpickle.Pickler]) -> bytes:
+def _dumps(thing: object, kind: type[cloudpickle.Pickler]) -> bytes:
     file = io.BytesIO()
     kind(file).dump(thing)
     return file.getvalue()
@@ -72,7 +72,7 @@ def _dumps(thing: Any, kind: type[cloudpickle.Pickler]) -> bytes:
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     """Keeps the name of a function's file for tracebacks, which cloudpickle may drop."""
 
-    def reducer_override(self, thing: Any) -> Any:
+    def reducer_override(self, thing: object) -> Any:
         if isinstance(thing, CodeType):
             return marshal.loads, (marshal.dumps(thing),)
         return super().reducer_override(thing)
@@ -89,7 +89,7 @@ class _SteadyPickler(cloudpickle.Pickler):  # type: ignore[misc]
             return str(thing.dtype), thing.tolist()
         return repr(thing) if isinstance(thing, TypeVar) else None
 
-    def reducer_override(self, thing: Any) -> Any:
+    def reducer_override(self, thing: object) -> Any:
         reduced = super().reducer_override(thing)
         if not (isinstance(thing, type) and isinstance(reduced, tuple)):
             return reduced

@@ -4,7 +4,6 @@ import contextlib
 import inspect
 from collections.abc import Iterator, Sequence
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 
@@ -38,12 +37,13 @@ class ModelCaller:
 
     def __init__(
         self,
-        model: Any,
+        model: object,
         deterministic: bool,
         action_space: Space,
         preprocessing: Sequence[EnvLayer] = (),
     ) -> None:
-        self.model, self.preprocessing = model, preprocessing
+        self.model: Any = model  # anything with `predict`, or a function
+        self.preprocessing = preprocessing
         self.has_probabilities = hasattr(model, "action_probabilities")
         self.samples = self.has_probabilities or not deterministic
         self.samples_by_row = False  # known to draw afresh for each row of a batch
@@ -112,7 +112,7 @@ class ModelCaller:
         return actions
 
 
-def _keywords_of(model: Any) -> set[str]:
+def _keywords_of(model: object) -> set[str]:
     """The keywords that a model's `predict` takes. Anything that is no policy is refused."""
     if not hasattr(model, "predict"):
         if callable(model):

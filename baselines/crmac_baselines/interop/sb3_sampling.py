@@ -22,7 +22,7 @@ def has_known_probabilities(model: Any) -> bool:
     return isinstance(policy, ActorCriticPolicy | SACPolicy) or isinstance(model, DQN)
 
 
-def refuse_state_dependent_noise(model: Any) -> None:
+def refuse_state_dependent_noise(model: object) -> None:
     """Only `learn` redraws that noise, so `predict` would use one draw for every episode."""
     policy = getattr(model, "policy", model)
     if getattr(getattr(policy, "actor", policy), "use_sde", False):
@@ -33,7 +33,7 @@ def refuse_state_dependent_noise(model: Any) -> None:
         )
 
 
-def samples_row_by_row(model: Any) -> bool:
+def samples_row_by_row(model: object) -> bool:
     """DQN tosses one coin for a whole batch."""
     return has_known_probabilities(model) and not isinstance(model, DQN)
 

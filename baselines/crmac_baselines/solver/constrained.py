@@ -67,7 +67,7 @@ class MixturePolicy(Policy):
         states, single = self._read(observation)
         return self._write(self._act(states, episode_start), single), None
 
-    def _act(self, states: States, episode_start: Any) -> Ints:
+    def _act(self, states: States, episode_start: object) -> Ints:
         heads = self._rng.random(len(states)) < self.weight
         if len(self._heads) == len(states):
             scenario = self.problem.scenario

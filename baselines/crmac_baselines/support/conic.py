@@ -80,7 +80,7 @@ class ConicProgram:
                 break
         return min(attempts, key=lambda one: np.nan_to_num(one.ceiling, nan=np.inf))
 
-    def _run_clarabel(self, matrix: Any, tolerance: float, step: float) -> Any:
+    def _run_clarabel(self, matrix: object, tolerance: float, step: float) -> Any:
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.max_step_fraction, settings.max_threads = False, step, 1
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance

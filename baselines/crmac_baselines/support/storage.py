@@ -105,14 +105,14 @@ class FileFormat:
     kind: str
     version: int
 
-    def stamped(self, content: Mapping[str, Any]) -> dict[str, Any]:
+    def stamped(self, content: Mapping[str, object]) -> dict[str, Any]:
         return {"format": f"crmac-{self.kind}", "format_version": self.version, **content}
 
-    def write_json(self, path: PathLike, content: Mapping[str, Any]) -> None:
+    def write_json(self, path: PathLike, content: Mapping[str, object]) -> None:
         write_text(path, json.dumps(self.stamped(content), indent=1, allow_nan=False) + "\n")
 
     def write_arrays(
-        self, path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Array]
+        self, path: PathLike, header: Mapping[str, object], arrays: Mapping[str, Array]
     ) -> None:
         members: dict[str, Any] = {"header": json.dumps(self.stamped(header)), **arrays}
         with atomic_write(path) as file:

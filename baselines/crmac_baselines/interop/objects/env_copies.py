@@ -55,7 +55,7 @@ class EnvCopier:
         return EnvCopy(*Unpickler(self._pickle, self._shared).load())
 
 
-def _is_state(thing: Any) -> bool:
+def _is_state(thing: object) -> bool:
     mutable = dict, list, set, deque, types.CellType, np.random.Generator
     if issubclass(type(thing), type):  # a policy may look for a layer by its class
         return not is_constant(thing)

@@ -32,7 +32,7 @@ _PLAIN_DATA = {"argparse", "collections", "csv", "functools", "types"}  # of the
 _STANDARD, _STANDARD_FOLDER = sys.stdlib_module_names, sysconfig.get_path("stdlib")
 
 
-def reachable(*owners: Any) -> ObjectGraph:
+def reachable(*owners: object) -> ObjectGraph:
     """The owners and all that they reach, nearest first."""
     found = {id(owner): owner for owner in owners}
     waiting = deque(found.values())
@@ -106,7 +106,7 @@ def referent(weak: Any) -> Any:
         return None
 
 
-def attributes_of(thing: Any) -> dict[str, Any]:
+def attributes_of(thing: object) -> dict[str, Any]:
     """Those in its `__dict__` and its `__slots__`, if it is open."""
     if not has_plain_state(thing):
         return {}
@@ -120,7 +120,7 @@ def attributes_of(thing: Any) -> dict[str, Any]:
     return attributes
 
 
-def assign(thing: Any, name: str, value: Any) -> None:
+def assign(thing: object, name: str, value: object) -> None:
     """Set or delete one of its `attributes_of`, past any `__setattr__` of its own."""
     kind: Any = type(thing)
     if issubclass(kind, type):
@@ -131,7 +131,7 @@ def assign(thing: Any, name: str, value: Any) -> None:
         bind(object.__getattribute__(thing, "__dict__"), name, value)
 
 
-def bind(namespace: dict[str, Any], name: str, value: Any) -> None:
+def bind(namespace: dict[str, Any], name: str, value: object) -> None:
     namespace[name] = value
     if value is ABSENT:
         del namespace[name]
@@ -181,7 +181,7 @@ def is_plain_sb3_model(thing: Any) -> bool:
     return not any(is_user_code(type(part)) or "predict" in vars(part) for part in parts)
 
 
-def is_layer(thing: Any) -> bool:
+def is_layer(thing: object) -> bool:
     """Whether it is an env or a wrapper, of any library."""
     kind = type(thing)
     return hasattr(kind, "step") and hasattr(kind, "reset") and hasattr(kind, "close")

@@ -23,7 +23,7 @@ _ENV_SENDER = "_crmac_courier"
 _PIPES = threading.RLock()  # two threads must not talk to one worker at once
 
 
-def pickled(thing: Any) -> bytes:
+def pickled(thing: object) -> bytes:
     """All of it, for `pickle.loads` in any process."""
     return Pickler(reachable(thing), {}).dumps(thing)
 
@@ -50,7 +50,7 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         )
         self._namespaces: dict[int, dict[str, Any]] = {}
 
-    def dumps(self, thing: Any) -> bytes:
+    def dumps(self, thing: object) -> bytes:
         try:
             self.dump(thing)
         except (pickle.PicklingError, TypeError, RecursionError) as error:
@@ -59,10 +59,10 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             ) from error
         return self._stream.getvalue()
 
-    def persistent_id(self, thing: Any) -> int | None:
+    def persistent_id(self, thing: object) -> int | None:
         return id(thing) if id(thing) in self._shared else None
 
-    def reducer_override(self, thing: Any) -> Any:
+    def reducer_override(self, thing: object) -> Any:
         kind = type(thing)
         if kind is types.FunctionType and graph.has_plain_state(thing):
             return self._reduce_function(thing)
@@ -115,7 +115,7 @@ def _blank(kind: type) -> Any:
     return object.__new__(kind)
 
 
-def _attributes(thing: Any) -> dict[str, Any]:
+def _attributes(thing: object) -> dict[str, Any]:
     """Windows and videos in the making stay with the original."""
     attributes = graph.attributes_of(thing)
     if library_name(type(attributes.get("_window"))):
@@ -127,7 +127,7 @@ def _attributes(thing: Any) -> dict[str, Any]:
     return attributes
 
 
-def _assign_all(thing: Any, attributes: dict[str, Any]) -> None:
+def _assign_all(thing: object, attributes: dict[str, Any]) -> None:
     for name, value in attributes.items():
         graph.assign(thing, name, value)
 
@@ -143,7 +143,7 @@ def _fill_function(function: Any, state: tuple[dict[str, Any], dict[str, Any]]) 
         setattr(function, name, value)
 
 
-def has_workers(env: Any) -> bool:
+def has_workers(env: object) -> bool:
     return any(library_name(kind) in _WORKER_HOLDERS for kind in type(env).__mro__)
 
 
@@ -173,7 +173,7 @@ def _send_env() -> bytes | str:
         return f"{type(error).__name__}: {error}"
 
 
-def _without_workers(holder: Any) -> tuple[list[Any], dict[str, Any] | None]:
+def _without_workers(holder: object) -> tuple[list[Any], dict[str, Any] | None]:
     patched = any(callable(part) and hasattr(type(holder), n) for n, part in vars(holder).items())
     if patched or library_name(type(holder)) is None:
         raise ValueError(

@@ -54,11 +54,11 @@ def open_to_read(file: Any, mode: str = "r", *arguments: Any, **keywords: Any) -
     return open(file, mode, *arguments, **keywords)  # noqa: PTH123
 
 
-def _same(thing: Any) -> Any:
+def _same(thing: object) -> Any:
     return thing
 
 
-def _can_be_copied(thing: Any) -> bool:
+def _can_be_copied(thing: object) -> bool:
     """What holds other objects is copied part by part, so only the rest is tried."""
     kind = type(thing)
     if hasattr(kind, "__del__") and kind not in (io.StringIO, io.BytesIO, io.TextIOWrapper):
@@ -78,7 +78,7 @@ class _Uncopied:
     def __init__(self, place: str, kind: str) -> None:
         self._place, self._kind = place, kind
 
-    def _refuse(self, *arguments: Any, **keywords: Any) -> NoReturn:
+    def _refuse(self, *arguments: object, **keywords: object) -> NoReturn:
         raise ValueError(
             f"Cannot play the env: {self._place} holds a {self._kind}, which cannot be copied, and "
             "scoring plays only a copy. Pass the env without the wrapper that uses it, or its "

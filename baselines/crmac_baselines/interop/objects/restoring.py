@@ -31,7 +31,7 @@ class Snapshot(NamedTuple):
 
 
 @contextlib.contextmanager
-def restored_afterwards(*owners: Any) -> Iterator[Snapshot]:
+def restored_afterwards(*owners: object) -> Iterator[Snapshot]:
     """Note the state of all that these hold, and put it back in place afterwards.
 
     Meanwhile, random generators have known seeds and this thread's `logging` is dropped.
@@ -51,7 +51,7 @@ def restored_afterwards(*owners: Any) -> Iterator[Snapshot]:
             restore()
 
 
-def fingerprint(owner: Any) -> list[Any]:
+def fingerprint(owner: object) -> list[Any]:
     """Its state by value, to compare with that at another time."""
     values: list[Any] = []
     for thing in _within_size(reachable(owner)):
@@ -131,7 +131,7 @@ def _rewrite_tensor(target: Any, data: Any, saved: Any) -> None:
             data.copy_(saved)
 
 
-def _reassign(thing: Any, kind: type, saved: dict[str, Any]) -> None:
+def _reassign(thing: object, kind: type, saved: dict[str, Any]) -> None:
     if type(thing) is not kind:  # as a lazy layer does to itself
         object.__setattr__(thing, "__class__", kind)
     now = graph.attributes_of(thing)

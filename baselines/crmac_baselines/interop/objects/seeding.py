@@ -83,7 +83,7 @@ def _accessors(generator: Any) -> tuple[Callable[[], Any], Callable[[Any], None]
     return generator.get_state, generator.set_state
 
 
-def _comparable(state: Any) -> Any:
+def _comparable(state: object) -> Any:
     if isinstance(state, dict):
         return [_comparable(part) for part in state.values()]
     return np.asarray(state).tobytes() if hasattr(state, "shape") else state
