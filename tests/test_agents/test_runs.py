@@ -244,9 +244,9 @@ def test_bad_hyperparameters_are_refused(changes, cause):
         hyperparameters("ppo", changes)
 
 
-@pytest.mark.parametrize("name", ["ppo", "post-decision"])
-def test_format_1_still_opens_and_resumes(tmp_path, name):
-    folder = shutil.copytree(DATA / f"run-v1-{name}", tmp_path / "run")
+@pytest.mark.parametrize(("version", "name"), [(1, "ppo"), (1, "post-decision"), (2, "ppo")])
+def test_each_format_still_opens_and_resumes(tmp_path, version, name):
+    folder = shutil.copytree(DATA / f"run-v{version}-{name}", tmp_path / "run")
     run = load_run(folder)
     last = run.record.curve[-1]
     assert (run.scenario, run.record.learner) == (TINY, name)

@@ -4,6 +4,7 @@ import contextlib
 import inspect
 from collections.abc import Iterator, Sequence
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 
