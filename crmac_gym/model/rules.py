@@ -143,9 +143,10 @@ def free_probabilities(
     free_silent, free_on_air, voters = 1 - activity, activity, 0
     false_alarm, detection = action_table.firing[tau][0], action_table.firing[tau][1]
     for user in range(len(active)):
-        voters += active[user]
-        free_silent *= 1 - false_alarm[user] * active[user]
-        free_on_air *= 1 - detection[user] * active[user]
+        if active[user]:
+            voters += 1
+            free_silent *= 1 - false_alarm[user]
+            free_on_air *= 1 - detection[user]
     quorum = action_table.quorum[voters]
     if quorum > 1:
         free_silent = (1 - activity) * fewer_fire(quorum, false_alarm, active, tally)
