@@ -14,7 +14,7 @@ from mdpax.solvers.relative_value_iteration import RelativeValueIteration
 
 
 class Radio(Problem):
-    """A state is [battery, channel], and a random event [verdict, harvest, next channel]."""
+    """A state is [battery, channel], and a random event [decision, harvest, next channel]."""
 
     name = "radio"
 
@@ -23,25 +23,27 @@ class Radio(Problem):
         super().__init__()
 
     def _construct_state_space(self):
-        return points(len(self.move), len(self.channel_law))
+        return points(len(self.move), len(self.channel_probabilities))
 
     def _construct_action_space(self):
         return points(self.move.shape[1])
 
     def _construct_random_event_space(self):
-        return points(2, len(self.harvest_law), len(self.channel_law))
+        return points(2, len(self.harvest_probabilities), len(self.channel_probabilities))
 
     def state_to_index(self, state):
-        return state[0] * len(self.channel_law) + state[1]
+        return state[0] * len(self.channel_probabilities) + state[1]
 
     def random_event_probability(self, state, action, random_event):
-        verdict, harvest, channel = random_event
-        chance = self.chance[self.move[state[0], action[0]], verdict]
-        return chance * self.harvest_law[harvest] * self.channel_law[channel]
+        decision, harvest, channel = random_event
+        probability = self.probability[self.move[state[0], action[0]], decision]
+        return (
+            probability * self.harvest_probabilities[harvest] * self.channel_probabilities[channel]
+        )
 
     def transition(self, state, action, random_event):
-        (verdict, harvest, channel), move = random_event, self.move[state[0], action[0]]
-        battery = self.reached[state[0] + self.shift[move, verdict], harvest]
+        (decision, harvest, channel), move = random_event, self.move[state[0], action[0]]
+        battery = self.reached[state[0] + self.shift[move, decision], harvest]
         return jnp.array([battery, channel]), self.rewards[move, state[1]]
 
 

@@ -10,55 +10,57 @@ from crmac_gym.scenario.battery import BatteryRule
 
 
 def _parts(scenario):
-    """Rewards by [move, channel], the channel's law, and the harvest's transition matrix."""
+    """Rewards by [move, channel], the channels' distribution, and the harvest's transitions."""
     tables = Tables(scenario)
     moves = tables.moves
     rewards = moves.throughput.T[:, None, :] - scenario.price * moves.cost.T[:, :, None]
-    channel_law = np.outer(tables.g.probabilities, tables.h.probabilities).ravel()
+    channel_probabilities = np.outer(tables.g.probabilities, tables.h.probabilities).ravel()
     harvest = tables.transitions.values_before(np.eye(len(tables.batteries))).T
-    return tables, rewards.reshape(len(moves.probability), -1), channel_law, harvest
+    return tables, rewards.reshape(len(moves.probability), -1), channel_probabilities, harvest
 
 
 def explicit_mdp(scenario, discount=1.0):
-    """A sparse QuantEcon MDP on (battery, channel) with every action, and its starting law."""
-    tables, rewards, channel_law, harvest = _parts(scenario)
+    """A sparse QuantEcon MDP on (battery, channel) with every action, and where it starts."""
+    tables, rewards, channel_probabilities, harvest = _parts(scenario)
     moves, move = tables.moves, tables.move_of
-    (batteries, actions), channels = move.shape, len(channel_law)
+    (batteries, actions), channels = move.shape, len(channel_probabilities)
     battery, free = np.arange(batteries)[:, None], moves.probability[move, :1]
     next_battery = free * harvest[battery + moves.shift[move, 0]]
     next_battery += (1 - free) * harvest[battery + moves.shift[move, 1]]
     rows = np.repeat(next_battery, channels, axis=0).reshape(-1, batteries)
-    transitions = sparse.kron(sparse.csr_matrix(rows), channel_law[None], format="csr")
+    transitions = sparse.kron(sparse.csr_matrix(rows), channel_probabilities[None], format="csr")
     states, choices = np.divmod(np.arange(len(rows)), actions)
     mdp = DiscreteDP(rewards[move].swapaxes(1, 2).ravel(), transitions, discount, states, choices)
-    return mdp, np.kron(tables.start.ravel(), channel_law)
+    return mdp, np.kron(tables.start.ravel(), channel_probabilities)
 
 
 def event_form(scenario):
-    """The arrays from which `mdpax_peer` follows each verdict, harvest and next channel."""
-    tables, rewards, channel_law, _ = _parts(scenario)
-    laws = scenario.per_user("harvest_uj")
-    harvests = all_points(tuple(map(len, laws)))
+    """The arrays from which `mdpax_peer` follows each decision, harvest and next channel."""
+    tables, rewards, channel_probabilities, _ = _parts(scenario)
+    harvest_levels = scenario.per_user("harvest_uj")
+    harvests = all_points(tuple(map(len, harvest_levels)))
     reached = [
-        BatteryRule(scenario).levels_reached(user, law.values)[np.ix_(left, harvest)]
-        for user, (law, left, harvest) in enumerate(
-            zip(laws, tables.batteries.T, harvests.T, strict=True)
+        BatteryRule(scenario).levels_reached(user, levels.values)[np.ix_(left, harvest)]
+        for user, (levels, left, harvest) in enumerate(
+            zip(harvest_levels, tables.batteries.T, harvests.T, strict=True)
         )
     ]
     return {
         "move": tables.move_of,
-        "chance": tables.moves.probability,
+        "probability": tables.moves.probability,
         "shift": tables.moves.shift,
         "rewards": rewards,
-        "channel_law": channel_law,
-        "harvest_law": joint_distribution([law.probabilities for law in laws]),
+        "channel_probabilities": channel_probabilities,
+        "harvest_probabilities": joint_distribution(
+            [levels.probabilities for levels in harvest_levels]
+        ),
         "reached": np.stack(reached, axis=-1) @ strides_of(tables.core_axes[1:]),
     }
 
 
 def numpy_induction(scenario):
     """Backward induction on post-decision values, vectorised over actions and channels."""
-    tables, rewards, channel_law, harvest = _parts(scenario)
+    tables, rewards, channel_probabilities, harvest = _parts(scenario)
     moves, move = tables.moves, tables.move_of
     battery, values = np.arange(len(move))[:, None], np.zeros(len(move))
     for _ in range(scenario.horizon):
@@ -68,5 +70,5 @@ def numpy_induction(scenario):
         for row, (own, then) in enumerate(zip(move, later, strict=True)):
             scores = rewards[own]  # one battery at a time stays in the cache, which is faster
             scores += then[:, None]
-            values[row] = scores.max(axis=0) @ channel_law
+            values[row] = scores.max(axis=0) @ channel_probabilities
     return values @ tables.start.ravel()

@@ -15,7 +15,7 @@ What is compared:
   is the better of policy iteration and modified policy iteration. Ours includes the undiscounted
   solve that gives `upper_bound`, and both policies' long-run scores.
 - mdpax runs relative value iteration to a span of 10⁻¹⁰ on the CPU, once, after compiling. It sums
-  over every verdict, harvest and next channel. It brings JAX and CUDA, so install it apart.
+  over every decision, harvest and next channel. It brings JAX and CUDA, so install it apart.
 - `evaluate` scores a Stable-Baselines3 PPO, and includes the solve and the audit. Its peer is the
   actor's layers alone on all 5.5 million states, at the best of four batch sizes. For PPO and A2C
   it skips the distribution objects of `predict`, which would double the time. Other policies cost

@@ -17,7 +17,7 @@ HEADER = "model", "forecast", "earned", "forecast / earned", "earned / foresight
 
 
 def compare(fitted_on, scored_on, runs=20):
-    """Rows for the chain and for its law without memory, each played as one long run."""
+    """Rows for the chain and for its distribution without memory, each played as one long run."""
     plain = Scenario.preset("small").replace(continuing=True, horizon=len(scored_on))
     scenario = plain.fit(harvest_uj=fitted_on, levels=6)
     episodes = [Episode.windows(scenario, harvest_uj=scored_on, seed=k)[0] for k in range(runs)]

@@ -23,10 +23,12 @@ for _ in range(UPDATES):
     with torch.no_grad():
         for _ in range(horizon):  # all envs end together, so a rollout is one episode of each
             seen = torch.as_tensor(observation)
-            law = Categorical(logits=actor(seen))
-            action = law.sample()
+            distribution = Categorical(logits=actor(seen))
+            action = distribution.sample()
             observation, reward, *_ = envs.step(action.numpy())
-            steps.append((seen, action, law.log_prob(action), torch.as_tensor(reward).float()))
+            steps.append(
+                (seen, action, distribution.log_prob(action), torch.as_tensor(reward).float())
+            )
         seen, actions, old_log_chances, rewards = map(torch.stack, zip(*steps, strict=True))
         values = critic(seen)
         advantages = rewards - values

@@ -1,4 +1,4 @@
-"""Writes CSV files and images. A user's text in them never acts as a formula or as markup."""
+"""Writes CSV files and figures, and escapes users' text so that it stays plain text there."""
 
 import csv
 import io

@@ -69,7 +69,9 @@ def apply_settings(
         field, part = field_of(key), key.partition(".")[2]
         distribution: Any = changes.get(field, scenario.to_dict().get(field))
         if part and not isinstance(distribution, dict):
-            raise ValueError(f"{key}: {field} is not one law for all users; set {field} whole.")
+            raise ValueError(
+                f"{key}: {field} is not one distribution for all users; set {field} whole."
+            )
         changes[field] = distribution | {part: value} if part else value
     if not means_shadow(changes.get("price")):
         return scenario.replace(**changes)

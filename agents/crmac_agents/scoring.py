@@ -1,4 +1,4 @@
-"""Keeps a released import path for two classes that have moved."""
+"""Keeps `crmac_agents.scoring.Score` and `Scorer` importable. Both are defined elsewhere."""
 
 from crmac_agents.stored_score import Score
 from crmac_baselines.api.scorer import Scorer

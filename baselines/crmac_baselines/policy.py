@@ -44,7 +44,7 @@ class Policy(ABC):
 
     def action_chances(self, states: States) -> Floats:
         """The probability of each flat action in each state."""
-        raise NotImplementedError("Only a randomised policy has action chances.")
+        raise NotImplementedError("Only a randomised policy has action probabilities.")
 
     def play(self, batch: Batch) -> Iterator[tuple[States, Array]]:
         """Play a started batch to its end, giving each slot's states and what was done in them."""
@@ -60,7 +60,7 @@ class Policy(ABC):
 
     def obstacle(self) -> str | None:
         """Why this policy has no exact score, if it has none."""
-        return None
+        return "the policy is recurrent" if self.recurrent else None
 
     def begin(self, draws: Floats) -> None:  # noqa: B027 (optional hook)
         """Told that episodes start. Only a non-causal policy looks at their draws."""
@@ -166,5 +166,5 @@ def _shown(scenario: Scenario) -> str:
     if scenario.shown_harvests:
         parts.append(f"{len(scenario.shown_harvests)} last harvest(s)")
     if scenario.pu_correlation > 0:
-        parts.append("the last verdict" if scenario.pu_hidden else "the PU's last state")
+        parts.append("the last sensing decision" if scenario.pu_hidden else "the PU's last state")
     return " and ".join(parts) or "no past harvest or PU"

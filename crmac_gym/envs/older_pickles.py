@@ -22,7 +22,7 @@ class Played(NamedTuple):
     blank: bool = False  # a step has since passed in which no slot was played
 
 
-def take_decision(state: dict[str, Any]) -> Decision:
+def pop_older_decision(state: dict[str, Any]) -> Decision:
     """A single env's last decision, out of the separate attributes that used to hold it."""
     problem: Problem = state["problem"]
     decision = Decision(problem.action_table.as_lists(), problem.scenario.n_users)

@@ -134,6 +134,9 @@ class Problem:
             return self.listed_draws[(rng.random(count) * len(self.episodes)).astype(np.int64)]
         return self.sampler.draw(rng, count)
 
+    def episode_of(self, draws: Floats) -> Episode:
+        return Episode.from_draws(draws, self.scenario.horizon, layout=self.draw_layout)
+
     def memory_shown(self, draws: Floats) -> Floats:
         """`States.memory` at each slot's start and at the end. A sensing decision is left at 0."""
         scenario, part, drawn = self.scenario, self.layout.memory, self.draw_layout.split(draws)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 import numpy as np
 
-from crmac_gym.envs.older_pickles import take_decision
+from crmac_gym.envs.older_pickles import pop_older_decision
 from crmac_gym.envs.problem import Problem, episode_option
 from crmac_gym.envs.problem_env import ProblemEnv
 from crmac_gym.model.episode import Episode
@@ -22,10 +22,11 @@ from crmac_gym.model.stages import (
     FormulaRecharge,
     Pay,
     Recharge,
-    quick_to_read,
+    as_plain_attributes,
 )
 from crmac_gym.rendering.snapshot import Snapshot
 from crmac_gym.scenario import ScenarioLike
+from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Floats
 from crmac_gym.support.inputs import choose
 
@@ -35,7 +36,9 @@ if TYPE_CHECKING:
 RENDER_MODES = ["human", "ansi", "rgb_array"]
 
 # What `CrmacEnv._keep_at_hand` sets, and a pickle leaves out.
-_AT_HAND = "_rules _action_table _columns _actions _observations _layout _gains _paying _recharging"
+_AT_HAND = (
+    "_rules _action_table _draw_starts _actions _observations _layout _gains _paying _recharging"
+)
 
 
 class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
@@ -78,7 +81,7 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 2}  # noqa: RUF012 (as in gym.Env)
 
-    # Without memory these never change, and an older pickle lacks them.
+    # Defaults for an env that an earlier release pickled.
     _memory: Sequence[list[float]] = ()
     _continuing = False
     _resets = 0
@@ -105,8 +108,11 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
     def _keep_at_hand(self) -> None:
         """What each step needs, in the form that Python reads fastest."""
         problem, rules, draw_layout = self.problem, self.problem.rules, self.problem.draw_layout
-        self._rules, self._columns = quick_to_read(rules), quick_to_read(draw_layout.starts)
-        self._action_table = quick_to_read(problem.action_table.as_lists())
+        self._rules, self._draw_starts = (
+            as_plain_attributes(rules),
+            as_plain_attributes(draw_layout.starts),
+        )
+        self._action_table = as_plain_attributes(problem.action_table.as_lists())
         self._actions, self._observations = problem.action_codec, problem.observation_codec
         self._layout, self._gains = problem.layout, draw_layout.gains
         self._everyone = range(self._users)
@@ -124,7 +130,7 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         """The randomness of the episode in play, its future included."""
         if self._draws is None:
             raise gym.error.ResetNeeded("There is no episode yet; call reset() first.")
-        return Episode.from_draws(self._draws, self._horizon)
+        return self.problem.episode_of(self._draws)
 
     @property
     def position(self) -> tuple[int, int]:
@@ -170,7 +176,14 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         decision.battery = battery.copy()
         active, planned = decision.active, decision.planned
         decision.busy = decide(
-            action_table, self._columns, self._everyone, choices, draws, battery, active, planned
+            action_table,
+            self._draw_starts,
+            self._everyone,
+            choices,
+            draws,
+            battery,
+            active,
+            planned,
         )
         gained, charged = self._paying.pay(decision)
         self._recharging.recharge(decision, battery)
@@ -211,33 +224,35 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_decision" not in state:
-            state["_decision"] = take_decision(state)
+            state["_decision"] = pop_older_decision(state)
         vars(self).update(state)
         self._keep_at_hand()
 
     def _report(self, gained: float, charged: float) -> tuple[Any, dict[str, Any]]:
         if self.render_mode == "human":
             self.render()
-        slots_left = self._horizon - self._slot
-        draws = self._rows[self._slot if slots_left else -1]  # the edge, or the last gains again
-        layout = self._layout
-        state = [0.0] * layout.width
-        state[layout.slots_left] = 1 if self._continuing else slots_left
-        state[layout.gains], state[layout.battery] = draws[self._gains], self._battery
-        if self._memory:
-            state[layout.memory] = self._memory_now()
-        return self._observations.encode_one(state), {
+        return self._observations.encode_one(self._state()), {
             "throughput": gained,
             "cost": charged,
             "episode_throughput": self._episode_throughput,
             "episode_cost": self._episode_cost,
         }
 
-    def _memory_now(self) -> list[float]:
-        memory = self._memory[self._slot] if self._memory else []
-        if self._rules.pu_hidden:
-            return [*memory[:-1], sensing_decision(self._decision.active, self._decision.busy)]
-        return memory
+    def _state(self) -> list[float]:
+        """The row of `States` that the next decision is made in."""
+        slots_left = self._horizon - self._slot
+        draws = self._rows[self._slot if slots_left else -1]  # the last row has the final gains
+        layout = self._layout
+        state = [0.0] * layout.width
+        state[layout.slots_left] = 1 if self._continuing else slots_left
+        state[layout.gains], state[layout.battery] = draws[self._gains], self._battery
+        if self._memory:
+            state[layout.memory] = self._memory[self._slot]
+            if self._rules.pu_hidden:
+                state[layout.pu.start] = sensing_decision(
+                    self._decision.active, self._decision.busy
+                )
+        return state
 
     def _snapshot(self) -> Snapshot:
         episode, scenario, decision = self.episode, self.scenario, self._decision
@@ -254,11 +269,11 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
             h=episode.h[shown],
             battery_uj=np.array(self._battery) * scenario.quantum_uj,
             sensing_time_ms=scenario.slot_ms - action_table.airtime_ms[tau],
-            took_part=np.array(decision.active),
+            active=np.array(decision.active),
             asked_mw=offered_mw[choices],
             power_mw=sent * mw_per_quantum,
             pu_active=bool(episode.pu_active[shown]),
-            memory=self._memory_now(),
+            following=States(np.array([self._state()]), self._layout),
             found_busy=decision.busy,
             episode_throughput=self._episode_throughput,
             episode_cost=self._episode_cost,

@@ -51,14 +51,14 @@ class DrawLayout:
     def of(cls, scenario: Scenario) -> DrawLayout:
         return cls(scenario.n_users)
 
+    @classmethod
+    def of_width(cls, width: int) -> DrawLayout:
+        """For a user's own draws, which come without a scenario."""
+        return cls(users=(width - 1) // 4)
+
     def split(self, draws: Floats) -> DrawColumns:
         """For any leading axes."""
         return DrawColumns(*(draws[..., getattr(self, part)] for part in DrawColumns._fields))
-
-
-def split_draws(draws: Floats) -> DrawColumns:
-    """`DrawLayout.split` where no scenario is at hand, so the width tells the number of users."""
-    return DrawLayout(users=draws.shape[-1] // 4).split(draws)
 
 
 def has_edge(scenario: Scenario) -> bool:

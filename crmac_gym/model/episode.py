@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crmac_gym.model.draws import DrawColumns, DrawLayout, has_edge, split_draws
+from crmac_gym.model.draws import DrawColumns, DrawLayout, has_edge
 from crmac_gym.model.sampling import Sampler
 from crmac_gym.scenario import Scenario, ScenarioLike, ScenarioWarning, as_scenario
 from crmac_gym.scenario.traces import misfits, read_traces
@@ -19,7 +19,12 @@ from crmac_gym.support.arrays import Bools, Floats, read_only
 from crmac_gym.support.inputs import check_count, known_keys
 from crmac_gym.traces.readings import as_flags, measurements
 
-_EDGE_FIELDS = ("g_after", "h_after", "harvest_before_uj", "pu_active_before")
+_EDGE_FIELDS = {  # each with the part of the edge's row that holds it
+    "g_after": "g",
+    "h_after": "h",
+    "harvest_before_uj": "harvest_uj",
+    "pu_active_before": "pu_active",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +89,7 @@ class Episode:
         """The episode that `env.reset(seed=seed)` draws."""
         scenario = as_scenario(scenario)
         draws = Sampler(scenario, quantised).draw(np.random.default_rng(seed), 1)[0]
-        return cls.from_draws(draws, scenario.horizon)
+        return cls.from_draws(draws, scenario.horizon, layout=DrawLayout.of(scenario))
 
     @classmethod
     def windows(
@@ -127,7 +132,7 @@ class Episode:
             draws = run[first : first + horizon + 1].copy()
             draws[-1] = run[first - 1]  # the edge: what came before, and then the gains after
             draws[-1, layout.gains] = run[first + horizon, layout.gains]
-            episodes.append(cls.from_draws(draws, horizon, pu_drawn=pu_active is None))
+            episodes.append(cls.from_draws(draws, horizon, pu_active is None, layout))
         return episodes
 
     def replace(self, **changes: Any) -> Episode:
@@ -149,10 +154,28 @@ class Episode:
             )
 
     @classmethod
-    def from_draws(cls, draws: Floats, slots: int | None = None, pu_drawn: bool = True) -> Episode:
-        """A row beyond `slots` is the edge."""
-        edge = split_draws(draws[-1])[:4] if slots is not None and len(draws) > slots else ()
-        return cls(*split_draws(draws[:slots]), *edge, pu_drawn=pu_drawn)  # type: ignore[misc]
+    def from_draws(
+        cls,
+        draws: Floats,
+        slots: int | None = None,
+        pu_drawn: bool = True,
+        layout: DrawLayout | None = None,
+    ) -> Episode:
+        """The reverse of `to_draws`.
+
+        Args:
+            draws: The fields side by side, with one row for each slot.
+            slots: The number of slots. A row beyond them holds the gains after the episode, and
+                the harvest and PU before it.
+            pu_drawn: Whether `pu_active` came from a scenario's own distribution.
+            layout: Where each field lies in a row. By default the row's width tells.
+        """
+        layout = layout or DrawLayout.of_width(draws.shape[-1])
+        fields = layout.split(draws[:slots])._asdict()
+        if slots is not None and len(draws) > slots:
+            edge = layout.split(draws[-1])
+            fields |= {name: getattr(edge, part) for name, part in _EDGE_FIELDS.items()}
+        return cls(**fields, pu_drawn=pu_drawn)
 
     def to_draws(self, scenario: Scenario | None = None) -> Floats:
         """The fields side by side, one row to a slot, and the edge if the scenario needs one."""
@@ -163,10 +186,10 @@ class Episode:
             distribution.values[distribution.probabilities.argmax()]
             for distribution in scenario.per_user("harvest_uj")
         ]
-        stand_ins = self.g[-1], self.h[-1], likeliest, scenario.pu_activity > 0.5
+        defaults = self.g[-1], self.h[-1], likeliest, scenario.pu_activity > 0.5
         own = (getattr(self, name) for name in _EDGE_FIELDS)
         edge: list[Any] = [
-            other if x is None else x for x, other in zip(own, stand_ins, strict=True)
+            other if x is None else x for x, other in zip(own, defaults, strict=True)
         ]
         return np.vstack([draws, np.hstack([*edge, np.zeros(scenario.n_users)])])
 

@@ -1,10 +1,10 @@
 """The built-in rules of one slot, in its three stages: decide, pay and recharge.
 
-The single env runs these functions as Python, on lists. The vector envs and the solvers compile the
-very same functions (see `kernels`), so they keep to what Numba accepts. Energy is in quanta, and
-`scenario.quanta` holds the roundings. Where an outcome is random they multiply by 0 or 1, because
-the processor could not predict a branch. `users` is `range(N)`, which Python would be slow to make
-anew for each loop.
+The single env runs these functions as Python, on lists. The vector envs compile all of them, and
+the solver's tables those that they need (see `kernels`), so they keep to what Numba accepts. Energy
+is in quanta, and `scenario.quanta` holds the roundings. Where an outcome is random they multiply by
+0 or 1, because the processor could not predict a branch. `users` is `range(N)`, which Python would
+be slow to make anew for each loop.
 
 A scenario's formulas can supply the pay and recharge stages in place of these rules: see `stages`.
 """
@@ -63,7 +63,7 @@ class Rules(NamedTuple):
 
 def decide(
     action_table: ActionTable,
-    columns: DrawStarts,
+    draw_starts: DrawStarts,
     users: range,
     action: Numbers,
     draws: Numbers,
@@ -82,7 +82,7 @@ def decide(
         active[user] = senses = is_active(choice, charge, sensing)
         planned[user] = sendable(request[choice], charge, sensing) * senses
         battery[user] = charge - sensing * senses
-    busy = found_busy(action_table, columns, users, tau, active, draws)
+    busy = found_busy(action_table, draw_starts, users, tau, active, draws)
     free = not busy
     for user in users:
         battery[user] -= planned[user] * (active[user] & free)
@@ -102,14 +102,17 @@ def sendable(request: float, battery: float, sensing: float) -> float:
 
 def found_busy(
     action_table: ActionTable,
-    columns: DrawStarts,
+    draw_starts: DrawStarts,
     users: range,
     tau: int,
     active: Numbers,
     draws: Numbers,
 ) -> bool:
     """θ: whether enough of the active users' detectors fire, given the slot's draws."""
-    firing, first = action_table.firing[tau][int(draws[columns.pu_active])], columns.detector_draws
+    firing, first = (
+        action_table.firing[tau][int(draws[draw_starts.pu_active])],
+        draw_starts.detector_draws,
+    )
     voters = alarms = 0
     for user in users:
         voters += active[user]
@@ -118,7 +121,7 @@ def found_busy(
 
 
 def sensing_decision(active: Numbers, busy: bool) -> int:
-    """What the controller learns of a hidden PU."""
+    """`BUSY`, `FREE`, or `UNSENSED` if nobody was active. It is all that a hidden PU shows."""
     anyone = False
     for senses in active:
         anyone |= senses
@@ -182,13 +185,13 @@ def known_outcome(busy: bool, pu: float) -> tuple[float, float]:
 
 
 def signal_and_leak(
-    columns: DrawStarts, users: range, planned: Numbers, draws: Numbers
+    draw_starts: DrawStarts, users: range, planned: Numbers, draws: Numbers
 ) -> tuple[float, float]:
     """Σ e·h and Σ e·g, for the energies e that the users plan to send."""
     signal = leak = 0.0
     for user in users:
-        signal += planned[user] * draws[columns.h + user]
-        leak += planned[user] * draws[columns.g + user]
+        signal += planned[user] * draws[draw_starts.h + user]
+        leak += planned[user] * draws[draw_starts.g + user]
     return signal, leak
 
 

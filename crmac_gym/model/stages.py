@@ -38,7 +38,7 @@ class PlainFields:
     """A named tuple's fields as plain attributes, which Python reads several times faster."""
 
 
-def quick_to_read(fields: Constants) -> Constants:
+def as_plain_attributes(fields: Constants) -> Constants:
     plain = PlainFields()
     for name, value in fields._asdict().items():
         setattr(plain, name, value)
@@ -78,23 +78,26 @@ class Recharge(Protocol):
 
 class _Stage:
     def __init__(self, rules: Rules, layout: DrawLayout) -> None:
-        self._rules, self._columns = quick_to_read(rules), quick_to_read(layout.starts)
+        self._rules, self._draw_starts = (
+            as_plain_attributes(rules),
+            as_plain_attributes(layout.starts),
+        )
         self._layout, self._users, self._tally = layout, range(layout.users), [0.0] * layout.users
 
 
 class BuiltInPay(_Stage):
     def pay(self, decision: Decision) -> tuple[float, float]:
-        rules, columns, draws = self._rules, self._columns, decision.draws
+        rules, draw_starts, draws = self._rules, self._draw_starts, decision.draws
         if rules.expected:
-            activity = activity_after(rules, decision.draws_before[columns.pu_active])
+            activity = activity_after(rules, decision.draws_before[draw_starts.pu_active])
             free_silent, free_on_air = free_probabilities(
                 activity, decision.action_table, decision.choices[0], decision.active, self._tally
             )
         elif decision.busy:
             return 0.0, 0.0
         else:
-            free_silent, free_on_air = known_outcome(False, draws[columns.pu_active])
-        signal, leak = signal_and_leak(columns, self._users, decision.planned, draws)
+            free_silent, free_on_air = known_outcome(False, draws[draw_starts.pu_active])
+        signal, leak = signal_and_leak(draw_starts, self._users, decision.planned, draws)
         if not may_have_sent(signal, leak, free_silent, free_on_air):
             return 0.0, 0.0
         airtime_ms = decision.action_table.airtime_ms[decision.choices[0]]
@@ -117,7 +120,7 @@ class FormulaPay(_Stage):
             action_table.time_ms[tau],
             action_table.airtime_ms[tau],
             action_table.sensing[tau],
-            draws[self._columns.pu_active],
+            draws[self._draw_starts.pu_active],
             float(decision.busy),
             *map(float, decision.active),
             *decision.planned,
@@ -125,7 +128,9 @@ class FormulaPay(_Stage):
             *draws[self._layout.gains],
         ]
         if self._rules.expected:
-            activity = activity_after(self._rules, decision.draws_before[self._columns.pu_active])
+            activity = activity_after(
+                self._rules, decision.draws_before[self._draw_starts.pu_active]
+            )
             free = free_probabilities(activity, action_table, tau, decision.active, self._tally)
             inputs += activity, *free
         gained, charged = self._run(inputs)
@@ -143,7 +148,7 @@ class FormulaPay(_Stage):
 
 class BuiltInRecharge(_Stage):
     def recharge(self, decision: Decision, battery: list[float]) -> None:
-        rules, draws, first = self._rules, decision.draws, self._columns.harvest_uj
+        rules, draws, first = self._rules, decision.draws, self._draw_starts.harvest_uj
         for user in self._users:
             battery[user] = recharge(rules, battery[user], draws[first + user])
 

@@ -71,7 +71,7 @@ def _draw(figure: Figure, snapshot: Snapshot) -> None:
     bars = powers.bar(users, snapshot.asked_mw, fill=False, edgecolor="grey", linestyle=":")
     if snapshot.slots_played and len(users) <= _MOST_LABELLED_USERS:
         roles = np.where(snapshot.power_mw > 0, "sent", "sensed")
-        labels = np.where(snapshot.took_part, roles, "out").tolist()
+        labels = np.where(snapshot.active, roles, "out").tolist()
         powers.bar_label(bars, labels, padding=2, fontsize=8, rotation=90 if len(users) > 3 else 0)
     _per_user_axes(powers, "Power (mW)", 1.3 * scenario.powers_mw[-1], len(users))
     powers.set_xlabel("user (dotted: asked for)")

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 from crmac_gym.scenario import Scenario
+from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Bools, Floats
 
 _BAR_WIDTH = 20
-_SENSING_DECISIONS = ("no verdict", "found free", "found busy")
+_SENSING_DECISIONS = ("not sensed", "found free", "found busy")
 
 
 @dataclass(frozen=True)
@@ -19,11 +20,11 @@ class Snapshot:
     h: Floats
     battery_uj: Floats
     sensing_time_ms: float
-    took_part: Bools
+    active: Bools
     asked_mw: Floats
     power_mw: Floats  # what was sent, after the sensing decision and the battery
     pu_active: bool
-    memory: list[float]  # as in `States`, for the next slot
+    following: States  # the one state that the slot led to
     found_busy: bool
     episode_throughput: float
     episode_cost: float
@@ -39,7 +40,7 @@ class Snapshot:
         if not self.slots_played:
             return f"{slot} | no slot played yet"
         pu = "PU on air" if self.pu_active else "PU silent"
-        if not self.took_part.any():
+        if not self.active.any():
             return f"{slot} | nobody sensed | {pu}"
         decision = "found busy" if self.found_busy else "found free"
         return f"{slot} | sensed {self.sensing_time_ms:.3g} ms | {pu} | {decision}"
@@ -58,11 +59,11 @@ class Snapshot:
     def remembered(self) -> str:
         """What the next observation shows of the past, if anything."""
         scenario, parts = self.scenario, []
-        if harvests := self.memory[: len(scenario.shown_harvests)]:
+        if harvests := self.following.harvest[0].tolist():
             parts.append(f"last harvest {', '.join(f'{uj:.2f}' for uj in harvests[:8])} uJ")
         if scenario.pu_correlation:
             states = _SENSING_DECISIONS if scenario.pu_hidden else ("PU silent", "PU on air")
-            parts.append(states[int(self.memory[-1])])
+            parts.append(states[int(self.following.pu[0])])
         return f"remembered: {' | '.join(parts)}" if parts else ""
 
     def as_text(self) -> str:
@@ -70,7 +71,7 @@ class Snapshot:
         for user, charge in enumerate(self.battery_uj):
             bar = "#" * round(_BAR_WIDTH * charge / self.scenario.battery_uj)
             sent = f"sent {self.power_mw[user]:.2f} of {self.asked_mw[user]:.2f} mW"
-            role = sent if self.took_part[user] else "sat out"
+            role = sent if self.active[user] else "sat out"
             lines.append(
                 f"user {user + 1}  battery [{bar:.<{_BAR_WIDTH}}] {charge:.2f} uJ  "
                 f"g {self.g[user]:.2f}  h {self.h[user]:.2f}  {role if self.slots_played else ''}"

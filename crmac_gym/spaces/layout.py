@@ -1,12 +1,12 @@
 """Where each part of a state lies in its row, and which values each entry takes.
 
-Box and multidiscrete observations have the same entries in the same order. All other code asks the
-layout, so a new part of the state is added here.
+Box and multidiscrete observations have the same entries in the same order. Other code asks the
+layout where a part lies, so adding a part moves no offset anywhere else.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -70,7 +70,7 @@ class Layout:
     @staticmethod
     @lru_cache(maxsize=64)
     def of(scenario: Scenario) -> Layout:
-        slots, full, users = stages(scenario), scenario.capacity, range(scenario.n_users)
+        slots, full, users = decision_epochs(scenario), scenario.capacity, range(scenario.n_users)
         entries = [
             Entry("slots_left", None, 1 if scenario.continuing else slots + 1, slots),
             *_levels_of("g", scenario.per_user("g")),
@@ -83,6 +83,14 @@ class Layout:
             entries.append(Entry("pu", None, states, states - 1))
         return Layout(entries)
 
+    def table_shape(self, places: Iterable[int]) -> tuple[int, ...]:
+        """The axes of a table that is indexed by these entries of `"multidiscrete"` observations.
+
+        Nobody acts after the last slot, so the slots' axis leaves that observation out.
+        """
+        slots = int(self.entries[self.slots_left].scale)
+        return tuple(slots if at == self.slots_left else self.entries[at].size for at in places)
+
     def seen_by(self, user: int) -> list[int]:
         """The entries that are common or one user's own: [slots left, g, h, b, memory…]."""
         return [place for place, entry in enumerate(self.entries) if entry.user in (None, user)]
@@ -92,7 +100,7 @@ class Layout:
         return [place for place, entry in enumerate(self.entries) if entry.user == user]
 
 
-def stages(scenario: Scenario) -> int:
+def decision_epochs(scenario: Scenario) -> int:
     """How many slots a policy can tell apart: the slots left at an episode's start."""
     return 1 if scenario.continuing else scenario.horizon
 

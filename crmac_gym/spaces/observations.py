@@ -23,7 +23,7 @@ class ObservationCodec:
 
     def __init__(self, scenario: Scenario, form: str, quantised: bool = True) -> None:
         self.layout = layout = Layout.of(scenario)
-        self._box, self._stages = form == "box", layout.entries[layout.slots_left].scale
+        self._box, self._epochs = form == "box", layout.entries[layout.slots_left].scale
         self.grid = Grid("observation", [x.size for x in layout.entries], form == "discrete")
         self._scale = np.array([entry.scale for entry in layout.entries], dtype=np.float64)
         self._batch_scale, self._list_scale = RepeatedRow(self._scale), self._scale.tolist()
@@ -32,13 +32,11 @@ class ObservationCodec:
             self._high[layout.gains] = _UNQUANTISED_CEILING
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_stages" in state:  # its name in an older pickle
+            state["_epochs"] = state.pop("_stages")
         vars(self).update(state)
         if "_users" in state:
             self.layout = _layout_of_older_pickle(state)
-
-    def entries_of(self, user: int) -> list[int]:
-        """Where an observation holds what one user knows."""
-        return self.layout.seen_by(user)
 
     def space(self) -> spaces.Space[Any]:
         if self._box:
@@ -80,13 +78,13 @@ class ObservationCodec:
                 points[..., place] = entry.levels.nearest(column)
             else:
                 is_clock = place == self.layout.slots_left
-                count = self._stages - column if is_clock else np.rint(column)
+                count = self._epochs - column if is_clock else np.rint(column)
                 points[..., place] = np.minimum(np.maximum(count, 0), entry.size - 1)
         return points
 
     def states_at(self, points: Ints) -> States:
         states = States(points.astype(np.float64), self.layout)
-        states.slots_left[:] = self._stages - states.slots_left
+        states.slots_left[:] = self._epochs - states.slots_left
         for place, entry in enumerate(self.layout.entries):
             if entry.levels is not None:
                 states.rows[:, place] = entry.levels.values[points[:, place]]

@@ -9,10 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crmac_gym.levels import Levels
-from crmac_gym.spaces.layout import Layout, stages
+from crmac_gym.spaces.layout import Layout
 from crmac_gym.support.arrays import Array, Floats, Ints
-
-__all__ = ["States", "level_values", "nearest_levels", "stages"]
 
 
 @dataclass(frozen=True)

@@ -56,7 +56,7 @@ def _of_limit(interference: float, limit: float) -> str:
 
 
 def footnotes(results: Results) -> list[str]:
-    limit, formulas = results.scenario["interference_limit"], formulas_of(results)
+    limit, formulas = results.scenario["interference_limit"], fields_with_own_units(results)
     throughput, interference = (label_of(x, formulas) for x in ("throughput", "interference"))
     lines = [f"The {throughput} and {interference} are per slot; the limit is {limit:g}."]
     if results.scenario.get("continuing"):
@@ -83,7 +83,7 @@ def footnotes(results: Results) -> list[str]:
     return [*lines, *results.notes, *_notes_on_entries(results)]
 
 
-def formulas_of(results: Results) -> tuple[str, ...]:
+def fields_with_own_units(results: Results) -> tuple[str, ...]:
     """The fields that give these results units of the user's own."""
     return Scenario.from_dict(results.scenario).own_rules(UNIT_FORMULAS)
 

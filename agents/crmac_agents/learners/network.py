@@ -12,7 +12,7 @@ from crmac_gym.envs.history import History, with_history
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.rules import BUSY, is_active
 from crmac_gym.spaces.grids import as_batch
-from crmac_gym.spaces.states import stages
+from crmac_gym.spaces.layout import decision_epochs
 from crmac_gym.spaces.team import TeamCodec
 from crmac_gym.support.arrays import Array
 
@@ -115,7 +115,7 @@ class HistoryNetwork(NetworkPolicy):
         problem, batch = self.problem, self._batch(observation)
         states, count = problem.observation_codec.decode(batch, len(batch)), len(batch)
         starts = starting(states, problem.scenario, episode_start)
-        if state is None and (states.slots_left < stages(problem.scenario)).any():
+        if state is None and (states.slots_left < decision_epochs(problem.scenario)).any():
             raise ValueError(
                 "This policy remembers past slots, so after an episode's first it needs its last "
                 "state: action, state = policy.predict(observation, state)."

@@ -17,7 +17,6 @@ from crmac_baselines.policies.additive import AdditivePolicy, value_shape
 from crmac_gym import Scenario
 from crmac_gym.envs.batch import Batch
 from crmac_gym.envs.problem import Problem
-from crmac_gym.model.draws import split_draws
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Floats
 
@@ -45,8 +44,9 @@ class PostDecisionLearner(Learner):
             visited = [states for states, _ in self._policy.play(self._envs)]
             if self.scenario.continuing:  # the last slot has a successor too
                 visited.append(self._envs.states)
-            harvested = split_draws(self._envs.draws).harvest_uj  # all in the past by now
-            self._update(visited, harvested, (1 + updates) ** -self.settings["step_size_decay"])
+            drawn = self._envs.problem.draw_layout.split(self._envs.draws)  # all in the past by now
+            step_size = (1 + updates) ** -self.settings["step_size_decay"]
+            self._update(visited, drawn.harvest_uj, step_size)
             self.steps += steps_per_update
 
     def policy(self) -> AdditivePolicy:

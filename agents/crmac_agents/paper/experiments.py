@@ -13,7 +13,7 @@ from crmac_baselines.offline import KnownPath, alternate, exhaustive_search
 from crmac_baselines.solver.unconstrained import solve_all_sensing
 from crmac_baselines.support.episodes import standard_error
 from crmac_baselines.support.progress import ProgressBar, no_progress
-from crmac_gym import Episode, Levels, Scenario
+from crmac_gym import Levels, Scenario
 from crmac_gym.envs.problem import Problem
 
 SHORT_HORIZONS, LONG_HORIZONS = (2, 3, 4), (10, 15, 20)
@@ -83,7 +83,7 @@ def _sensing_times(figure: str, x: float, scenario: Scenario, paths: int, seed: 
     for draws in Problem(scenario, quantised=False).sampler.draw(
         np.random.default_rng(seed), paths
     ):
-        path = KnownPath(scenario, Episode.from_draws(draws), finite_battery=False)
+        path = KnownPath(scenario, Problem(scenario).episode_of(draws), finite_battery=False)
         best = exhaustive_search(path)
         plans = alternate(path, best.schedule), best
         shares.append([plan.sensing_times_ms.mean() / scenario.slot_ms for plan in plans])

@@ -11,8 +11,8 @@ from crmac_baselines.solver.unconstrained import optimum, solve_at
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
 from crmac_gym.model.rules import FREE, is_active, sendable
-from crmac_gym.spaces.layout import Layout
-from crmac_gym.spaces.states import States, stages
+from crmac_gym.spaces.layout import Layout, decision_epochs
+from crmac_gym.spaces.states import States
 
 _FRONTIER_PRICES = 25  # odd, so that the shadow price is among them
 _MOST_MAP_COLUMNS = 101
@@ -77,11 +77,11 @@ def _map_states(scenario: Scenario) -> tuple[States, str]:
     memory = list(harvests)
     if scenario.pu_correlation:
         memory.append(FREE if scenario.pu_hidden else 0)
-    slot, count = stages(scenario) // 2, len(own_h) * len(charges)
+    slot, count = decision_epochs(scenario) // 2, len(own_h) * len(charges)
     states = States.of(
         Layout.of(scenario),
         count,
-        slots_left=stages(scenario) - slot,
+        slots_left=decision_epochs(scenario) - slot,
         g=g,
         h=h,
         battery=charge,

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from crmac_agents.bench.leaderboard import (
     costliest_states,
+    fields_with_own_units,
     footnotes,
-    formulas_of,
     leaderboard,
     title_of,
 )
@@ -81,7 +81,7 @@ def _metrics(results: Results) -> list[str]:
         names = [
             x for x in METRIC_UNITS if isinstance(entries[0].score.metrics[x], list) == each_user
         ]
-        header = ["policy", *(label_of(name, formulas_of(results)) for name in names)]
+        header = ["policy", *(label_of(name, fields_with_own_units(results)) for name in names)]
         rows = [[title_of(x), *(x.score.metric_text(name, 3) for name in names)] for x in entries]
         if each_user:
             parts.append(_tag("p", "For each user:"))

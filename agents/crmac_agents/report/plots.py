@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from crmac_agents.bench.leaderboard import formulas_of, title_of
+from crmac_agents.bench.leaderboard import fields_with_own_units, title_of
 from crmac_agents.labels import label_of
 from crmac_agents.outputs import as_label, colour, new_figure
 from crmac_agents.results import Entry, Results
@@ -86,9 +86,9 @@ def frontier(results: Results) -> Figure:
             point = entry.score.interference, entry.score.throughput
             marker = "o" if shade else next(markers)
             axes.plot(*point, marker, label=as_label(title_of(entry)), **style)
-        axes.set(xlabel=label_of("interference", formulas_of(results)))
+        axes.set(xlabel=label_of("interference", fields_with_own_units(results)))
         axes.locator_params(axis="x", nbins=5)
-    whole.set(ylabel=label_of("throughput", formulas_of(results)), title="All policies")
+    whole.set(ylabel=label_of("throughput", fields_with_own_units(results)), title="All policies")
     leader = next(entry.score for entry in results.entries if entry.name != "noncausal")
     for near in closer:
         if leader.interference > 0 and leader.throughput > 0:

@@ -16,7 +16,7 @@ from crmac_agents.suite.tasks import TASKS, Task
 from crmac_agents.sweep import plan_grid, run_grid
 from crmac_agents.sweep.backends import make_backend
 from crmac_agents.sweep.grid_points import GridPoint
-from crmac_agents.sweep.trainer import Trainer, TrainingFunction
+from crmac_agents.sweep.trainer import PickledTrainingFunction, TrainingFunction
 from crmac_baselines.support.episodes import MAX_TRAINING_SEED
 from crmac_baselines.support.storage import PathLike
 from crmac_gym.support.inputs import check_count, choose
@@ -149,14 +149,16 @@ def _plan(
         raise ValueError(
             "Hyperparameters are for the packaged learners; set yours in your function."
         )
-    trainer = Trainer.of(import_named(agent) if isinstance(agent, str) else agent)
+    trainer = PickledTrainingFunction.of(import_named(agent) if isinstance(agent, str) else agent)
     title = agent if isinstance(agent, str) else getattr(agent, "__name__", "yours")
     return [
         (name, point) for name in names for point in _own_points(TASKS[name], title, trainer, seeds)
     ]
 
 
-def _own_points(task: Task, title: str, trainer: Trainer, seeds: list[int]) -> list[GridPoint]:
+def _own_points(
+    task: Task, title: str, trainer: PickledTrainingFunction, seeds: list[int]
+) -> list[GridPoint]:
     keywords = {"price": 0.0} if task.constrained else {}
     how = {"team": task.team, "env_id": task.env_id, "env_keywords": keywords}
     own = {"policy": title, "trainer": trainer.model_copy(update=how)}

@@ -16,7 +16,7 @@ from crmac_agents.runs import Run, load_run, train
 from crmac_agents.stored_score import Score
 from crmac_agents.sweep.task_scores import score_on_task
 from crmac_agents.sweep.trained_policy import ReturnedPolicy
-from crmac_agents.sweep.trainer import Trainer
+from crmac_agents.sweep.trainer import PickledTrainingFunction
 from crmac_baselines import evaluate, make_policy
 from crmac_baselines.support.progress import no_progress
 from crmac_baselines.support.storage import FileFormat
@@ -35,7 +35,7 @@ class GridPoint(BaseModel):
     seed: int
     hyperparameters: dict[str, Any]
     episodes: int | None
-    trainer: Trainer | None = Field(default=None, exclude=True)
+    trainer: PickledTrainingFunction | None = Field(default=None, exclude=True)
     # These are not in its key.
     metrics: dict[str, str] | None = Field(default=None, exclude=True)
     constrained: bool = Field(default=False, exclude=True)

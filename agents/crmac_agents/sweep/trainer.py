@@ -24,7 +24,7 @@ from crmac_gym import Scenario
 TrainingFunction: TypeAlias = Callable[[Any, int], Any]  # from an env and a seed to a policy
 
 
-class Trainer(BaseModel):
+class PickledTrainingFunction(BaseModel):
     pickled: bytes
     fingerprint: str  # changes with the function or its file, so that no stale result is reused
     team: bool = False
@@ -32,7 +32,7 @@ class Trainer(BaseModel):
     env_id: str = Field(default="CRMAC-v0", exclude=True)  # the point's scenario is in its key
 
     @classmethod
-    def of(cls, function: TrainingFunction) -> "Trainer":
+    def of(cls, function: TrainingFunction) -> "PickledTrainingFunction":
         if not callable(function):
             raise ValueError(f"{function!r} is not a function from an env and a seed to a policy.")
         try:

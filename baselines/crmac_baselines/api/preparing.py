@@ -8,7 +8,7 @@ from crmac_baselines.policies.compatibility import TOLD_TRUE_STATES, misreads
 from crmac_baselines.policies.packaged_models import model_policy
 from crmac_baselines.policy import PackagedModel, Policy
 from crmac_baselines.scoring.policy_on_problem import PolicyOnProblem
-from crmac_baselines.support.packages import is_unchanged_ours
+from crmac_baselines.support.packages import is_unmodified_packaged
 from crmac_baselines.support.problem_like import ProblemLike, is_env, scenario_problem
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
@@ -55,7 +55,7 @@ def _packaged_on_scenario(policy: object, problem: ProblemLike) -> PolicyOnProbl
     if not isinstance(policy, Policy):
         adapted = model_policy(policy, resolved, keep_spaces=isinstance(problem, Problem))
         return None if adapted is None else PolicyOnProblem(adapted, adapted.problem)
-    if not all(map(is_unchanged_ours, [policy, *(part for _, part in policy.components())])):
+    if not all(map(is_unmodified_packaged, [policy, *(part for _, part in policy.components())])):
         return None
     policy.check_fits(resolved)
     caveats = [TOLD_TRUE_STATES] if misreads(policy, resolved) else []

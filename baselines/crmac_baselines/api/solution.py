@@ -24,7 +24,7 @@ from crmac_baselines.support.storage import FileFormat, PathLike
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 from crmac_gym.scenario import as_stored
-from crmac_gym.spaces.states import stages
+from crmac_gym.spaces.layout import decision_epochs
 from crmac_gym.support.arrays import Array, Floats
 from crmac_gym.support.inputs import check_count
 
@@ -67,7 +67,7 @@ class Solution(SolverResult):
         """
         policy, scenario = self._markov("A lookup table"), self.scenario
         codec = policy.problem.observation_codec
-        shape, width = (stages(scenario), *codec.grid.sizes[1:]), 1 + scenario.n_users
+        shape, width = codec.layout.table_shape(range(codec.layout.width)), 1 + scenario.n_users
         count, work = math.prod(shape), Size(scenario).evaluating().work
         limits.require("The lookup table", Estimate(2 * width * count, work))
         table = np.empty((count, width), dtype=np.int16)
@@ -105,7 +105,10 @@ class Solution(SolverResult):
             upper_bound, discount = map(float, further)
             tables = planning_tables(scenario, beliefs)
             values = np.ascontiguousarray(np.atleast_3d(arrays["values"]), dtype=np.float64)
-            if values.shape != (stages(scenario), *tables.cells) or not np.isfinite(values).all():
+            if (
+                values.shape != (decision_epochs(scenario), *tables.cells)
+                or not np.isfinite(values).all()
+            ):
                 raise ValueError("its values do not fit its scenario")
         wanted = Problem(scenario) if problem is None else problem_to_solve(problem)
         if differing := [name for name, own in scenario if own != getattr(wanted.scenario, name)]:

@@ -15,7 +15,7 @@ from crmac_baselines.interop.objects.seeding import seeded
 from crmac_baselines.interop.protocols import EnvLayer
 from crmac_baselines.interop.rollout import Rollout
 from crmac_baselines.interop.team_envs import as_one_env
-from crmac_baselines.interop.teams import Teammates, TeamPolicy, WrappedTeamEnv, is_team
+from crmac_baselines.interop.teams import ForeignTeamPolicy, Teammates, WrappedTeamEnv, is_team
 from crmac_baselines.interop.wrapped_env import WrappedEnv
 from crmac_baselines.policy import Policy
 from crmac_baselines.support.problem_like import ProblemLike, is_env, scenario_problem
@@ -84,7 +84,7 @@ class Adapter:
         self.wrapped = wrapped = WrappedTeamEnv(self.copier)
         self.caller = ModelCaller(team, not team.samples, wrapped.space("action"))
         self.notes = team.check_fits(wrapped)
-        self.policy = TeamPolicy(self.caller, wrapped)
+        self.policy = ForeignTeamPolicy(self.caller, wrapped)
 
     def copy_for(self, policy: Policy) -> tuple[ModelCaller, EnvLayer]:
         """A new copy of the env, and a caller that plays `policy` in it.

@@ -1,4 +1,4 @@
-"""Presents a user's model or function as a `Policy`, which acts on the model's states."""
+"""Presents a user's agent or function as a `Policy`: it is asked about states, as observations."""
 
 import contextlib
 
@@ -14,7 +14,7 @@ from crmac_gym.envs.batch import Batch
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Floats, Ints
 
-_NO_PROBABILITIES = "the policy is random, and has no action_probabilities() to give its chances"
+_NO_PROBABILITIES = "the policy is random, and has no action_probabilities() to describe it"
 _STATES_FOR_LOGITS = 65_536  # at a time; `greedy_actions` cuts them down to the cache's size
 
 

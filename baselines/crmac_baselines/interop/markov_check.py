@@ -57,7 +57,10 @@ class _Step(NamedTuple):
 
 
 def traits_of(adapter: Adapter) -> PolicyTraits:
-    """Test a policy. Reference policies and plain Stable-Baselines3 actors need no test."""
+    """Find out whether a policy is Markov, random or recurrent, by trying it on a few episodes.
+
+    Reference policies and plain Stable-Baselines3 actors are known, and are not tried.
+    """
     policy, model = adapter.policy, adapter.caller.model
     if not isinstance(policy, ForeignPolicy) or (policy.reads_logits and is_plain_sb3_model(model)):
         return PolicyTraits()

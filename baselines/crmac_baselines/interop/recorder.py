@@ -29,7 +29,7 @@ class Recorder:
     """Takes the place of `step` in an innermost env, which must be a copy of the user's."""
 
     def __init__(self, core: Any) -> None:
-        self._core, self._batch = core, batch_in(core)
+        self._inner_env, self._batch = core, batch_in(core)
         recorded = self._batch or core
         self._step, recorded.step = recorded.step, self.step  # type: ignore[method-assign]
         self.width = self._batch.size if self._batch else 1
@@ -47,24 +47,24 @@ class Recorder:
         if self._metrics and self._slots:
             join: Any = np.concatenate if self._batch else np.array
             slots = Slot(*map(join, zip(*self._slots, strict=True)))
-            measured = self._metrics.measure(slots, self._core.problem)
+            measured = self._metrics.measure(slots, self._inner_env.problem)
             self._sums[:, 4:] += measured.T.reshape(len(self._slots), self.width, -1).sum(axis=0)
         taken, self._sums[rows], self._steps, self._slots = self._sums[rows], 0, [], []
         return taken
 
     def share_generator_of(self, first_copy: "Recorder") -> None:
         """Draw episodes from the generator of another copy of this env."""
-        for name, part in list(vars(first_copy._core).items()):
+        for name, part in list(vars(first_copy._inner_env).items()):
             if isinstance(part, np.random.Generator):
-                setattr(self._core, name, part)
+                setattr(self._inner_env, name, part)
 
     def draws(self) -> Floats:
-        core = self._core
+        core = self._inner_env
         return self._batch.draws if self._batch else core.episode.to_draws(core.scenario)[None]
 
     def replay_in_turns(self, queues: list[Iterator[Episode]]) -> None:
         """Make each reset replay the next episode of each row's queue."""
-        batch, reset = self._batch, self._core.reset
+        batch, reset = self._batch, self._inner_env.reset
 
         def replay(*, seed: int | None = None, options: dict[str, object] | None = None) -> object:
             given = {name: value for name, value in (options or {}).items() if value is not None}
@@ -73,7 +73,7 @@ class Recorder:
         if batch:
             vars(batch)["redraw"] = lambda rng: batch.draws_to_replay([*map(next, queues)])
         else:
-            self._core.reset = replay
+            self._inner_env.reset = replay
 
     def step(self, action: Batched) -> Any:
         try:
@@ -86,7 +86,7 @@ class Recorder:
             self.observations, reward, info = np.array([result[0]]), result[1], result[-1]
         self._steps.append((info.get("throughput", np.nan), info.get("cost", np.nan), reward))
         if self._metrics:
-            self._slots.append(self._core.last_slot)
+            self._slots.append(self._inner_env.last_slot)
             if len(self._slots) * self.width > _MOST_WAITING:
                 self.take(np.zeros(self.width, dtype=np.bool_))
         return result

@@ -39,7 +39,7 @@ def samples_row_by_row(model: object) -> bool:
 
 
 def action_probabilities(model: Any, observations: Array, codec: ActionCodec) -> Floats:
-    """Chances by [observation, flat action]."""
+    """Probabilities by [observation, flat action]."""
     if isinstance(model, DQN):
         count, rate = codec.grid.count, model.exploration_rate
         greedy = model.predict(observations, deterministic=True)[0]

@@ -14,12 +14,12 @@ from crmac_baselines.interop.objects.seeding import seeded
 from crmac_baselines.metrics import Metrics
 from crmac_baselines.scoring.evaluation import Evaluation, compare, with_notes
 from crmac_baselines.scoring.exact import (
-    refuse_exact_score,
+    raise_if_not_exact,
     require_quantised,
     require_within_limits,
 )
 from crmac_baselines.scoring.policy_on_problem import PolicyOnProblem
-from crmac_baselines.scoring.reference import Reference, no_reference, reference_for
+from crmac_baselines.scoring.reference import ReferenceScore, no_reference, reference_for
 from crmac_baselines.scoring.simulation import Simulation, play_episodes, with_note_on_memory
 from crmac_baselines.solver.limits import Limits
 from crmac_baselines.support.episodes import Episodes
@@ -47,7 +47,7 @@ _UNLIKE_ITS_COPY = (
 class SimulationMethod(Enum):
     """Where episodes are played, from the fastest to the most general."""
 
-    MODEL = auto()  # in batches of the model itself
+    BATCH = auto()  # in a `Batch`, with no env of the user's
     ENV_COPIES = auto()  # in several copies of the env, side by side
     ONE_ENV = auto()  # in one copy of the env, episode after episode
 
@@ -56,7 +56,7 @@ class SimulationPlan(NamedTuple):
     method: SimulationMethod
     traits: PolicyTraits
     shared_randomness: bool  # one draw of the policy's may decide for a whole batch
-    other_dynamics: str | None  # why the env may not follow the model
+    why_dynamics_may_differ: str | None  # why the env may not follow the model
 
 
 class AdaptedPolicyOnEnv(PolicyOnProblem):
@@ -74,14 +74,14 @@ class AdaptedPolicyOnEnv(PolicyOnProblem):
         """The checks that cost least come first."""
         adapter = self._adapter
         require_quantised(self.problem)
-        refuse_exact_score(adapter.wrapped.other_dynamics() or _why_env_is_needed(adapter))
+        raise_if_not_exact(adapter.wrapped.why_dynamics_may_differ() or _why_env_is_needed(adapter))
         require_within_limits(self.policy, self.problem, limits, metrics)
         traits = traits_of(adapter)
-        refuse_exact_score(traits.why_not_markov or self.policy.obstacle())
-        refuse_exact_score(audit(adapter, with_actions=True))
+        raise_if_not_exact(traits.why_not_markov or self.policy.obstacle())
+        raise_if_not_exact(audit(adapter, with_actions=True))
         adapter.restore()
         yield
-        refuse_exact_score(traits.recheck())  # being asked about every state may have changed it
+        raise_if_not_exact(traits.recheck())  # being asked about every state may have changed it
 
     def simulate(
         self, episodes: Episodes, seed: int, limits: Limits, metrics: Metrics | None
@@ -90,7 +90,7 @@ class AdaptedPolicyOnEnv(PolicyOnProblem):
         reference = self._reference(plan, episodes, limits)
         simulation = Simulation(episodes, seed, metrics, reference.policy, plan.shared_randomness)
         adapter.restore()
-        if plan.method is SimulationMethod.MODEL:
+        if plan.method is SimulationMethod.BATCH:
             with seeded(reachable(adapter.caller.model), seed):
                 sample = play_episodes(self.policy, self.problem, simulation)
         else:
@@ -103,31 +103,33 @@ class AdaptedPolicyOnEnv(PolicyOnProblem):
             evaluation = with_notes(evaluation, caveats=[_NOT_RESTORED])
         return evaluation
 
-    def _reference(self, plan: SimulationPlan, episodes: Episodes, limits: Limits) -> Reference:
-        if plan.other_dynamics:
-            return no_reference(_OTHER_DYNAMICS.format(plan.other_dynamics))
+    def _reference(
+        self, plan: SimulationPlan, episodes: Episodes, limits: Limits
+    ) -> ReferenceScore:
+        if plan.why_dynamics_may_differ:
+            return no_reference(_OTHER_DYNAMICS.format(plan.why_dynamics_may_differ))
         needs_warm_up = self.problem.scenario.continuing and isinstance(episodes, int)
-        if needs_warm_up and plan.method is not SimulationMethod.MODEL:
+        if needs_warm_up and plan.method is not SimulationMethod.BATCH:
             return no_reference(_NO_WARM_UP)
         return reference_for(self.problem, episodes, limits)
 
 
 def plan_simulation(adapter: Adapter) -> SimulationPlan:
     """The fastest method that gives what a plain loop over the user's env would."""
-    other_dynamics = adapter.wrapped.other_dynamics()
-    needs_env = other_dynamics or _why_env_is_needed(adapter)
+    why_dynamics_may_differ = adapter.wrapped.why_dynamics_may_differ()
+    needs_env = why_dynamics_may_differ or _why_env_is_needed(adapter)
     if not needs_env and adapter.env_given:
-        needs_env = other_dynamics = audit(adapter, with_actions=False)
+        needs_env = why_dynamics_may_differ = audit(adapter, with_actions=False)
 
     traits = traits_of(adapter)
     if not traits.copyable:
         raise ValueError(_UNLIKE_ITS_COPY)
     shared_randomness = traits.draws_random_numbers and not adapter.caller.samples_by_row
 
-    if other_dynamics or adapter.masked or not traits.works_in_batches:
+    if why_dynamics_may_differ or adapter.masked or not traits.works_in_batches:
         method = SimulationMethod.ONE_ENV
     elif not needs_env:
-        method = SimulationMethod.MODEL
+        method = SimulationMethod.BATCH
         shared_randomness = shared_randomness and not traits.deterministic
     elif adapter.wrapped.forgets_past_episodes() and (
         traits.deterministic or not shared_randomness
@@ -135,7 +137,7 @@ def plan_simulation(adapter: Adapter) -> SimulationPlan:
         method = SimulationMethod.ENV_COPIES
     else:
         method = SimulationMethod.ONE_ENV
-    return SimulationPlan(method, traits, shared_randomness, other_dynamics)
+    return SimulationPlan(method, traits, shared_randomness, why_dynamics_may_differ)
 
 
 def _why_env_is_needed(adapter: Adapter) -> str | None:

@@ -40,7 +40,7 @@ class WrappedTeamEnv(WrappedEnv):
         super().__init__(copier)
         scenario = self.problems[0].scenario
         self.codec = TeamCodec(scenario)
-        self.users = [LocalStates(self.codec, scenario, i) for i in range(scenario.n_users)]
+        self.users = [LocalStates(self.codec, i) for i in range(scenario.n_users)]
 
     def forgets_past_episodes(self) -> bool:
         return False  # copies side by side would each have their own turn
@@ -100,7 +100,7 @@ class Teammates:
         return actions, any(caller.memory is not None for caller in self.callers) or None
 
 
-class TeamPolicy(ForeignPolicy):
+class ForeignTeamPolicy(ForeignPolicy):
     """Exact scores ask each teammate once about each of its own states."""
 
     def __init__(self, caller: ModelCaller, wrapped: WrappedTeamEnv) -> None:

@@ -100,7 +100,7 @@ def _missing_preprocessing(
     if (
         lacking
         and not trained.has(Role.OBSERVATION_STREAM)
-        and not trained.why_not_fixed(Role.OBSERVATION)
+        and not trained.why_not_pure_function(Role.OBSERVATION)
     ):
         return trained.layers(Role.OBSERVATION)[::-1] + trained.normalisers
     alike = _fits(trained.space("observation"), scored.space("observation"))

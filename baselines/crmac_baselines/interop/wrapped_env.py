@@ -82,7 +82,7 @@ class WrappedEnv:
             actions = _each(layer.action, actions)
         return actions
 
-    def other_dynamics(self) -> str | None:
+    def why_dynamics_may_differ(self) -> str | None:
         """Why the env may not follow the model, for which the optimum and the bounds hold."""
         first, *others = self.problems
         if others:
@@ -98,11 +98,11 @@ class WrappedEnv:
                 return f"{type(layer).__name__} is not a function of one observation"
             if role is Role.ACTION_STREAM:
                 return f"{type(layer).__name__} wraps the vector env or parallel_env"
-        return self.why_not_fixed(Role.OBSERVATION)
+        return self.why_not_pure_function(Role.OBSERVATION)
 
     def forgets_past_episodes(self) -> bool:
         """Whether its observations do not depend on earlier episodes."""
-        return not self.why_not_fixed(Role.OBSERVATION, Role.OBSERVATION_STREAM)
+        return not self.why_not_pure_function(Role.OBSERVATION, Role.OBSERVATION_STREAM)
 
     def why_steps_may_differ(self) -> str | None:
         """Names a layer that may change the dynamics."""
@@ -112,9 +112,9 @@ class WrappedEnv:
                 return f"{name} may change what step or reset does"
             if limit is not None and limit < self.problems[0].scenario.horizon:
                 return f"{name} cuts episodes short"
-        return self.why_not_fixed(Role.ACTION, Role.ACTION_STREAM)
+        return self.why_not_pure_function(Role.ACTION, Role.ACTION_STREAM)
 
-    def why_not_fixed(self, *roles: Role) -> str | None:
+    def why_not_pure_function(self, *roles: Role) -> str | None:
         """Why the maps of the layers in these roles are not fixed, and alike in all sub-envs."""
         kind, results = "action" if Role.ACTION in roles else "observation", set()
         for stack in self._stacks if self.has(*roles) else ():

@@ -27,7 +27,8 @@ from crmac_gym.model.rules import (
     sendable,
     throughput,
 )
-from crmac_gym.spaces.states import States, nearest_levels, stages
+from crmac_gym.spaces.layout import decision_epochs
+from crmac_gym.spaces.states import States, nearest_levels
 from crmac_gym.support.arrays import Bools, Floats, Ints
 
 _MOST_KNOTS = 33
@@ -123,7 +124,7 @@ class AdditivePolicy(Policy):
 
 def value_shape(scenario: Scenario) -> tuple[int, ...]:
     harvests = [max(map(len, scenario.shown_harvests))] if scenario.shown_harvests else []
-    return (stages(scenario), scenario.n_users, *harvests, scenario.capacity + 1)
+    return (decision_epochs(scenario), scenario.n_users, *harvests, scenario.capacity + 1)
 
 
 class _Plan(NamedTuple):

@@ -77,7 +77,7 @@ class _Search:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, self._tables = scenario, Tables(scenario)
         tables, users, self._codec = self._tables, scenario.n_users, TeamCodec(scenario)
-        self._own = [LocalStates(self._codec, scenario, user) for user in range(users)]
+        self._own = [LocalStates(self._codec, user) for user in range(users)]
         everyone = (self._codec.grid.count,) * users
         self._place = self._codec.grid.count ** np.arange(users)[::-1]
         choices = self._codec.join(all_points(everyone))

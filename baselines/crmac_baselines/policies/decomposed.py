@@ -15,8 +15,8 @@ from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
 from crmac_gym.envs.batch import Batch
 from crmac_gym.envs.problem import Problem
-from crmac_gym.spaces.layout import Layout
-from crmac_gym.spaces.states import States, stages
+from crmac_gym.spaces.layout import Layout, decision_epochs
+from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Floats, Ints, read_only
 
 _ROUNDS = 3
@@ -59,7 +59,7 @@ def decomposed_policy(problem: Problem, limits: Limits) -> AdditivePolicy:
 
 def _additive_policy(problem: Problem, values: Floats | None = None) -> AdditivePolicy:
     size = Size(_without_ignored_memory(problem.scenario))
-    needed = size.tables().memory_bytes + 8 * stages(problem.scenario) * size.cores
+    needed = size.tables().memory_bytes + 8 * decision_epochs(problem.scenario) * size.cores
     listed = problem.quantised and needed <= _MOST_LISTED_BYTES
     return (ListedAdditivePolicy if listed else AdditivePolicy)(problem, values)
 

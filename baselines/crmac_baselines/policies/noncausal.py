@@ -8,7 +8,7 @@ from crmac_baselines.bounds.foresight import foresee, foresight_tables
 from crmac_baselines.solver.lookahead import LookaheadPolicy
 from crmac_gym.envs.batch import Batch
 from crmac_gym.envs.problem import Problem
-from crmac_gym.model.draws import has_edge, split_draws
+from crmac_gym.model.draws import has_edge
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Floats, Ints
 
@@ -46,7 +46,8 @@ class NoncausalPolicy(LookaheadPolicy):
         played = self._played if self.problem.scenario.continuing else points[:, layout.slots_left]
         slots = np.minimum(played, self._length - 1)
         if self.problem.scenario.pu_correlation:
-            points[:, layout.pu.start] = split_draws(self._draws[episodes, slots - 1]).pu_active
+            slot_before = self.problem.draw_layout.split(self._draws[episodes, slots - 1])
+            points[:, layout.pu.start] = slot_before.pu_active
         return self.best_choices(episodes * self._length + slots, points, by_charge=False)
 
     def predict(self, observation: Any, *args: Any, **keywords: Any) -> tuple[Array, None]:

@@ -11,7 +11,7 @@ from gymnasium import spaces
 
 from crmac_baselines.policies.team_tables import LocalStates, LocalTable, TeamTables
 from crmac_baselines.policy import PackagedModel, Policy
-from crmac_baselines.support.packages import is_unchanged_ours
+from crmac_baselines.support.packages import is_unmodified_packaged
 from crmac_gym.envs.batch import Batch
 from crmac_gym.envs.problem import Problem
 from crmac_gym.spaces.states import States
@@ -26,7 +26,7 @@ def model_policy(model: object, problem: Problem, keep_spaces: bool) -> Policy |
     """
     if isinstance(model, Mapping):
         return _team_policy(model, problem)
-    if not (isinstance(model, PackagedModel) and is_unchanged_ours(model)) or model.local:
+    if not (isinstance(model, PackagedModel) and is_unmodified_packaged(model)) or model.local:
         return None
     if not keep_spaces:
         problem = dataclasses.replace(problem, actions=_action_form(model.action_space))
@@ -41,7 +41,9 @@ def _team_policy(team: Mapping[object, object], problem: Problem) -> Policy | No
         return None
     for agent in codec.agents:
         member = team[agent]
-        if not (isinstance(member, PackagedModel) and is_unchanged_ours(member) and member.local):
+        if not (
+            isinstance(member, PackagedModel) and is_unmodified_packaged(member) and member.local
+        ):
             return None
         if not _fits(member, codec.observation_space(), codec.grid.space()):
             return None
@@ -71,9 +73,6 @@ class _CentralModelPolicy(Policy):
         super().__init__(problem)
         self._model, self.recurrent = model, model.recurrent
         self._memory: Array | None = None
-
-    def obstacle(self) -> str | None:
-        return "the policy is recurrent" if self.recurrent else None
 
     def begin(self, draws: Floats) -> None:
         self._memory = None
@@ -105,6 +104,6 @@ class _TeamModelPolicy(Policy):
     def tabulated(self) -> Policy:
         tables = []
         for user, member in enumerate(self._members):
-            states = LocalStates(self._codec, self.problem.scenario, user)
+            states = LocalStates(self._codec, user)
             tables.append(np.concatenate([member.predict(x)[0] for x in states.all_observations()]))
         return TeamTables(self.problem, tables)

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from crmac_baselines.policy import PackagedModel, Policy
-from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 from crmac_gym.spaces.grids import as_batch
-from crmac_gym.spaces.states import States, stages
+from crmac_gym.spaces.states import States
 from crmac_gym.spaces.team import TeamCodec
 from crmac_gym.support.arrays import Array, Ints
 
@@ -22,12 +21,9 @@ _STATES_AT_A_TIME = 16_384
 class LocalStates:
     """One user's states, numbered in C order by the entries of its `"multidiscrete"` view."""
 
-    def __init__(self, codec: TeamCodec, scenario: Scenario, user: int) -> None:
+    def __init__(self, codec: TeamCodec, user: int) -> None:
         self._central, self.entries = codec.central, codec.entries[user]
-        self.shape = (
-            stages(scenario),
-            *np.array(codec.central.grid.sizes)[self.entries[1:]].tolist(),
-        )
+        self.shape = codec.central.layout.table_shape(self.entries)
         self.count = math.prod(self.shape)
 
     def numbers(self, points: Ints) -> Ints:
@@ -63,7 +59,7 @@ class TeamTables(Policy):
         super().__init__(problem)
         self.tables, self.randomised = tables, tables[0].ndim == 2
         self._codec = TeamCodec(problem.scenario)
-        self._locals = [LocalStates(self._codec, problem.scenario, i) for i in range(len(tables))]
+        self._locals = [LocalStates(self._codec, i) for i in range(len(tables))]
 
     def act(self, states: States) -> Ints:
         return self._codec.join(self._looked_up(states))

@@ -96,9 +96,9 @@ class _RegretSums:
         self.by_battery = np.zeros((scenario.n_users, scenario.capacity + 1))
         self.costliest: list[CostlyState] = []
         active_sets = np.unique(
-            np.column_stack([tables.tau, tables.part]), axis=0, return_inverse=True
+            np.column_stack([tables.tau, tables.active]), axis=0, return_inverse=True
         )
-        groups = tables.tau, active_sets[1].ravel(), tables.part.sum(axis=1) == 0
+        groups = tables.tau, active_sets[1].ravel(), tables.active.sum(axis=1) == 0
         self._groups = _MoveGroups(*(np.tile(column, len(tables.pu)) for column in groups))
         self._repeats = scenario.horizon if scenario.continuing else 1  # slots in a visit
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from crmac_baselines.bounds.bound import reference_bound
 from crmac_baselines.metrics import Figures, Metrics
-from crmac_baselines.scoring.reference import Reference, no_reference
+from crmac_baselines.scoring.reference import ReferenceScore, no_reference
 from crmac_baselines.scoring.sample import Sample
 from crmac_baselines.solver.limits import NotExtendedError
 from crmac_gym.envs.problem import Problem
@@ -88,7 +88,11 @@ class Evaluation:
 
 
 def compare(
-    sample: Sample, reference: Reference, problem: Problem, metrics: Metrics | None, exact: bool
+    sample: Sample,
+    reference: ReferenceScore,
+    problem: Problem,
+    metrics: Metrics | None,
+    exact: bool,
 ) -> Evaluation:
     """Average a policy's sample, and compare its return with the reference."""
     if sample.unsettled:

@@ -1,4 +1,4 @@
-"""Scores a Markov policy exactly, by carrying its state distribution forward slot by slot."""
+"""Makes a Markov policy's exact `Evaluation` from the sums that `solver.forward` carries."""
 
 import numpy as np
 
@@ -41,7 +41,7 @@ def score_exactly(
 
 def require_quantised(problem: Problem) -> None:
     if not problem.quantised:
-        refuse_exact_score("the env is not quantised")
+        raise_if_not_exact("the env is not quantised")
 
 
 def require_within_limits(
@@ -54,7 +54,7 @@ def require_within_limits(
     limits.require("An exact evaluation", estimate)
 
 
-def refuse_exact_score(reason: str | None) -> None:
+def raise_if_not_exact(reason: str | None) -> None:
     """Raise `NotExactError` if there is a reason to."""
     if reason:
         raise NotExactError(f"No exact score exists, as {reason}. {SIMULATE_INSTEAD}")

@@ -1,4 +1,4 @@
-"""A policy together with the problem that it is to be scored on."""
+"""Pairs a policy with its problem, to check that an exact score exists or to simulate one."""
 
 import contextlib
 from collections.abc import Iterator, Sequence
@@ -7,7 +7,7 @@ from crmac_baselines.metrics import Metrics
 from crmac_baselines.policy import Policy
 from crmac_baselines.scoring.evaluation import Evaluation
 from crmac_baselines.scoring.exact import (
-    refuse_exact_score,
+    raise_if_not_exact,
     require_quantised,
     require_within_limits,
 )
@@ -36,7 +36,7 @@ class PolicyOnProblem:
         """A context for exact methods. It raises `NotExactError` or `TooLargeError` instead."""
         require_quantised(self.problem)
         require_within_limits(self.policy, self.problem, limits, metrics)
-        refuse_exact_score(self.why_not_markov())
+        raise_if_not_exact(self.why_not_markov())
         yield
 
     def simulate(

@@ -16,7 +16,7 @@ _PAIRED = "The controller played the same episodes, and regret_stderr is the dif
 _NO_RELAXATION = "The relaxation does not cover {}, so that is NaN unless the exact bound fits."
 
 
-class Reference(NamedTuple):
+class ReferenceScore(NamedTuple):
     """What a score is compared with."""
 
     notes: tuple[str, ...] = ()
@@ -25,32 +25,32 @@ class Reference(NamedTuple):
     our_dynamics: bool = True  # if not, no upper bound holds either
 
 
-def reference_for(problem: Problem, episodes: Episodes | None, limits: Limits) -> Reference:
+def reference_for(problem: Problem, episodes: Episodes | None, limits: Limits) -> ReferenceScore:
     """The reference for a score on `episodes`, or for an exact score if that is None."""
     scenario = problem.scenario
     if isinstance(episodes, tuple):
         return no_reference(GIVEN_EPISODES)
     if not has_optimum(problem, limits):
         if uncovered := scenario.own_rules(beyond_relaxation(problem.quantised)):
-            return Reference((NO_OPTIMUM, _NO_RELAXATION.format(", ".join(uncovered))))
-        return Reference((NO_OPTIMUM,))
+            return ReferenceScore((NO_OPTIMUM, _NO_RELAXATION.format(", ".join(uncovered))))
+        return ReferenceScore((NO_OPTIMUM,))
 
     bracket = optimal_bracket(scenario, limits)
     if isinstance(bracket, str):
-        return Reference((bracket,))
+        return ReferenceScore((bracket,))
     optimal_return, upper_bound = bracket
     if not scenario.pu_hidden:
-        return Reference((), optimal_return)
+        return ReferenceScore((), optimal_return)
 
     note = hidden_pu_note(optimal_return, upper_bound)
     if episodes is None:
-        return Reference((note,), optimal_return)
-    return Reference((note, _PAIRED), optimal_return, optimum(scenario, limits).policy)
+        return ReferenceScore((note,), optimal_return)
+    return ReferenceScore((note, _PAIRED), optimal_return, optimum(scenario, limits).policy)
 
 
-def no_reference(reason: str) -> Reference:
+def no_reference(reason: str) -> ReferenceScore:
     """For play that need not follow the model, where neither the optimum nor a bound applies."""
-    return Reference((reason,), our_dynamics=False)
+    return ReferenceScore((reason,), our_dynamics=False)
 
 
 def hidden_pu_note(controller_return: float, upper_bound: float) -> str:

@@ -1,4 +1,4 @@
-"""Scores a policy exactly, by carrying its distribution over states forward slot by slot."""
+"""Carries a policy's distribution over states forward, and sums its throughput and cost."""
 
 from collections.abc import Callable, Sequence
 
@@ -13,7 +13,7 @@ from crmac_baselines.solver.state_batches import StateBatch, StateEnumerator
 from crmac_baselines.solver.tables import Tables
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
-from crmac_gym.spaces.states import stages
+from crmac_gym.spaces.layout import decision_epochs
 from crmac_gym.support.arrays import Floats
 
 
@@ -31,7 +31,10 @@ def exact_totals(policy: Policy, scenario: Scenario) -> tuple[float, float]:
 def exact_sums(
     policy: Policy, scenario: Scenario, metrics: Metrics
 ) -> tuple[tuple[float, float], Floats]:
-    """`exact_totals`, and the sums of the metrics' formulas, in proportion to one another."""
+    """`exact_totals`, and the sums of the metrics' formulas.
+
+    Those are over an episode, or over one slot of a continuing task. Only their ratios are used.
+    """
     policy, tables = _markov_form(policy, scenario)
     sums = ExactSums(metrics, tables, blind=policy.ignores_channel)
     totals = carry_forward(policy, tables, sums.enter)
@@ -78,7 +81,7 @@ def _carry(
 ) -> Floats:
     """Markov policies side by side, each with its own mass by [core, context]."""
     enumerators, (cores, contexts) = [StateEnumerator(part, tables) for part in parts], tables.cells
-    totals, slots = np.zeros(2), stages(tables.scenario)
+    totals, slots = np.zeros(2), decision_epochs(tables.scenario)
     with ProgressBar("Evaluating", slots) as progress:
         for slot in range(slots):
             cells, left = (

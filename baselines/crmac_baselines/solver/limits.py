@@ -11,7 +11,7 @@ from crmac_gym import Scenario
 from crmac_gym.model.action_table import ActionTable
 from crmac_gym.scenario.fields import DETECTOR_FIELDS, FORMULA_FIELDS, PAYOFF_FIELDS
 from crmac_gym.scenario.formula_fields import formula_of
-from crmac_gym.spaces.states import stages
+from crmac_gym.spaces.layout import decision_epochs
 from crmac_gym.support.inputs import check_number
 
 CHANNEL_BLOCK = 64  # channel states that the Bellman step takes at a time
@@ -130,7 +130,7 @@ class Size:
         # The PU states that following a policy takes, and that solving takes.
         seen = 2 if scenario.pu_correlation else 1
         self._pu, self._planned_pu = (6, beliefs + 1) if scenario.pu_hidden else (seen, seen)
-        self._stages = stages(scenario)
+        self._stages = decision_epochs(scenario)
         self.cores: int = self._pu * self._harvests * self.batteries
         self.states: int = self._stages * self.cores * self.channels
         self.actions: int = len(times) * (1 + len(scenario.powers_mw)) ** users

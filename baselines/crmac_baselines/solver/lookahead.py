@@ -126,7 +126,7 @@ def _choose(
                 later[option] = continuation(moves, offered[option], core, ahead)
         best, winner, gained, charged = -np.inf, 0, moves.throughput[h], moves.cost[g]
         for option in range(len(offered)):
-            move = np.uint64(offered[option])  # so it is not checked for counting from the end
+            move = np.uint64(offered[option])  # this spares the check for a negative index
             score = reward(price, gained[move], charged[move]) + later[option]
             if score > best:
                 best, winner = score, option

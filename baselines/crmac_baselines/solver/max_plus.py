@@ -20,9 +20,11 @@ _G, _H, _CONTEXT = range(3)
 
 
 class Model(NamedTuple):
-    """The `planned` moves decide. The `actual` ones hold a copy of them for each unseen truth.
+    """The maximum is taken over the `planned` moves, and the figures follow the `actual` ones.
 
-    Both have their throughput and cost by [move, gains], the other way round from `Tables`.
+    The two differ only with a hidden PU. `actual` then holds a copy of the moves for each *truth*,
+    which is the state that the PU was really in. Both have their throughput and cost by
+    [move, gains], the other way round from `Tables`.
     """
 
     planned: Moves

@@ -106,7 +106,9 @@ class ExactSums:
             )
             activity, move, store, g, h = np.unravel_index(cases[case], self._shape(reads))
             g, h = g + draw // len(distributions[1]), h + draw % len(distributions[1])
-            joint = tables.pu.joint(self._activities[activity], tables.tau[move], tables.part[move])
+            joint = tables.pu.joint(
+                self._activities[activity], tables.tau[move], tables.active[move]
+            )
             for busy, pu in product(range(2), repeat=2):
                 weights = probabilities[case] * draws[draw] * joint[:, busy, pu]
                 met = np.flatnonzero(weights)
@@ -127,7 +129,7 @@ class ExactSums:
         slots = PlannedSlots(
             action_table=tables.pu.action_table,
             tau=tables.tau[move],
-            a=tables.part[move].T,
+            a=tables.active[move].T,
             planned=tables.energy[move].T,
             g=tables.g.values[g].T,
             h=tables.h.values[h].T,

@@ -10,9 +10,9 @@ from crmac_baselines.solver.tables import Moves, Tables
 from crmac_baselines.solver.transitions import Gains
 from crmac_baselines.support.threads import in_order
 from crmac_gym.model.kernels import kernel
-from crmac_gym.spaces.layout import Layout, Starts
+from crmac_gym.spaces.layout import Layout, Starts, decision_epochs
 from crmac_gym.spaces.observations import ObservationCodec
-from crmac_gym.spaces.states import States, stages
+from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Floats, Ints
 
 _MOST_PROBABILITIES = 1 << 20  # in one answer from a randomised policy
@@ -46,7 +46,10 @@ class StateEnumerator:
     def batches(self, slot: int, cells: Ints, mass: Floats) -> Iterator[StateBatch]:
         """The states of these flat cells in order. `mass` has each cell's probability."""
         tables, layout = self._tables, self._layout
-        total, slots_left = len(cells) * self.states_per_cell, stages(tables.scenario) - slot
+        total, slots_left = (
+            len(cells) * self.states_per_cell,
+            decision_epochs(tables.scenario) - slot,
+        )
 
         def batch_from(first: int) -> StateBatch:
             count = min(self._size, total - first)

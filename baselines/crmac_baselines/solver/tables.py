@@ -1,11 +1,12 @@
 """A scenario's slot, tabulated from the env's own rules for the exact methods.
 
-A state is a *core* and the gains. The core is [PU state, last harvests, batteries], numbered in C
-order, as are actions and each of the g and h vectors. The *context* is the levels of the gains
+A state is a *core* and the gains. Cores are numbered in C order over [PU state, last harvests,
+batteries], which is not the order of an observation: `Tables.numbering` translates. Actions and
+each of the g and h vectors are numbered in C order too. The *context* is the levels of the gains
 that have memory: all that the next slot needs to know of them. A *cell* is a core and a context.
 
-A *move* is what an action comes to once the batteries have clipped it: a sensing time, who takes
-part, and the energy that each would send. Each PU state has its own copy of the moves. Nothing
+A *move* is what an action comes to once the batteries have clipped it: a sensing time, who is
+active, and the energy that each would send. Each PU state has its own copy of the moves. Nothing
 here depends on the price.
 """
 
@@ -14,7 +15,7 @@ from __future__ import annotations
 import copy
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -100,12 +101,17 @@ class Tables:
         self.tau, energy, self.move_of, self._new = enumerate_moves(
             action_table, users, levels, all_sense
         )
-        self.part = energy >= 0  # [move, user], for one PU state's moves, as is `tau`
+        self.active = energy >= 0  # [move, user], for one PU state's moves, as is `tau`
         self.first_move = (len(self.tau) * np.arange(len(self.pu))).repeat(
             len(self.transitions.start)
         )
         self.energy = np.maximum(energy, 0)
         self.moves = self._tabulate(action_table, self.energy)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "part" in state:  # its name in an older pickle
+            state["active"] = state.pop("part")
+        vars(self).update(state)
 
     @cached_property
     def transitions(self) -> Transitions:
@@ -130,10 +136,6 @@ class Tables:
             move=np.tile(self.move_of.ravel()[listed], copies) + self.first_move.repeat(counts),
             action=np.tile(listed % len(self.actions), copies),
         )
-
-    def core_points(self) -> Ints:
-        """Each core as the `Layout.core` part of a `"multidiscrete"` observation."""
-        return self.points_of_cores()[:, Layout.of(self.scenario).core]
 
     def points_of_cores(self) -> Ints:
         """Each core as a `"multidiscrete"` observation, with 0 for the slot and the gains."""
@@ -173,7 +175,7 @@ class Tables:
         return averaged
 
     def _tabulate(self, action_table: ActionTable, energy: Ints) -> Moves:
-        tau, active, states = self.tau, self.part, len(self.pu)
+        tau, active, states = self.tau, self.active, len(self.pu)
         strides = strides_of(self.core_axes[-active.shape[1] :])
         sensed = (active * action_table.sensing[tau, None]).astype(np.int64) @ strides
         probability, following = self.pu.outcomes(tau, active)
@@ -199,13 +201,13 @@ class Tables:
         payoff, count = Payoff(self.scenario), len(self.tau)
         run = ArrayRunner(payoff.by_outcome(figure))
         # By [PU state, move, outcome].
-        joint = self.pu.joint(self.pu.activity[:, None], self.tau, self.part)
+        joint = self.pu.joint(self.pu.activity[:, None], self.tau, self.active)
         probabilities = joint.reshape(len(self.pu), count, len(OUTCOMES))
         can_happen = probabilities.sum(axis=0).T > 0
         by_state = table.reshape(len(gains), -1, count)
         for first in range(0, count, size := max(1, _CASES_AT_A_TIME // len(gains))):
             own = slice(first, first + size)
-            move_columns = self.tau[own], self.part[own].T, self.energy[own].T, can_happen[:, own]
+            move_columns = self.tau[own], self.active[own].T, self.energy[own].T, can_happen[:, own]
             tau, active, planned, possible = (np.tile(x, len(gains)) for x in move_columns)
             drawn = gains.T.repeat(len(tau) // len(gains), axis=1)
             slots = PlannedSlots(self.pu.action_table, tau, active, planned, drawn, drawn)

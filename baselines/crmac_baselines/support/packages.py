@@ -1,4 +1,4 @@
-"""Tells which package a class comes from, by its module's name."""
+"""Tells this project's own classes from a user's and from other libraries'."""
 
 OUR_PACKAGES = ("crmac_gym", "crmac_baselines", "crmac_agents")
 
@@ -8,7 +8,7 @@ def package_of(module: str | None) -> str:
     return str(module).partition(".")[0]
 
 
-def is_unchanged_ours(thing: object) -> bool:
+def is_unmodified_packaged(thing: object) -> bool:
     """Whether its class is one of ours, and none of its methods has been replaced on it."""
     kind = type(thing)
     replaced = any(callable(getattr(kind, name, None)) for name in vars(thing))

@@ -1,4 +1,4 @@
-"""Says what a user may pass as a `problem`, and reads it if it is not an environment."""
+"""Defines `ProblemLike`, and turns a scenario, preset name, mapping or path into a `Problem`."""
 
 import os
 from collections.abc import Mapping

@@ -16,7 +16,8 @@ from crmac_gym.model.episode import Episode
 from crmac_gym.model.kernels import kernel
 from crmac_gym.model.rules import reward
 from crmac_gym.model.slot import NoSlotError, Slot
-from crmac_gym.spaces.states import States, stages
+from crmac_gym.spaces.layout import decision_epochs
+from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Floats, Ints
 from crmac_gym.support.inputs import check_count
 
@@ -82,7 +83,7 @@ class Batch:
 
     @property
     def episodes(self) -> list[Episode]:
-        return [Episode.from_draws(draws, self.problem.scenario.horizon) for draws in self.draws]
+        return [self.problem.episode_of(draws) for draws in self.draws]
 
     @property
     def last_slot(self) -> Slot:
@@ -96,7 +97,7 @@ class Batch:
         return draw_quickly(self.problem, rng, self.size)
 
     def redraw(self, rng: np.random.Generator) -> Floats:
-        """`draw` over the last episodes, which are still in the cache. `start` must follow."""
+        """`draw`, writing over the last episodes' memory to save time. `start` must follow."""
         return draw_quickly(self.problem, rng, self.size, self._draws)
 
     def draws_to_replay(self, episodes: Episode | Sequence[Episode]) -> Floats:
@@ -112,7 +113,7 @@ class Batch:
         self._draws, self.slots_played, self.resets = draws, 0, self.resets + 1
         self._memory, self.decisions = problem.memory_shown(draws), None
         first = States.of(
-            problem.layout, 1, slots_left=stages(scenario), battery=scenario.initial_quanta
+            problem.layout, 1, slots_left=decision_epochs(scenario), battery=scenario.initial_quanta
         )
         self.states = States(first.rows.repeat(self.size, axis=0), problem.layout)
         self.states.rows[:, problem.layout.gains] = draws[:, 0, problem.draw_layout.gains]
@@ -164,12 +165,13 @@ class Batch:
             rules.price,
             self._tallies,
             rewards,
-            (0,) * layout.users,
+            (0,) * (layout.gains.stop - layout.gains.start),
         )
-        # A hidden PU's entry is not drawn: the decide stage has put its finding there.
-        drawn = self._memory.shape[-1] - 1 if rules.pu_hidden else self._memory.shape[-1]
-        if drawn:
-            states.memory[:, :drawn] = self._memory[:, self.slots_played, :drawn]
+        if self._memory.size:
+            found = states.pu.copy() if rules.pu_hidden else None  # the decide stage put it there
+            states.memory[:] = self._memory[:, self.slots_played]
+            if found is not None:
+                states.pu[:] = found
         return rewards
 
     def observations(self) -> Array:
@@ -195,13 +197,13 @@ def _move_on(
     price: float,
     tallies: Floats,
     rewards: Floats,
-    one_per_user: tuple[int, ...],
+    one_per_gain: tuple[int, ...],
 ) -> None:
-    """`tallies` has a row for each of `INFO_KEYS`."""
+    """`tallies` has a row for each of `INFO_KEYS`. The tuple's length unrolls the gains' loop."""
     for env in range(len(states)):
         states[env, slots_left] -= countdown
         gains, drawn = states[env, first_entry:], draws[env, first_column:]
-        for gain in range(2 * len(one_per_user)):
+        for gain in range(len(one_per_gain)):
             gains[gain] = drawn[gain]
     for env in range(len(rewards)):
         tallies[2, env] += tallies[0, env]

@@ -89,7 +89,7 @@ class Stages:
 class _Stage:
     def __init__(self, problem: Problem, size: int) -> None:
         self._problem, self._rules = problem, problem.rules
-        self._columns, self._entries = problem.draw_layout.starts, problem.layout.starts
+        self._draw_starts, self._state_starts = problem.draw_layout.starts, problem.layout.starts
         self._one_per_user = (0,) * problem.scenario.n_users
 
 
@@ -100,8 +100,8 @@ class Decide(_Stage):
         super().__init__(problem, size)
         shape = size, problem.scenario.n_users
         self._tau, self._busy = np.empty(size, np.int64), np.empty(size, np.uint8)
-        hidden_pu = self._entries.pu if self._rules.pu_hidden else _NO_ENTRY
-        self._places = self._columns, self._entries.battery, hidden_pu
+        hidden_pu = self._state_starts.pu if self._rules.pu_hidden else _NO_ENTRY
+        self._places = self._draw_starts, self._state_starts.battery, hidden_pu
         self._by_user = np.empty(shape), np.empty(shape, np.uint8), np.empty(shape)
 
     def decide(
@@ -116,7 +116,7 @@ class Decide(_Stage):
         decisions = Decisions(
             action_table, draws, draws_before, self._tau, *self._by_user, self._busy
         )
-        unsigned = choices.view(np.uint64)  # such an index is not checked for counting from the end
+        unsigned = choices.view(np.uint64)  # this spares Numba its check for negative indices
         _decide(*self._places, unsigned, states.rows, decisions, self._one_per_user)
         return decisions
 
@@ -128,7 +128,7 @@ class BuiltInPay(_Stage):
         self._room = np.empty(size, np.uint64), np.empty((size, 4)), np.empty(users)
 
     def pay(self, decisions: Decisions, figures: Floats) -> None:
-        _pay(self._rules, self._columns, decisions, figures, *self._room, self._one_per_user)
+        _pay(self._rules, self._draw_starts, decisions, figures, *self._room, self._one_per_user)
 
 
 class FormulaPay(_Stage):
@@ -141,9 +141,11 @@ class FormulaPay(_Stage):
 
     def pay(self, decisions: Decisions, figures: Floats) -> None:
         rules, slots = self._rules, decisions.as_planned(self._problem.draw_layout)
-        outcome = {"pu": decisions.draws[:, self._columns.pu_active], "busy": decisions.busy}
+        outcome = {"pu": decisions.draws[:, self._draw_starts.pu_active], "busy": decisions.busy}
         if rules.expected:
-            _fill_probabilities(rules, self._columns, decisions, self._probabilities, self._tally)
+            _fill_probabilities(
+                rules, self._draw_starts, decisions, self._probabilities, self._tally
+            )
             outcome = dict(zip(PROBABILITY_INPUTS, self._probabilities, strict=True))
         input_of = slots.inputs_with(outcome)
         if not self._run(input_of, figures):
@@ -152,7 +154,7 @@ class FormulaPay(_Stage):
 
 class BuiltInRecharge(_Stage):
     def recharge(self, decisions: Decisions, states: States) -> None:
-        firsts = self._columns.harvest_uj, self._entries.battery
+        firsts = self._draw_starts.harvest_uj, self._state_starts.battery
         _recharge(self._rules, *firsts, decisions.draws, states.rows, self._one_per_user)
 
 
@@ -173,7 +175,7 @@ class FormulaRecharge(_Stage):
 
 @kernel
 def _decide(
-    columns: DrawStarts,
+    draw_starts: DrawStarts,
     first_battery: int,
     hidden_pu: int,
     choices: Array,
@@ -188,7 +190,7 @@ def _decide(
         decisions.tau[env] = action[0]
         for user in users:
             decisions.battery[env, user] = battery[user]
-        busy = decide(action_table, columns, users, action, draws, battery, active, planned)
+        busy = decide(action_table, draw_starts, users, action, draws, battery, active, planned)
         decisions.busy[env] = busy
         if hidden_pu != _NO_ENTRY:
             states[env, hidden_pu] = sensing_decision(active, busy)
@@ -197,7 +199,7 @@ def _decide(
 @kernel
 def _pay(
     rules: Rules,
-    columns: DrawStarts,
+    draw_starts: DrawStarts,
     decisions: Decisions,
     figures: Floats,
     senders: Array,
@@ -210,12 +212,12 @@ def _pay(
     for env in range(len(senders)):
         draws, planned = decisions.draws[env], decisions.planned[env]
         if rules.expected:
-            activity = activity_after(rules, decisions.draws_before[env, columns.pu_active])
+            activity = activity_after(rules, decisions.draws_before[env, draw_starts.pu_active])
             tau, active = decisions.tau[env], decisions.active[env]
             free = free_probabilities(activity, action_table, tau, active, tally)
         else:
-            free = known_outcome(decisions.busy[env], draws[columns.pu_active])
-        signal, leak = signal_and_leak(columns, range(len(one_per_user)), planned, draws)
+            free = known_outcome(decisions.busy[env], draws[draw_starts.pu_active])
+        signal, leak = signal_and_leak(draw_starts, range(len(one_per_user)), planned, draws)
         senders[count], entry = env, transmissions[count]
         entry[0], entry[1], entry[2], entry[3] = signal, leak, free[0], free[1]
         count += may_have_sent(signal, leak, free[0], free[1])
@@ -229,11 +231,15 @@ def _pay(
 
 @kernel
 def _fill_probabilities(
-    rules: Rules, columns: DrawStarts, decisions: Decisions, probabilities: Floats, tally: Floats
+    rules: Rules,
+    draw_starts: DrawStarts,
+    decisions: Decisions,
+    probabilities: Floats,
+    tally: Floats,
 ) -> None:
     """The values of `PROBABILITY_INPUTS`, by env."""
     for env in range(len(decisions.tau)):
-        activity = activity_after(rules, decisions.draws_before[env, columns.pu_active])
+        activity = activity_after(rules, decisions.draws_before[env, draw_starts.pu_active])
         probabilities[0, env] = activity
         probabilities[1, env], probabilities[2, env] = free_probabilities(
             activity, decisions.action_table, decisions.tau[env], decisions.active[env], tally

@@ -113,7 +113,7 @@ def test_evaluate_simulates_where_it_must_and_says_so(crmac):
         ("solve --set horizn=3", "Did you mean 'horizon'"),
         ("solve --set horizon", "name=value"),
         ("solve --set price=4,4", "comma"),
-        ("solve --set price.mean=1", "not one law"),
+        ("solve --set price.mean=1", "not one distribution"),
         ("solve --scenario missing.toml", "missing.toml: No such file"),
         ("solve --scenario dense", "decomposed"),
         ("solve --max-work 5", "--max-work"),

@@ -287,12 +287,14 @@ def test_a_weak_link_to_the_env_leads_to_the_one_in_play(make, follow):
 
 
 def test_a_copy_keeps_alive_what_it_reaches_only_weakly():
-    class Trainer:
+    class PickledTrainingFunction:
         def __init__(self, env):
             self.env = env
 
-    trainer = Trainer(tiny_env())
-    agent = types.SimpleNamespace(trainer=weakref.ref(trainer), gone=weakref.proxy(Trainer(None)))
+    trainer = PickledTrainingFunction(tiny_env())
+    agent = types.SimpleNamespace(
+        trainer=weakref.ref(trainer), gone=weakref.proxy(PickledTrainingFunction(None))
+    )
 
     def cheat(seen):
         return POLICY(seen) * (not agent.trainer().env.unwrapped.episode.pu_active[0])

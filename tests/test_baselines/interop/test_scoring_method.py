@@ -61,8 +61,8 @@ def way_of(policy, env):
 @pytest.mark.parametrize(
     ("make", "way"),
     [
-        (tiny_env, SimulationMethod.MODEL),
-        (lambda: Flipped(tiny_env()), SimulationMethod.MODEL),
+        (tiny_env, SimulationMethod.BATCH),
+        (lambda: Flipped(tiny_env()), SimulationMethod.BATCH),
         (stacked, SimulationMethod.ENV_COPIES),
         (lambda: Flipped(stacked()), SimulationMethod.ENV_COPIES),
         (lambda: stacked(gym.wrappers.NormalizeObservation(tiny_env())), SimulationMethod.ONE_ENV),
