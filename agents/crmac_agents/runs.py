@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel
+from pydantic import BaseModel, SerializerFunctionWrapHandler, model_serializer
 
 from crmac_agents import learners
 from crmac_agents.folders import holds_files, sole_use
@@ -51,6 +51,10 @@ class CurvePoint(BaseModel):
     interference: float
     multiplier: float | None
     interference_stderr: float = 0.0  # runs of format 1 did not record it
+
+    @model_serializer(mode="wrap")
+    def _as_recorded(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return {name: x for name, x in dump(self).items() if name in self.model_fields_set}
 
 
 class RunRecord(BaseModel):

@@ -231,14 +231,14 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
     def _report(self, gained: float, charged: float) -> tuple[Any, dict[str, Any]]:
         if self.render_mode == "human":
             self.render()
-        return self._observations.encode_one(self._state()), {
+        return self._observations.encode_one(self._state_row()), {
             "throughput": gained,
             "cost": charged,
             "episode_throughput": self._episode_throughput,
             "episode_cost": self._episode_cost,
         }
 
-    def _state(self) -> list[float]:
+    def _state_row(self) -> list[float]:
         """The row of `States` that the next decision is made in."""
         slots_left = self._horizon - self._slot
         draws = self._rows[self._slot if slots_left else -1]  # the last row has the final gains
@@ -273,7 +273,7 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
             asked_mw=offered_mw[choices],
             power_mw=sent * mw_per_quantum,
             pu_active=bool(episode.pu_active[shown]),
-            following=States(np.array([self._state()]), self._layout),
+            following=States(np.array([self._state_row()]), self._layout),
             found_busy=decision.busy,
             episode_throughput=self._episode_throughput,
             episode_cost=self._episode_cost,

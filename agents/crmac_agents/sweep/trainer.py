@@ -5,7 +5,6 @@ import functools
 import hashlib
 import inspect
 import io
-import marshal
 import pickle
 import re
 import sys
@@ -18,6 +17,7 @@ import gymnasium as gym
 from pydantic import BaseModel, Field
 
 from crmac_agents.sweep.trained_policy import ReturnedPolicy, read_returned
+from crmac_baselines.interop.objects.pickling import reduce_code
 from crmac_baselines.interop.sb3_learning import models_that_learn
 from crmac_gym import Scenario
 
@@ -70,11 +70,9 @@ def _dumps(thing: object, kind: type[cloudpickle.Pickler]) -> bytes:
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """Keeps the name of a function's file for tracebacks, which cloudpickle may drop."""
-
     def reducer_override(self, thing: object) -> Any:
         if isinstance(thing, CodeType):
-            return marshal.loads, (marshal.dumps(thing),)
+            return reduce_code(thing)
         return super().reducer_override(thing)
 
 

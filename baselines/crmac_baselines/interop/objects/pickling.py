@@ -4,9 +4,11 @@ import abc
 import builtins
 import gc
 import io
+import marshal
 import pickle
 import threading
 import types
+from collections.abc import Callable
 from typing import Any
 
 import cloudpickle
@@ -26,6 +28,11 @@ _PIPES = threading.RLock()  # two threads must not talk to one worker at once
 def pickled(thing: object) -> bytes:
     """All of it, for `pickle.loads` in any process."""
     return Pickler(reachable(thing), {}).dumps(thing)
+
+
+def reduce_code(code: types.CodeType) -> tuple[Callable[[bytes], object], tuple[bytes]]:
+    """With the name of its file, which tracebacks need and cloudpickle may drop."""
+    return marshal.loads, (marshal.dumps(code),)
 
 
 def is_constant(thing: Any) -> bool:
@@ -64,6 +71,8 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 
     def reducer_override(self, thing: object) -> Any:
         kind = type(thing)
+        if isinstance(thing, types.CodeType):
+            return reduce_code(thing)
         if kind is types.FunctionType and graph.has_plain_state(thing):
             return self._reduce_function(thing)
         if issubclass(kind, type) and not is_constant(thing):
