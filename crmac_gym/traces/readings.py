@@ -105,7 +105,8 @@ def _refuse_bad_entries(name: str, array: Floats, largest: float) -> None:
         (
             (array < 0) & np.isfinite(array) & ~marker,
             "negative",
-            "if they are sensor offset, as at night, set them to 0 with np.clip(x, 0, None)",
+            "if the readings are in dB or dBm, convert all with 10 ** (x / 10); if these are "
+            "sensor offset, as at night, set them to 0 with np.clip(x, 0, None)",
         ),
     )
     reports = []

@@ -67,8 +67,8 @@ def _first(column: Any) -> Any:
     return next(iter(column), None)
 
 
-def _holds_times(column: object, label: object) -> bool:
-    """Numbers count only under the name of a time, and only if they rise as times do."""
+def _holds_times(column: Iterable[object], label: object) -> bool:
+    """Numbers count if all are dates in digits, or if they have a time's name and run one way."""
     first, named = _first(column), _NAME_OF_TIME.search(str(label))
     if _TYPE_OF_TIME.match(str(getattr(column, "dtype", ""))):
         return True
@@ -76,8 +76,11 @@ def _holds_times(column: object, label: object) -> bool:
         return bool(named or _WRITTEN_TIME.match(first))
     if isinstance(first, datetime.date | datetime.time) or _PART_OF_DATE.fullmatch(str(label)):
         return True
+    if _compact_times(column):
+        return True
     with contextlib.suppress(TypeError, ValueError):
         steps = np.diff(np.asarray(column, dtype=np.float64)) if named else np.empty(0)
+        steps = steps[steps != 0]  # a time may be repeated
         return bool(len(steps) and max((steps > 0).mean(), (steps < 0).mean()) >= _MOSTLY)
     return False
 

@@ -180,3 +180,32 @@ def test_times_that_are_all_digits_have_a_gap_only_where_a_row_is_missing(layout
         SMALL.fit(harvest_uj=trace)
     line = re.search(r"use: (.*?)( \(if .*)?$", str(told[0].message))[1]
     assert SMALL.fit(harvest_uj=eval(line, {"x": trace, "pd": pd})) == CLEAN
+
+
+DIGITS = HOURS.strftime("%Y%m%d%H%M").astype("int64").to_numpy()
+
+
+@pytest.mark.parametrize(
+    ("label", "times", "fault"),
+    [
+        ("timestamp", DIGITS[:120].repeat(2), "repeated"),
+        ("seconds_utc", 3600 * np.arange(120).repeat(2), "repeated"),
+        ("date", DIGITS // 10_000, "repeated"),
+        ("YYYYMMDDHHMM", DIGITS[::-1], "out of order"),
+    ],
+)
+def test_times_as_numbers_are_never_a_users_gain(label, times, fault):
+    gains = np.random.default_rng(0).exponential(size=len(times))
+    with pytest.warns(ScenarioWarning, match=fault):
+        fitted = SMALL.fit(h=pd.DataFrame({label: times, "gain": gains}))
+    assert fitted == SMALL.fit(h=gains)
+
+
+def test_a_gap_is_found_in_an_unnamed_index_of_digits():
+    with pytest.warns(ScenarioWarning, match="missing"):
+        SMALL.fit(harvest_uj=SUN.set_axis(DIGITS).drop(DIGITS[100:110]))
+
+
+def test_one_negative_reading_may_be_in_decibels():
+    with pytest.raises(ValueError, match="dB or dBm"):
+        SMALL.fit(h=np.append(np.random.default_rng(0).normal(22, 4, 99), -1.4))
