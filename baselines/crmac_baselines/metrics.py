@@ -54,6 +54,7 @@ _WHY_NAN = {
         "losses. Write the cap outermost, as in minimum(0.9 * left + harvest, 1)."
     ),
 }
+_MIXED_SIGNS = "fairness is NaN, as Jain's index means nothing for rates of both signs."
 
 
 class Metrics:
@@ -68,7 +69,7 @@ class Metrics:
         self.formulas: list[Formula] = []
         self.columns: list[slice] = []
         self.width = 0
-        self.notes: list[str] = []  # why a metric is NaN for this scenario
+        self._notes: list[str] = []  # why a metric is NaN for this scenario
         # The places of each metric's numerator and denominator among the formulas.
         self._ratios: dict[str, tuple[int, int] | None] = {}
         for name, metric in BUILT_IN.items():
@@ -77,7 +78,7 @@ class Metrics:
                 self._ratios[name] = self._enter(numerator), self._enter(denominator)
             else:
                 self._ratios[name] = None
-                self.notes.append(_WHY_NAN[name])
+                self._notes.append(_WHY_NAN[name])
         for name, text in own.items():
             if not isinstance(name, str) or name in METRIC_NAMES:
                 raise ValueError(
@@ -138,6 +139,10 @@ class Metrics:
                 means["fairness"], errors["fairness"] = _fairness(ratios, residuals, stderr_of)
         return means, errors
 
+    def notes_on(self, means: Figures) -> tuple[str, ...]:
+        """Why any of these figures is NaN."""
+        return (*self._notes, _MIXED_SIGNS) if _has_both_signs(means["rate"]) else (*self._notes,)
+
     def _enter(self, formula: Formula) -> int:
         """Its place, which it shares with any that reads the same."""
         programs = [one.program for one in self.formulas]
@@ -165,8 +170,14 @@ def _built_in(name: str, text: str, scenario: Scenario) -> Formula:
     return Formula(name, text, scenario.n_users, *names, flags=FLAGS)
 
 
+def _has_both_signs(rates: Floats) -> bool:
+    return bool(rates.min() < 0 < rates.max())
+
+
 def _fairness(rates: Floats, residuals: Floats, stderr_of: StandardError) -> tuple[float, float]:
     """Jain's index and its error. Near 1 it is flat, and noise only lowers it: that counts too."""
+    if _has_both_signs(rates):
+        return np.nan, np.nan
     total, squares = rates.sum(), rates @ rates or np.nan
     index = total**2 / (len(rates) * squares)
     slopes = 2 * (total / len(rates) - index * rates) / squares

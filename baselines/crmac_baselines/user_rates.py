@@ -6,7 +6,8 @@ The rates always add up to the throughput. There are two ways in which a part of
 - A rate that the users earn jointly, from the received power `sum(p * h)` alone, is split in
   proportion to `p * h`. It must be 0 when nothing is received.
 
-Such parts may be added, subtracted, and multiplied or divided by a common factor.
+Such parts may be added, subtracted, divided by anything, and multiplied by a condition or by a
+factor that reads no user.
 """
 
 from itertools import product
@@ -39,6 +40,7 @@ class _Splitter:
     def __init__(self, scenario: Scenario, program: Program) -> None:
         self._scenario, self._program, self._builder = scenario, program, ProgramBuilder(program)
         self._is_condition = conditions(program, FLAGS)
+        self._reads_users = [not names.isdisjoint(PER_USER) for names in names_read(program)]
         self._is_joint_rate = _joint_rates(scenario, program)
         self._splits: list[int | None] = []  # for each step, the place of its value by user
 
@@ -77,10 +79,10 @@ class _Splitter:
         return None
 
     def _split_product(self, first: int, second: int) -> int | None:
-        """If both factors have owners, the one that is a condition is common to all."""
+        """Any other factor that reads the users may be the rate itself, and so is not common."""
         for owned, common in ((first, second), (second, first)):
             own = self._splits[owned]
-            if own is not None and (self._splits[common] is None or self._is_condition[common]):
+            if own is not None and (self._is_condition[common] or not self._reads_users[common]):
                 return self._builder.apply("multiply", own, common)
         return None
 

@@ -19,7 +19,7 @@ from crmac_gym.support.arrays import Floats, Ints
 
 _LEVELS_TRIED = 65  # of the battery, and of each harvest distribution
 NO_DIFFERENCE = 1e-6  # in quanta
-_FLOOD = 1e4  # a harvest that fills any battery, in full batteries
+_FLOOD = 1e4  # an energy that fills any battery, in full batteries
 
 
 class BatteryRule:
@@ -95,13 +95,12 @@ class BatteryRule:
         return None if self._has_cap(bare) and self._only_caps() else bare
 
     def _has_cap(self, formula: Formula) -> bool:
-        """Whether, for some user, all large harvests give one charge, whatever was left."""
-        if "harvest" not in formula.names:
+        """Whether, for some user, all large charges and harvests give one next charge."""
+        if formula.names.isdisjoint(OF_A_BATTERY):
             return False
-        full = self.scenario.capacity
-        left, floods = np.array([0.0, full]), _FLOOD * full * np.array([1.0, 2.0])
+        floods = _FLOOD * self.scenario.capacity * np.array([1.0, 2.0])
         for user in range(self.scenario.n_users):
-            charges = self._by_formula(formula, left, floods, user, possible=False)
+            charges = self._by_formula(formula, floods, floods, user, possible=False)
             if np.ptp(charges) < NO_DIFFERENCE * self.scenario.quantum_uj and charges.any():
                 return True
         return False

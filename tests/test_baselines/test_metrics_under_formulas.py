@@ -38,12 +38,25 @@ def test_the_rates_are_the_users_own_terms(throughput):
 @pytest.mark.parametrize("episodes", [None, 5])
 @pytest.mark.parametrize(
     "throughput",
-    ["log2(1 + min(p * h))", "log2(1 + sum(p * h)) - 0.1", "log2(1 + sum([9, 1] * p * h))"],
+    [
+        "log2(1 + min(p * h))",
+        "log2(1 + sum(p * h)) - 0.1",
+        "log2(1 + sum([9, 1] * p * h))",
+        "log2(1 + sum([1, 0] * p * h)) * mean(a)",
+        "log2(1 + max(p * h)) * (sum(p * h) > 0)",
+    ],
 )
 def test_a_throughput_without_owners_has_no_rates(throughput, episodes):
     score = scored(TINY.replace(throughput_formula=throughput), episodes=episodes)
     assert np.isnan([*score.metrics["rate"], score.metrics["fairness"]]).all()
     assert "rate and fairness are NaN" in score.note
+
+
+def test_rates_of_both_signs_have_no_fairness():
+    score = scored(TINY.replace(throughput_formula="sum([1, -1] * p)"))
+    assert score.metrics["rate"][0] > 0 > score.metrics["rate"][1]
+    assert np.isnan(score.metrics["fairness"])
+    assert "fairness is NaN" in score.note
 
 
 def test_a_lone_user_owns_any_throughput():
@@ -73,8 +86,17 @@ def test_a_written_cap_overflows_as_a_battery_of_that_size_does(written, plain, 
     assert capped == pytest.approx(smaller, rel=1e-12)
 
 
-def test_a_cap_that_is_mixed_with_other_losses_has_no_overflow():
-    score = scored(TINY.replace(battery_formula="0.5 * minimum(left + harvest, 0.8)"))
+@pytest.mark.parametrize(
+    "battery",
+    [
+        "0.5 * minimum(left + harvest, 0.8)",
+        "0.9 * minimum(left + minimum(harvest, 0.2), 0.6)",
+        "0.9 * minimum(left + 0.2, 0.6)",
+        "where(left > 0.4, 0.6, left + minimum(harvest, 0.2))",
+    ],
+)
+def test_a_cap_that_is_mixed_with_other_losses_has_no_overflow(battery):
+    score = scored(quietly(TINY, battery_formula=battery))
     assert np.isnan(score.metrics["overflow_uj"]).all()
     assert "overflow_uj is NaN" in score.note
 

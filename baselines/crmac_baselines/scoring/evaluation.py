@@ -112,7 +112,7 @@ def compare(
     errors: Figures = {}
     if metrics:
         means, errors = metrics.figures(sample.measured, None if exact else sample.stderr_of)
-    notes = Notes(tuple(metrics.notes) if metrics else (), reference.notes)
+    notes = Notes(metrics.notes_on(means) if metrics else (), reference.notes)
     return Evaluation(
         episode_return=episode_return,
         throughput=float(sample.throughput.mean()) / slots,
