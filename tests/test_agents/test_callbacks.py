@@ -24,6 +24,14 @@ def test_its_env_gets_the_training_statistics():
     assert callback.history[-1][1] == evaluate(through(model, training.normalize_obs), TINY)
 
 
+def test_it_warns_of_an_env_that_normalises_by_other_statistics():
+    training, scored = (gym.wrappers.NormalizeObservation(CrmacEnv(TINY)) for _ in range(2))
+    with pytest.warns(UserWarning, match="other statistics.*obs_rms"):
+        model = learner(training).learn(16, RegretCallback(scored, episodes=5))
+    scored.obs_rms = training.obs_rms
+    assert "other statistics" not in evaluate(model, scored, episodes=5).note
+
+
 def test_it_says_at_the_start_that_it_will_simulate():
     model, callback = (
         learner(CrmacVecEnv(4, TINY, quantised=False, actions="box")),

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any, cast
 
 import gymnasium as gym
+import numpy as np
 from gymnasium import spaces
 
 from crmac_baselines.interop.model_calls import is_from_sb3
@@ -26,6 +27,11 @@ _FORM_OF_SPACE = {
     spaces.MultiDiscrete: "multidiscrete",
 }
 _ROLES_THAT_MATTER = Role.OBSERVATION, Role.OBSERVATION_STREAM, Role.ACTION, Role.UNKNOWN
+_NORMALISING_ROLES = Role.NORMALISER, Role.OBSERVATION, Role.OBSERVATION_STREAM
+_OTHER_STATISTICS = (
+    "This env normalises observations by other statistics than the model's training env. To score "
+    "the model as it was trained, copy that wrapper's obs_rms to this one."
+)
 _UNREAD = "The model's training env is closed or unreadable, so its wrappers were not filled in."
 
 
@@ -84,7 +90,22 @@ def fill_in(
         x for x in _names(trained.layers(*_ROLES_THAT_MATTER)) if x not in present + taken
     ]:
         notes.append(f"Left out of this score, from the model's training env: {', '.join(left)}.")
+    if trained is not None and not _same_statistics(scored, trained):
+        notes.append(_OTHER_STATISTICS)
     return layers, notes
+
+
+def _same_statistics(scored: WrappedEnv, trained: WrappedEnv) -> bool:
+    """Whether the wrappers that normalise observations in both envs do so alike."""
+    ours, theirs = (
+        [vars(x)["obs_rms"] for x in env.layers(*_NORMALISING_ROLES) if "obs_rms" in vars(x)]
+        for env in (scored, trained)
+    )
+    return all(
+        np.array_equal(getattr(one, name, None), getattr(other, name, None))  # type: ignore[arg-type]
+        for one, other in zip(ours, theirs, strict=False)
+        for name in ("mean", "var")
+    )
 
 
 def _missing_preprocessing(
@@ -136,8 +157,9 @@ def check_saved_observations(model: object, scored: WrappedEnv, normalised: bool
         raise ValueError(
             "The model was trained on observations that this problem never gives: behind "
             "VecNormalize or an observation wrapper, or on another scenario. Pass the env with the "
-            "same wrappers and statistics (--vec-normalize on the command line), or a function "
-            "that prepares observations, if need be, for model.predict(obs, deterministic=True)[0]."
+            "same wrappers and statistics (with crmac evaluate or bench, use --vec-normalize; in "
+            "the suite, return (policy, env)), or a function that prepares observations, if need "
+            "be, for model.predict(obs, deterministic=True)[0]."
         )
 
 
