@@ -45,6 +45,12 @@ def label_of(quantity: str, formulas: Collection[str]) -> str:
     return f"{words} ({unit_of(quantity, formulas)})"
 
 
+def units_note(formulas: Collection[str]) -> str:
+    """What stands under every table that has the throughput and the interference."""
+    throughput, interference = (label_of(x, formulas) for x in ("throughput", "interference"))
+    return f"The {throughput} and {interference} are per slot."
+
+
 def field_label(key: str) -> str:
     """A scenario field, or a key such as `harvest_uj.mean`, with its unit if it has one."""
     unit = _UNIT_OF_SUFFIX.get(key.removesuffix(".mean").rpartition("_")[2])

@@ -86,3 +86,17 @@ def test_tables_in_a_users_own_units_show_regret_and_digits_and_claim_no_unit(cr
     for text in (table, metrics, Path("report/report.html").read_text(encoding="utf-8")):
         assert "units of throughput_formula" in text
         assert "bit/s/Hz" not in text
+
+
+@pytest.mark.parametrize("command", ["solve", "evaluate myopic", "sweep --out sweep --jobs 1"])
+def test_every_table_of_figures_gives_their_units(crmac, command):
+    table = crmac(f"{command} --scenario tiny.json --set cost_formula=pu").out
+    assert "throughput (bit/s/Hz) and interference (units of cost_formula) are per slot" in table
+
+
+def test_a_simulated_table_shows_its_errors(crmac):
+    swept = crmac("sweep --scenario tiny.json --out sweep --jobs 1 --policy dp --episodes 50").out
+    assert re.search("stderr .* episodes", swept)
+    assert "A row with episodes is simulated" in swept
+    ranked = crmac("bench --no-train --scenario tiny.json --episodes 50").out
+    assert re.search(r"(?m)^myopic .*", ranked)[0].count("±") == 2

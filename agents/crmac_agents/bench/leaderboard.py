@@ -2,7 +2,7 @@
 
 import math
 
-from crmac_agents.labels import UNIT_FORMULAS, label_of, percent, significant, with_error
+from crmac_agents.labels import UNIT_FORMULAS, percent, significant, units_note, with_error
 from crmac_agents.results import Entry, RegretSplits, Results
 from crmac_agents.stored_score import Score
 from crmac_baselines.scoring.evaluation import share
@@ -34,7 +34,7 @@ def leaderboard(results: Results, intervals: bool = False) -> tuple[list[str], l
         regret, fraction = score.regret, score.share_of_optimum
         if results.optimal_return is None:
             regret, fraction = best - score.episode_return, share(score.episode_return, best)
-        row = [title_of(entry), return_text(score), _regret_text(regret, best)]
+        row = [title_of(entry), return_text(score), _regret_text(regret, score, best)]
         row.append(percent(fraction, decimals=1 if score.episodes else 2))
         if intervals:
             row.append(" to ".join(percent(share(x, best)) for x in entry.return_interval or ()))
@@ -43,9 +43,11 @@ def leaderboard(results: Results, intervals: bool = False) -> tuple[list[str], l
     return [*header, "throughput", "interference", "of limit"], rows
 
 
-def _regret_text(regret: float | None, best: float) -> str:
+def _regret_text(regret: float | None, score: Score, best: float) -> str:
     if regret is None or math.isnan(regret):
         return "n/a"
+    if score.episodes and (error := score.regret_stderr or score.stderr):
+        return with_error(regret, error)
     return "0" if abs(regret) <= _ROUNDING * abs(best) else significant(regret, 3)
 
 
@@ -57,8 +59,7 @@ def _of_limit(interference: float, limit: float) -> str:
 
 def footnotes(results: Results) -> list[str]:
     limit, formulas = results.scenario["interference_limit"], fields_with_own_units(results)
-    throughput, interference = (label_of(x, formulas) for x in ("throughput", "interference"))
-    lines = [f"The {throughput} and {interference} are per slot; the limit is {limit:g}."]
+    lines = [f"{units_note(formulas)} The limit is {limit:g}."]
     if results.scenario.get("continuing"):
         lines.append(
             "This is a continuing task: all figures are long-run means, and a return is that of "

@@ -183,7 +183,9 @@ def evaluate(
         print_json(figures | ({"diagnosis": splits.model_dump()} if splits else {}))
         return
     figures |= {f"regret_from_{k}": x for k, x in splits.by_decision.items()} if splits else {}
-    print_figures({name: x for name, x in figures.items() if not isinstance(x, dict)}, False)
+    print_figures(
+        {name: x for name, x in figures.items() if not isinstance(x, dict)}, False, chosen
+    )
     if metrics:
         print()
         formulas = chosen.own_rules(UNIT_FORMULAS)

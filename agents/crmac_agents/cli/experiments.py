@@ -7,6 +7,7 @@ from typer import Argument, Exit, Option
 
 from crmac_agents.cli import options
 from crmac_agents.cli.printing import cell_text, print_json, print_table, tell
+from crmac_agents.labels import units_note
 
 _SWEEP_COLUMNS = (
     "policy",
@@ -16,6 +17,10 @@ _SWEEP_COLUMNS = (
     "share_of_optimum",
     "throughput",
     "interference",
+)
+_SIMULATED = (
+    "A row with episodes is simulated. Its regret is the mean shortfall against the optimal policy "
+    "on the same episodes, and its share follows from that regret and the exact optimum."
 )
 
 Backend = Annotated[str, Option(help="joblib or ray.")]
@@ -68,6 +73,7 @@ def sweep(
     from crmac_agents.sweep import plan_grid, run_sweep
     from crmac_agents.sweep.backends import make_backend
     from crmac_agents.sweep.columns import read_metrics
+    from crmac_agents.sweep.running import fields_with_units
 
     varied = {key: parse_values(text) for key, text in split_settings(vary or []).items()}
     fixed = parse_settings(settings or [])
@@ -87,8 +93,13 @@ def sweep(
         print_json(rows)
     else:
         columns = list(dict.fromkeys([*varied, *_SWEEP_COLUMNS, *(one.column for one in swept)]))
+        notes = [units_note(fields_with_units(points))]
+        if any(row["episodes"] for row in rows):
+            columns.insert(columns.index("episode_return") + 1, "stderr")
+            columns.append("episodes")
+            notes.append(_SIMULATED)
         texts = [[cell_text(row[name]) for name in columns] for row in rows]
-        print_table(columns, texts, _sweep_notes(rows, [*varied, "policy", "seed"]))
+        print_table(columns, texts, notes + _sweep_notes(rows, [*varied, "policy", "seed"]))
     if older := sum(row["held_out"] is False for row in rows):
         tell(f"{older} stored run(s) were simulated on their own seed's episodes; see held_out.")
     tell(f"Wrote {out / 'sweep.csv'}, {out / 'sweep.png'} and {out / 'sweep.pdf'}")

@@ -5,12 +5,17 @@ import io
 import json
 import sys
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
+
+from crmac_agents.labels import UNIT_FORMULAS, units_note
+
+if TYPE_CHECKING:
+    from crmac_gym import Scenario
 
 _UNLIMITED_WIDTH = 1000
 _IN_ASCII = str.maketrans({"×": "x", "±": "+-", "µ": "u", "−": "-", "–": "-", "…": "..."})
@@ -55,14 +60,15 @@ def print_table(
         console.print(Text(note if order else f"\n{note}"))
 
 
-def print_figures(figures: Mapping[str, Any], as_json: bool) -> None:
-    """Named figures, as a JSON object or a table of two columns. A `note` goes underneath."""
+def print_figures(figures: Mapping[str, Any], as_json: bool, scenario: "Scenario") -> None:
+    """A scenario's figures, as a JSON object or a table with their units and any `note` below."""
     if as_json:
         print_json(figures)
         return
     shown = {name: value for name, value in figures.items() if value is not None and name != "note"}
     rows = [[name.replace("_", " "), cell_text(value)] for name, value in shown.items()]
-    print_table(["figure", "value"], rows, filter(None, [figures.get("note")]))
+    notes = units_note(scenario.own_rules(UNIT_FORMULAS)), figures.get("note")
+    print_table(["figure", "value"], rows, filter(None, notes))
 
 
 def cell_text(value: object) -> str:

@@ -63,7 +63,7 @@ def solve(
             with atomic_write(table) as file:
                 np.save(file, solution.lookup_table(limits))
             tell(f"Saved the lookup table to {table}")
-    print_figures(figures | {"interference_limit": chosen.interference_limit}, as_json)
+    print_figures(figures | {"interference_limit": chosen.interference_limit}, as_json, chosen)
 
 
 def scenarios(

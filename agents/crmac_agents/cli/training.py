@@ -77,4 +77,5 @@ def train(
         "seconds": record.seconds,
         "multiplier": record.curve[-1].multiplier,
     }
-    print_figures(figures | Score.of(evaluation).model_dump() | {"note": evaluation.note}, as_json)
+    figures |= Score.of(evaluation).model_dump() | {"note": evaluation.note}
+    print_figures(figures, as_json, run.scenario)

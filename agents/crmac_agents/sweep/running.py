@@ -32,11 +32,11 @@ def run_sweep(
     rows = [row_of(*pair, metrics) for pair in zip(points, results, strict=True)]
     columns = dict.fromkeys(name for row in rows for name in row)
     rows = [columns | dict.fromkeys(one.column for one in metrics) | row for row in rows]
-    write_summary(out, list(points[0].values), rows, metrics, _formula_fields(points))
+    write_summary(out, list(points[0].values), rows, metrics, fields_with_units(points))
     return rows
 
 
-def _formula_fields(points: Sequence[GridPoint]) -> set[str]:
+def fields_with_units(points: Sequence[GridPoint]) -> set[str]:
     """The formulas that any point sets, so that no axis claims a unit that some points lack."""
     settings = (point.scenario | point.values for point in points)
     return {
