@@ -79,10 +79,14 @@ def _in_decibels(name: str, finite: Floats) -> bool:
     negative = finite[finite < 0]
     if not len(negative) or (negative[0] <= -_LEAST_MARKER and not np.ptp(negative)):
         return False
-    if name in _GAINS and len(negative) > 1:
+    if name in _GAINS:
         return bool(negative.max() > -_LEAST_MARKER or np.ptp(negative) < _LEAST_MARKER)
     depth = -np.median(finite)
-    if depth > _LEAST_DECIBELS and finite.max() < 2 * depth and np.ptp(negative):
+    if (
+        depth > _LEAST_DECIBELS
+        and finite.max() < 2 * depth
+        and (np.ptp(negative) or finite.max() < 0)
+    ):
         return True
     deep = negative[-negative >= max(finite.max() / 2, _LEAST_DECIBELS)]
     return len(np.unique(deep[deep > -_LEAST_MARKER])) > _MOST_MARKERS
@@ -105,8 +109,7 @@ def _refuse_bad_entries(name: str, array: Floats, largest: float) -> None:
         (
             (array < 0) & np.isfinite(array) & ~marker,
             "negative",
-            "if the readings are in dB or dBm, convert all with 10 ** (x / 10); if these are "
-            "sensor offset, as at night, set them to 0 with np.clip(x, 0, None)",
+            "if they are sensor offset, as at night, set them to 0 with np.clip(x, 0, None)",
         ),
     )
     reports = []

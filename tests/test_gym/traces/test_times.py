@@ -142,7 +142,9 @@ def test_a_bare_column_of_times_is_refused():
         ("harvest_uj", 20 * np.sin(np.arange(240)) - 5, "^(?!.*marker).*dBm"),
         ("harvest_uj", np.round(3 * np.sin(np.arange(240)), 1), "^(?!.*marker).*dBm"),
         ("harvest_uj", np.where(SUN > 0, 8 * SUN, -4.995), "missing-data marker"),
+        ("harvest_uj", np.full(240, -70), "dBm"),
         ("h", 30 * SUN - 3, "dB"),
+        ("h", np.append(20 + SUN, -1.4), "dB"),
         ("g", np.where(SUN > 0, SUN, -999), "missing-data marker"),
     ],
 )
@@ -204,8 +206,3 @@ def test_times_as_numbers_are_never_a_users_gain(label, times, fault):
 def test_a_gap_is_found_in_an_unnamed_index_of_digits():
     with pytest.warns(ScenarioWarning, match="missing"):
         SMALL.fit(harvest_uj=SUN.set_axis(DIGITS).drop(DIGITS[100:110]))
-
-
-def test_one_negative_reading_may_be_in_decibels():
-    with pytest.raises(ValueError, match="dB or dBm"):
-        SMALL.fit(h=np.append(np.random.default_rng(0).normal(22, 4, 99), -1.4))
