@@ -15,7 +15,7 @@ from crmac_gym.formulas import Formula
 from crmac_gym.formulas.symbols import as_written
 from crmac_gym.model.slot import Slot
 from crmac_gym.scenario.battery import BatteryRule
-from crmac_gym.scenario.formula_fields import FLAGS, PER_SLOT, PER_USER, constants_of
+from crmac_gym.scenario.formula_fields import FLAGS, PER_SLOT, PER_USER, absent_names, constants_of
 from crmac_gym.support.arrays import Floats
 from crmac_gym.support.inputs import brief
 
@@ -28,6 +28,8 @@ class Metric(NamedTuple):
     formula: str
     among: str = "1"  # it is 1 in the slots that count
     is_probability: bool = False
+    over: str | None = None  # a formula to divide by, in place of the number of those slots
+    needs: str | None = None  # the field without which a scenario lacks this metric
 
 
 BUILT_IN = {
@@ -42,8 +44,12 @@ BUILT_IN = {
     "outage": Metric("b <= least_sensing_uj", is_probability=True),
     "spent_uj": Metric("spent"),
     "overflow_uj": Metric("overflow"),
+    "collected_uj": Metric("collected", needs="slot_harvest_formula"),
+    "queue": Metric("q", needs="queue_size"),
+    "served": Metric("served", needs="queue_size"),
+    "dropped": Metric("dropped", needs="queue_size"),
+    "delay_slots": Metric("q", over="served", needs="queue_size"),  # Little's law
 }
-METRIC_NAMES = (*BUILT_IN, "fairness")
 _WHY_NAN = {
     "rate": (
         "rate and fairness are NaN, as throughput_formula is neither a sum of the users' own terms "
@@ -72,21 +78,23 @@ class Metrics:
         self._notes: list[str] = []  # why a metric is NaN for this scenario
         # The places of each metric's numerator and denominator among the formulas.
         self._ratios: dict[str, tuple[int, int] | None] = {}
-        for name, metric in BUILT_IN.items():
+        self._built_in = built_in_metrics(scenario)
+        for name, metric in self._built_in.items():
             if numerator := _numerator(name, scenario):
-                denominator = _built_in(name, metric.among, scenario)
+                denominator = _built_in(name, metric.over or metric.among, scenario)
                 self._ratios[name] = self._enter(numerator), self._enter(denominator)
             else:
                 self._ratios[name] = None
                 self._notes.append(_WHY_NAN[name])
         for name, text in own.items():
-            if not isinstance(name, str) or name in METRIC_NAMES:
+            if not isinstance(name, str) or name in (*self._built_in, "fairness"):
                 raise ValueError(
                     f"Name your metric {brief(name)} anew, with text that is not taken."
                 )
-            formula = Formula(
-                f"The metric {name}", text, self._users, PER_USER, others, flags=FLAGS
-            )
+            absent = absent_names(scenario)
+            per_user = [x for x in PER_USER if x not in absent]
+            field = f"The metric {name}"
+            formula = Formula(field, text, self._users, per_user, others, absent, FLAGS)
             self._ratios[name] = self._enter(formula), self._enter(_built_in(name, "1", scenario))
 
     @classmethod
@@ -125,13 +133,15 @@ class Metrics:
                 continue
             above, below = places
             top, bottom = sums[self.columns[above]], sums[self.columns[below]]
-            scale = bottom.mean() or np.nan
+            scale = bottom.mean(axis=1)
+            scale[scale == 0] = np.nan
             ratios = top.mean(axis=1) / scale
-            residuals = (top - ratios[:, None] * bottom) / scale
+            residuals = (top - ratios[:, None] * bottom) / scale[:, None]
             spread = np.array([stderr_of(row) for row in residuals])
-            is_probability = name in BUILT_IN and BUILT_IN[name].is_probability
+            is_probability = name in self._built_in and BUILT_IN[name].is_probability
             if simulated and (is_probability or self.formulas[above].is_condition):
-                spread = np.maximum(spread, 1 / (scale * bottom.size))  # the unseen may yet happen
+                unseen = 1 / (scale * bottom.shape[1])  # what was never met may yet happen
+                spread = np.maximum(spread, unseen)
             figures = ratios, spread
             each = self.formulas[above].per_user
             means[name], errors[name] = (one if each else float(one[0]) for one in figures)
@@ -156,6 +166,11 @@ class Metrics:
         return len(programs)
 
 
+def built_in_metrics(scenario: Scenario) -> dict[str, Metric]:
+    """Those of `BUILT_IN` that this scenario has."""
+    return {name: x for name, x in BUILT_IN.items() if not x.needs or scenario.own_rules([x.needs])}
+
+
 def _numerator(name: str, scenario: Scenario) -> Formula | None:
     """What a built-in metric sums. It is None where the scenario leaves that undefined."""
     if name == "rate":
@@ -166,7 +181,7 @@ def _numerator(name: str, scenario: Scenario) -> Formula | None:
 
 
 def _built_in(name: str, text: str, scenario: Scenario) -> Formula:
-    names = [*PER_USER, "overflow"], [*PER_SLOT, "least_sensing_uj"]
+    names = [*PER_USER, "overflow", "dropped"], [*PER_SLOT, "least_sensing_uj"]
     return Formula(name, text, scenario.n_users, *names, flags=FLAGS)
 
 

@@ -18,7 +18,14 @@ from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Bools, Floats, Ints
 
 # States and choices mean the same in two scenarios that agree on these.
-_SHARED_FIELDS = "n_users", "sensing_times_ms", "powers_mw", "quantum_uj", "battery_uj"
+_SHARED_FIELDS = (
+    "n_users",
+    "sensing_times_ms",
+    "powers_mw",
+    "quantum_uj",
+    "battery_uj",
+    "queue_size",
+)
 
 
 class NotExactError(ValueError):

@@ -97,7 +97,7 @@ class Problem:
 
     @cached_property
     def payoff(self) -> Payoff | None:
-        """None where the built-in rules give the throughput and the cost."""
+        """None where the built-in rules supply the pay stage."""
         return Payoff(self.scenario) if self.scenario.own_rules(PAYOFF_FIELDS) else None
 
     @cached_property

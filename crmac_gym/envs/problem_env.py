@@ -51,7 +51,7 @@ def _frozen(name: str) -> property:
 
 
 def _may_shadow(env: ProblemEnv, name: str) -> bool:
-    """A subclass with a fusion rule or a detector of its own may well use these names."""
+    """A subclass with a fusion rule, a detector or a queue of its own may well use these names."""
     return name in RULE_FIELDS and not type(env).__module__.startswith("crmac_gym.")
 
 

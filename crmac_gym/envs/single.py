@@ -22,6 +22,7 @@ from crmac_gym.model.stages import (
     FormulaRecharge,
     Pay,
     Recharge,
+    add_arrivals,
     as_plain_attributes,
 )
 from crmac_gym.rendering.snapshot import Snapshot
@@ -59,7 +60,8 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
     - `"multidiscrete"`: [slots played, g levels, h levels, batteries in quanta]
     - `"discrete"`: the same, flattened in C order
 
-    With memory, the last harvests follow, then the PU's last state or the last sensing decision.
+    With queues, q_1 … q_N follow, as counts or in a box over `queue_size`. With memory, the last
+    harvests follow, then the PU's last state or the last sensing decision.
 
     ## Reward
     Throughput − price × cost: `"sampled"` (default), or `"expected"` over the PU and detectors.
@@ -156,6 +158,7 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
             self._memory = self.problem.memory_shown(self._draws).tolist()
         self._resets += 1
         self._slot, self._battery = 0, self._initial_battery.copy()
+        self._packets_held = list(map(float, self.problem.scenario.initial_queues))
         self._decision = Decision(self._action_table, self._users)
         self._episode_throughput = self._episode_cost = 0.0
         return self._report(0.0, 0.0)
@@ -171,9 +174,12 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
             offer, batch = self._actions.decode_unquantised(action, ())
             action_table, choices = offer.as_lists(), batch[0].tolist()
         decision, battery, draws = self._decision, self._battery, self._rows[self._slot]
+        queue = self._packets_held
         decision.action_table, decision.choices = action_table, choices
         decision.draws, decision.draws_before = draws, self._rows[self._slot - 1]
         decision.battery = battery.copy()
+        if queue:
+            decision.queue = queue.copy()
         active, planned = decision.active, decision.planned
         decision.busy = decide(
             action_table,
@@ -185,8 +191,10 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
             active,
             planned,
         )
-        gained, charged = self._paying.pay(decision)
+        gained, charged = self._paying.pay(decision, battery, queue)
         self._recharging.recharge(decision, battery)
+        if queue:
+            add_arrivals(rules, self.problem.draw_layout, decision, queue)
         self._slot += 1
         earned = 0.0
         if gained or charged:
@@ -225,6 +233,7 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_decision" not in state:
             state["_decision"] = pop_older_decision(state)
+        state.setdefault("_packets_held", [])
         vars(self).update(state)
         self._keep_at_hand()
 
@@ -246,6 +255,8 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         state = [0.0] * layout.width
         state[layout.slots_left] = 1 if self._continuing else slots_left
         state[layout.gains], state[layout.battery] = draws[self._gains], self._battery
+        if self._packets_held:
+            state[layout.queue] = self._packets_held
         if self._memory:
             state[layout.memory] = self._memory[self._slot]
             if self._rules.pu_hidden:

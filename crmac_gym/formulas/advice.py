@@ -78,6 +78,9 @@ _FOR_NAMES = {
     "power": "p",
     "sent": "p * w * slot_ms for the energy sent",
     "battery": "b or left for the charge, and battery_uj for the capacity",
+    "queue": "q",
+    "age": "q, as the age of information is a queue",
+    "Q": "q for a queue, and queue_size for its limit",
     "pu_snr": "pu_inr for the PU at the base station, and sensing_snr_db for it at a detector",
 }
 _SHORTEST_WITH_TYPOS = 3  # one letter away from a shorter word is a different word

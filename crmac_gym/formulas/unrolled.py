@@ -12,7 +12,7 @@ from crmac_gym.formulas.program import REDUCTIONS, Program, ProgramBuilder, Step
 from crmac_gym.formulas.scalar_math import ON_FLOATS
 from crmac_gym.formulas.symbols import Symbol
 
-# The model's own quantities come from these steps. They are finite, and never negative.
+# The model's own quantities come from these steps. They are finite, or a NaN is reported apart.
 _OF_THE_MODEL = ("name", "as_written")
 
 

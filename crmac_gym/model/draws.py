@@ -22,6 +22,7 @@ class DrawColumns(NamedTuple):
     harvest_uj: Floats
     pu_active: Array
     detector_draws: Floats
+    arrivals: Floats  # its last axis is empty if there are no queues
 
 
 class DrawStarts(NamedTuple):
@@ -32,15 +33,18 @@ class DrawStarts(NamedTuple):
     harvest_uj: int
     pu_active: int
     detector_draws: int
+    arrivals: int
 
 
 class DrawLayout:
-    """A row is [g…, h…, harvest…, PU, detector draws…]. Each part is a slice of it."""
+    """A row is [g…, h…, harvest…, PU, detector draws…, arrivals…]. Each part is a slice of it."""
 
-    def __init__(self, users: int) -> None:
+    def __init__(self, users: int, queues: bool = False) -> None:
         self.users = users
-        bounds = list(accumulate([users, users, users, 1, users], initial=0))
-        self.g, self.h, self.harvest_uj, pu, self.detector_draws = (
+        bounds = list(
+            accumulate([users, users, users, 1, users, users if queues else 0], initial=0)
+        )
+        self.g, self.h, self.harvest_uj, pu, self.detector_draws, self.arrivals = (
             slice(*pair) for pair in pairwise(bounds)
         )
         self.pu_active = pu.start  # one column, so an index
@@ -49,11 +53,11 @@ class DrawLayout:
 
     @classmethod
     def of(cls, scenario: Scenario) -> DrawLayout:
-        return cls(scenario.n_users)
+        return cls(scenario.n_users, queues=scenario.queue_size > 0)
 
     @classmethod
     def of_width(cls, width: int) -> DrawLayout:
-        """For a user's own draws, which come without a scenario."""
+        """For a user's own draws, which come without a scenario. They hold no arrivals."""
         return cls(users=(width - 1) // 4)
 
     def split(self, draws: Floats) -> DrawColumns:

@@ -38,6 +38,9 @@ class Episode:
     With memory, the first observation shows the harvest and PU *before* the episode, and the last
     one the gains *after* it. Where these are None, the likeliest harvest and PU stand in, and the
     last gains. `pu_drawn` says that `pu_active` came from a scenario's own distribution.
+
+    With queues, `arrivals` has the packets that arrive at each slot's end, by (slots, users). It
+    may be None where the scenario's arrivals are not random, as for the age of information.
     """
 
     g: Floats
@@ -50,11 +53,12 @@ class Episode:
     harvest_before_uj: Floats | None = None
     pu_active_before: bool | None = None
     pu_drawn: bool = field(default=False, repr=False)
+    arrivals: Floats | None = None
 
     def __post_init__(self) -> None:
         given = {
             name: (as_flags if name == "pu_active" else measurements)(name, getattr(self, name))
-            for name in DrawColumns._fields
+            for name in self._drawn_fields()
         }
         tables = {name: x[:, None] if x.ndim == 1 else x for name, x in given.items()}
         # The odd one out is at fault, whichever field it is.
@@ -72,9 +76,15 @@ class Episode:
             vars(self)[name] = read_only(given[name] if flags else table)
         if (self.detector_draws >= 1).any():
             raise ValueError(f"detector_draws reach {self.detector_draws.max():g}; keep them < 1")
+        if self.arrivals is not None and (self.arrivals % 1).any():
+            raise ValueError("arrivals counts packets, and must hold whole numbers")
         for name in _EDGE_FIELDS:
             if (value := getattr(self, name)) is not None:
                 vars(self)[name] = self._checked_edge(name, value)
+
+    def _drawn_fields(self) -> list[str]:
+        """The fields with a row for each slot."""
+        return [x for x in DrawColumns._fields if x != "arrivals" or self.arrivals is not None]
 
     def _checked_edge(self, name: str, value: ArrayLike) -> Floats | bool:
         if name == "pu_active_before":
@@ -152,6 +162,11 @@ class Episode:
                 "episode gives the users different harvests, and the scenario has "
                 "harvest_shared = true; give all users one column"
             )
+        if self.arrivals is None and any(len(source) > 1 for source in scenario.arrival_sources):
+            raise ValueError(
+                "episode has no arrivals, and the scenario's are random; add them with "
+                "episode.replace(arrivals=...), or draw the episode from this scenario"
+            )
 
     @classmethod
     def from_draws(
@@ -168,10 +183,12 @@ class Episode:
             slots: The number of slots. A row beyond them holds the gains after the episode, and
                 the harvest and PU before it.
             pu_drawn: Whether `pu_active` came from a scenario's own distribution.
-            layout: Where each field lies in a row. By default the row's width tells.
+            layout: Where each field lies in a row. It is needed only if there are arrivals.
         """
         layout = layout or DrawLayout.of_width(draws.shape[-1])
         fields = layout.split(draws[:slots])._asdict()
+        if not fields["arrivals"].size:
+            del fields["arrivals"]
         if slots is not None and len(draws) > slots:
             edge = layout.split(draws[-1])
             fields |= {name: getattr(edge, part) for name, part in _EDGE_FIELDS.items()}
@@ -179,7 +196,11 @@ class Episode:
 
     def to_draws(self, scenario: Scenario | None = None) -> Floats:
         """The fields side by side, one row to a slot, and the edge if the scenario needs one."""
-        draws = np.column_stack([getattr(self, name) for name in DrawColumns._fields])
+        columns = {name: getattr(self, name) for name in self._drawn_fields()}
+        if scenario is not None and (self.arrivals is None or not scenario.queue_size):
+            steady = [source.values[0] for source in scenario.arrival_sources]
+            columns["arrivals"] = np.tile(steady, (len(self.g), 1))
+        draws = np.column_stack(list(columns.values()))
         if scenario is None or not has_edge(scenario):
             return draws
         likeliest = [
@@ -191,11 +212,15 @@ class Episode:
         edge: list[Any] = [
             other if x is None else x for x, other in zip(own, defaults, strict=True)
         ]
-        return np.vstack([draws, np.hstack([*edge, np.zeros(scenario.n_users)])])
+        row = np.hstack(edge)
+        return np.vstack([draws, np.pad(row, (0, draws.shape[1] - len(row)))])
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, which JSON can hold and `Episode(**data)` reads back."""
-        return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
+        data = {name: np.asarray(value).tolist() for name, value in vars(self).items()}
+        if self.arrivals is None:
+            data.pop("arrivals", None)
+        return data
 
     def __eq__(self, other: object) -> bool:
         return (

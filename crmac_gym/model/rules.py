@@ -38,6 +38,7 @@ class Rules(NamedTuple):
     expected: bool  # report throughput and cost as means over the PU and the detectors
     pu_correlation: float = 0.0
     pu_hidden: bool = False
+    queue_size: float = 0.0
 
     @classmethod
     def of(cls, scenario: Scenario, quantised: bool = True, expected: bool = False) -> Rules:
@@ -55,6 +56,7 @@ class Rules(NamedTuple):
             expected=expected,
             pu_correlation=scenario.pu_correlation,
             pu_hidden=scenario.pu_hidden,
+            queue_size=float(scenario.queue_size),
         )
 
 
@@ -227,12 +229,22 @@ def reward(price: float, throughput: Numbers, cost: Numbers) -> Numbers:
     return throughput - price * cost
 
 
-# Recharge: the batteries at the next slot.
+# Recharge: the batteries and the queues at the next slot.
 
 
 def recharge(rules: Rules, left: float, harvest_uj: float) -> float:
     battery = left + harvest_quanta(harvest_uj, rules.quantum_uj, rules.quantised)
     return battery if battery < rules.capacity else rules.capacity
+
+
+def dropped(queue_size: float, backlog: Numbers, arrivals: Numbers) -> Numbers:
+    """The arrivals that find no room behind the `backlog`, which is what the slot did not serve."""
+    excess = backlog + arrivals - queue_size
+    return (excess + abs(excess)) / 2  # the larger of it and 0, for numbers and arrays alike
+
+
+def next_queue(queue_size: float, backlog: Numbers, arrivals: Numbers) -> Numbers:
+    return backlog + arrivals - dropped(queue_size, backlog, arrivals)
 
 
 COMPILED = (
@@ -253,4 +265,6 @@ COMPILED = (
     reward,
     harvest_quanta,
     recharge,
+    dropped,
+    next_queue,
 )

@@ -10,7 +10,7 @@ from crmac_gym.levels import Levels
 from crmac_gym.model.draws import DrawLayout, has_edge
 from crmac_gym.model.rules import Rules, activity_after
 from crmac_gym.scenario import Scenario
-from crmac_gym.scenario.fields import DISTRIBUTION_FIELDS
+from crmac_gym.scenario.fields import DISTRIBUTION_FIELDS, EFFECT_FIELDS
 from crmac_gym.support.arrays import Floats
 
 
@@ -38,9 +38,11 @@ class Sampler:
         self._exponential = [] if quantised else list(distributions)
         self._means = np.array([distributions[column].mean for column in self._exponential])
         distributions[layout.pu_active] = Levels([0, 1], [1 - activity, activity])
+        distributions |= dict(enumerate(scenario.arrival_sources, layout.arrivals.start))
         self.shape = (rows or scenario.horizon + has_edge(scenario), layout.width)
         self._copies = range(layout.width)[layout.harvest_uj][len(scenario.harvest_sources) :]
-        self._unused = np.s_[:, self.shape[0] - has_edge(scenario) :, layout.detector_draws]
+        of_a_played_slot = slice(layout.detector_draws.start, layout.arrivals.stop)
+        self._unused = np.s_[:, self.shape[0] - has_edge(scenario) :, of_a_played_slot]
         self.chains = _chains(scenario, layout)
         drawn_otherwise = {*self._exponential, *(chain.column for chain in self.chains)}
         independent = sorted(distributions.keys() - drawn_otherwise)
@@ -72,7 +74,7 @@ class Sampler:
         return self.finished(draws)
 
     def finished(self, draws: Floats) -> Floats:
-        """With a shared harvest copied to all users, and no detector draws in the edge."""
+        """With a shared harvest copied to all users, and 0 in the columns that the edge lacks."""
         draws[self._unused] = 0
         for column in self._copies:
             draws[..., column] = draws[..., column - 1]
@@ -85,6 +87,11 @@ def require_plain(scenario: Scenario) -> None:
         raise ValueError(
             "quantised = False draws every slot and user independently, up to a last slot, so it "
             f"cannot follow this scenario's {', '.join(used)}; use the quantised env"
+        )
+    if used := scenario.own_rules(["queue_size", *EFFECT_FIELDS]):
+        raise ValueError(
+            f"quantised = False does not cover this scenario's {', '.join(used)}; "
+            "use the quantised env"
         )
 
 

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from crmac_gym.formulas.symbols import Symbol, as_written
+from crmac_gym.formulas import Formula
+from crmac_gym.formulas.program import ProgramBuilder
+from crmac_gym.formulas.symbols import Symbol, apply, as_written, at_least, at_most
 from crmac_gym.model.action_table import ActionTable
 from crmac_gym.model.draws import DrawColumns
+from crmac_gym.model.rules import dropped
 from crmac_gym.scenario.battery import BatteryRule
 from crmac_gym.scenario.fields import ScenarioFields
-from crmac_gym.scenario.formula_fields import constants_of
-from crmac_gym.support.arrays import Array, Floats, Ints
+from crmac_gym.scenario.formula_fields import constants_of, formula_of
+from crmac_gym.scenario.quanta import nearest_quanta, whole_packets
+from crmac_gym.support.arrays import Array, Bools, Floats, Ints
 
-PER_USER_INPUTS = ("a", "planned", "battery", "g", "h")
+PER_USER_INPUTS = ("a", "planned", "battery", "g", "h", "q")
 PER_SLOT_INPUTS = ("time_ms", "airtime_ms", "sensing", "pu", "busy")
 
 
@@ -28,7 +33,11 @@ class NoSlotError(ResetNeeded, AttributeError):
 
 
 class Slot(NamedTuple):
-    """One slot, or many on a leading axis. Up to `overflow`, the last axis is the users."""
+    """One slot, or many on a leading axis.
+
+    All but `tau`, `w`, `pu` and `busy` have the users on their last axis. The last four are 0 in a
+    scenario that lacks their feature.
+    """
 
     p: Floats  # the true power in mW, which is 0 if the channel is found busy
     a: Floats  # 1 if the user is active
@@ -36,11 +45,15 @@ class Slot(NamedTuple):
     h: Floats
     b: Floats  # the battery at the slot's start, in µJ
     spent: Floats  # on sensing and sending, in µJ
-    overflow: Floats  # the harvest lost to a full battery, in µJ
+    overflow: Floats  # the energy lost to a full battery, in µJ
     tau: Floats  # in ms
     w: Floats  # the share of the slot that is left for sending
     pu: Floats  # 1 if the PU is on air
     busy: Floats  # 1 if the channel is found busy
+    collected: Floats  # what `slot_harvest_formula` gave, in µJ
+    q: Floats  # the queue at the slot's start
+    served: Floats  # the packets that left it
+    dropped: Floats  # the arrivals that found it full
 
     def row(self, index: int) -> Slot:
         return Slot(*(values[index] for values in self))
@@ -56,6 +69,7 @@ class PlannedSlots(NamedTuple):
     g: Floats
     h: Floats
     battery: Array | None = None  # at the slot's start; only what reads `b` needs it
+    q: Array | None = None  # likewise
 
     def input(self, name: str) -> Array:
         """The values of one of the inputs, other than `pu` and `busy`."""
@@ -68,24 +82,26 @@ class PlannedSlots(NamedTuple):
         return lambda name: further[name] if name in further else self.input(name)
 
 
-class SlotValues(dict[str, Any]):
+class SlotValues(dict[str, Any], ABC):
     """The value of each name that a formula may use, worked out from the inputs when it is read.
 
-    `input_of` gives the names in `PER_USER_INPUTS` and `PER_SLOT_INPUTS`, as arrays or as symbols,
-    but for those that are `known`.
+    The inputs are the names in `PER_USER_INPUTS` and `PER_SLOT_INPUTS`, but for those that are
+    `known`. `SlotArrays` gives numbers, and `SlotSymbols` gives the steps of a program.
     """
 
-    def __init__(
-        self,
-        scenario: ScenarioFields,
-        input_of: Callable[[str], Array | Symbol],
-        **known: Array | float,
-    ) -> None:
+    def __init__(self, scenario: ScenarioFields, **known: Array | float) -> None:
         super().__init__(known)
-        self._scenario, self._input_of = scenario, input_of
+        self._scenario = scenario
+
+    @abstractmethod
+    def _input(self, name: str) -> Array | Symbol: ...
+
+    @abstractmethod
+    def _for_each_user(self, formula: Formula) -> Any:
+        """A formula's value, where one value for the slot counts for every user."""
 
     def __missing__(self, name: str) -> Any:
-        quantum_uj = self._scenario.quantum_uj
+        scenario, quantum_uj = self._scenario, self._scenario.quantum_uj
         match name:
             case "tau":
                 value = as_written(self["time_ms"])
@@ -102,23 +118,86 @@ class SlotValues(dict[str, Any]):
                 value = as_written(self["spent_quanta"] * quantum_uj)
             case "b":
                 value = as_written(self["battery"] * quantum_uj)
-            case "left_quanta":  # rounding never takes it below 0
-                value = np.maximum(self["battery"] - self["spent_quanta"], 0)
-            case _ if name in type(self._scenario).model_fields and name not in PER_USER_INPUTS:
-                value = constants_of(self._scenario)[name]
+            case "collected_quanta" | "collected" if scenario.slot_harvest_formula is None:
+                value = 0.0 * self["a"]
+            case "collected_quanta":
+                energy_uj = self._for_each_user(formula_of(scenario, "slot_harvest_formula"))
+                value = nearest_quanta(energy_uj, quantum_uj)
+            case "collected":
+                value = as_written(self["collected_quanta"] * quantum_uj)
+            case "unclipped_quanta":
+                value = self["battery"] - self["spent_quanta"] + self["collected_quanta"]
+            case "left_quanta":
+                value = at_most(at_least(self["unclipped_quanta"], 0), scenario.capacity)
+            case "q" | "served" | "backlog" if not scenario.queue_size:
+                value = 0.0 * self["a"]
+            case "served":
+                packets = self._for_each_user(formula_of(scenario, "service_formula"))
+                value = np.minimum(whole_packets(packets), self["q"])
+            case "backlog":
+                value = self["q"] - self["served"]
+            case _ if name in type(scenario).model_fields and name not in PER_USER_INPUTS:
+                value = constants_of(scenario)[name]
             case _:
-                value = self._input_of(name)
+                value = self._input(name)
         return self.setdefault(name, value)
 
-    def as_slot(self, overflow: Floats) -> Slot:
-        """For arrays, given the quanta that each battery loses to overflow."""
-        self["overflow"] = overflow * self._scenario.quantum_uj
+
+class SlotArrays(SlotValues):
+    """For `count` slots. A formula without a value raises in those that are `possible`."""
+
+    def __init__(
+        self,
+        scenario: ScenarioFields,
+        input_of: Callable[[str], Array],
+        count: int,
+        possible: Bools | bool,
+        **known: Array | float,
+    ) -> None:
+        super().__init__(scenario, **known)
+        self._input_of, self._count, self._possible = input_of, count, possible
+
+    def value_of(self, formula: Formula) -> Floats:
+        return formula(self, self._count, self._possible, as_in_envs=True)
+
+    def as_slot(self, harvest_overflow: Floats, dropped: Floats) -> Slot:
+        """Given what the recharge stage loses: the quanta of each battery, and the packets."""
+        cut_off = at_least(self["unclipped_quanta"] - self._scenario.capacity, 0)
+        self["overflow"] = (cut_off + harvest_overflow) * self._scenario.quantum_uj
+        self["dropped"] = dropped
         return Slot(*(np.array(self[name].T, dtype=np.float64) for name in Slot._fields))
+
+    def _input(self, name: str) -> Array:
+        return self._input_of(name)
+
+    def _for_each_user(self, formula: Formula) -> Floats:
+        return np.broadcast_to(self.value_of(formula), (self._scenario.n_users, self._count))
+
+
+class SlotSymbols(SlotValues):
+    """For a program that is being built. A formula without a value gives NaN when it runs."""
+
+    def __init__(self, scenario: ScenarioFields, builder: ProgramBuilder, **known: float) -> None:
+        super().__init__(scenario, **known)
+        self.builder = builder
+
+    def value_of(self, formula: Formula) -> Symbol:
+        return formula.on_symbols(self.builder, self)
+
+    def _input(self, name: str) -> Symbol:
+        return Symbol(self.builder, self.builder.name(name, per_user=name in PER_USER_INPUTS))
+
+    def _for_each_user(self, formula: Formula) -> Symbol:
+        value = self.value_of(formula)
+        return value if formula.per_user else apply(self.builder, "list", *[value] * formula.users)
 
 
 def played_slots(
     slots: PlannedSlots, drawn: DrawColumns, busy: Array, battery_rule: BatteryRule
 ) -> Slot:
     """All that happened in some slots, given their draws and their sensing decisions."""
-    values = SlotValues(battery_rule.scenario, slots.input, pu=drawn.pu_active, busy=busy)
-    return values.as_slot(battery_rule.overflow(values["left_quanta"], drawn.harvest_uj.T))
+    scenario = battery_rule.scenario
+    values = SlotArrays(scenario, slots.input, len(busy), True, pu=drawn.pu_active, busy=busy)
+    overflow = battery_rule.overflow(values["left_quanta"], drawn.harvest_uj.T)
+    arrivals = drawn.arrivals.T if scenario.queue_size else 0.0
+    return values.as_slot(overflow, dropped(scenario.queue_size, values["backlog"], arrivals))

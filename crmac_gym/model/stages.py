@@ -15,7 +15,7 @@ import numpy as np
 from crmac_gym.formulas.unrolled import ListRunner
 from crmac_gym.model.action_table import ActionTable
 from crmac_gym.model.draws import DrawLayout, DrawStarts
-from crmac_gym.model.payoff import PROBABILITY_INPUTS, Payoff, possible_outcomes
+from crmac_gym.model.payoff import PROBABILITY_INPUTS, Payoff, outcomes_in_envs
 from crmac_gym.model.rules import (
     Rules,
     activity_after,
@@ -23,6 +23,7 @@ from crmac_gym.model.rules import (
     free_probabilities,
     known_outcome,
     may_have_sent,
+    next_queue,
     recharge,
     signal_and_leak,
     throughput,
@@ -54,6 +55,7 @@ class Decision:
         self.draws: list[float] = []  # the slot's row of the episode
         self.draws_before: list[float] = []
         self.battery: list[float] = []  # at the slot's start; empty until one has been played
+        self.queue: list[float] = []  # likewise, and empty if there are no queues
         self.active = [False] * users
         self.planned = [0.0] * users  # the energy that each user sends if θ = 0
         self.busy = False
@@ -62,13 +64,16 @@ class Decision:
         drawn = layout.split(np.array([self.draws]))
         active, planned, battery = np.array([self.active, self.planned, self.battery])[..., None]
         tau = np.array(self.choices[:1])
-        slots = PlannedSlots(self.action_table, tau, active, planned, drawn.g.T, drawn.h.T, battery)
+        by_user = active, planned, drawn.g.T, drawn.h.T, battery, np.array(self.queue)[:, None]
+        slots = PlannedSlots(self.action_table, tau, *by_user)
         return played_slots(slots, drawn, np.array([self.busy]), battery_rule).row(0)
 
 
 class Pay(Protocol):
-    def pay(self, decision: Decision) -> tuple[float, float]:
-        """The slot's throughput and cost."""
+    def pay(
+        self, decision: Decision, battery: list[float], queue: list[float]
+    ) -> tuple[float, float]:
+        """The slot's throughput and cost. It leaves in the lists what is collected and unserved."""
 
 
 class Recharge(Protocol):
@@ -86,7 +91,9 @@ class _Stage:
 
 
 class BuiltInPay(_Stage):
-    def pay(self, decision: Decision) -> tuple[float, float]:
+    def pay(
+        self, decision: Decision, battery: list[float], queue: list[float]
+    ) -> tuple[float, float]:
         rules, draw_starts, draws = self._rules, self._draw_starts, decision.draws
         if rules.expected:
             activity = activity_after(rules, decision.draws_before[draw_starts.pu_active])
@@ -109,12 +116,15 @@ class FormulaPay(_Stage):
     def __init__(self, rules: Rules, layout: DrawLayout, payoff: Payoff) -> None:
         super().__init__(rules, layout)
         widths = dict.fromkeys(PER_SLOT_INPUTS, 1) | dict.fromkeys(PER_USER_INPUTS, layout.users)
+        widths |= {"q": layout.users if rules.queue_size else 0}
         widths |= dict.fromkeys(PROBABILITY_INPUTS, 1)
         self._starts = dict(zip(widths, accumulate(widths.values(), initial=0), strict=False))
         self._payoff = payoff
-        self._run = ListRunner(payoff.expected if rules.expected else payoff.realised, self._starts)
+        self._run = ListRunner(payoff.for_envs(rules.expected), self._starts)
 
-    def pay(self, decision: Decision) -> tuple[float, float]:
+    def pay(
+        self, decision: Decision, battery: list[float], queue: list[float]
+    ) -> tuple[float, float]:
         action_table, tau, draws = decision.action_table, decision.choices[0], decision.draws
         inputs = [
             action_table.time_ms[tau],
@@ -126,6 +136,7 @@ class FormulaPay(_Stage):
             *decision.planned,
             *decision.battery,
             *draws[self._layout.gains],
+            *decision.queue,
         ]
         if self._rules.expected:
             activity = activity_after(
@@ -133,9 +144,13 @@ class FormulaPay(_Stage):
             )
             free = free_probabilities(activity, action_table, tau, decision.active, self._tally)
             inputs += activity, *free
-        gained, charged = self._run(inputs)
-        if math.isnan(gained + charged):
+        results = self._run(inputs)
+        if math.isnan(sum(results)):
             self._explain_nan(inputs)
+        gained, charged, *changed = results
+        for part in self._payoff.changed_parts:
+            store = battery if part == "battery" else queue
+            store[:], changed = changed[: len(store)], changed[len(store) :]
         return gained, charged
 
     def _explain_nan(self, inputs: list[float]) -> NoReturn:
@@ -143,7 +158,7 @@ class FormulaPay(_Stage):
             values = np.array(inputs[self._starts[name] :])
             return values[self._users, None] if name in PER_USER_INPUTS else values[:1]
 
-        self._payoff.explain_nan(input_of, possible_outcomes(input_of, self._rules.expected))
+        self._payoff.explain_nan(input_of, outcomes_in_envs(input_of, self._rules.expected))
 
 
 class BuiltInRecharge(_Stage):
@@ -164,3 +179,9 @@ class FormulaRecharge:
         if math.isnan(sum(charges)):
             self._battery_rule.explain_nan(*np.array([battery, harvests])[..., None])
         battery[:] = charges
+
+
+def add_arrivals(rules: Rules, layout: DrawLayout, decision: Decision, queue: list[float]) -> None:
+    """The queues' part of the recharge stage, for which there is no formula."""
+    for user, arrivals in enumerate(decision.draws[layout.arrivals]):
+        queue[user] = next_queue(rules.queue_size, queue[user], arrivals)

@@ -9,8 +9,8 @@ from matplotlib.ticker import MaxNLocator
 from crmac_gym.rendering.snapshot import Snapshot
 from crmac_gym.support.arrays import Array
 
-_SIZE_INCHES, _DPI = (8.0, 3.2), 100
-_BLUE, _GREEN, _ORANGE, _RED = "#0072b2", "#009e73", "#e69f00", "#d55e00"
+_SIZE_INCHES, _SIZE_WITH_QUEUES, _DPI = (8.0, 3.2), (10.0, 3.2), 100
+_BLUE, _GREEN, _ORANGE, _RED, _PURPLE = "#0072b2", "#009e73", "#e69f00", "#d55e00", "#cc79a7"
 _MOST_LABELLED_USERS = 8
 
 
@@ -51,8 +51,13 @@ class Window:
 
 def _draw(figure: Figure, snapshot: Snapshot) -> None:
     scenario = snapshot.scenario
+    if scenario.queue_size:
+        figure.set_size_inches(_SIZE_WITH_QUEUES)
     users = np.arange(1, scenario.n_users + 1)
-    gains, powers, batteries, interference = figure.subplots(1, 4, width_ratios=[3, 3, 3, 2])
+    widths = [3, 3, 3, 3, 2] if scenario.queue_size else [3, 3, 3, 2]
+    gains, powers, batteries, *queues, interference = figure.subplots(
+        1, len(widths), width_ratios=widths
+    )
     figure.subplots_adjust(left=0.05, right=0.98, top=0.76, bottom=0.24, wspace=0.42)
     collided = snapshot.pu_active and snapshot.power_mw.any()
     figure.suptitle(snapshot.headline, color=_RED if collided else "black")
@@ -78,6 +83,12 @@ def _draw(figure: Figure, snapshot: Snapshot) -> None:
 
     batteries.bar(users, snapshot.battery_uj, color=_GREEN)
     _per_user_axes(batteries, "Battery after (µJ)", scenario.battery_uj, len(users))
+
+    for axes in queues:
+        axes.bar(users, snapshot.queue, color=_PURPLE)
+        title = f"{snapshot.queue_name.capitalize()} after"
+        _per_user_axes(axes, title, scenario.queue_size, len(users))
+        axes.yaxis.set_major_locator(MaxNLocator(integer=True))
 
     limit, mean = scenario.interference_limit, snapshot.interference
     interference.bar([0], [mean], color=_RED if mean > limit else _GREEN)

@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from crmac_gym.scenario import Scenario
+from crmac_gym.scenario.age import counts_age
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Bools, Floats
 
@@ -12,7 +15,7 @@ _SENSING_DECISIONS = ("not sensed", "found free", "found busy")
 
 @dataclass(frozen=True)
 class Snapshot:
-    """The slot just played, with the batteries that it left. Before any, the first slot's state."""
+    """The slot just played, with the batteries and queues that it left. Before any, the first."""
 
     scenario: Scenario
     slots_played: int
@@ -33,6 +36,14 @@ class Snapshot:
     def interference(self) -> float:
         """The mean per slot so far, to compare with the scenario's limit."""
         return self.episode_cost / max(self.slots_played, 1)
+
+    @property
+    def queue(self) -> Floats:
+        return np.asarray(self.following.queue[0])
+
+    @property
+    def queue_name(self) -> str:
+        return "age" if counts_age(self.scenario) else "queue"
 
     @property
     def headline(self) -> str:
@@ -72,8 +83,11 @@ class Snapshot:
             bar = "#" * round(_BAR_WIDTH * charge / self.scenario.battery_uj)
             sent = f"sent {self.power_mw[user]:.2f} of {self.asked_mw[user]:.2f} mW"
             role = sent if self.active[user] else "sat out"
+            queue = ""
+            if self.scenario.queue_size:
+                queue = f"{self.queue_name} {self.queue[user]:.0f}/{self.scenario.queue_size}  "
             lines.append(
-                f"user {user + 1}  battery [{bar:.<{_BAR_WIDTH}}] {charge:.2f} uJ  "
+                f"user {user + 1}  battery [{bar:.<{_BAR_WIDTH}}] {charge:.2f} uJ  {queue}"
                 f"g {self.g[user]:.2f}  h {self.h[user]:.2f}  {role if self.slots_played else ''}"
             )
         return "\n".join(filter(None, [*lines, self.remembered, self.totals])) + "\n"

@@ -24,14 +24,20 @@ def rounding_warning(scenario: ScenarioFields) -> str | None:
         return None
     for user in range(scenario.n_users):
         for words, meant, kept in _effects(scenario, user):
-            if meant > NO_DIFFERENCE and abs(kept - meant) > _MOST_DISTORTION * meant:
-                share = f"{abs(kept - meant) / meant:.0%}"
-                change = f"adds {share} to" if kept > meant else f"undoes {share} of"
+            if change := distortion(meant, kept):
                 return (
                     f"battery_formula = {brief(scenario.battery_formula)}: rounding to quanta "
                     f"{change} {words}; lower quantum_uj = {scenario.quantum_uj:g}"
                 )
     return None
+
+
+def distortion(meant: float, kept: float) -> str | None:
+    """Words such as "undoes 80% of", if rounding changes most of an effect of `meant` quanta."""
+    if meant <= NO_DIFFERENCE or abs(kept - meant) <= _MOST_DISTORTION * meant:
+        return None
+    share = f"{abs(kept - meant) / meant:.0%}"
+    return f"adds {share} to" if kept > meant else f"undoes {share} of"
 
 
 def _effects(scenario: ScenarioFields, user: int) -> Iterator[_Effect]:

@@ -1,10 +1,18 @@
 """Raises an error if a scenario's fields contradict each other."""
 
-from crmac_gym.scenario.fields import DETECTOR_FIELDS, FORMULA_FIELDS, ScenarioFields
+from crmac_gym.scenario.fields import DETECTOR_FIELDS, FORMULA_FIELDS, QUEUE_FIELDS, ScenarioFields
 from crmac_gym.scenario.formula_fields import formula_of
 from crmac_gym.support.inputs import brief, check_number
 
-PER_USER_FIELDS = ("initial_battery_uj", "h", "g", "harvest_uj", "sensing_snr_db")
+PER_USER_FIELDS = (
+    "initial_battery_uj",
+    "h",
+    "g",
+    "harvest_uj",
+    "sensing_snr_db",
+    "arrivals",
+    "initial_queue",
+)
 MAX_QUANTA = 1_000_000
 MAX_USER_SLOTS = 2_000_000
 
@@ -50,8 +58,25 @@ def check_consistent(scenario: ScenarioFields) -> None:
         check_number("sensing_snr_db", snr_db, -300, 300)
     for name in scenario.own_rules(DETECTOR_FIELDS):
         scenario.chance_table(name)
+    _check_queue(scenario)
     for name in scenario.own_rules(FORMULA_FIELDS):
         formula_of(scenario, name)
+
+
+def _check_queue(scenario: ScenarioFields) -> None:
+    size = scenario.queue_size
+    if not size and (unused := scenario.own_rules(["service_formula", *QUEUE_FIELDS])):
+        raise ValueError(
+            f"{unused[0]} = {brief(getattr(scenario, unused[0]))}: there is no queue, as "
+            "queue_size = 0; set queue_size to the most packets that a user can hold"
+        )
+    if size and scenario.service_formula is None:
+        raise ValueError(
+            f"queue_size = {size}: a queue needs a service_formula, the packets that a slot could "
+            'deliver, such as "(p * h > 0.2) * (1 - pu)"'
+        )
+    if (longest := max(scenario.initial_queues, default=0)) > size:
+        raise ValueError(f"initial_queue = {longest}: it must be from 0 to queue_size = {size}")
 
 
 def _check_on_grid(name: str, energy: float, quantum: float) -> None:

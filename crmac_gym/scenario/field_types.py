@@ -20,6 +20,7 @@ from crmac_gym.support.inputs import (
 )
 
 MAX_USERS = 256
+MAX_PACKETS = 1_000_000
 FUSIONS = ("or", "and", "majority")
 _MAX_MAGNITUDE = 1e30  # far from where products of fields would overflow
 
@@ -48,15 +49,37 @@ def _distribution(given: object) -> Levels:
     return distribution
 
 
-def _shared_or_each(read: Callable[[object], object]) -> PlainValidator:
-    def validate(given: object) -> object:
-        items = plain(given)
-        if not isinstance(items, list | tuple):
-            return read(items)
-        # A list that is too long is refused for its length, without reading it all.
-        return (*map(read, items[:MAX_USERS]), *items[MAX_USERS:])
+def _arrivals(given: object) -> object:
+    """One distribution or a list of them. A whole number alone arrives in every slot."""
+    count = plain(given)
+    if type(count) in (int, float) and count >= 0 and float(count).is_integer():
+        given = Levels([count], [1])
+    return _one_or_each(_packets, given)
 
-    return PlainValidator(validate)
+
+def _packets(given: object) -> Levels:
+    example = '{"values": [0, 1], "probabilities": [0.6, 0.4]}'
+    if not isinstance(given, Mapping | Levels):
+        raise ValueError(f"give the distribution of the packets in a slot, as in {example}")
+    distribution = _distribution(given)
+    if distribution.transitions is not None:
+        raise ValueError(f"arrivals are independent between slots, as in {example}")
+    check_number("its top level", distribution.values[-1], high=MAX_PACKETS)
+    if (distribution.values % 1).any():
+        raise ValueError(f"packets come in whole numbers, as in {example}")
+    return distribution
+
+
+def _shared_or_each(read: Callable[[object], object]) -> PlainValidator:
+    return PlainValidator(partial(_one_or_each, read))
+
+
+def _one_or_each(read: Callable[[object], object], given: object) -> object:
+    items = plain(given)
+    if not isinstance(items, list | tuple):
+        return read(items)
+    # A list that is too long is refused for its length, without reading it all.
+    return (*map(read, items[:MAX_USERS]), *items[MAX_USERS:])
 
 
 def _fusion(given: object) -> str | int:
@@ -109,6 +132,10 @@ Correlation = Annotated[float, PlainValidator(partial(check_correlation, "the co
 Grid = Annotated[tuple[float, ...], PlainValidator(_grid)]
 NumberPerUser = Annotated[float | tuple[float, ...], _shared_or_each(as_number)]
 LevelsPerUser = Annotated[Levels | tuple[Levels, ...], _shared_or_each(_distribution)]
+Arrivals = Annotated[Levels | tuple[Levels, ...], PlainValidator(_arrivals)]
+PacketsPerUser = Annotated[
+    int | tuple[int, ...], _shared_or_each(partial(check_count, "a number of packets", low=0))
+]
 Fusion = Annotated[str | int, PlainValidator(_fusion)]
 Probabilities = Annotated[float | tuple[Any, ...] | None, _or_none(_probabilities)]
 FormulaText = Annotated[str | None, _or_none(_formula)]

@@ -8,8 +8,10 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from crmac_gym.levels import Levels
 from crmac_gym.scenario.field_types import (
+    MAX_PACKETS,
     MAX_USERS,
     AnyCase,
+    Arrivals,
     Correlation,
     Count,
     FormulaText,
@@ -18,6 +20,7 @@ from crmac_gym.scenario.field_types import (
     LevelsPerUser,
     Number,
     NumberPerUser,
+    PacketsPerUser,
     Probabilities,
 )
 from crmac_gym.scenario.fusion import quorums
@@ -27,9 +30,12 @@ from crmac_gym.support.inputs import brief
 MAX_HORIZON = 100_000
 DISTRIBUTION_FIELDS = ("g", "h", "harvest_uj")
 DETECTOR_FIELDS = ("false_alarm", "detection")  # with the PU silent, and on air
-PAYOFF_FIELDS = ("throughput_formula", "cost_formula")
+REWARD_FIELDS = ("throughput_formula", "cost_formula")
+EFFECT_FIELDS = ("slot_harvest_formula", "service_formula")  # they change batteries and queues
+PAYOFF_FIELDS = (*REWARD_FIELDS, *EFFECT_FIELDS)  # the formulas of a slot's pay stage
+QUEUE_FIELDS = ("queue_size", "arrivals", "initial_queue")
 FORMULA_FIELDS = (*PAYOFF_FIELDS, "battery_formula")
-RULE_FIELDS = ("fusion", *DETECTOR_FIELDS, *FORMULA_FIELDS)
+RULE_FIELDS = ("fusion", *DETECTOR_FIELDS, *FORMULA_FIELDS, *QUEUE_FIELDS)
 LATER_FIELDS = ("harvest_shared", "pu_correlation", "pu_feedback", "continuing", *RULE_FIELDS)
 
 
@@ -69,6 +75,11 @@ class ScenarioFields(BaseModel):
     throughput_formula: FormulaText = None
     cost_formula: FormulaText = None
     battery_formula: FormulaText = None
+    slot_harvest_formula: FormulaText = None
+    queue_size: Count = Field(default=0, ge=0, le=MAX_PACKETS)
+    arrivals: Arrivals = Levels([1], [1])
+    initial_queue: PacketsPerUser = 0
+    service_formula: FormulaText = None
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
         """An older pickle lacks the later fields."""
@@ -111,6 +122,16 @@ class ScenarioFields(BaseModel):
     @property
     def initial_quanta(self) -> tuple[int, ...]:
         return tuple(round(uj / self.quantum_uj) for uj in self.per_user("initial_battery_uj"))
+
+    @property
+    def initial_queues(self) -> tuple[int, ...]:
+        """Each queue's first length. It is empty if there are no queues."""
+        return self.per_user("initial_queue") if self.queue_size else ()
+
+    @property
+    def arrival_sources(self) -> tuple[Levels, ...]:
+        """Each queue's distribution of arrivals. It is empty if there are no queues."""
+        return self.per_user("arrivals") if self.queue_size else ()
 
     @property
     def episode_cost_limit(self) -> float:

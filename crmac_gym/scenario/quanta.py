@@ -1,10 +1,10 @@
-"""Rounds energies to whole quanta, as sensing, sending and harvesting each do."""
+"""Rounds energies to whole quanta, as sensing, sending and harvesting do, and packets too."""
 
 import math
 
 import numpy as np
 
-from crmac_gym.formulas.symbols import Quantity
+from crmac_gym.formulas.symbols import Quantity, at_least
 from crmac_gym.support.arrays import Floats
 
 EPSILON = 1e-9  # guards each rounding
@@ -26,6 +26,12 @@ def nearest_quanta(energy_uj: Quantity, quantum_uj: float, quantised: bool = Tru
     """What a harvest adds to a battery, or a formula leaves in it: rounded to the nearest."""
     quanta: Quantity = energy_uj / quantum_uj
     return np.floor(quanta + 0.5 + EPSILON) if quantised else quanta
+
+
+def whole_packets(packets: Quantity) -> Quantity:
+    """What a slot can deliver: rounded down, and never below 0."""
+    whole: Quantity = np.floor(packets + EPSILON)
+    return at_least(whole, 0)
 
 
 def harvest_quanta(energy_uj: float, quantum_uj: float, quantised: bool = True) -> float:

@@ -15,7 +15,7 @@ from pydantic import ValidationError
 from crmac_gym.levels import Levels
 from crmac_gym.scenario.consistency import check_consistent
 from crmac_gym.scenario.field_types import explain
-from crmac_gym.scenario.fields import DISTRIBUTION_FIELDS, OFF, ScenarioFields
+from crmac_gym.scenario.fields import DISTRIBUTION_FIELDS, OFF, QUEUE_FIELDS, ScenarioFields
 from crmac_gym.scenario.formula_fields import with_numbers_for
 from crmac_gym.scenario.presets import PRESETS
 from crmac_gym.scenario.surprises import surprises
@@ -27,8 +27,8 @@ from crmac_gym.support.settings_file import read_settings
 class Scenario(ScenarioFields):
     """The constants of one problem, frozen and hashable. Units are ms, mW and µJ.
 
-    `initial_battery_uj`, `h`, `g`, `harvest_uj` and `sensing_snr_db` take one value for all users,
-    or a list with one for each. docs/model.md explains every field.
+    `initial_battery_uj`, `h`, `g`, `harvest_uj`, `sensing_snr_db`, `arrivals` and `initial_queue`
+    take one value for all users, or a list with one for each. docs/model.md explains every field.
     """
 
     def __init__(self, **fields: Any) -> None:
@@ -107,8 +107,12 @@ class Scenario(ScenarioFields):
         return self.model_copy(update=with_numbers_for(self, changes) | changes)
 
     def to_dict(self) -> dict[str, Any]:
-        """Every field but those that are None, as plain data for `from_dict`, JSON or TOML."""
-        return {name: _as_data(value) for name, value in self if value is not None}
+        """The fields as plain data for `from_dict`, JSON or TOML.
+
+        It leaves out those that are None, and the queue's if there is no queue.
+        """
+        unused = () if self.queue_size else QUEUE_FIELDS
+        return {name: _as_data(x) for name, x in self if x is not None and name not in unused}
 
 
 ScenarioLike: TypeAlias = Scenario | Mapping[str, Any] | str | os.PathLike[str]
@@ -131,7 +135,11 @@ def as_scenario(given: ScenarioLike) -> Scenario:
 
 def as_stored(fields: Mapping[str, object]) -> dict[str, Any]:
     """`to_dict` without the later fields that are off: what uses none is stored as it ever was."""
-    return {name: value for name, value in fields.items() if name not in OFF or value != OFF[name]}
+    return {
+        name: value
+        for name, value in fields.items()
+        if name not in OFF or value != _as_data(OFF[name])
+    }
 
 
 @cache

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from crmac_gym.scenario.battery_rounding import rounding_warning
+from crmac_gym.scenario.effect_rounding import effect_warnings
 from crmac_gym.scenario.fields import ScenarioFields
 from crmac_gym.scenario.quanta import nearest_quanta, sending_quanta, sensing_quanta
 from crmac_gym.support.inputs import brief
@@ -22,6 +23,7 @@ def surprises(scenario: ScenarioFields) -> Iterator[str]:
     finer = f"lower quantum_uj = {quantum:g}"
     if warning := rounding_warning(scenario):
         yield warning
+    yield from effect_warnings(scenario)
     for distribution in dict.fromkeys(scenario.per_user("harvest_uj")):
         stored, measured = distribution.capped_means(useful_harvest_uj(scenario))
         yield from overflow(scenario, distribution.mean, stored)
@@ -56,7 +58,11 @@ def surprises(scenario: ScenarioFields) -> Iterator[str]:
             "free with sensing_power_mw = 0"
         )
     best_snr = powers[-1] * max(distribution.values[-1] for distribution in scenario.per_user("h"))
-    if 0 < best_snr < _LEAST_SNR and scenario.throughput_formula is None:
+    if (
+        0 < best_snr < _LEAST_SNR
+        and scenario.throughput_formula is None
+        and not scenario.queue_size
+    ):
         yield (
             f"h: the highest SNR is {best_snr:.2g}, so every rate is near 0. Gains are over the "
             "noise power: divide a received power in mW by the power sent and by the noise power, "

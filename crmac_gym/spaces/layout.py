@@ -31,12 +31,13 @@ class Starts(NamedTuple):
     g: int
     h: int
     battery: int
+    queue: int
     harvest: int
     pu: int
 
 
 class Layout:
-    """A row is [slots left, g_1 … g_N, h_1 … h_N, b_1 … b_N, last harvests…, PU].
+    """A row is [slots left, g_1 … g_N, h_1 … h_N, b_1 … b_N, q_1 … q_N, last harvests…, PU].
 
     Each part is a slice of the row, which is empty if the scenario lacks that part.
 
@@ -45,9 +46,11 @@ class Layout:
         g: The gains to the PU's receiver.
         h: The gains to the base station.
         battery: The batteries, in quanta.
+        queue: The queues, in packets, if the scenario has them.
         harvest: The last harvests in µJ, if harvests have memory. A shared one has one entry.
         pu: The PU's last state, or the last sensing decision if it is hidden, if it has memory.
         gains: `g` and `h` together.
+        stores: `battery` and `queue` together.
         memory: `harvest` and `pu` together.
         core: All but the slots left and the gains.
     """
@@ -61,8 +64,9 @@ class Layout:
         self.starts = Starts(*(part.start for part in parts.values()))
         self.slots_left = self.starts.slots_left
         self.g, self.h, self.battery = parts["g"], parts["h"], parts["battery"]
-        self.harvest, self.pu = parts["harvest"], parts["pu"]
+        self.queue, self.harvest, self.pu = parts["queue"], parts["harvest"], parts["pu"]
         self.gains = slice(self.g.start, self.h.stop)
+        self.stores = slice(self.battery.start, self.queue.stop)
         self.memory = slice(self.harvest.start, self.pu.stop)
         self.core = slice(self.gains.stop, self.width)
         self.users = len(self.entries[self.battery])
@@ -71,11 +75,13 @@ class Layout:
     @lru_cache(maxsize=64)
     def of(scenario: Scenario) -> Layout:
         slots, full, users = decision_epochs(scenario), scenario.capacity, range(scenario.n_users)
+        packets = scenario.queue_size
         entries = [
             Entry("slots_left", None, 1 if scenario.continuing else slots + 1, slots),
             *_levels_of("g", scenario.per_user("g")),
             *_levels_of("h", scenario.per_user("h")),
             *(Entry("battery", user, full + 1, full) for user in users),
+            *(Entry("queue", user, packets + 1, packets) for user in users if packets),
             *_levels_of("harvest", scenario.shown_harvests, scenario.harvest_shared),
         ]
         if scenario.pu_correlation:
@@ -92,7 +98,7 @@ class Layout:
         return tuple(slots if at == self.slots_left else self.entries[at].size for at in places)
 
     def seen_by(self, user: int) -> list[int]:
-        """The entries that are common or one user's own: [slots left, g, h, b, memory…]."""
+        """The entries that are common or one user's own: [slots left, g, h, b, q, memory…]."""
         return [place for place, entry in enumerate(self.entries) if entry.user in (None, user)]
 
     def owned_by(self, user: int) -> list[int]:

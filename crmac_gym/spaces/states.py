@@ -61,6 +61,10 @@ class States:
         return self.rows[:, self.layout.battery]
 
     @property
+    def queue(self) -> Floats:
+        return self.rows[:, self.layout.queue]
+
+    @property
     def harvest(self) -> Floats:
         return self.rows[:, self.layout.harvest]
 

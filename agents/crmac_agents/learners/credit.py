@@ -24,15 +24,15 @@ class CreditedPPO(PPO):
 
     Args:
         mean_reward: The learned mean reward of each observation and action in a batch.
-        batteries: Where the batteries lie in an observation.
+        stores: Where the batteries, and then any queues, lie in an observation.
         **arguments: PPO's own. The policy must be a `SharedPolicy`.
     """
 
     def __init__(
-        self, mean_reward: Callable[[Array, Array], Array], batteries: slice, **arguments: Any
+        self, mean_reward: Callable[[Array, Array], Array], stores: slice, **arguments: Any
     ) -> None:
         super().__init__(**arguments)
-        self.mean_reward, self.batteries = mean_reward, batteries
+        self.mean_reward, self.stores = mean_reward, stores
 
     def train(self) -> None:
         self.policy.set_training_mode(True)
@@ -49,7 +49,7 @@ class CreditedPPO(PPO):
             assert isinstance(distribution, BatchedMultiCategorical)
             old_log_probs, redrawn = distribution.log_probs(actions), distribution.sample()
         credit = self._in_this_slot(observations.numpy(), actions.long().numpy(), redrawn.numpy())
-        credit += self.gamma * self._in_batteries()
+        credit += self.gamma * self._in_stores()
         credit /= credit.std() + 1e-8
 
         for _ in range(self.n_epochs):
@@ -85,18 +85,20 @@ class CreditedPPO(PPO):
                 credit[axis, rows] = earned[rows] - self.mean_reward(observations[rows], changed)
         return torch.from_numpy(credit)
 
-    def _in_batteries(self) -> Tensor:
-        """By [axis, step]: each battery's change, at the critic's slope. τ gets their sum."""
+    def _in_stores(self) -> Tensor:
+        """By [axis, step]: each user's stores' change, at the critic's slope. τ gets their sum."""
         rollout = self.rollout_buffer
         now = torch.as_tensor(rollout.observations)
         after = torch.cat([now[1:], torch.as_tensor(self._last_obs)[None]]).requires_grad_()
         ends = np.vstack([rollout.episode_starts[1:], np.asarray(self._last_episode_starts)])
         values = self.policy.predict_values(after.flatten(0, 1))
         (slopes,) = torch.autograd.grad(values.sum(), after)
-        worth = (slopes * (after.detach() - now))[..., self.batteries]
+        worth = (slopes * (after.detach() - now))[..., self.stores]
+        users = rollout.actions.shape[-1] - 1
+        worth = worth.reshape(*worth.shape[:2], -1, users).sum(dim=2)
         goes_on = torch.as_tensor(ends == 0)[..., None]
         by_user = torch.where(goes_on, worth, 0).flatten(0, 1).T
         return torch.cat([by_user.sum(0, keepdim=True), by_user])
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "mean_reward", "batteries"]
+        return [*super()._excluded_save_params(), "mean_reward", "stores"]

@@ -13,7 +13,7 @@ import numpy as np
 
 from crmac_agents.learners.base import Learner, Settings
 from crmac_agents.learners.policy_file import TrainedPolicy
-from crmac_baselines.policies.additive import AdditivePolicy, value_shape
+from crmac_baselines.policies.additive import AdditivePolicy, require_batteries_alone, value_shape
 from crmac_gym import Scenario
 from crmac_gym.envs.batch import Batch
 from crmac_gym.envs.problem import Problem
@@ -26,6 +26,7 @@ _LONG_RUN_SLOTS = 20
 class PostDecisionLearner(Learner):
     def __init__(self, scenario: Scenario, settings: Settings, seed: int) -> None:
         super().__init__(scenario, settings, seed)
+        require_batteries_alone("The post-decision learner", scenario)
         table_rows = max(math.prod(value_shape(scenario)[:-1]), settings["n_envs"])
         if (gigabytes := 8 * table_rows * (scenario.capacity + 1) / 1e9) > 1:
             raise ValueError(

@@ -77,8 +77,9 @@ class Scorer:
             return _reason(refusal)
 
     def _require_few_states(self, policy: object, scenario: Scenario) -> None:
-        reads_gains = not getattr(policy, "ignores_channel", False)
-        if reads_gains and Size(scenario).states > self.most_exact_states:
+        size = Size(scenario)
+        needs_gains = size.general or not getattr(policy, "ignores_channel", False)
+        if needs_gains and size.states > self.most_exact_states:
             raise TooLargeError(_TOO_LARGE)
 
     def _evaluate(

@@ -61,7 +61,7 @@ class Solution(SolverResult):
         return self._markov("q_values").action_values(observations)
 
     def lookup_table(self, limits: Limits = DEFAULT_LIMITS) -> Array:
-        """The paper's table: `table[slot, *g levels, *h levels, *batteries, *memory]`.
+        """The paper's table: `table[slot, *g levels, *h levels, *batteries, *queues, *memory]`.
 
         The index is a `"multidiscrete"` observation, and the entry a `"multidiscrete"` action.
         """
@@ -82,7 +82,7 @@ class Solution(SolverResult):
         scenario, values = self.scenario, self.policy.values
         header = {"scenario": as_stored(scenario.to_dict())}
         header |= {name: getattr(self, name) for name in _FIGURES}
-        if not (scenario.extensions or self.discount < 1):
+        if not (scenario.extensions or scenario.queue_size or self.discount < 1):
             _PLAIN_FORMAT.write_arrays(path, header, {"values": values[..., 0]})
             return
         further = {"upper_bound": self.upper_bound, "discount": self.discount}

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from crmac_baselines.bounds.foresight import foresee, foresight_tables
-from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, Size
+from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, Size, refuse_general_case
 from crmac_baselines.support.episodes import Episodes, episode_batches, standard_error
 from crmac_baselines.support.progress import ProgressBar
 from crmac_baselines.support.threads import in_threads, thread_count
@@ -55,6 +55,7 @@ def estimate_bound(
 ) -> Bound:
     """The mean, over episodes, of the most that a controller could earn if it knew each one."""
     scenario, method = problem.scenario, choose("method", method, ("auto", *_DEFAULT_EPISODES))
+    refuse_general_case("The non-causal bound", scenario, "Compare with solve's optimum.")
     given = episodes or problem.episodes or None
     count = len(given) if isinstance(given, tuple) else given
     listed = given if isinstance(given, tuple) else problem.episodes

@@ -12,6 +12,7 @@ from crmac_baselines.policies.formula_search import (
     SearchStates,
 )
 from crmac_baselines.policy import Policy
+from crmac_baselines.solver.limits import refuse_own_rules
 from crmac_baselines.support.threads import in_threads
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
@@ -27,6 +28,7 @@ from crmac_gym.model.rules import (
     sendable,
     throughput,
 )
+from crmac_gym.scenario.fields import EFFECT_FIELDS
 from crmac_gym.spaces.layout import decision_epochs
 from crmac_gym.spaces.states import States, nearest_levels
 from crmac_gym.support.arrays import Bools, Floats, Ints
@@ -101,8 +103,11 @@ class AdditivePolicy(Policy):
         slot = (slots - states.slots_left).clip(0, slots - 1).astype(np.int64)
         first = slot[:, None], np.arange(users), self.last_harvests(states), 0
         battery = np.rint(states.battery.clip(0, scenario.capacity)).astype(np.int64)
+        queue = np.rint(states.queue.clip(0, scenario.queue_size)).astype(np.int64)
         row = np.ravel_multi_index(first, self.by_harvest.shape)
-        return SearchStates(activity, states.g.copy(), states.h.copy(), battery, np.asarray(row))
+        return SearchStates(
+            activity, states.g.copy(), states.h.copy(), battery, queue, np.asarray(row)
+        )
 
     def worth_of_charge(self, states: States, varied_users: Ints) -> Floats:
         """The mean score over `states` when one user in each is given every level of charge.
@@ -120,6 +125,12 @@ class AdditivePolicy(Policy):
         groups = [last == level for level in range(self.by_harvest.shape[2])]
         means = [(scores[:, group] if group.any() else scores).mean(axis=1) for group in groups]
         return np.array([np.interp(levels, knots, mean - mean[0]) for mean in means])
+
+
+def require_batteries_alone(task: str, scenario: Scenario) -> None:
+    """Values by battery say nothing of queues, and the search does not follow collected energy."""
+    instead = "Use dp, myopic or a deep learner."
+    refuse_own_rules(task, scenario, ["queue_size", *EFFECT_FIELDS], instead)
 
 
 def value_shape(scenario: Scenario) -> tuple[int, ...]:

@@ -14,8 +14,16 @@ from typing import NamedTuple
 import numpy as np
 
 from crmac_baselines.policies.team_tables import LocalStates, LocalTable, TeamTables
-from crmac_baselines.solver.limits import Estimate, Limits, NotExtendedError, Size
-from crmac_baselines.solver.tables import Moves, Tables, continuation
+from crmac_baselines.solver.limits import (
+    SCALAR_WORK,
+    Estimate,
+    Limits,
+    NotExtendedError,
+    Size,
+    refuse_general_case,
+)
+from crmac_baselines.solver.lookups import continuation
+from crmac_baselines.solver.tables import Moves, Tables
 from crmac_baselines.solver.transitions import all_points, strides_of
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
@@ -30,11 +38,11 @@ _LEAST_GAIN = 1e-9  # of the largest value per slot; a sweep that gains less is 
 _ROUNDING = 1e-13  # a relative difference below this is rounding error
 _STRAY_MASS = 1e-7  # spread over each slot's states, so that those never met get good actions too
 _EFFORT, _MOST_STARTS = 1_000_000, 8  # states, times starts
-_SCALAR_WORK = 20
 
 
 def best_response(problem: Problem, limits: Limits) -> dict[str, LocalTable]:
     scenario, size = problem.scenario, Size(problem.scenario)
+    refuse_general_case("best-response", scenario, "Train ippo, or compare with the central dp.")
     if scenario.continuing or not problem.quantised:
         culprit = "continuing = true" if scenario.continuing else "quantised = False"
         raise NotExtendedError(
@@ -43,7 +51,7 @@ def best_response(problem: Problem, limits: Limits) -> dict[str, LocalTable]:
     local_actions = len(scenario.sensing_times_ms) * (1 + len(scenario.powers_mw))
     memory = 8 * (scenario.horizon * size.cores * size.contexts + 8 * size.cores * size.channels)
     memory += 64 * local_actions**scenario.n_users + size.tables().memory_bytes
-    work = _SCALAR_WORK * _USUAL_SWEEPS * size.states * scenario.n_users * local_actions
+    work = SCALAR_WORK * _USUAL_SWEEPS * size.states * scenario.n_users * local_actions
     limits.require("The best-response team", Estimate(memory, work))
     return TeamTables(Problem(scenario), list(_best_tables(scenario))).by_agent()
 

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from crmac_baselines.policies.additive import AdditivePolicy, value_shape
+from crmac_baselines.policies.additive import AdditivePolicy, require_batteries_alone, value_shape
 from crmac_baselines.solver.limits import Estimate, Limits, Size, alike_users
 from crmac_baselines.solver.lookahead import LookaheadPolicy
 from crmac_baselines.solver.tables import Tables
@@ -52,6 +52,7 @@ class ListedAdditivePolicy(AdditivePolicy):
 
 def decomposed_policy(problem: Problem, limits: Limits) -> AdditivePolicy:
     scenario = problem.scenario
+    require_batteries_alone("The decomposed policy", scenario)
     memory = 16 * math.prod(value_shape(scenario))
     limits.require("One value function per battery", Estimate(memory, 0))
     return _additive_policy(problem, _plan_values(scenario).copy())

@@ -13,7 +13,7 @@ import numpy as np
 from crmac_gym.model.action_table import ActionTable
 from crmac_gym.model.array_runner import ArrayRunner
 from crmac_gym.model.kernels import kernel
-from crmac_gym.model.payoff import PROBABILITY_INPUTS, Payoff, possible_outcomes
+from crmac_gym.model.payoff import PROBABILITY_INPUTS, Payoff, outcomes_in_means
 from crmac_gym.model.rules import free_probabilities, is_active, reward, sendable
 from crmac_gym.model.slot import PlannedSlots
 from crmac_gym.support.arrays import Bools, Floats, Ints
@@ -30,6 +30,7 @@ class SearchStates(NamedTuple):
     g: Floats
     h: Floats
     battery: Ints
+    queue: Ints  # its last axis is empty if there are no queues
     row: Ints  # where the user's values start, among all the values laid flat
 
     def cut(self, states: slice) -> SearchStates:
@@ -40,7 +41,7 @@ class FormulaSearch:
     def __init__(
         self, payoff: Payoff, action_table: ActionTable, price: float, values: Floats
     ) -> None:
-        self._payoff, self._run = payoff, ArrayRunner(payoff.expected)
+        self._payoff, self._run = payoff, ArrayRunner(payoff.means)
         self._action_table, self._price, self._values = action_table, price, values.ravel()
 
     def __call__(self, searched: SearchStates) -> tuple[Ints, Floats]:
@@ -97,11 +98,12 @@ class FormulaSearch:
             self._action_table, self._values, searched, state, plans, by_user, by_plan, *scratch
         )
         probabilities = searched.activity[state], by_plan[0], by_plan[1]
-        slots = PlannedSlots(self._action_table, plans[:, 0], *by_user)
+        stores = searched.battery[state].T, searched.queue[state].T
+        slots = PlannedSlots(self._action_table, plans[:, 0], *by_user, *stores)
         input_of = slots.inputs_with(dict(zip(PROBABILITY_INPUTS, probabilities, strict=True)))
         figures = np.empty((2, len(plans)))
         if not self._run(input_of, figures):
-            self._payoff.explain_nan(input_of, possible_outcomes(input_of, expected=True))
+            self._payoff.explain_nan(input_of, outcomes_in_means(input_of))
         return np.asarray(reward(self._price, *figures) + by_plan[2])
 
 

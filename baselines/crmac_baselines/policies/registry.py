@@ -11,7 +11,7 @@ from crmac_baselines.policies.heuristics import FixedFractionPolicy, FullPowerPo
 from crmac_baselines.policies.noncausal import NoncausalPolicy
 from crmac_baselines.policy import Policy
 from crmac_baselines.solver.constrained import constrained_optimum
-from crmac_baselines.solver.limits import Limits, Size
+from crmac_baselines.solver.limits import Limits, Size, refuse_general_case
 from crmac_baselines.solver.lookahead import LookaheadPolicy
 from crmac_baselines.solver.tables import Tables
 from crmac_baselines.solver.unconstrained import optimum, solve_all_sensing, solve_unconstrained
@@ -20,6 +20,7 @@ from crmac_gym.scenario.fields import DISTRIBUTION_FIELDS
 
 
 def _noncausal(problem: Problem, limits: Limits) -> Policy:
+    refuse_general_case("The non-causal policy", problem.scenario, "Use dp.")
     limits.require("The non-causal policy", Size(problem.scenario).foreseeing(episodes=1000))
     return NoncausalPolicy(problem)
 

@@ -11,10 +11,12 @@ import numpy as np
 
 from crmac_baselines.policy import Policy
 from crmac_baselines.solver.forward import carry_forward
+from crmac_baselines.solver.general_tables import GeneralTables
 from crmac_baselines.solver.limits import Limits, Size
 from crmac_baselines.solver.lookahead import LookaheadPolicy
+from crmac_baselines.solver.lookups import action_value
 from crmac_baselines.solver.state_batches import StateBatch
-from crmac_baselines.solver.tables import Moves, Options, continuation
+from crmac_baselines.solver.tables import Moves, Options
 from crmac_baselines.solver.unconstrained import optimum
 from crmac_gym import Scenario
 from crmac_gym.model.kernels import kernel
@@ -44,6 +46,7 @@ class CostlyState:
     optimal_action: list[int]
     last_harvest_uj: list[float] | None = None
     pu_was_active: bool | None = None
+    queue: list[int] | None = None
 
 
 @dataclass(frozen=True)
@@ -112,6 +115,7 @@ class _RegretSums:
         )
         model = (
             tables.moves,
+            tables.general,
             tables.options,
             tables.move_of,
             tables.first_move,
@@ -150,12 +154,14 @@ class _RegretSums:
             optimal_action=self._optimal.act(state)[0].tolist(),
             last_harvest_uj=state.harvest[0].tolist() or None,
             pu_was_active=bool(state.pu[0]) if scenario.pu_correlation else None,
+            queue=state.queue[0].astype(np.int64).tolist() or None,
         )
 
 
 @kernel
 def _losses(
     moves: Moves,
+    general: GeneralTables | None,
     options: Options,
     move_of: Array,
     first_move: Ints,
@@ -172,9 +178,10 @@ def _losses(
         core, g, h = batch.core[state], batch.g[state], batch.h[state]
         battery, ahead = core % len(move_of), values[:, batch.context[state]]
         best_by_tau[:], best_by_active_set[:], best = -np.inf, -np.inf, -np.inf
-        for move in options.move[options.starts[core] : options.starts[core + 1]]:
-            now = reward(price, moves.throughput[h, move], moves.cost[g, move])
-            worth[move] = score = now + continuation(moves, move, core, ahead)
+        for option in range(options.starts[core], options.starts[core + 1]):
+            move = options.move[option]
+            score = action_value(moves, general, price, ahead, core, option, move, g, h)
+            worth[move] = score
             tau, active_set = groups.tau[move], groups.active_set[move]
             best, best_by_tau[tau] = max(best, score), max(best_by_tau[tau], score)
             best_by_active_set[active_set] = max(best_by_active_set[active_set], score)

@@ -17,8 +17,8 @@ from crmac_baselines.solver.limits import NotExtendedError
 from crmac_gym.envs.problem import Problem
 
 _UNSETTLED = (
-    "The batteries were still drifting after the warm-up, so these are not the long-run means that "
-    "the optimum is for."
+    "The batteries or queues were still drifting after the warm-up, so these are not the long-run "
+    "means that the optimum is for."
 )
 
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from crmac_baselines.policy import Policy
+from crmac_baselines.solver.general_case import general_fields
 from crmac_baselines.solver.limits import Limits, beyond_relaxation
 from crmac_baselines.solver.unconstrained import has_optimum, optimal_bracket, optimum
 from crmac_baselines.support.episodes import Episodes
@@ -31,6 +32,8 @@ def reference_for(problem: Problem, episodes: Episodes | None, limits: Limits) -
     if isinstance(episodes, tuple):
         return no_reference(GIVEN_EPISODES)
     if not has_optimum(problem, limits):
+        if general := general_fields(scenario):
+            return ReferenceScore((no_optimum_or_bound(problem, general),))
         if uncovered := scenario.own_rules(beyond_relaxation(problem.quantised)):
             return ReferenceScore((NO_OPTIMUM, _NO_RELAXATION.format(", ".join(uncovered))))
         return ReferenceScore((NO_OPTIMUM,))
@@ -51,6 +54,17 @@ def reference_for(problem: Problem, episodes: Episodes | None, limits: Limits) -
 def no_reference(reason: str) -> ReferenceScore:
     """For play that need not follow the model, where neither the optimum nor a bound applies."""
     return ReferenceScore((reason,), our_dynamics=False)
+
+
+def no_optimum_or_bound(problem: Problem, fields: tuple[str, ...]) -> str:
+    """The note for a scenario of the general case that has no exact optimum."""
+    cause = "It is too large to solve within the limits"
+    if problem.scenario.pu_hidden or not problem.quantised:
+        cause = "Its PU is hidden" if problem.quantised else "It is not quantised"
+    return (
+        f"This problem has no known optimum or regret. {cause}, and no upper bound covers its "
+        f"{', '.join(fields)}."
+    )
 
 
 def hidden_pu_note(controller_return: float, upper_bound: float) -> str:

@@ -12,28 +12,27 @@ from crmac_gym.support.arrays import Floats
 
 _WARM_UP_SLOTS = 100, 10_000
 _FEWEST_FOR_DRIFT = 10  # episodes
-_LEAST_DRIFT = 0.005  # of the batteries' size
+_LEAST_DRIFT = 0.005  # of a battery's or a queue's size
 
 
 class CountedSlots:
     """The slots of each episode that count: all, or for the long run those after a warm-up.
 
-    Every chain starts in its stationary distribution, so only the batteries need to warm up, which
-    takes a random walk about the square of their size, in steps of one harvest. The warm-up's
-    length is random, so that a periodic policy is met in every phase. Further slots are drawn after
-    the window, so that a policy that foresees the episode's end does not empty its batteries inside
-    it.
+    Every chain starts in its stationary distribution, so only the batteries and queues need to warm
+    up. That takes a random walk about the square of their size, in steps of one harvest or arrival.
+    The warm-up's length is random, so that a periodic policy is met in every phase. Further slots
+    are drawn after the window, so that a policy that foresees the episode's end does not empty its
+    batteries inside it.
     """
 
     def __init__(self, problem: Problem, episodes: Episodes, seed: int) -> None:
         scenario, self._rng = problem.scenario, np.random.default_rng([seed, 3])
         self.problem, self.slots, self._warm_up = problem, scenario.horizon, 0
         if scenario.continuing and isinstance(episodes, int):
-            incomes = [
-                distribution.mean / scenario.quantum_uj for distribution in scenario.harvest_sources
-            ]
-            pace = min([1.0, *filter(None, incomes)])
-            self._warm_up = int(np.clip(scenario.capacity**2 / 2 / pace, *_WARM_UP_SLOTS))
+            harvests = [levels.mean / scenario.quantum_uj for levels in scenario.harvest_sources]
+            arrivals = [levels.mean for levels in scenario.arrival_sources]
+            walks = _walk(scenario.capacity, harvests), _walk(scenario.queue_size, arrivals)
+            self._warm_up = int(np.clip(max(walks), *_WARM_UP_SLOTS))
             self.slots = max(scenario.horizon, self._warm_up)
             self.problem = with_horizon(problem, 2 * self._warm_up + self.slots + _WARM_UP_SLOTS[0])
         self._drifts: list[Floats] = []
@@ -43,31 +42,38 @@ class CountedSlots:
         """[throughput, cost, the metrics' columns…] of each episode, for `horizon` slots."""
         starts = (self._warm_up * (1 + self._rng.random(batch.size))).astype(np.int64)
         totals = np.zeros((2 + (metrics.width if metrics else 0), batch.size))
-        drift = np.zeros(batch.states.battery.shape)
+        stores = batch.states.rows[:, batch.problem.layout.stores]  # a view
+        drift = np.zeros(stores.shape)
         policy.begin(batch.draws)
         for slot in range(starts.max() + self.slots):
-            before = batch.states.battery.copy() if self._warm_up else None
+            before = stores.copy() if self._warm_up else None
             policy.play_slot(batch)
             info, counted = batch.info(), (starts <= slot) & (slot < starts + self.slots)
             totals[:2] += counted * np.array([info["throughput"], info["cost"]])
             if metrics and counted.any():
                 totals[2:] += counted * metrics.measure(batch.last_slot, batch.problem)
             if before is not None:
-                drift += counted[:, None] * (batch.states.battery - before)
+                drift += counted[:, None] * (stores - before)
         if self._warm_up:
             self._drifts.append(drift)
         return self._scale * totals
 
     @property
     def unsettled(self) -> bool:
-        """Whether a battery was still running down or filling up in the slots that counted."""
+        """Whether a battery or queue was still draining or filling in the slots that counted."""
         if not self._drifts:
             return False
-        drifts = np.concatenate(self._drifts) / self.problem.scenario.capacity
+        layout = self.problem.layout
+        drifts = np.concatenate(self._drifts) / [x.scale for x in layout.entries[layout.stores]]
         error = drifts.std(axis=0) / np.sqrt(len(drifts))
         return len(drifts) >= _FEWEST_FOR_DRIFT and bool(
             np.any(np.abs(drifts.mean(axis=0)) > 4 * error + _LEAST_DRIFT)
         )
+
+
+def _walk(size: int, incomes: list[float]) -> float:
+    """About how many slots a store takes to forget its start, given its users' mean incomes."""
+    return size**2 / 2 / min([1.0, *filter(None, incomes)])
 
 
 def episodes_for(slots: int, scenario: Scenario) -> int:

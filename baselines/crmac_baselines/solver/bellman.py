@@ -6,20 +6,21 @@ spending and before its harvest:
     V_t(s, c) = max_m [ r(m, c) + E_outcome W_t(s + shift(m, outcome), context of c) ]
     W_{t−1}(s, context) = E V_t(s after the harvest, the next gains)
 
-`max_plus` takes the maximum, and `transitions` the last mean.
+In the general case r and the shift may also depend on s and c. `max_plus` takes the maximum in the
+separable case and `general_step` in the general one. `transitions` takes the last mean.
 """
 
 import numpy as np
 
-from crmac_baselines.solver.limits import CHANNEL_BLOCK
-from crmac_baselines.solver.max_plus import Model, Scratch, back_up, back_up_by_lane
+from crmac_baselines.solver.general_step import GeneralBackUp
+from crmac_baselines.solver.limits import SCALAR_WORK
+from crmac_baselines.solver.max_plus import SeparableBackUp
 from crmac_baselines.solver.tables import Moves, Tables
 from crmac_baselines.solver.transitions import all_points, memory_axes, strides_of
 from crmac_baselines.support.progress import ProgressBar
 from crmac_baselines.support.threads import Threads, thread_count
 from crmac_gym.support.arrays import Floats, Ints
 
-_KEPT_BYTES = 8_000_000
 _WORK_PER_ROUND = 4e9  # Ctrl-C is heard between rounds
 _WORK_PER_THREAD = 1_000_000  # less is not worth waking one for
 
@@ -34,19 +35,19 @@ class BellmanStep:
     def __init__(
         self, tables: Tables, price: float, threads: Threads, figures: int, actual: Moves
     ) -> None:
-        planned, options, (cores, contexts) = tables.moves, tables.options, tables.cells
-        by_move = _by_move(planned)
-        followed = by_move if actual is planned else _by_move(actual)
-        self._model = Model(by_move, followed, options, tables.g, tables.h, float(price))
+        options, (cores, contexts) = tables.options, tables.cells
         self._threads, self._figures = threads, figures
-        self._truths = len(actual.probability) // len(planned.probability)
+        self._truths = len(actual.probability) // len(tables.moves.probability)
         self.shape = (1 + figures * self._truths, cores, contexts)
-        self._kernel = back_up if contexts == 1 else back_up_by_lane
-        self._later = np.empty((self.shape[0], len(options.move) if contexts == 1 else 0))
+        self._back_up: SeparableBackUp | GeneralBackUp
+        if tables.general is None:
+            self._back_up, each_lane = SeparableBackUp(tables, price, actual, self.shape[0]), 1
+        else:
+            self._back_up, each_lane = GeneralBackUp(tables, price), SCALAR_WORK
 
         solved, twin_core, twin_context = _twins(tables)
-        self.blocks = -(-len(tables.g.values) * len(tables.h.values) // CHANNEL_BLOCK)
-        work = CHANNEL_BLOCK * np.diff(options.starts)[solved].cumsum()
+        self.blocks = self._back_up.blocks
+        work = each_lane * self._back_up.lanes * np.diff(options.starts)[solved].cumsum()
         self.work = int(work[-1]) * self.blocks
         each = max(1, int(_WORK_PER_ROUND // work[-1]))
         self._rounds = [
@@ -59,12 +60,6 @@ class BellmanStep:
             solved, work.searchsorted(work[-1] * np.arange(1, helpers) / helpers)
         )
         self._twin = twin_core[:, None] * contexts + twin_context
-        # Rewards are the same in every slot, so a thread keeps its blocks if they are few.
-        moves = len(planned.probability)
-        places = self.blocks if 8 * self.blocks * moves * CHANNEL_BLOCK <= _KEPT_BYTES else 1
-        self._kept = [
-            Scratch.empty(places, moves, cores if contexts > 1 else 0) for _ in self._shares
-        ]
 
     def __call__(self, ahead: Floats, progress: ProgressBar | None = None) -> Floats:
         rows, cores, contexts = self.shape
@@ -72,8 +67,7 @@ class BellmanStep:
         sums = [np.zeros((rows, len(share), contexts)) for share in self._shares]
 
         def job(thread: int, _: slice) -> None:
-            arrays = ahead[0], figures, self._later, self._kept[thread], sums[thread]
-            self._kernel(self._model, self._shares[thread], blocks, *arrays)
+            self._back_up(thread, self._shares[thread], blocks, ahead[0], figures, sums[thread])
 
         for blocks in self._rounds:
             if len(self._shares) == 1:
@@ -85,12 +79,6 @@ class BellmanStep:
         return np.concatenate(sums, axis=1).reshape(rows, -1).take(self._twin, axis=1)
 
 
-def _by_move(moves: Moves) -> Moves:
-    return moves._replace(
-        throughput=np.ascontiguousarray(moves.throughput.T), cost=np.ascontiguousarray(moves.cost.T)
-    )
-
-
 def _twins(tables: Tables) -> tuple[Ints, Ints, Ints]:
     """The cores to solve, and for every cell the one among them and the context that it equals.
 
@@ -100,8 +88,8 @@ def _twins(tables: Tables) -> tuple[Ints, Ints, Ints]:
     if not tables.symmetric:
         return np.arange(cores), np.arange(cores), np.arange(contexts)[None]
     users, points = scenario.n_users, all_points(tables.core_axes)
-    order = np.argsort(points[:, -users:], axis=1, kind="stable")
-    for own in (points[:, -users:], points[:, 1:-users]):
+    order = np.argsort(points[:, tables.axes_of["battery"]], axis=1, kind="stable")
+    for own in (points[:, axes] for axes in tables.axes_of.values()):
         if own.shape[1] == users:
             own[:] = np.take_along_axis(own, order, axis=1)
     solved, twin = np.unique(points @ strides_of(tables.core_axes), return_inverse=True)

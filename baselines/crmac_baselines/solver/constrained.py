@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -126,7 +125,7 @@ def constrained_optimum(problem: Problem, limits: Limits) -> ConstrainedSolution
     # A formula's least cost may be the limit itself, which rounding must not put out of reach.
     slack = 0.0
     if problem.scenario.own_rules(PAYOFF_FIELDS):
-        slack = 10 * _ROUNDING * (limit or 1e-3 * float(np.abs(tables.moves.cost).max()))
+        slack = 10 * _ROUNDING * (limit or 1e-3 * tables.largest_cost)
     if over.interference <= limit + slack:
         policy = MixturePolicy(over.policy, over.policy, 1.0)
         return ConstrainedSolution(over.throughput, over.interference, 0.0, policy)
@@ -154,8 +153,6 @@ def _cheapest(problem: Problem, tables: Tables, limits: Limits) -> _Corner:
     """A policy with the least cost. Under formulas, silence may have both a cost and a reward."""
     if not problem.scenario.own_rules(PAYOFF_FIELDS):
         return _Corner(0.0, 0.0, SilentPolicy(problem))
-    costs_only = copy.copy(tables)
-    costs_only.moves = tables.moves._replace(throughput=np.zeros_like(tables.moves.throughput))
-    policy = solve_at(problem, costs_only, 1.0, limits).policy
+    policy = solve_at(problem, tables.costs_only(), 1.0, limits).policy
     throughput, cost = carry_forward(policy, tables)
     return _Corner(throughput / problem.scenario.horizon, cost / problem.scenario.horizon, policy)

@@ -36,7 +36,7 @@ def exact_sums(
     Those are over an episode, or over one slot of a continuing task. Only their ratios are used.
     """
     policy, tables = _markov_form(policy, scenario)
-    sums = ExactSums(metrics, tables, blind=policy.ignores_channel)
+    sums = ExactSums(metrics, tables, blind=_averages_gains(policy, tables))
     totals = carry_forward(policy, tables, sums.enter)
     return totals, sums.total()
 
@@ -45,6 +45,11 @@ def _markov_form(policy: Policy, scenario: Scenario) -> tuple[Policy, Tables]:
     if isinstance(policy, BeliefController):
         return policy.at_belief, Tables(scenario, pu=RoundedBeliefs(scenario, policy.beliefs))
     return policy, Tables(scenario)
+
+
+def _averages_gains(policy: Policy, tables: Tables) -> bool:
+    """In the general case the gains bear on the next core, whether or not the policy reads them."""
+    return policy.ignores_channel and tables.general is None
 
 
 def carry_forward(
@@ -56,9 +61,9 @@ def carry_forward(
     """The expected sums of throughput and of cost over `horizon` slots.
 
     `inspect` sees every reachable state once. A continuing task has one slot, in the long-run
-    distribution. Gains that the policy ignores are averaged out, unless `with_gains`.
+    distribution. Gains that nothing depends on are averaged out, unless `with_gains`.
     """
-    if policy.ignores_channel and not with_gains:
+    if _averages_gains(policy, tables) and not with_gains:
         tables = tables.channel_averaged()
     weights, parts = zip(*policy.tabulated().components(), strict=True)
     if not tables.scenario.continuing:

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import NamedTuple
 
+from crmac_baselines.solver.general_case import Reads, general_fields, read_by_figure, read_by_shift
 from crmac_baselines.support.threads import thread_count
 from crmac_gym import Scenario
 from crmac_gym.model.action_table import ActionTable
-from crmac_gym.scenario.fields import DETECTOR_FIELDS, FORMULA_FIELDS, PAYOFF_FIELDS
+from crmac_gym.scenario.fields import DETECTOR_FIELDS, FORMULA_FIELDS, PAYOFF_FIELDS, REWARD_FIELDS
 from crmac_gym.scenario.formula_fields import formula_of
 from crmac_gym.spaces.layout import decision_epochs
 from crmac_gym.support.inputs import check_number
@@ -21,7 +22,7 @@ NOISE = 1e-12  # a long-run mean below this share of the largest value is roundi
 EXTRAPOLATED = 8  # sweeps' values that a long-run solve keeps
 _USUAL_SWEEPS = 300  # of a long-run solve
 _POLICY_CALL_WORK = 1000  # asking a policy about a state costs about this many operations
-_SCALAR_WORK = 20  # and an operation that is not vectorised, this many
+SCALAR_WORK = 20  # and an operation that is not vectorised, this many
 _FORMULA_WORK = 20  # of those, for one user in a formula's four outcomes
 
 
@@ -38,6 +39,15 @@ def refuse_own_rules(task: str, scenario: Scenario, fields: Iterable[str], inste
         raise NotExtendedError(
             f"{task} rests on the built-in model, and does not cover this scenario's "
             f"{', '.join(used)}. {instead}"
+        )
+
+
+def refuse_general_case(task: str, scenario: Scenario, instead: str) -> None:
+    if fields := general_fields(scenario):
+        raise NotExtendedError(
+            f"{task} does not cover this scenario's {', '.join(fields)}. It needs a throughput "
+            "that reads neither g nor b, a cost that reads neither h nor b, no queue, and no "
+            f"energy from the slot. {instead}"
         )
 
 
@@ -61,6 +71,7 @@ def refuse_hidden_pu(task: str, scenario: Scenario) -> None:
 class Estimate(NamedTuple):
     memory_bytes: int
     work: int
+    advice: str = "Use fewer levels or users, the 'decomposed' policy"
 
 
 @dataclass(frozen=True)
@@ -84,7 +95,7 @@ class Limits:
             raise TooLargeError(
                 f"{task} would take about {Decimal(estimate.memory_bytes) / 10**9:.3g} GB and "
                 f"{Decimal(estimate.work):.1e} operations; the limits are {self.memory_gb:g} GB "
-                f"and {self.work:.0e}. Use fewer levels or users, the 'decomposed' policy, or "
+                f"and {self.work:.0e}. {estimate.advice}, or "
                 "simulation (episodes=..., --episodes); or raise the limits "
                 "(limits=Limits(...), --max-memory-gb, --max-work)."
             )
@@ -94,8 +105,8 @@ DEFAULT_LIMITS = Limits()
 
 
 def alike_users(scenario: Scenario) -> bool:
-    """Whether the model treats every user the same, but for its first charge."""
-    fields = ("g", "h", "harvest_uj", "sensing_snr_db")
+    """Whether the model treats every user the same, but for its first charge and queue."""
+    fields = ("g", "h", "harvest_uj", "sensing_snr_db", "arrivals")
     detectors = map(scenario.chance_table, scenario.own_rules(DETECTOR_FIELDS))
     formulas = (formula_of(scenario, name) for name in scenario.own_rules(FORMULA_FIELDS))
     return (
@@ -106,7 +117,7 @@ def alike_users(scenario: Scenario) -> bool:
 
 
 def interchangeable_users(scenario: Scenario) -> bool:
-    """Whether swapping two users' batteries leaves every value as it is.
+    """Whether swapping two users' states leaves every value as it is.
 
     The order of a sum of three can change its last bit, and with it a comparison in a formula.
     """
@@ -127,11 +138,13 @@ class Size:
             len(distribution) for distribution in gains if distribution.transitions is not None
         )
         self._harvests = math.prod(map(len, scenario.shown_harvests))
+        self._queues: int = (scenario.queue_size + 1) ** users
+        self.general = bool(general_fields(scenario))
         # The PU states that following a policy takes, and that solving takes.
         seen = 2 if scenario.pu_correlation else 1
         self._pu, self._planned_pu = (6, beliefs + 1) if scenario.pu_hidden else (seen, seen)
         self._stages = decision_epochs(scenario)
-        self.cores: int = self._pu * self._harvests * self.batteries
+        self.cores: int = self._pu * self._harvests * self._queues * self.batteries
         self.states: int = self._stages * self.cores * self.channels
         self.actions: int = len(times) * (1 + len(scenario.powers_mw)) ** users
         self.moves = self.pairs = 0
@@ -147,16 +160,25 @@ class Size:
 
     def tables(self, pu_states: int | None = None) -> Estimate:
         users, gains, pu = self._scenario.n_users, self._g + self._h, pu_states or self._pu
-        copies, moves = pu * self._harvests, pu * self.moves
+        copies, moves = pu * self._harvests * self._queues, pu * self.moves
         cells = self.batteries * self.actions + moves * gains
         listed = copies * self.batteries * (1 + self.contexts // users) + moves + gains
         memory = 12 * cells + 32 * copies * self.pairs + 24 * users * listed + 64 * moves
         by_formula = self.moves * gains * users if self._scenario.own_rules(PAYOFF_FIELDS) else 0
-        return Estimate(memory, _SCALAR_WORK * (cells + _FORMULA_WORK * by_formula))
+        if self.general:
+            figures = sum(self._cases(read_by_figure(self._scenario, x)) for x in REWARD_FIELDS)
+            shifts = self._cases(read_by_shift(self._scenario))
+            memory += pu * (8 * figures + 16 * shifts) + 32 * copies * self.pairs
+            memory += 24 * self.batteries * self.actions
+            by_formula = (figures + shifts) * users
+        return self._estimate(memory, SCALAR_WORK * (cells + _FORMULA_WORK * by_formula))
 
     def solving(self) -> Estimate:
         scenario, pu = self._scenario, self._planned_pu
-        tables, copies = self.tables(3 * pu if scenario.pu_hidden else pu), pu * self._harvests
+        tables, copies = (
+            self.tables(3 * pu if scenario.pu_hidden else pu),
+            pu * self._harvests * self._queues,
+        )
         pairs, cores = copies * self.pairs, copies * self.batteries
         if interchangeable_users(scenario):
             distinct = math.comb(scenario.capacity + scenario.n_users, scenario.n_users)
@@ -165,18 +187,20 @@ class Size:
         scratch = CHANNEL_BLOCK * (pu * self.moves + (cores if by_lane else 0)) * thread_count()
         values = (self._stages + 5 * rows) * cores * self.contexts
         step = (pairs * (3 if by_lane else 1) + pu * self.moves) * (self.channels + CHANNEL_BLOCK)
+        if self.general:
+            step = SCALAR_WORK * pairs * self.channels * (3 if by_lane else 1)
         steps = _USUAL_SWEEPS if scenario.continuing else scenario.horizon
-        return Estimate(
+        return self._estimate(
             tables.memory_bytes + 8 * (values + scratch) + self._long_run_bytes(False),
             tables.work + steps * step,
         )
 
     def evaluating(self, ignores_channel: bool = False, randomised: bool = False) -> Estimate:
-        solving = self.solving()
+        solving, ignores_channel = self.solving(), ignores_channel and not self.general
         states = self.states // self.channels if ignores_channel else self.states
-        each = _POLICY_CALL_WORK + (_SCALAR_WORK * self.actions if randomised else 0)
+        each = _POLICY_CALL_WORK + (SCALAR_WORK * self.actions if randomised else 0)
         further = self._long_run_bytes(True) if randomised and not ignores_channel else 0
-        return Estimate(solving.memory_bytes + further, solving.work + states * each)
+        return self._estimate(solving.memory_bytes + further, solving.work + states * each)
 
     def foreseeing(self, episodes: int) -> Estimate:
         scenario = self._scenario
@@ -186,15 +210,34 @@ class Size:
         each_thread = 8 * pu * (scenario.horizon * self.batteries + scratch)
         return Estimate(
             tables.memory_bytes + each_thread * thread_count(),
-            tables.work + _SCALAR_WORK * episodes * scenario.horizon * pu * self.pairs,
+            tables.work + SCALAR_WORK * episodes * scenario.horizon * pu * self.pairs,
         )
+
+    def _cases(self, reads: Reads) -> int:
+        """The entries of one of the general case's tables, for one PU state."""
+        sizes = self._queues, self._g, self._h
+        read = math.prod(size for size, wanted in zip(sizes, reads[1:], strict=True) if wanted)
+        return read * (self.pairs if reads.b else self.moves)
+
+    def _estimate(self, memory_bytes: int, work: int) -> Estimate:
+        """In the general case the advice names the fields that make it large."""
+        if not self.general:
+            return Estimate(memory_bytes, work)
+        queues = "queue_size, " if self._scenario.queue_size else ""
+        advice = (
+            f"It has {Decimal(self.states):.1e} states and {Decimal(self.actions):.3g} actions. "
+            f"Use a lower {queues}battery_uj or n_users, a larger quantum_uj, fewer gain levels"
+        )
+        return Estimate(memory_bytes, work, advice)
 
     def _long_run_bytes(self, randomised: bool) -> int:
         """A stationary policy's decisions, as a sparse matrix, and the vectors of its solver."""
         if not self._scenario.continuing:
             return 0
         choices = self.actions if randomised else self.channels // self.contexts
-        outcomes = min(self._pu, 2) * min(2 * choices, self.batteries)
+        outcomes = min(self._pu, 2) * min(
+            (4 if self.general else 2) * choices, self._queues * self.batteries
+        )
         cells = self.cores * self.contexts
         return 48 * cells * outcomes + 8 * max(
             min(KRYLOV_NUMBERS, 300 * cells), 5 * EXTRAPOLATED * cells

@@ -6,14 +6,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crmac_baselines.policy import Policy
-from crmac_baselines.solver.tables import Moves, Numbering, Options, Tables, continuation
+from crmac_baselines.solver.general_tables import GeneralTables
+from crmac_baselines.solver.lookups import action_value, continuation, option_of
+from crmac_baselines.solver.tables import Moves, Numbering, Options, Tables
 from crmac_baselines.support.threads import in_threads
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.kernels import kernel
 from crmac_gym.model.rules import reward
 from crmac_gym.spaces.layout import Starts
 from crmac_gym.spaces.states import States
-from crmac_gym.support.arrays import Floats, Ints
+from crmac_gym.support.arrays import Array, Floats, Ints
 
 
 class LookaheadPolicy(Policy):
@@ -39,13 +41,11 @@ class LookaheadPolicy(Policy):
         """What it takes each flat action to be worth, for one observation or a batch."""
         states, single = self._read(observations)
         tables, points = self.tables, self._points(states)
-        g, h, core, context = (self._numbering.strides @ points.T)[..., None]
-        moves, slots = tables.moves, self._slots(points)[:, None]
-        move = tables.move_of[core[:, 0] % len(tables.batteries)] + tables.first_move[core]
-        total: Floats = reward(self.price, moves.throughput[h, move], moves.cost[g, move])
-        for probability, shift in zip(moves.probability.T, moves.shift.T, strict=True):
-            total += probability[move] * self.values[slots, core + shift[move], context]
-        return total[0] if single else total
+        totals = np.empty((len(points), len(tables.actions)))
+        model = tables.moves, tables.general, tables.move_of, tables.first_move, float(self.price)
+        places = np.ascontiguousarray(points @ self._numbering.strides.T)
+        _action_values(*model, self.values, self._slots(points), places, totals)
+        return totals[0] if single else totals
 
     def best_choices(self, rows: Ints, points: Ints, by_charge: bool) -> Ints:
         """The best choices at grid `points`, each looking ahead on `values[row]`.
@@ -61,13 +61,15 @@ class LookaheadPolicy(Policy):
         """`best_choices` on any values, with their scores."""
         tables, layout, users = self.tables, self.problem.layout, self.problem.scenario.n_users
         choices, scores = np.empty((len(points), 1 + users), dtype=np.int64), np.empty(len(points))
-        model = tables.moves, tables.options, tables.actions, self._numbering, float(self.price)
+        model = tables.moves, tables.general, tables.options, tables.actions, self._numbering
 
         def job(thread: int, share: slice) -> None:
             # The spare entries keep two threads' orders off each other's cache lines.
             scratch = np.empty(users + 16, dtype=np.int64)[:users], np.empty(len(tables.actions))
             asked = layout.starts, rows[share], points[share], by_charge
-            _choose(*model, values, *asked, *scratch, choices[share], scores[share])
+            _choose(
+                *model, float(self.price), values, *asked, *scratch, choices[share], scores[share]
+            )
 
         in_threads(job, len(points), least_each=2048)
         return choices, scores
@@ -81,8 +83,32 @@ class LookaheadPolicy(Policy):
 
 
 @kernel
+def _action_values(
+    moves: Moves,
+    general: GeneralTables | None,
+    move_of: Array,
+    first_move: Ints,
+    price: float,
+    values: Floats,
+    rows: Ints,
+    places: Ints,
+    totals: Floats,
+) -> None:
+    for state in range(len(places)):
+        g, h, core, context = places[state]
+        battery, ahead = core % len(move_of), values[rows[state], :, context]
+        for action in range(totals.shape[1]):
+            option = option_of(general, core, battery, action)
+            move = move_of[battery, action] + first_move[core]
+            totals[state, action] = action_value(
+                moves, general, price, ahead, core, option, move, g, h
+            )
+
+
+@kernel
 def _choose(
     moves: Moves,
+    general: GeneralTables | None,
     options: Options,
     actions: Ints,
     numbering: Numbering,
@@ -120,16 +146,25 @@ def _choose(
 
         first, ahead = options.starts[core], values[rows[state], :, context]
         offered = options.move[first : options.starts[core + 1]]
-        if cached != (rows[state], core, context):  # exact evaluation asks about a cell many times
-            cached = rows[state], core, context
+        best, winner = -np.inf, 0
+        if general is None:
+            if cached != (rows[state], core, context):  # an exact score asks about a cell often
+                cached = rows[state], core, context
+                for option in range(len(offered)):
+                    later[option] = continuation(moves, offered[option], core, ahead)
+            gained, charged = moves.throughput[h], moves.cost[g]
             for option in range(len(offered)):
-                later[option] = continuation(moves, offered[option], core, ahead)
-        best, winner, gained, charged = -np.inf, 0, moves.throughput[h], moves.cost[g]
-        for option in range(len(offered)):
-            move = np.uint64(offered[option])  # this spares the check for a negative index
-            score = reward(price, gained[move], charged[move]) + later[option]
-            if score > best:
-                best, winner = score, option
+                move = np.uint64(offered[option])  # this spares the check for a negative index
+                score = reward(price, gained[move], charged[move]) + later[option]
+                if score > best:
+                    best, winner = score, option
+        else:
+            for option in range(len(offered)):
+                score = action_value(
+                    moves, general, price, ahead, core, first + option, offered[option], g, h
+                )
+                if score > best:
+                    best, winner = score, option
 
         action = actions[options.action[first + winner]]
         choices[state, 0], scores[state] = action[0], best

@@ -1,22 +1,26 @@
-"""The kernels of the Bellman step: a max-plus product, over one block of channels at a time.
+"""The kernels of the Bellman step in the separable case: a max-plus product.
 
-A block fits the cache, and its channels are the *lanes* of vector instructions.
+They take one block of channels at a time. A block fits the cache, and its channels are the *lanes*
+of vector instructions.
 """
 
 from __future__ import annotations
 
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
 from crmac_baselines.solver.limits import CHANNEL_BLOCK
-from crmac_baselines.solver.tables import Moves, Options, continuation
+from crmac_baselines.solver.lookups import continuation
+from crmac_baselines.solver.tables import Moves, Options, Tables
 from crmac_baselines.solver.transitions import Gains
 from crmac_gym.model.kernels import helper, kernel
 from crmac_gym.model.rules import reward
 from crmac_gym.support.arrays import Floats, Ints, aligned_empty
 
 _G, _H, _CONTEXT = range(3)
+_KEPT_BYTES = 8_000_000
 
 
 class Model(NamedTuple):
@@ -57,6 +61,39 @@ class Scratch(NamedTuple):
             best=aligned_empty(CHANNEL_BLOCK),
             winner=aligned_empty(CHANNEL_BLOCK).view(np.int64),
         )
+
+
+class SeparableBackUp:
+    """Takes the best move of each core in each channel, for a step with so many `rows`."""
+
+    lanes = CHANNEL_BLOCK
+
+    def __init__(self, tables: Tables, price: float, actual: Moves, rows: int) -> None:
+        planned, options, (cores, contexts) = tables.moves, tables.options, tables.cells
+        by_move = _by_move(planned)
+        followed = by_move if actual is planned else _by_move(actual)
+        self._model = Model(by_move, followed, options, tables.g, tables.h, float(price))
+        self._kernel = back_up if contexts == 1 else back_up_by_lane
+        self._later = np.empty((rows, len(options.move) if contexts == 1 else 0))
+        self.blocks = -(-len(tables.g.values) * len(tables.h.values) // CHANNEL_BLOCK)
+        # Rewards are the same in every slot, so a thread keeps its blocks if they are few.
+        moves = len(planned.probability)
+        places = self.blocks if 8 * self.blocks * moves * CHANNEL_BLOCK <= _KEPT_BYTES else 1
+        self._kept = defaultdict[int, Scratch](
+            lambda: Scratch.empty(places, moves, cores if contexts > 1 else 0)
+        )
+
+    def __call__(
+        self, thread: int, cores: Ints, blocks: Ints, values: Floats, figures: Floats, sums: Floats
+    ) -> None:
+        kept = self._kept[thread]
+        self._kernel(self._model, cores, blocks, values, figures, self._later, kept, sums)
+
+
+def _by_move(moves: Moves) -> Moves:
+    return moves._replace(
+        throughput=np.ascontiguousarray(moves.throughput.T), cost=np.ascontiguousarray(moves.cost.T)
+    )
 
 
 @helper

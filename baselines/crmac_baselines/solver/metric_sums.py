@@ -1,7 +1,8 @@
 """Sums the metrics' formulas exactly, over the outcomes of every slot that a policy plays.
 
 A formula is worked out once for each *case*: a move, the PU's activity, and whichever of the
-batteries, g and h it reads. The probability of each case is added up over the slots first.
+stores, g and h it reads. The *stores* are the last harvests, the queues and the batteries. The
+probability of each case is added up over the slots first.
 """
 
 import math
@@ -18,30 +19,34 @@ from crmac_baselines.solver.transitions import Gains, strides_of, transitions_of
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.kernels import kernel
-from crmac_gym.model.slot import PlannedSlots, Slot, SlotValues
+from crmac_gym.model.rules import dropped
+from crmac_gym.model.slot import PlannedSlots, Slot, SlotArrays
 from crmac_gym.scenario.battery import BatteryRule
+from crmac_gym.scenario.formula_fields import names_behind
 from crmac_gym.spaces.layout import Layout
 from crmac_gym.support.arrays import Array, Floats, Ints
 
 _MOST_CASES = 1 << 23  # in a table; if there are more, each visit is worked out as it comes
 _NUMBERS_AT_A_TIME = 1 << 19
-_AXES = {"b", "overflow"}, {"g"}, {"h"}
+_AXES = {"b", "q"}, {"g"}, {"h"}
 
 
 def bytes_for(metrics: Metrics, scenario: Scenario) -> int:
     """At most what `ExactSums` takes."""
     size = Size(scenario)
     cases = (
-        2 * size.moves * size.cores**b * size.channels ** (g or h) for b, g, h in _grouped(metrics)
+        2 * size.moves * size.cores**stores * size.channels ** (g or h)
+        for stores, g, h in _grouped(metrics, scenario)
     )
     return 16 * sum(min(count, _MOST_CASES) for count in cases) + 80 * _NUMBERS_AT_A_TIME
 
 
-def _grouped(metrics: Metrics) -> dict[tuple[bool, ...], list[int]]:
-    """The formulas, by which of the batteries, g and h they read."""
+def _grouped(metrics: Metrics, scenario: Scenario) -> dict[tuple[bool, ...], list[int]]:
+    """The formulas, by which of the stores, g and h they read."""
     groups = defaultdict(list)
     for index, formula in enumerate(metrics.formulas):
-        groups[tuple(bool(formula.names & names) for names in _AXES)].append(index)
+        read = names_behind(scenario, formula.names)
+        groups[tuple(bool(read & names) for names in _AXES)].append(index)
     return groups
 
 
@@ -53,9 +58,11 @@ class ExactSums:
         self._problem, self._sums = Problem(tables.scenario), np.zeros(metrics.width)
         self._activities, self._activity_of = np.unique(tables.pu.activity, return_inverse=True)
         self._largest = np.zeros(metrics.width)
-        self._stores = len(tables.transitions.start)  # of the last harvests and the batteries
-        self._overflows = _mean_overflows(tables)
-        self._groups = _grouped(metrics)
+        self._stores = len(tables.transitions.start)
+        self._points = tables.points_of_cores()[: self._stores]
+        self._overflows = _mean_overflows(tables, self._points)
+        self._drops = _mean_drops(tables.scenario)
+        self._groups = _grouped(metrics, tables.scenario)
         cases = {reads: math.prod(self._shape(reads)) for reads in self._groups}
         self._probabilities = {reads: np.zeros(n) for reads, n in cases.items() if n <= _MOST_CASES}
 
@@ -125,7 +132,7 @@ class ExactSums:
 
     def _slots(self, move: Ints, store: Ints, g: Ints, h: Ints, busy: int, pu: int) -> Slot:
         tables, users = self._tables, np.arange(self._tables.scenario.n_users)[:, None]
-        harvests, batteries = np.divmod(store, len(tables.batteries))
+        points, layout = self._points[store], self._problem.layout
         slots = PlannedSlots(
             action_table=tables.pu.action_table,
             tau=tables.tau[move],
@@ -133,25 +140,37 @@ class ExactSums:
             planned=tables.energy[move].T,
             g=tables.g.values[g].T,
             h=tables.h.values[h].T,
-            battery=tables.batteries[batteries].T,
+            battery=points[:, layout.battery].T,
+            q=points[:, layout.queue].T,
         )
         outcome = {"pu": np.full(len(move), pu), "busy": np.full(len(move), busy)}
-        values = SlotValues(tables.scenario, slots.inputs_with(outcome))
-        left = values["left_quanta"].astype(np.int64)
-        return values.as_slot(self._overflows[harvests, users, left])
+        # What the metric does not read is a placeholder, where a formula may have no value.
+        values = SlotArrays(tables.scenario, slots.inputs_with(outcome), len(move), possible=False)
+        left, backlog = (values[name].astype(np.int64) for name in ("left_quanta", "backlog"))
+        harvests = store // (self._stores // len(self._overflows))
+        return values.as_slot(self._overflows[harvests, users, left], self._drops[users, backlog])
 
 
-def _mean_overflows(tables: Tables) -> Floats:
-    """In quanta, by [the last harvests, user, quanta left]."""
+def _mean_overflows(tables: Tables, stores: Ints) -> Floats:
+    """In quanta, by [the last harvests, user, quanta left]. `stores` are their grid points."""
     scenario, shown = tables.scenario, tables.scenario.shown_harvests
-    points = tables.points_of_cores()[: len(tables.transitions.start) : len(tables.batteries)]
-    lasts = points[:, Layout.of(scenario).harvest]
+    lasts = stores[:: len(stores) // math.prod(map(len, shown)), Layout.of(scenario).harvest]
     means = []
     for user, distribution in enumerate(scenario.per_user("harvest_uj")):
         lost = BatteryRule(scenario).overflows(user, distribution.values).T
         last = lasts[:, user % len(shown)] if shown else [0]
         means.append((transitions_of(distribution) @ lost)[last])
     return np.stack(means, axis=1)
+
+
+def _mean_drops(scenario: Scenario) -> Floats:
+    """In packets, by [user, backlog]."""
+    size, means = scenario.queue_size, np.zeros((scenario.n_users, scenario.queue_size + 1))
+    for user, arrivals in enumerate(scenario.arrival_sources):
+        means[user] = arrivals.probabilities @ dropped(
+            size, np.arange(size + 1), arrivals.values[:, None]
+        )
+    return means
 
 
 @kernel

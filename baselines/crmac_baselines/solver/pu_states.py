@@ -44,7 +44,8 @@ class PuStates(ABC):
         distribution = np.stack([1 - activity, activity], axis=-1)
         return np.stack([distribution * quiet, distribution * (1 - quiet)], axis=-2)
 
-    def _four_outcomes(self, tau: Ints, active: Bools) -> Floats:
+    def of_four_outcomes(self, tau: Ints, active: Bools) -> Floats:
+        """The probabilities of `payoff.OUTCOMES`, by [state, move, outcome]."""
         return self.joint(self.activity[:, None], tau, active).reshape(len(self), len(tau), 4)
 
 
@@ -68,7 +69,7 @@ class LastState(PuStates):
         super().__init__(scenario, np.arange(2.0), np.arange(2), _stationary(scenario))
 
     def outcomes(self, tau: Ints, active: Bools) -> tuple[Floats, Ints]:
-        return self._four_outcomes(tau, active), np.array([0, 1, 0, 1])
+        return self.of_four_outcomes(tau, active), np.array([0, 1, 0, 1])
 
 
 class _Unseen(PuStates):
@@ -85,7 +86,7 @@ class _Unseen(PuStates):
 
     def outcomes(self, tau: Ints, active: Bools) -> tuple[Floats, Ints]:
         following = self._held_next(tau, active).repeat(2, axis=-1) + np.array([0, self._held] * 2)
-        return self._four_outcomes(tau, active), following
+        return self.of_four_outcomes(tau, active), following
 
 
 class LastSensingDecision(_Unseen):

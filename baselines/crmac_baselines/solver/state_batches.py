@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from crmac_baselines.policy import Policy
+from crmac_baselines.solver.general_tables import GeneralTables
+from crmac_baselines.solver.lookups import figures_of, option_of, shift_of
 from crmac_baselines.solver.tables import Moves, Tables
 from crmac_baselines.solver.transitions import Gains
 from crmac_baselines.support.threads import in_order
@@ -67,7 +69,8 @@ class StateEnumerator:
         """Add each state's mass to `left[row, core after the slot]`, and to `figures[row]` its
         throughput and cost."""
         tables = self._tables
-        _account(tables.moves, tables.move_of, tables.first_move, batch, rows, left, figures)
+        model = tables.moves, tables.general, tables.move_of, tables.first_move
+        _account(*model, batch, rows, left, figures)
 
     def _ask(self, states: States) -> tuple[Ints, Floats]:
         actions = self._tables.actions
@@ -124,6 +127,7 @@ def _list_states(
 @kernel
 def _account(
     moves: Moves,
+    general: GeneralTables | None,
     move_of: Array,
     first_move: Ints,
     batch: StateBatch,
@@ -136,15 +140,16 @@ def _account(
         if core != batch.core[state]:
             core, battery = batch.core[state], batch.core[state] % len(move_of)
         row, actions = rows[state], batch.actions[min(state, len(batch.actions) - 1)]
-        throughput = cost = 0.0
+        g, h, throughput, cost = batch.g[state], batch.h[state], 0.0, 0.0
         for k in range(len(actions)):
+            option = option_of(general, core, battery, actions[k])
             move = move_of[battery, actions[k]] + first_move[core]
             mass = batch.mass[state] * batch.probabilities[state, k]
-            throughput += mass * moves.throughput[batch.h[state], move]
-            cost += mass * moves.cost[batch.g[state], move]
+            gained, charged = figures_of(moves, general, option, move, g, h)
+            throughput += mass * gained
+            cost += mass * charged
             for outcome in range(moves.probability.shape[1]):
-                left[row, core + moves.shift[move, outcome]] += (
-                    mass * moves.probability[move, outcome]
-                )
+                shift = shift_of(moves, general, option, move, g, h, outcome)
+                left[row, core + shift] += mass * moves.probability[move, outcome]
         figures[row, 0] += throughput
         figures[row, 1] += cost

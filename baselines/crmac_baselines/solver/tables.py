@@ -1,13 +1,14 @@
 """A scenario's slot, tabulated from the env's own rules for the exact methods.
 
 A state is a *core* and the gains. Cores are numbered in C order over [PU state, last harvests,
-batteries], which is not the order of an observation: `Tables.numbering` translates. Actions and
-each of the g and h vectors are numbered in C order too. The *context* is the levels of the gains
+queues, batteries], which is not the order of an observation: `Tables.numbering` translates. Actions
+and each of the g and h vectors are numbered in C order too.
+ The *context* is the levels of the gains
 that have memory: all that the next slot needs to know of them. A *cell* is a core and a context.
 
 A *move* is what an action comes to once the batteries have clipped it: a sensing time, who is
 active, and the energy that each would send. Each PU state has its own copy of the moves. Nothing
-here depends on the price.
+here depends on the price. Kernels read the tables through `lookups`.
 """
 
 from __future__ import annotations
@@ -19,8 +20,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from crmac_baselines.solver.formula_tables import Columns, FormulaTabulator, Rows
+from crmac_baselines.solver.general_case import general_fields
+from crmac_baselines.solver.general_tables import GeneralTables, general_tables
 from crmac_baselines.solver.limits import interchangeable_users
-from crmac_baselines.solver.moves import enumerate_moves
+from crmac_baselines.solver.moves import MoveList, enumerate_moves
 from crmac_baselines.solver.pu_states import PuStates, observed_pu
 from crmac_baselines.solver.transitions import (
     Gains,
@@ -31,19 +35,17 @@ from crmac_baselines.solver.transitions import (
 )
 from crmac_gym import Scenario
 from crmac_gym.model.action_table import ActionTable
-from crmac_gym.model.array_runner import ArrayRunner
 from crmac_gym.model.kernels import helper, kernel
-from crmac_gym.model.payoff import COST, OUTCOMES, POSSIBLE_INPUTS, THROUGHPUT, Payoff
+from crmac_gym.model.payoff import OUTCOMES
 from crmac_gym.model.rules import Rules, cost, free_probabilities, throughput
-from crmac_gym.model.slot import PlannedSlots
 from crmac_gym.scenario.fields import PAYOFF_FIELDS
 from crmac_gym.spaces.layout import Layout
 from crmac_gym.support.arrays import Array, Bools, Floats, Ints
 
-_CASES_AT_A_TIME = 1 << 13  # which keeps a formula's arrays in the cache
-
 
 class Moves(NamedTuple):
+    """In the general case only `probability` is filled in, and `GeneralTables` holds the rest."""
+
     probability: Floats  # [move, outcome], of which there are two or four
     shift: Ints  # [move, outcome]: what it adds to the core's number
     throughput: Floats  # [h, move], expected
@@ -66,23 +68,13 @@ class Numbering(NamedTuple):
     common: Ints  # the other entries of the core
 
 
-@helper
-def continuation(moves: Moves, move: int, core: int, values: Floats) -> float:
-    """The mean of post-decision `values` over the slot's outcomes."""
-    probability, shift = moves.probability[move], moves.shift[move]
-    mean: float = (
-        probability[0] * values[core + shift[0]] + probability[1] * values[core + shift[1]]
-    )
-    if len(probability) > 2:
-        mean += probability[2] * values[core + shift[2]] + probability[3] * values[core + shift[3]]
-    return mean
-
-
 class Tables:
     """Action a makes the move `move_of[batteries, a] + first_move[core]`.
 
     With `all_sense`, `options` leaves out the actions in which a user chooses to sit out.
     """
+
+    general: GeneralTables | None = None  # None in the separable case
 
     def __init__(
         self, scenario: Scenario, all_sense: bool = False, pu: PuStates | None = None
@@ -93,20 +85,24 @@ class Tables:
         self.symmetric = interchangeable_users(scenario)
         self.g, self.h = Gains.of(scenario.per_user("g")), Gains.of(scenario.per_user("h"))
         self.batteries = all_points((levels,) * users)
-        self.core_axes = (len(self.pu), *map(len, scenario.shown_harvests), *(levels,) * users)
+        harvests = map(len, scenario.shown_harvests)
+        queues = (scenario.queue_size + 1,) * len(scenario.initial_queues)
+        self.core_axes = (len(self.pu), *harvests, *queues, *(levels,) * users)
         self.actions = all_points(
             (len(action_table.sensing), *[action_table.request.shape[1]] * users)
         )
 
-        self.tau, energy, self.move_of, self._new = enumerate_moves(
-            action_table, users, levels, all_sense
-        )
+        listed = enumerate_moves(action_table, users, levels, all_sense)
+        self.tau, energy, self.move_of, self._new = listed
         self.active = energy >= 0  # [move, user], for one PU state's moves, as is `tau`
         self.first_move = (len(self.tau) * np.arange(len(self.pu))).repeat(
             len(self.transitions.start)
         )
         self.energy = np.maximum(energy, 0)
-        self.moves = self._tabulate(action_table, self.energy)
+        if general_fields(scenario):
+            self.moves, self.general = self._tabulate_general(listed)
+        else:
+            self.moves = self._tabulate_separable()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "part" in state:  # its name in an older pickle
@@ -121,6 +117,15 @@ class Tables:
     def cells(self) -> tuple[int, int]:
         """The numbers of cores and of contexts."""
         return len(self.first_move), self.transitions.contexts
+
+    @property
+    def axes_of(self) -> dict[str, slice]:
+        """Where the parts of `Layout` that follow the PU state lie among `core_axes`."""
+        layout, parts, start = Layout.of(self.scenario), {}, 1
+        for name in ("harvest", "queue", "battery"):
+            parts[name] = slice(start, start + len(layout.entries[getattr(layout, name)]))
+            start = parts[name].stop
+        return parts
 
     @property
     def start(self) -> Floats:
@@ -142,8 +147,8 @@ class Tables:
         layout, axes = Layout.of(self.scenario), all_points(self.core_axes)
         points = np.zeros((len(axes), layout.width), dtype=np.int64)
         points[:, layout.pu] = self.pu.shown[axes[:, :1]]
-        points[:, layout.harvest] = axes[:, 1 : -layout.users]
-        points[:, layout.battery] = axes[:, -layout.users :]
+        for name, own in self.axes_of.items():
+            points[:, getattr(layout, name)] = axes[:, own]
         return points
 
     def numbering(self, shown: Scenario) -> Numbering:
@@ -153,15 +158,17 @@ class Tables:
         strides = np.zeros((4, layout.width), dtype=np.int64)
         to_g, to_h, to_core, to_context = strides
         to_g[layout.g], to_h[layout.h] = strides_of([*map(len, g)]), strides_of([*map(len, h)])
-        to_core[layout.pu], to_core[layout.battery] = core[0], core[-layout.users :]
-        if self.scenario.shown_harvests:
-            to_core[layout.harvest] = core[1 : -layout.users]
+        to_core[layout.pu] = core[0]
+        for name, axes in self.axes_of.items():
+            if len(core[axes]):
+                to_core[getattr(layout, name)] = core[axes]
         to_context[layout.gains] = strides_of(memory_axes(g + h))
         own = np.array([layout.owned_by(user) for user in range(layout.users)])
         return Numbering(strides, own, np.setdiff1d(range(layout.width)[layout.core], own))
 
     def channel_averaged(self) -> Tables:
         """With the gains averaged out, which is all that a policy that ignores them needs."""
+        assert self.general is None
         averaged, scenario = copy.copy(self), self.scenario.without_memory("g", "h")
         g, h = (Gains.of(scenario.per_user(gain)) for gain in "gh")
         averaged.transitions = Transitions(scenario)
@@ -174,50 +181,64 @@ class Tables:
         )
         return averaged
 
-    def _tabulate(self, action_table: ActionTable, energy: Ints) -> Moves:
-        tau, active, states = self.tau, self.active, len(self.pu)
-        strides = strides_of(self.core_axes[-active.shape[1] :])
+    def costs_only(self) -> Tables:
+        """With a throughput of 0 everywhere."""
+        changed = copy.copy(self)
+        changed.moves = self.moves._replace(throughput=np.zeros_like(self.moves.throughput))
+        if self.general is not None:
+            lookup = self.general.throughput
+            nothing = lookup._replace(table=np.zeros_like(lookup.table))
+            changed.general = self.general._replace(throughput=nothing)
+        return changed
+
+    @property
+    def largest_cost(self) -> float:
+        costs = self.moves.cost if self.general is None else self.general.cost.table
+        return float(np.abs(costs).max())
+
+    def _tabulate_separable(self) -> Moves:
+        tau, active, energy, action_table = self.tau, self.active, self.energy, self.pu.action_table
+        count, strides = (
+            len(self.pu) * len(tau),
+            strides_of(self.core_axes)[self.axes_of["battery"]],
+        )
         sensed = (active * action_table.sensing[tau, None]).astype(np.int64) @ strides
         probability, following = self.pu.outcomes(tau, active)
         spent = np.column_stack([sensed + energy @ strides, sensed])
-        shift = (following - np.arange(states)[:, None, None]) * math.prod(self.core_axes[1:])
-        shift = shift - spent.repeat(probability.shape[-1] // 2, axis=1)
+        shift = self._pu_shift(following) - spent.repeat(probability.shape[-1] // 2, axis=1)
         moves = Moves(
-            probability=np.ascontiguousarray(probability).reshape(states * len(tau), -1),
-            shift=shift.reshape(states * len(tau), -1),
-            throughput=np.empty((len(self.h.values), states * len(tau))),
-            cost=np.empty((len(self.g.values), states * len(tau))),
+            probability=np.ascontiguousarray(probability).reshape(count, -1),
+            shift=shift.reshape(count, -1),
+            throughput=np.empty((len(self.h.values), count)),
+            cost=np.empty((len(self.g.values), count)),
         )
-        if self.scenario.own_rules(PAYOFF_FIELDS):
-            self._fill_by_formula(THROUGHPUT, self.h.values, moves.throughput)
-            self._fill_by_formula(COST, self.g.values, moves.cost)
-        else:
+        if not self.scenario.own_rules(PAYOFF_FIELDS):
             model = self.rules, action_table, self.pu.activity, self.g.values, self.h.values
             _fill_moves(*model, tau, active, energy, moves, np.empty(active.shape[1]))
+            return moves
+        tabulator, rows = FormulaTabulator(self.pu, tau, active, energy), Rows(np.arange(len(tau)))
+        for field, gains, table in (
+            ("throughput_formula", self.h.values, moves.throughput),
+            ("cost_formula", self.g.values, moves.cost),
+        ):
+            # A figure reads only its own gains, so they stand for both g and h.
+            table[:] = tabulator.means(field, rows, Columns(gains, gains)).reshape(count, -1).T
         return moves
 
-    def _fill_by_formula(self, figure: int, gains: Floats, table: Floats) -> None:
-        """A figure reads only its own `gains`, so they stand for both g and h."""
-        payoff, count = Payoff(self.scenario), len(self.tau)
-        run = ArrayRunner(payoff.by_outcome(figure))
-        # By [PU state, move, outcome].
-        joint = self.pu.joint(self.pu.activity[:, None], self.tau, self.active)
-        probabilities = joint.reshape(len(self.pu), count, len(OUTCOMES))
-        can_happen = probabilities.sum(axis=0).T > 0
-        by_state = table.reshape(len(gains), -1, count)
-        for first in range(0, count, size := max(1, _CASES_AT_A_TIME // len(gains))):
-            own = slice(first, first + size)
-            move_columns = self.tau[own], self.active[own].T, self.energy[own].T, can_happen[:, own]
-            tau, active, planned, possible = (np.tile(x, len(gains)) for x in move_columns)
-            drawn = gains.T.repeat(len(tau) // len(gains), axis=1)
-            slots = PlannedSlots(self.pu.action_table, tau, active, planned, drawn, drawn)
-            values = np.empty(possible.shape)
-            if not run(
-                slots.inputs_with(dict(zip(POSSIBLE_INPUTS, possible, strict=True))), values
-            ):
-                payoff.explain_nan(slots.input, possible, (figure,))
-            by_gains = values.reshape(len(OUTCOMES), len(gains), -1)
-            by_state[..., own] = np.einsum("kgm,smk->gsm", by_gains, probabilities[:, own])
+    def _tabulate_general(self, listed: MoveList) -> tuple[Moves, GeneralTables]:
+        tau, active = self.tau, self.active
+        probability = self.pu.of_four_outcomes(tau, active)
+        pu_shift = np.broadcast_to(
+            self._pu_shift(self.pu.outcomes(tau, active)[1]), probability.shape
+        )
+        tabulator = FormulaTabulator(self.pu, tau, active, self.energy)
+        empty = np.empty((0, 0))
+        moves = Moves(probability.reshape(-1, len(OUTCOMES)), empty.astype(np.int64), empty, empty)
+        return moves, general_tables(self.scenario, tabulator, listed, pu_shift)
+
+    def _pu_shift(self, following: Ints) -> Ints:
+        """What the next PU state adds to the core's number, by [PU state, move, outcome]."""
+        return (following - np.arange(len(self.pu))[:, None, None]) * math.prod(self.core_axes[1:])
 
 
 @helper

@@ -1,4 +1,4 @@
-"""Applies the random changes between two slots: harvests arrive, and the gains move on.
+"""Applies the random changes between two slots: harvests and packets arrive, and gains move on.
 
 Each source is applied along its own axis of an array by [core, context], so no joint transition
 matrix exists. A source without memory is the case whose axis has length 1.
@@ -16,6 +16,7 @@ import numpy as np
 from crmac_gym import Levels, Scenario
 from crmac_gym.levels.chains import phases
 from crmac_gym.model.kernels import kernel
+from crmac_gym.model.rules import next_queue
 from crmac_gym.scenario.battery import BatteryRule
 from crmac_gym.spaces.states import level_values
 from crmac_gym.support.arrays import Floats, Ints
@@ -44,17 +45,21 @@ class Gains(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """One source, for arrays shaped [outer, last level, middle, battery, inner]."""
+    """One source, for arrays shaped [outer, last level, middle, battery or queue, inner]."""
 
     probabilities: Floats  # [last level, level]
     shown: Ints  # the place of each level on the axis of last levels
-    reached: Ints  # [battery, level]
+    reached: Ints  # [battery or queue, level]
     middle: int
     inner: int
 
 
 class Transitions:
-    """`start` is the distribution of [last harvests, batteries, context] in the first slot."""
+    """`start` is the distribution of [last harvests, queues, batteries, context] at first."""
+
+    # An older pickle lacks these.
+    _queues = 1
+    _arrivals: Sequence[_Step] = ()
 
     def __init__(self, scenario: Scenario) -> None:
         gains, harvests = scenario.per_user("g") + scenario.per_user("h"), scenario.shown_harvests
@@ -64,7 +69,12 @@ class Transitions:
         self._shown, self.contexts = harvests, math.prod(map(len, self._chains))
         levels = (scenario.capacity + 1,) * scenario.n_users
         self._batteries = math.prod(levels)
-        first = np.arange(self._batteries) == strides_of(levels) @ scenario.initial_quanta
+        lengths = (scenario.queue_size + 1,) * len(scenario.initial_queues)
+        self._queues = math.prod(lengths)
+        at_first = strides_of(lengths + levels) @ (
+            scenario.initial_queues + scenario.initial_quanta
+        )
+        first = np.arange(self._queues * self._batteries) == at_first
         distributions = (
             [distribution.probabilities for distribution in harvests],
             [distribution.probabilities for distribution in self._chains],
@@ -73,6 +83,7 @@ class Transitions:
             [*distributions[0], 1.0 * first, *distributions[1]]
         ).reshape(-1, self.contexts)
         self._harvests = self._harvest_steps(scenario)
+        self._arrivals = self._arrival_steps(scenario)
 
     def values_before(self, values: Floats) -> Floats:
         """Post-decision values, from those at the start of the next slot."""
@@ -87,7 +98,7 @@ class Transitions:
         cycles = [
             phases(transitions_of(distribution)) for distribution in (*self._shown, *self._chains)
         ]
-        cycles.insert(len(self._shown), np.zeros(self._batteries, dtype=np.int64))
+        cycles.insert(len(self._shown), np.zeros(self._queues * self._batteries, dtype=np.int64))
         periods = [int(cycle.max()) + 1 for cycle in cycles]
         offsets = all_points(tuple(periods))
         orbits = [(offsets + t) % periods @ strides_of(periods) for t in range(math.lcm(*periods))]
@@ -111,7 +122,7 @@ class Transitions:
                 else np.array([distribution.probabilities])
             )
             after = math.prod(map(len, self._shown[source + 1 :]))
-            middle = after * len(reached) ** source
+            middle = after * self._queues * len(reached) ** source
             inner = self._batteries // len(reached) ** (source + 1) * self.contexts
             steps.append(
                 _Step(
@@ -124,9 +135,19 @@ class Transitions:
             )
         return steps
 
+    def _arrival_steps(self, scenario: Scenario) -> list[_Step]:
+        backlogs, steps = np.arange(scenario.queue_size + 1)[:, None], []
+        inner = self._queues * self._batteries * self.contexts
+        for arrivals in scenario.arrival_sources:
+            inner //= len(backlogs)
+            reached = next_queue(scenario.queue_size, backlogs, arrivals.values).astype(np.int64)
+            unseen = np.zeros(len(arrivals), dtype=np.int64)
+            steps.append(_Step(np.array([arrivals.probabilities]), unseen, reached, 1, inner))
+        return steps
+
     def _apply(self, array: Floats, forward: bool) -> Floats:
         shape = array.shape
-        for step in self._harvests:
+        for step in (*self._harvests, *self._arrivals):
             array = _mixed(step, array, forward)
         if not self._chains:
             return array.reshape(shape)

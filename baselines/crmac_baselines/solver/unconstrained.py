@@ -14,6 +14,7 @@ from crmac_baselines.solver.limits import (
     NotExtendedError,
     Size,
     TooLargeError,
+    refuse_general_case,
     refuse_hidden_pu,
 )
 from crmac_baselines.solver.solution import SolverResult, optimal_policy, planning_tables
@@ -39,6 +40,7 @@ def solve_unconstrained(
 
 def solve_all_sensing(problem: Problem, limits: Limits = DEFAULT_LIMITS) -> SolverResult:
     """The paper's heuristic: the best policy in which everyone who can afford to sense does."""
+    refuse_general_case("The paper's heuristic", problem.scenario, "Use dp or myopic.")
     tables = tables_to_solve(problem.scenario, limits, all_sense=True)
     return solve_at(problem, tables, problem.scenario.price, limits)
 
@@ -48,6 +50,8 @@ def tables_to_solve(
 ) -> Tables:
     if scenario.continuing:
         refuse_hidden_pu("Solving a continuing task", scenario)
+    if scenario.pu_hidden:
+        refuse_general_case("Solving with a hidden PU", scenario, "Or set pu_feedback = true.")
     limits.require("An exact solution", Size(scenario, beliefs).solving())
     return planning_tables(scenario, beliefs, all_sense)
 
@@ -81,9 +85,9 @@ def solve_at(
 
 
 def has_optimum(problem: Problem, limits: Limits) -> bool:
-    scenario = problem.scenario
-    covered = problem.quantised and not (scenario.continuing and scenario.pu_hidden)
-    return covered and limits.allow(Size(scenario).solving())
+    scenario, size = problem.scenario, Size(problem.scenario)
+    beyond_beliefs = scenario.pu_hidden and (scenario.continuing or size.general)
+    return problem.quantised and not beyond_beliefs and limits.allow(size.solving())
 
 
 @lru_cache(maxsize=1)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crmac_baselines.solver.bellman import BellmanStep
+from crmac_baselines.solver.general_case import general_fields
 from crmac_baselines.solver.limits import EXTRAPOLATED, Limits, NotExtendedError, TooLargeError
 from crmac_baselines.solver.tables import Tables
 from crmac_baselines.support.progress import ProgressBar
@@ -30,6 +31,7 @@ def settle(
     change that a step makes. It ends when those meet, in each class of the periodic chains.
     That holds for any values, so an extrapolation is safe, and is kept if it narrows the gap.
     """
+    may_stick = tables.scenario.own_rules(["battery_formula"]) + general_fields(tables.scenario)
     with Threads() as threads, ProgressBar("Solving the long run", 1) as progress:
         sweep = _Sweep(tables, price, discount, threads)
         now, recent = sweep(np.zeros(sweep.step.shape) if guess is None else guess), []
@@ -43,8 +45,8 @@ def settle(
             progress.advance(max(0.0, math.log(now.gap / now.size, _TOLERANCE) - done))
             done = max(done, math.log(now.gap / now.size, _TOLERANCE))
             last, now = now, sweep(now.values + _DAMPING * now.residual)
-            if tables.scenario.battery_formula and discount == 1:
-                _raise_if_stuck(last, now)
+            if may_stick and discount == 1:
+                _raise_if_stuck(last, now, may_stick)
             if count % _SPACING == 0:
                 recent.append(now)
             if len(recent) == EXTRAPOLATED:
@@ -56,13 +58,13 @@ def settle(
     )
 
 
-def _raise_if_stuck(last: _SweepResult, now: _SweepResult) -> None:
+def _raise_if_stuck(last: _SweepResult, now: _SweepResult, fields: tuple[str, ...]) -> None:
     """Where the best mean reward differs between states, each state's change settles on its own."""
     if np.abs(now.residual - last.residual).max() <= _TOLERANCE * now.gap:
         raise NotExtendedError(
             "The long-run solver needs one best mean reward from every state, and under this "
-            "battery_formula it depends on the charge, as when an empty battery stays empty. "
-            "Set continuing = false, with a long horizon."
+            f"{' and '.join(fields)} it depends on the first state, as when an empty battery stays "
+            "empty. Set continuing = false, with a long horizon."
         )
 
 

@@ -113,7 +113,11 @@ class Batch:
         self._draws, self.slots_played, self.resets = draws, 0, self.resets + 1
         self._memory, self.decisions = problem.memory_shown(draws), None
         first = States.of(
-            problem.layout, 1, slots_left=decision_epochs(scenario), battery=scenario.initial_quanta
+            problem.layout,
+            1,
+            slots_left=decision_epochs(scenario),
+            battery=scenario.initial_quanta,
+            queue=scenario.initial_queues,
         )
         self.states = States(first.rows.repeat(self.size, axis=0), problem.layout)
         self.states.rows[:, problem.layout.gains] = draws[:, 0, problem.draw_layout.gains]
@@ -140,8 +144,10 @@ class Batch:
         decisions = stages.deciding.decide(
             action_table, choices, draws[:, slot], draws[:, slot - 1], states
         )
-        stages.paying.pay(decisions, figures)
+        stages.paying.pay(decisions, states, figures)
         stages.recharging.recharge(decisions, states)
+        if stages.arriving:
+            stages.arriving.add_arrivals(decisions, states)
         self.slots_played += 1
         if self.ended:  # the next episodes may be drawn over these
             decisions = decisions._replace(draws=decisions.draws.copy())

@@ -19,7 +19,7 @@ from crmac_gym.model.action_table import ActionTable
 from crmac_gym.model.array_runner import ArrayRunner
 from crmac_gym.model.draws import DrawLayout, DrawStarts
 from crmac_gym.model.kernels import kernel
-from crmac_gym.model.payoff import PROBABILITY_INPUTS, Payoff, possible_outcomes
+from crmac_gym.model.payoff import PROBABILITY_INPUTS, Payoff, outcomes_in_envs
 from crmac_gym.model.rules import (
     Rules,
     activity_after,
@@ -28,6 +28,7 @@ from crmac_gym.model.rules import (
     free_probabilities,
     known_outcome,
     may_have_sent,
+    next_queue,
     recharge,
     sensing_decision,
     signal_and_leak,
@@ -51,10 +52,11 @@ class Decisions(NamedTuple):
     active: Array  # 0 or 1, as is `busy`: a kernel would branch on Booleans
     planned: Floats  # what each user sends if θ = 0
     busy: Array
+    queue: Floats  # at the slot's start; its last axis is empty if there are no queues
 
     def as_planned(self, layout: DrawLayout) -> PlannedSlots:
         g, h = self.draws[:, layout.g], self.draws[:, layout.h]
-        by_user = self.active.T, self.planned.T, g.T, h.T, self.battery.T
+        by_user = self.active.T, self.planned.T, g.T, h.T, self.battery.T, self.queue.T
         return PlannedSlots(self.action_table, self.tau, *by_user)
 
     def as_slot(self, problem: Problem) -> Slot:
@@ -64,8 +66,11 @@ class Decisions(NamedTuple):
 
 
 class Pay(Protocol):
-    def pay(self, decisions: Decisions, figures: Floats) -> None:
-        """Fill `figures` with the slot's [throughput, cost], by env."""
+    def pay(self, decisions: Decisions, states: States, figures: Floats) -> None:
+        """Fill `figures` with the slot's [throughput, cost], by env.
+
+        It leaves in `states` the energy that is collected and the packets that are not served.
+        """
 
 
 class Recharge(Protocol):
@@ -84,6 +89,7 @@ class Stages:
             self.paying = FormulaPay(problem, size, problem.payoff)
         if problem.scenario.battery_formula:
             self.recharging = FormulaRecharge(problem, size)
+        self.arriving = Arrive(problem, size) if problem.scenario.queue_size else None
 
 
 class _Stage:
@@ -103,6 +109,7 @@ class Decide(_Stage):
         hidden_pu = self._state_starts.pu if self._rules.pu_hidden else _NO_ENTRY
         self._places = self._draw_starts, self._state_starts.battery, hidden_pu
         self._by_user = np.empty(shape), np.empty(shape, np.uint8), np.empty(shape)
+        self._queue = np.empty((len(problem.scenario.initial_queues), size))
 
     def decide(
         self,
@@ -114,8 +121,10 @@ class Decide(_Stage):
     ) -> Decisions:
         """In `states`, it spends from the batteries and notes what it finds of a hidden PU."""
         decisions = Decisions(
-            action_table, draws, draws_before, self._tau, *self._by_user, self._busy
+            action_table, draws, draws_before, self._tau, *self._by_user, self._busy, self._queue.T
         )
+        if self._rules.queue_size:
+            self._queue[:] = states.queue.T
         unsigned = choices.view(np.uint64)  # this spares Numba its check for negative indices
         _decide(*self._places, unsigned, states.rows, decisions, self._one_per_user)
         return decisions
@@ -127,7 +136,7 @@ class BuiltInPay(_Stage):
         users = problem.scenario.n_users
         self._room = np.empty(size, np.uint64), np.empty((size, 4)), np.empty(users)
 
-    def pay(self, decisions: Decisions, figures: Floats) -> None:
+    def pay(self, decisions: Decisions, states: States, figures: Floats) -> None:
         _pay(self._rules, self._draw_starts, decisions, figures, *self._room, self._one_per_user)
 
 
@@ -135,21 +144,26 @@ class FormulaPay(_Stage):
     def __init__(self, problem: Problem, size: int, payoff: Payoff) -> None:
         super().__init__(problem, size)
         self._payoff = payoff
-        self._run = ArrayRunner(payoff.expected if self._rules.expected else payoff.realised)
+        self._run = ArrayRunner(payoff.for_envs(self._rules.expected))
+        self._results = np.empty((2 + len(payoff.changed_parts) * problem.scenario.n_users, size))
         self._probabilities = np.empty((len(PROBABILITY_INPUTS), size))
         self._tally = np.empty(problem.scenario.n_users)
 
-    def pay(self, decisions: Decisions, figures: Floats) -> None:
+    def pay(self, decisions: Decisions, states: States, figures: Floats) -> None:
         rules, slots = self._rules, decisions.as_planned(self._problem.draw_layout)
         outcome = {"pu": decisions.draws[:, self._draw_starts.pu_active], "busy": decisions.busy}
         if rules.expected:
             _fill_probabilities(
                 rules, self._draw_starts, decisions, self._probabilities, self._tally
             )
-            outcome = dict(zip(PROBABILITY_INPUTS, self._probabilities, strict=True))
+            outcome |= dict(zip(PROBABILITY_INPUTS, self._probabilities, strict=True))
         input_of = slots.inputs_with(outcome)
-        if not self._run(input_of, figures):
-            self._payoff.explain_nan(input_of, possible_outcomes(input_of, rules.expected))
+        if not self._run(input_of, self._results):
+            self._payoff.explain_nan(input_of, outcomes_in_envs(input_of, rules.expected))
+        figures[:] = self._results[:2]
+        changed = self._results[2:].reshape(-1, states.n_users, len(states))
+        for part, by_user in zip(self._payoff.changed_parts, changed, strict=True):
+            _store(by_user, getattr(states, part))
 
 
 class BuiltInRecharge(_Stage):
@@ -169,8 +183,21 @@ class FormulaRecharge(_Stage):
         inputs = {"left": states.battery.T, "harvest_uj": harvests.T}
         if not self._run(inputs.__getitem__, self._charges):
             self._problem.battery_rule.explain_nan(**inputs)
-        for battery, charges in zip(inputs["left"], self._charges, strict=True):
-            battery[:] = charges  # a user at a time, as NumPy is slow along short rows
+        _store(self._charges, states.battery)
+
+
+class Arrive(_Stage):
+    """The queues' part of the recharge stage, for which there is no formula."""
+
+    def add_arrivals(self, decisions: Decisions, states: States) -> None:
+        firsts = self._draw_starts.arrivals, self._state_starts.queue
+        _add_arrivals(self._rules, *firsts, decisions.draws, states.rows, self._one_per_user)
+
+
+def _store(by_user: Floats, part: Floats) -> None:
+    """Write values by [user, env] into a part of the states."""
+    for column, values in zip(part.T, by_user, strict=True):
+        column[:] = values  # a user at a time, as NumPy is slow along short rows
 
 
 @kernel
@@ -259,3 +286,18 @@ def _recharge(
         battery, harvest_uj = states[env, first_battery:], draws[env, first_harvest:]
         for user in range(len(one_per_user)):
             battery[user] = recharge(rules, battery[user], harvest_uj[user])
+
+
+@kernel
+def _add_arrivals(
+    rules: Rules,
+    first_arrival: int,
+    first_queue: int,
+    draws: Floats,
+    states: Floats,
+    one_per_user: tuple[int, ...],
+) -> None:
+    for env in range(len(states)):
+        queue, arrivals = states[env, first_queue:], draws[env, first_arrival:]
+        for user in range(len(one_per_user)):
+            queue[user] = next_queue(rules.queue_size, queue[user], arrivals[user])

@@ -28,7 +28,7 @@ def test_a_battery_is_worth_the_critics_slope_until_the_episode_ends():
     trained.learn(lambda: None)
     model.policy.predict_values = lambda seen: seen @ weights
     seen = model.rollout_buffer.observations
-    credit = model._in_batteries().reshape(3, *seen.shape[:2]).numpy()
+    credit = model._in_stores().reshape(3, *seen.shape[:2]).numpy()
     changes = np.moveaxis(seen[1, :, -2:] - seen[0, :, -2:], -1, 0) * [[2], [3]]
     assert credit[:, 0] == pytest.approx(np.vstack([changes.sum(axis=0), changes]))
     assert changes.any()

@@ -1,0 +1,113 @@
+"""The kernel of the Bellman step in the general case, where each channel has its own next core."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from crmac_baselines.solver.general_tables import GeneralTables
+from crmac_baselines.solver.lookups import mean_ahead, place_in
+from crmac_baselines.solver.tables import Options, Tables
+from crmac_gym.model.kernels import kernel
+from crmac_gym.model.rules import reward
+from crmac_gym.support.arrays import Array, Floats, Ints
+
+_CHANNELS_AT_A_TIME = 1024
+
+
+class _Channels(NamedTuple):
+    """A block of pairs of g and h. The indices that the inner loop reads are unsigned.
+
+    Channels with the same column of shifts and the same context have the same value ahead. They
+    make a *group*, for which that value is worked out once.
+    """
+
+    g: Ints
+    h: Ints
+    context: Ints
+    probability: Floats  # given the context
+    throughput_column: Array
+    cost_column: Array
+    group: Array
+    shift_column_of_group: Array
+    context_of_group: Array
+
+
+class GeneralBackUp:
+    """Takes the best option of each core in each channel, one block of channels at a time."""
+
+    def __init__(self, tables: Tables, price: float) -> None:
+        assert tables.general is not None
+        self._model = tables.moves.probability, tables.options, tables.general, float(price)
+        channels = np.arange(len(tables.g.values) * len(tables.h.values))
+        pieces = np.split(channels, channels[_CHANNELS_AT_A_TIME::_CHANNELS_AT_A_TIME])
+        self._channels = [_block(tables, tables.general, piece) for piece in pieces]
+        self.blocks, self.lanes = len(pieces), len(pieces[0])
+
+    def __call__(
+        self, thread: int, cores: Ints, blocks: Ints, values: Floats, figures: Floats, sums: Floats
+    ) -> None:
+        scratch = np.empty(self.lanes), np.empty(self.lanes), np.empty(self.lanes, np.int64)
+        for block in blocks:
+            _back_up(*self._model, self._channels[block], cores, values, figures, *scratch, sums)
+
+
+def _block(tables: Tables, general: GeneralTables, channels: Ints) -> _Channels:
+    g, h = np.divmod(channels, len(tables.h.values))
+    contexts = tables.cells[1]
+    context = tables.g.context[g] * len(tables.h.members) + tables.h.context[h]
+    throughput, cost, shift = (
+        g * lookup.g_step + h * lookup.h_step
+        for lookup in (general.throughput, general.cost, general.shift)
+    )
+    groups, group = np.unique(shift * contexts + context, return_inverse=True)
+    indices = throughput, cost, group, *np.divmod(groups, contexts)
+    probability = tables.g.probabilities[g] * tables.h.probabilities[h]
+    return _Channels(g, h, context, probability, *(x.astype(np.uint64) for x in indices))
+
+
+@kernel
+def _back_up(
+    probabilities: Floats,
+    options: Options,
+    general: GeneralTables,
+    price: float,
+    channels: _Channels,
+    cores: Ints,
+    values: Floats,
+    figures: Floats,
+    later: Floats,
+    best: Floats,
+    winner: Ints,
+    sums: Floats,
+) -> None:
+    """Add these channels to `sums[row, i, context]` for each `cores[i]`. See `BellmanStep`."""
+    lanes = len(channels.g)
+    for i, core in enumerate(cores):
+        best[:] = -np.inf
+        for option in range(options.starts[core], options.starts[core + 1]):
+            probability = probabilities[options.move[option]]
+            shifts = general.shift.table[general.shift.row[option]]
+            for group, context in enumerate(channels.context_of_group):
+                shift = shifts[channels.shift_column_of_group[group]]
+                later[group] = mean_ahead(probability, shift, core, values[:, context])
+            gained = general.throughput.table[general.throughput.row[option]]
+            charged = general.cost.table[general.cost.row[option]]
+            for lane in range(lanes):
+                throughput = gained[channels.throughput_column[lane]]
+                cost = charged[channels.cost_column[lane]]
+                score = reward(price, throughput, cost) + later[channels.group[lane]]
+                wins = score > best[lane]
+                best[lane] = score if wins else best[lane]
+                winner[lane] = option if wins else winner[lane]
+
+        for lane in range(lanes):
+            g, h, context = channels.g[lane], channels.h[lane], channels.context[lane]
+            option, weight = winner[lane], channels.probability[lane]
+            sums[0, i, context] += weight * best[lane]
+            for figure in range(len(figures)):
+                lookup = general.throughput if figure else general.cost
+                now = lookup.table[place_in(lookup, option, g, h)]
+                probability = probabilities[options.move[option]]
+                shift = general.shift.table[place_in(general.shift, option, g, h)]
+                ahead = mean_ahead(probability, shift, core, figures[figure, :, context])
+                sums[1 + figure, i, context] += weight * (now + ahead)
