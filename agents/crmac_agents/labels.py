@@ -2,6 +2,10 @@
 
 import math
 from collections.abc import Collection
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:  # the command's help must not wait for NumPy
+    from crmac_gym import Scenario
 
 METRIC_UNITS = {
     "collision": "probability",
@@ -16,6 +20,11 @@ METRIC_UNITS = {
     "spent_uj": "µJ per slot",
     "overflow_uj": "µJ per slot",
     "fairness": "Jain's index",
+    "collected_uj": "µJ per slot",
+    "queue": "packets",
+    "served": "packets per slot",
+    "dropped": "packets per slot",
+    "delay_slots": "slots",
 }
 _UNITS = {
     "throughput": "bit/s/Hz",
@@ -29,26 +38,54 @@ _SET_BY_FORMULA = {
     "interference": "cost_formula",
 }
 UNIT_FORMULAS = ("throughput_formula", "cost_formula")
+_WITH_QUEUES = {"throughput": "packets", "rate": "packets per slot"}
+_WITH_AGES = {
+    **dict.fromkeys(("throughput", "queue"), "slots of age"),
+    **dict.fromkeys(("rate", "served", "dropped"), "slots of age per slot"),
+}
 _UNIT_OF_SUFFIX = {"uj": "µJ", "ms": "ms", "mw": "mW", "db": "dB", "hz": "Hz", "horizon": "slots"}
 _ERROR_DIGITS = 2
 
 
-def unit_of(quantity: str, formulas: Collection[str]) -> str:
-    """The unit of the throughput, the interference or a metric, where these fields are set."""
-    field = _SET_BY_FORMULA.get(quantity)
-    return f"units of {field}" if field in formulas else _UNITS[quantity]
+def unit_sources(scenario: "Scenario") -> tuple[str, ...]:
+    """What gives a scenario other units than the built-in ones: formulas, "queue" or "age"."""
+    from crmac_gym.scenario.age import counts_age
+
+    formulas = scenario.own_rules(UNIT_FORMULAS)
+    if not scenario.queue_size:
+        return formulas
+    return (*formulas, "age" if counts_age(scenario) else "queue")
 
 
-def label_of(quantity: str, formulas: Collection[str]) -> str:
+def unit_of(quantity: str, sources: Collection[str]) -> str:
+    """The unit of the throughput, the interference or a metric, given the `unit_sources`."""
+    if (field := _SET_BY_FORMULA.get(quantity)) in sources:
+        return f"units of {field}"
+    own = _WITH_AGES if "age" in sources else _WITH_QUEUES if "queue" in sources else {}
+    return own.get(quantity, _UNITS[quantity])
+
+
+def label_of(quantity: str, sources: Collection[str]) -> str:
     """The same quantity in words, with its unit."""
-    words = quantity.removesuffix("_uj").removesuffix("_ms").replace("_", " ")
-    return f"{words} ({unit_of(quantity, formulas)})"
+    if quantity == "queue" and "age" in sources:
+        return "age (slots)"
+    words = quantity.removesuffix("_uj").removesuffix("_ms").removesuffix("_slots")
+    return f"{words.replace('_', ' ')} ({unit_of(quantity, sources)})"
 
 
-def units_note(formulas: Collection[str]) -> str:
+def queue_title(sources: Collection[str]) -> str | None:
+    """What tables call the metric `queue`, averaged over the users. None if there is no queue."""
+    return "mean age" if "age" in sources else "mean queue" if "queue" in sources else None
+
+
+def units_note(sources: Collection[str]) -> str:
     """What stands under every table that has the throughput and the interference."""
-    throughput, interference = (label_of(x, formulas) for x in ("throughput", "interference"))
-    return f"The {throughput} and {interference} are per slot."
+    throughput, interference = (label_of(x, sources) for x in ("throughput", "interference"))
+    note = f"The {throughput} and {interference} are per slot."
+    if title := queue_title(sources):
+        unit = "slots" if "age" in sources else "packets"
+        note += f" The {title} is in {unit}, over the users and the slots' starts."
+    return note
 
 
 def field_label(key: str) -> str:

@@ -117,6 +117,17 @@ class ConstrainedOptimum(BaseModel):
     price: float
 
 
+class PlayedEpisode(BaseModel):
+    """The first slots of one episode of a reference policy, by [slot] or [slot, user]."""
+
+    policy: str
+    pu_active: list[bool]
+    power_mw: list[list[float]]
+    battery_uj: list[list[float]]  # at the slot's start, as is the queue
+    queue: list[list[float]]
+    collected_uj: list[list[float]]
+
+
 class Results(BaseModel):
     scenario: dict[str, Any]
     optimal_return: float | None = None
@@ -126,6 +137,11 @@ class Results(BaseModel):
     frontier: list[ConstrainedOptimum] = []
     policy_map_state: str = ""
     notes: list[str] = []
+    episode: PlayedEpisode | None = None  # only with queues, or energy from the slot
+
+    @model_serializer(mode="wrap")
+    def _without_absent_episode(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return {name: x for name, x in dump(self).items() if x is not None or name != "episode"}
 
     def save(self, path: PathLike) -> None:
         RESULTS_FORMAT.write_json(path, self.model_dump())

@@ -44,6 +44,12 @@ class Score(BaseModel):
             absent.append("regret_stderr")
         return {name: x for name, x in dump(self).items() if name not in absent}
 
+    @property
+    def mean_queue(self) -> float | None:
+        """The metric `queue`, averaged over the users, if it was measured."""
+        by_user = self.metrics.get("queue")
+        return float(np.mean(by_user)) if isinstance(by_user, list) else None
+
     def metric_text(self, name: str, digits: int = 4) -> str:
         """With its error if it is simulated, and for each user."""
         texts = []

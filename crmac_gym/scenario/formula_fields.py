@@ -32,7 +32,7 @@ _DERIVED = {
 
 def absent_names(scenario: ScenarioFields) -> dict[str, str]:
     """The names of `PER_USER` that mean nothing in this scenario, each with the reason."""
-    absent = {}
+    absent: dict[str, str] = {}
     if not scenario.queue_size:
         absent |= dict.fromkeys(("q", "served"), "there is no queue; set queue_size")
     if scenario.slot_harvest_formula is None:

@@ -8,18 +8,19 @@ class Preset(NamedTuple):
     overrides: dict[str, Any]
 
 
+_SMALL = {
+    "sensing_times_ms": [0.2, 0.6],
+    "powers_mw": [0.0, 0.25, 0.5, 1.0],
+    "battery_uj": 1.0,
+    "h": {"mean": 1.0, "levels": 2},
+    "g": {"mean": 1.0, "levels": 2},
+    "harvest_uj": {"mean": 0.4, "levels": 3},
+}
 PRESETS = {
     "default": Preset("The benchmark", {}),
     "small": Preset(
         "Tabular methods and quick tests",
-        {
-            "sensing_times_ms": [0.2, 0.6],
-            "powers_mw": [0.0, 0.25, 0.5, 1.0],
-            "battery_uj": 1.0,
-            "h": {"mean": 1.0, "levels": 2},
-            "g": {"mean": 1.0, "levels": 2},
-            "harvest_uj": {"mean": 0.4, "levels": 3},
-        },
+        _SMALL,
     ),
     "paper": Preset(
         "The paper's simulations",
@@ -64,5 +65,45 @@ PRESETS = {
     ),
     "hidden": Preset(
         "A PU with a memory that cannot be seen", {"pu_correlation": 0.9, "price": 3.5}
+    ),
+    "queue": Preset(
+        "Packets that wait in finite queues",
+        {
+            **_SMALL,
+            "h": {"mean": 1.0, "levels": 3},
+            "g": {"mean": 1.0, "levels": 3},
+            "harvest_uj": {"values": [0.0, 0.2], "probabilities": [0.5, 0.5]},
+            "pu_activity": 0.3,
+            "queue_size": 4,
+            "arrivals": {"values": [0, 1], "probabilities": [0.5, 0.5]},
+            "service_formula": "6 * w * log2(1 + p * h / (1 + sum(p * h) - p * h)) * (1 - pu)",
+            "price": 4.8,
+        },
+    ),
+    "age": Preset(
+        "The age of information, on a collision channel",
+        {
+            **_SMALL,
+            "h": {"mean": 1.0, "levels": 3},
+            "harvest_uj": {"values": [0.0, 0.3], "probabilities": [0.5, 0.5]},
+            "pu_activity": 0.3,
+            "queue_size": 10,
+            "initial_queue": 1,
+            "service_formula": "q * (p * h > 0.2) * (sum(p > 0) == 1) * (1 - pu)",
+            "throughput_formula": "-mean(q - served + 1)",
+            "price": 30.0,
+        },
+    ),
+    "rf-powered": Preset(
+        "Energy only from the PU's signal, while sitting out",
+        {
+            **_SMALL,
+            "battery_uj": 2.0,
+            "h": {"mean": 1.0, "levels": 4},
+            "g": {"mean": 1.0, "levels": 4},
+            "harvest_uj": {"values": [0.0], "probabilities": [1.0]},
+            "slot_harvest_formula": "0.6 * pu * g * (1 - a)",
+            "price": 3.5,
+        },
     ),
 }

@@ -40,7 +40,10 @@ class Benchmark:
     def __init__(self, scenario: Scenario, scorer: Scorer, bound_seed: int = 0) -> None:
         self._bound_seed = bound_seed
         self.problem = Problem(scenario)
-        self.scorer = dataclasses.replace(scorer, most_exact_states=MOST_EXACT_STATES)
+        metrics = scorer.metrics or scenario.queue_size > 0  # the table then shows the mean queue
+        self.scorer = dataclasses.replace(
+            scorer, most_exact_states=MOST_EXACT_STATES, metrics=metrics
+        )
         self.results = Results(scenario=as_stored(scenario.to_dict()))
         self.agents: list[tuple[Entry, NamedPolicy]] = []
 

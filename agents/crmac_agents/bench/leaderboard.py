@@ -1,8 +1,17 @@
 """Turns a benchmark's results into rows of text, for the terminal and the HTML report alike."""
 
 import math
+from collections.abc import Callable
 
-from crmac_agents.labels import UNIT_FORMULAS, percent, significant, units_note, with_error
+from crmac_agents.labels import (
+    label_of,
+    percent,
+    queue_title,
+    significant,
+    unit_sources,
+    units_note,
+    with_error,
+)
 from crmac_agents.results import Entry, RegretSplits, Results
 from crmac_agents.stored_score import Score
 from crmac_baselines.scoring.evaluation import share
@@ -17,30 +26,58 @@ def title_of(entry: Entry) -> str:
 
 def leaderboard(results: Results, intervals: bool = False) -> tuple[list[str], list[list[str]]]:
     """The header and the rows. `intervals` adds a column for the spread over seeds."""
+    # In older results, `noncausal` is a second estimate of the bound.
+    repeat = ("noncausal", "reference") if results.bound else None
+    entries = [entry for entry in results.entries if (entry.name, entry.kind) != repeat]
+    columns = _columns(results, intervals)
+    return list(columns), [[cell_of(entry) for cell_of in columns.values()] for entry in entries]
+
+
+def _columns(results: Results, intervals: bool) -> dict[str, Callable[[Entry], str]]:
+    """Where the best return is not above 0, shares of it mean nothing, and the regret leads."""
+    scenario = Scenario.from_dict(results.scenario)
     if results.optimal_return is None:
         best = results.bound.episode_return if results.bound else math.nan
-        header = ["policy", "return", "gap to bound", "of bound"]
+        regret_title, share_title = "gap to bound", "of bound"
     else:
-        best, hidden = results.optimal_return, Scenario.from_dict(results.scenario).pu_hidden
-        header = ["policy", "return", "regret", "of controller" if hidden else "of optimum"]
-    if intervals:
-        header.append("95% over seeds")
+        best, regret_title = results.optimal_return, "regret"
+        share_title = "of controller" if scenario.pu_hidden else "of optimum"
 
-    rows = []
-    for entry in results.entries:
-        if entry.name == "noncausal" and entry.kind == "reference" and results.bound:
-            continue  # in older results, a second estimate of the bound
-        score = entry.score
-        regret, fraction = score.regret, score.share_of_optimum
-        if results.optimal_return is None:
-            regret, fraction = best - score.episode_return, share(score.episode_return, best)
-        row = [title_of(entry), return_text(score), _regret_text(regret, score, best)]
-        row.append(percent(fraction, decimals=1 if score.episodes else 2))
-        if intervals:
-            row.append(" to ".join(percent(share(x, best)) for x in entry.return_interval or ()))
-        row += [significant(score.throughput), significant(score.interference)]
-        rows.append([*row, _of_limit(score.interference, results.scenario["interference_limit"])])
-    return [*header, "throughput", "interference", "of limit"], rows
+    def regret_of(score: Score) -> float | None:
+        return best - score.episode_return if results.optimal_return is None else score.regret
+
+    def share_of(score: Score) -> str:
+        of_bound = results.optimal_return is None
+        fraction = share(score.episode_return, best) if of_bound else score.share_of_optimum
+        return percent(fraction, decimals=1 if score.episodes else 2)
+
+    def interval_of(entry: Entry) -> str:
+        ends = entry.return_interval or ()
+        return " to ".join(percent(share(x, best)) if best > 0 else significant(x, 5) for x in ends)
+
+    cells: dict[str | None, Callable[[Entry], str]] = {
+        "policy": title_of,
+        "return": lambda x: return_text(x.score),
+        regret_title: lambda x: _regret_text(regret_of(x.score), x.score, best),
+        share_title: lambda x: share_of(x.score),
+        (queue := queue_title(unit_sources(scenario))): lambda x: _queue_text(x.score),
+        (spread := "95% over seeds" if intervals else None): interval_of,
+        "throughput": lambda x: significant(x.score.throughput),
+        "interference": lambda x: significant(x.score.interference),
+        "of limit": lambda x: _of_limit(x.score.interference, scenario.interference_limit),
+    }
+    if math.isnan(best):
+        leading = ["return", spread, queue]
+    elif best > 0:
+        leading = ["return", regret_title, share_title, spread, queue]
+    else:
+        leading = [regret_title, queue, "return", spread]
+    titles = "policy", *leading, "throughput", "interference", "of limit"
+    return {title: cells[title] for title in titles if title}
+
+
+def _queue_text(score: Score) -> str:
+    return "" if score.mean_queue is None else significant(score.mean_queue)
 
 
 def _regret_text(regret: float | None, score: Score, best: float) -> str:
@@ -58,8 +95,8 @@ def _of_limit(interference: float, limit: float) -> str:
 
 
 def footnotes(results: Results) -> list[str]:
-    limit, formulas = results.scenario["interference_limit"], fields_with_own_units(results)
-    lines = [f"{units_note(formulas)} The limit is {limit:g}."]
+    limit, sources = results.scenario["interference_limit"], unit_sources_of(results)
+    lines = [f"{units_note(sources)} The limit is {limit:g}."]
     if results.scenario.get("continuing"):
         lines.append(
             "This is a continuing task: all figures are long-run means, and a return is that of "
@@ -84,9 +121,8 @@ def footnotes(results: Results) -> list[str]:
     return [*lines, *results.notes, *_notes_on_entries(results)]
 
 
-def fields_with_own_units(results: Results) -> tuple[str, ...]:
-    """The fields that give these results units of the user's own."""
-    return Scenario.from_dict(results.scenario).own_rules(UNIT_FORMULAS)
+def unit_sources_of(results: Results) -> tuple[str, ...]:
+    return unit_sources(Scenario.from_dict(results.scenario))
 
 
 def _notes_on_entries(results: Results) -> list[str]:
@@ -106,31 +142,31 @@ def costliest_states(splits: RegretSplits, scenario: Scenario) -> tuple[list[str
     """An action is its sensing time, then the power that each user asks for."""
     rows = []
     for state in splits.costliest:
-        past = []
+        further = [_numbers(state.queue)] if state.queue else []
         if state.last_harvest_uj:
-            past.append(_numbers(state.last_harvest_uj))
+            further.append(_numbers(state.last_harvest_uj))
         if state.pu_was_active is not None:
-            past.append("on air" if state.pu_was_active else "silent")
+            further.append("on air" if state.pu_was_active else "silent")
         rows.append(
             [
                 "any" if scenario.continuing else str(state.slot + 1),
                 *map(_numbers, (state.g, state.h, state.battery_uj)),
-                *past,
+                *further,
                 _action_text(state.action, scenario),
                 _action_text(state.optimal_action, scenario),
                 f"{state.regret:.2g}",
             ]
         )
-    past = []
+    further = [label_of("queue", unit_sources(scenario))] if scenario.queue_size else []
     if scenario.shown_harvests:
-        past.append("last harvest (µJ)")
+        further.append("last harvest (µJ)")
     if scenario.pu_correlation > 0:
-        past.append("last PU")
-    return ["slot", "g", "h", "battery (µJ)", *past, "action", "optimal", "regret"], rows
+        further.append("last PU")
+    return ["slot", "g", "h", "battery (µJ)", *further, "action", "optimal", "regret"], rows
 
 
-def _numbers(values: list[float]) -> str:
-    return " ".join(f"{value:.2g}" for value in values)
+def _numbers(values: list[float] | list[int]) -> str:
+    return " ".join(str(x) if isinstance(x, int) else f"{x:.2g}" for x in values)
 
 
 def _action_text(action: list[int], scenario: Scenario) -> str:

@@ -11,7 +11,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from crmac_agents.cli import options
-from crmac_agents.cli.printing import print_figures, print_json, print_table, tell, warn_of_unused
+from crmac_agents.cli.printing import (
+    figures_of,
+    print_figures,
+    print_json,
+    print_table,
+    tell,
+    warn_of_unused,
+)
 
 if TYPE_CHECKING:
     from crmac_agents.bench.benchmark import Benchmark
@@ -145,7 +152,7 @@ def evaluate(
     import crmac_baselines
     from crmac_agents.bench.leaderboard import costliest_states
     from crmac_agents.bench.named_policies import is_sb3_file, load_named_policy, shared_scenario
-    from crmac_agents.labels import UNIT_FORMULAS, unit_of
+    from crmac_agents.labels import unit_of, unit_sources
     from crmac_agents.results import RegretSplits
     from crmac_agents.stored_score import Score
     from crmac_baselines.api.scorer import Scorer
@@ -162,15 +169,15 @@ def evaluate(
     problem = Problem(chosen, actions, observations, quantised=not unquantised)
     _, agent, own_problem, record = load_named_policy(policy, problem, limits, vec_normalize, team)
     episode_seed = HELD_OUT_SEED if seed is None else seed
-    evaluation = Scorer(episodes, episode_seed, limits, not sample, metrics=metrics)(
-        agent, own_problem
-    )
+    measured = metrics or chosen.queue_size > 0
+    scorer = Scorer(episodes, episode_seed, limits, not sample, metrics=measured)
+    evaluation = scorer(agent, own_problem)
     if record and record.note:
         evaluation = with_notes(evaluation, caveats=[record.note])
     if evaluation.episodes and record and record.seed == seed:
         evaluation = with_notes(evaluation, caveats=[_TRAINING_EPISODES])
     score = Score.of(evaluation)
-    figures = {"policy": policy, **score.model_dump(), "note": evaluation.note}
+    figures = {"policy": policy, **figures_of(score, chosen), "note": evaluation.note}
     if evaluation.regret is None and not math.isnan(evaluation.bound):
         figures |= {"bound": evaluation.bound, "share_of_bound": evaluation.share_of_bound}
     splits = None
@@ -183,13 +190,11 @@ def evaluate(
         print_json(figures | ({"diagnosis": splits.model_dump()} if splits else {}))
         return
     figures |= {f"regret_from_{k}": x for k, x in splits.by_decision.items()} if splits else {}
-    print_figures(
-        {name: x for name, x in figures.items() if not isinstance(x, dict)}, False, chosen
-    )
+    print_figures(figures, False, chosen)
     if metrics:
         print()
-        formulas = chosen.own_rules(UNIT_FORMULAS)
-        rows = [[name, score.metric_text(name), unit_of(name, formulas)] for name in score.metrics]
+        sources = unit_sources(chosen)
+        rows = [[name, score.metric_text(name), unit_of(name, sources)] for name in score.metrics]
         print_table(["metric", "value, or each user's", "unit"], rows)
     if splits:
         print("\nThe costliest states:")

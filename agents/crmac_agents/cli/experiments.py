@@ -7,17 +7,8 @@ from typer import Argument, Exit, Option
 
 from crmac_agents.cli import options
 from crmac_agents.cli.printing import cell_text, print_json, print_table, tell
-from crmac_agents.labels import units_note
+from crmac_agents.labels import queue_title, units_note
 
-_SWEEP_COLUMNS = (
-    "policy",
-    "seed",
-    "episode_return",
-    "regret",
-    "share_of_optimum",
-    "throughput",
-    "interference",
-)
 _SIMULATED = (
     "A row with episodes is simulated. Its regret is the mean shortfall against the optimal policy "
     "on the same episodes, and its share follows from that regret and the exact optimum."
@@ -73,7 +64,7 @@ def sweep(
     from crmac_agents.sweep import plan_grid, run_sweep
     from crmac_agents.sweep.backends import make_backend
     from crmac_agents.sweep.columns import read_metrics
-    from crmac_agents.sweep.running import fields_with_units
+    from crmac_agents.sweep.running import unit_sources_in
 
     varied = {key: parse_values(text) for key, text in split_settings(vary or []).items()}
     fixed = parse_settings(settings or [])
@@ -87,19 +78,14 @@ def sweep(
         episodes,
         shadow_price=means_shadow(fixed.get("price")),
     )
-    swept = read_metrics(metrics or [], varied)
+    sources, swept = unit_sources_in(points), read_metrics(metrics or [], varied)
+    if queue_title(sources) and all(one.name != "queue" for one in swept):
+        swept = read_metrics(["queue"], varied) + swept
     rows = run_sweep(points, out, make_backend(backend, jobs, address), swept)
     if as_json:
         print_json(rows)
     else:
-        columns = list(dict.fromkeys([*varied, *_SWEEP_COLUMNS, *(one.column for one in swept)]))
-        notes = [units_note(fields_with_units(points))]
-        if any(row["episodes"] for row in rows):
-            columns.insert(columns.index("episode_return") + 1, "stderr")
-            columns.append("episodes")
-            notes.append(_SIMULATED)
-        texts = [[cell_text(row[name]) for name in columns] for row in rows]
-        print_table(columns, texts, notes + _sweep_notes(rows, [*varied, "policy", "seed"]))
+        _print_sweep(rows, list(varied), [one.column for one in swept], sources)
     if older := sum(row["held_out"] is False for row in rows):
         tell(f"{older} stored run(s) were simulated on their own seed's episodes; see held_out.")
     tell(f"Wrote {out / 'sweep.csv'}, {out / 'sweep.png'} and {out / 'sweep.pdf'}")
@@ -151,6 +137,27 @@ def suite(
     if out:
         tell(f"Wrote suite.json, suite.csv, suite.tex and suite.png to {out}")
     _report_failures([trial.model_dump() for trial in trials], ["task", "policy", "seed"])
+
+
+def _print_sweep(
+    rows: list[dict[str, Any]], varied: list[str], metrics: list[str], sources: set[str]
+) -> None:
+    """Where no optimum is above 0, shares mean nothing, and the regret leads."""
+    naming, notes = [*varied, "policy", "seed"], [units_note(sources)]
+    returns, queue = ["episode_return"], ["queue"] if queue_title(sources) else []
+    if simulated := any(row["episodes"] for row in rows):
+        returns.append("stderr")
+        notes.append(_SIMULATED)
+    optima = [row["episode_return"] + row["regret"] for row in rows if row["regret"] is not None]
+    if optima and max(optima) <= 0:
+        leading = ["regret", *queue, *returns]
+    else:
+        leading = [*returns, "regret", "share_of_optimum"]
+    columns = [*naming, *leading, "throughput", "interference", *metrics]
+    columns = list(dict.fromkeys([*columns, "episodes"] if simulated else columns))
+    header = [queue_title(sources) or name if name == "queue" else name for name in columns]
+    texts = [[cell_text(row[name]) for name in columns] for row in rows]
+    print_table(header, texts, notes + _sweep_notes(rows, naming))
 
 
 def _sweep_notes(rows: list[dict[str, Any]], naming: list[str]) -> list[str]:

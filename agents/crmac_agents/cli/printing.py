@@ -12,9 +12,10 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from crmac_agents.labels import UNIT_FORMULAS, units_note
+from crmac_agents.labels import queue_title, unit_sources, units_note
 
 if TYPE_CHECKING:
+    from crmac_agents.stored_score import Score
     from crmac_gym import Scenario
 
 _UNLIMITED_WIDTH = 1000
@@ -65,10 +66,21 @@ def print_figures(figures: Mapping[str, Any], as_json: bool, scenario: "Scenario
     if as_json:
         print_json(figures)
         return
-    shown = {name: value for name, value in figures.items() if value is not None and name != "note"}
+    left_out = "note", "metrics", "metric_errors"
+    shown = {name: x for name, x in figures.items() if x is not None and name not in left_out}
     rows = [[name.replace("_", " "), cell_text(value)] for name, value in shown.items()]
-    notes = units_note(scenario.own_rules(UNIT_FORMULAS)), figures.get("note")
+    notes = units_note(unit_sources(scenario)), figures.get("note")
     print_table(["figure", "value"], rows, filter(None, notes))
+
+
+def figures_of(score: "Score", scenario: "Scenario") -> dict[str, Any]:
+    """A score with any mean queue. Where the optimum is not above 0, that and the regret lead."""
+    figures = score.model_dump()
+    if title := queue_title(unit_sources(scenario)):
+        figures[title.replace(" ", "_")] = score.mean_queue
+    if score.regret is None or score.episode_return + score.regret > 0:
+        return figures
+    return {x: figures[x] for x in ("regret", "mean_age", "mean_queue") if x in figures} | figures
 
 
 def cell_text(value: object) -> str:

@@ -8,7 +8,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from crmac_agents.cli import options
-from crmac_agents.cli.printing import print_figures, tell
+from crmac_agents.cli.printing import figures_of, print_figures, tell
 
 
 def train(
@@ -65,7 +65,10 @@ def train(
                 command = f"crmac train --resume {shlex.quote(str(folder))}"
                 tell(f"Stopped and saved. To go on: {command}")
             raise
-    record, evaluation = run.record, Scorer()(run.policy, run.scenario)
+    record, evaluation = (
+        run.record,
+        Scorer(metrics=run.scenario.queue_size > 0)(run.policy, run.scenario),
+    )
     if run.note:
         evaluation = with_notes(evaluation, caveats=[run.note])
     figures = {
@@ -77,5 +80,5 @@ def train(
         "seconds": record.seconds,
         "multiplier": record.curve[-1].multiplier,
     }
-    figures |= Score.of(evaluation).model_dump() | {"note": evaluation.note}
+    figures |= figures_of(Score.of(evaluation), run.scenario) | {"note": evaluation.note}
     print_figures(figures, as_json, run.scenario)

@@ -3,19 +3,23 @@
 import numpy as np
 
 from crmac_agents.bench.benchmark import Benchmark
-from crmac_agents.results import ConstrainedOptimum, PolicyMap, RegretSplits
-from crmac_baselines import diagnose
+from crmac_agents.labels import queue_title, unit_sources
+from crmac_agents.results import ConstrainedOptimum, PlayedEpisode, PolicyMap, RegretSplits
+from crmac_baselines import diagnose, make_policy
 from crmac_baselines.api.preparing import policy_on_problem
 from crmac_baselines.policy import Policy
+from crmac_baselines.solver.limits import Limits
 from crmac_baselines.solver.unconstrained import optimum, solve_at
 from crmac_baselines.support.progress import ProgressBar
-from crmac_gym import Scenario
+from crmac_gym import CrmacEnv, Scenario
 from crmac_gym.model.rules import FREE, is_active, sendable
+from crmac_gym.scenario.fields import EFFECT_FIELDS
 from crmac_gym.spaces.layout import Layout, decision_epochs
 from crmac_gym.spaces.states import States
 
 _FRONTIER_PRICES = 25  # odd, so that the shadow price is among them
 _MOST_MAP_COLUMNS = 101
+_MOST_SLOTS_SHOWN = 60
 
 
 def analyse(benchmark: Benchmark) -> None:
@@ -37,6 +41,9 @@ def analyse(benchmark: Benchmark) -> None:
                 results.frontier.append(ConstrainedOptimum(price=price, **point))
             dp = next(entry for entry in results.entries if entry.name == "dp")
             dp.policy_map = _policy_map(optimal, states)
+        if scenario.own_rules(EFFECT_FIELDS):
+            name = "myopic" if results.optimal_return is None else "dp"
+            results.episode = _played_episode(name, scenario, limits)
         progress.advance()
         for entry, named in benchmark.agents:
             with policy_on_problem(named.policy, named.problem, deterministic=True) as pair:
@@ -51,6 +58,22 @@ def analyse(benchmark: Benchmark) -> None:
                     diagnose(named.policy, named.problem, top=5, limits=limits)
                 )
             progress.advance()
+
+
+def _played_episode(name: str, scenario: Scenario, limits: Limits) -> PlayedEpisode:
+    policy, env, slots = make_policy(name, scenario, limits=limits), CrmacEnv(scenario), []
+    observation, _ = env.reset(seed=0)
+    for _ in range(min(scenario.horizon, _MOST_SLOTS_SHOWN)):
+        observation, *_ = env.step(policy.predict(observation)[0])
+        slots.append(env.last_slot)
+    return PlayedEpisode(
+        policy=name,
+        pu_active=[bool(slot.pu) for slot in slots],
+        power_mw=[slot.p.tolist() for slot in slots],
+        battery_uj=[slot.b.tolist() for slot in slots],
+        queue=[slot.q.tolist() for slot in slots],
+        collected_uj=[slot.collected.tolist() for slot in slots],
+    )
 
 
 def _central_price(constrained: ConstrainedOptimum, scenario: Scenario) -> float:
@@ -85,6 +108,7 @@ def _map_states(scenario: Scenario) -> tuple[States, str]:
         g=g,
         h=h,
         battery=charge,
+        queue=(queue := (scenario.queue_size + 1) // 2),
         memory=memory,
     )
     states.h[:, 0] = own_h.values.repeat(len(charges))
@@ -94,6 +118,8 @@ def _map_states(scenario: Scenario) -> tuple[States, str]:
         f"User 1 {when}with g = {g[0]:.2g}. Any other user has its middle gains "
         f"and {charge * scenario.quantum_uj:g} µJ."
     )
+    if title := queue_title(unit_sources(scenario)):
+        caption += f" Each user's {title.removeprefix('mean ')} is {queue}."
     if harvests:
         caption += " The last harvest was at its middle level."
     if scenario.pu_correlation:

@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 
 from crmac_agents.bench.leaderboard import (
     costliest_states,
-    fields_with_own_units,
     footnotes,
     leaderboard,
     title_of,
+    unit_sources_of,
 )
 from crmac_agents.labels import METRIC_UNITS, label_of, significant
 from crmac_agents.outputs import as_png
@@ -46,6 +46,7 @@ def render_page(results: Results) -> str:
         _tag("h2", "Leaderboard"),
         _table(*leaderboard(results, intervals=True)),
         _list([*footnotes(results), "Intervals are bootstraps of the median over seeds."]),
+        *_episode(results),
         *_metrics(results),
         *_section(
             "Learning curves",
@@ -73,15 +74,24 @@ def render_page(results: Results) -> str:
     return _HEAD + "\n".join(parts) + "\n</html>\n"
 
 
+def _episode(results: Results) -> list[str]:
+    if results.episode is None:
+        return []
+    caption = (
+        f"{results.episode.policy} plays the episode of seed 0. Batteries and queues are shown at "
+        "each slot's start. In the grey slots the PU is on air."
+    )
+    return _section("One episode", caption, plots.episode(results, results.episode))
+
+
 def _metrics(results: Results) -> list[str]:
     if not (entries := [entry for entry in results.entries if entry.score.metrics]):
         return []
     parts = [_tag("h2", "Radio metrics")]
+    present = [name for name in METRIC_UNITS if name in entries[0].score.metrics]
     for each_user in (False, True):
-        names = [
-            x for x in METRIC_UNITS if isinstance(entries[0].score.metrics[x], list) == each_user
-        ]
-        header = ["policy", *(label_of(name, fields_with_own_units(results)) for name in names)]
+        names = [x for x in present if isinstance(entries[0].score.metrics[x], list) == each_user]
+        header = ["policy", *(label_of(name, unit_sources_of(results)) for name in names)]
         rows = [[title_of(x), *(x.score.metric_text(name, 3) for name in names)] for x in entries]
         if each_user:
             parts.append(_tag("p", "For each user:"))

@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from crmac_agents.bench.leaderboard import fields_with_own_units, title_of
+from crmac_agents.bench.leaderboard import title_of, unit_sources_of
 from crmac_agents.labels import label_of
 from crmac_agents.outputs import as_label, colour, new_figure
-from crmac_agents.results import Entry, Results
+from crmac_agents.results import Entry, PlayedEpisode, Results
 from crmac_gym import Scenario
 from crmac_gym.scenario.quanta import nearest_quanta
+from crmac_gym.support.arrays import Floats
 
 _REFERENCE_MARKERS = "*sD^v<>pX"
+_MOST_USERS_SHOWN = 4
 
 
 def learning_curves(results: Results) -> Figure | None:
@@ -40,8 +42,8 @@ def learning_curves(results: Results) -> Figure | None:
         hidden = Scenario.from_dict(results.scenario).pu_hidden
         label = "belief controller" if hidden else "exact optimum"
         axes.axhline(results.optimal_return, color="black", ls="--", label=label)
-    if min(ends) > 0:  # early returns can be far below, and would flatten the rest
-        axes.set_ylim(bottom=max(axes.get_ylim()[0], 0.6 * min(ends)))
+    if lowest := min(ends):  # early returns can be far below, and would flatten the rest
+        axes.set_ylim(bottom=max(axes.get_ylim()[0], lowest - 0.4 * abs(lowest)))
     axes.set(xscale="log", xlabel="training steps", ylabel="episode return (simulated)")
     figure.legend(loc="outside right center", frameon=False)
     return figure
@@ -86,18 +88,43 @@ def frontier(results: Results) -> Figure:
             point = entry.score.interference, entry.score.throughput
             marker = "o" if shade else next(markers)
             axes.plot(*point, marker, label=as_label(title_of(entry)), **style)
-        axes.set(xlabel=label_of("interference", fields_with_own_units(results)))
+        axes.set(xlabel=label_of("interference", unit_sources_of(results)))
         axes.locator_params(axis="x", nbins=5)
-    whole.set(ylabel=label_of("throughput", fields_with_own_units(results)), title="All policies")
+    whole.set(ylabel=label_of("throughput", unit_sources_of(results)), title="All policies")
     leader = next(entry.score for entry in results.entries if entry.name != "noncausal")
     for near in closer:
-        if leader.interference > 0 and leader.throughput > 0:
+        if leader.interference > 0 and (size := abs(leader.throughput)):
             near.set_xlim(0.7 * leader.interference, 1.3 * leader.interference)
-            near.set_ylim(0.76 * leader.throughput, 1.12 * leader.throughput)
+            near.set_ylim(leader.throughput - 0.24 * size, leader.throughput + 0.12 * size)
         near.set_title("Close to the best")
     figure.legend(
         *whole.get_legend_handles_labels(), loc="outside right center", frameon=False, fontsize=9
     )
+    return figure
+
+
+def episode(results: Results, played: PlayedEpisode) -> Figure:
+    """A panel for each quantity, with a line for each of the first users."""
+    scenario = Scenario.from_dict(results.scenario)
+    panels = {"power (mW)": played.power_mw, "battery (µJ)": played.battery_uj}
+    if scenario.slot_harvest_formula is not None:
+        panels["collected (µJ)"] = played.collected_uj
+    if scenario.queue_size:
+        panels[label_of("queue", unit_sources_of(results))] = played.queue
+    figure = new_figure(9, 0.8 + 1.4 * len(panels))
+    edges = np.arange(len(played.pu_active) + 1) + 0.5  # the report counts slots from 1
+    for axes, (label, values) in zip(
+        figure.subplots(len(panels), sharex=True), panels.items(), strict=True
+    ):
+        for slot in np.flatnonzero(played.pu_active):
+            axes.axvspan(*edges[slot : slot + 2], color="#e8e8e8", lw=0)
+        for user, own in enumerate(np.transpose(values)[:_MOST_USERS_SHOWN]):
+            style: dict[str, Any] = {"color": colour(user), "ls": ("-", "--")[user % 2], "lw": 1.6}
+            axes.stairs(own, edges, baseline=None, label=f"user {user + 1}", **style)
+        axes.set_ylabel(label)
+    axes.set(xlabel="slot", xlim=(edges[0], edges[-1]))
+    axes.locator_params(axis="x", integer=True)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)
     return figure
 
 
@@ -108,10 +135,13 @@ def energy(results: Results, entries: list[Entry]) -> Figure:
         Scenario.from_dict(results.scenario),
     )
     bars, earned, kept = figure.subplots(1, 3, sharey=True, width_ratios=[3, 1, 1])
-    spent, sending, overflowed, battery = (
-        np.array([entry.score.metrics[name] for entry in entries], dtype=float).mean(axis=1)
-        for name in ("spent_uj", "sending_uj", "overflow_uj", "battery_uj")
-    )
+
+    def mean_over_users(name: str) -> Floats:
+        by_user = np.array([entry.score.metrics[name] for entry in entries], dtype=float)
+        return np.asarray(by_user.mean(axis=1))
+
+    names = "spent_uj", "sending_uj", "overflow_uj", "battery_uj"
+    spent, sending, overflowed, battery = map(mean_over_users, names)
     rows, start = np.arange(len(entries)), np.zeros(len(entries))
     uses = {"sending": sending, "sensing": spent - sending, "overflowed": overflowed}
     for shade, (label, amounts) in zip((0, 4, 1), uses.items(), strict=True):
@@ -122,7 +152,12 @@ def energy(results: Results, entries: list[Entry]) -> Figure:
         distribution.probabilities @ nearest_quanta(distribution.values, quantum) * quantum
         for distribution in scenario.per_user("harvest_uj")
     ]
-    bars.axvline(np.mean(harvests), color="black", ls="--", label="harvested")
+    if scenario.slot_harvest_formula is None:
+        bars.axvline(np.mean(harvests), color="black", ls="--", label="harvested")
+    else:
+        collected = mean_over_users("collected_uj")
+        label = "harvested and collected"
+        bars.plot(np.mean(harvests) + collected, rows, "k|", ms=14, mew=2, label=label)
     bars.set_yticks(rows, [as_label(title_of(entry)) for entry in entries])
     bars.set(xlabel="energy (µJ per slot)", ylim=(len(entries) - 0.4, -0.6))
     earned.barh(rows, [entry.score.episode_return for entry in entries], color="#777777")

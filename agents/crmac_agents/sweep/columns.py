@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from crmac_agents.labels import METRIC_UNITS, label_of
 from crmac_agents.stored_score import Score
+from crmac_baselines.metrics import BUILT_IN
 from crmac_gym.support.inputs import choose
 
 _IN_EVERY_SCORE = "throughput", "interference"
@@ -20,7 +21,9 @@ _OF_A_POINT = (
     "folder",
     "notes",
 )
-_TAKEN = {*Score.model_fields, *METRIC_UNITS, *_OF_A_POINT}
+# A metric that only some scenarios have leaves its name free in the others.
+_IN_EVERY_SCENARIO = [name for name, metric in BUILT_IN.items() if not metric.needs]
+_TAKEN = {*Score.model_fields, *_IN_EVERY_SCENARIO, "fairness", *_OF_A_POINT}
 
 
 class SweptMetric(NamedTuple):
@@ -32,9 +35,9 @@ class SweptMetric(NamedTuple):
     def needs_metrics(self) -> bool:
         return self.name not in _IN_EVERY_SCORE
 
-    def label(self, formulas: Collection[str]) -> str:
-        """For an axis, in a sweep whose scenarios set these formulas."""
-        return f"{self.name} ({self.formula})" if self.formula else label_of(self.name, formulas)
+    def label(self, sources: Collection[str]) -> str:
+        """For an axis, given the `unit_sources` of the sweep's scenarios."""
+        return f"{self.name} ({self.formula})" if self.formula else label_of(self.name, sources)
 
     def columns(self, score: Score | None) -> dict[str, Any]:
         """One for the figure, and one for its error. With several users, two for each of them."""

@@ -6,16 +6,19 @@ from typing import Any
 
 from crmac_agents.folders import holds_files
 from crmac_agents.labels import UNIT_FORMULAS
+from crmac_agents.overrides import field_of
 from crmac_agents.sweep.backends import Backend
 from crmac_agents.sweep.columns import SweptMetric, stored_name
 from crmac_agents.sweep.grid_points import GridPoint, PointResult, load_result, save_result
 from crmac_agents.sweep.summary import row_of, write_summary
-from crmac_baselines.metrics import Metrics
+from crmac_baselines.metrics import BUILT_IN, Metrics, built_in_metrics
 from crmac_baselines.support.progress import ProgressBar
 from crmac_baselines.support.storage import write_text
 from crmac_gym import Scenario
+from crmac_gym.scenario.age import counts_age
 
 TRACEBACK_FILE = "traceback.txt"
+_DECIDING_METRICS = {"n_users", "queue_size", "slot_harvest_formula"}  # which names mean anything
 
 
 def run_sweep(
@@ -24,27 +27,39 @@ def run_sweep(
     """Run the points, write the CSV and plot, and return the rows."""
     if any(metric.needs_metrics for metric in metrics):
         named = {one.name: one.formula for one in metrics if one.formula}
-        if "n_users" not in points[0].values:  # a mistake would fail all points
-            Metrics(Scenario.from_dict(points[0].scenario), named)
+        if _DECIDING_METRICS.isdisjoint(points[0].values):  # a mistake would fail all points
+            _check_metrics(Scenario.from_dict(points[0].scenario), metrics)
         own = {stored_name(formula): formula for formula in named.values()}
         points = [point.model_copy(update={"metrics": own}) for point in points]
     results = run_grid(points, out, backend)
     rows = [row_of(*pair, metrics) for pair in zip(points, results, strict=True)]
     columns = dict.fromkeys(name for row in rows for name in row)
     rows = [columns | dict.fromkeys(one.column for one in metrics) | row for row in rows]
-    write_summary(out, list(points[0].values), rows, metrics, fields_with_units(points))
+    write_summary(out, list(points[0].values), rows, metrics, unit_sources_in(points))
     return rows
 
 
-def fields_with_units(points: Sequence[GridPoint]) -> set[str]:
-    """The formulas that any point sets, so that no axis claims a unit that some points lack."""
-    settings = (point.scenario | point.values for point in points)
-    return {
+def _check_metrics(scenario: Scenario, metrics: Sequence[SweptMetric]) -> None:
+    Metrics(scenario, {one.name: one.formula for one in metrics if one.formula})
+    for name in (one.name for one in metrics if one.name in BUILT_IN and not one.formula):
+        if name not in built_in_metrics(scenario):
+            raise ValueError(f"The metric {name} needs a scenario with {BUILT_IN[name].needs}.")
+
+
+def unit_sources_in(points: Sequence[GridPoint]) -> set[str]:
+    """The `unit_sources` of any point, so that no axis claims a unit that some points lack."""
+    settings = [point.scenario | point.values for point in points]
+    sources = {
         name
         for fields in settings
         for name in UNIT_FORMULAS
         if str(fields.get(name)).strip().lower() != "none"
     }
+    if any(fields.get("queue_size") for fields in settings):
+        same_queues = {"arrivals", "service_formula"}.isdisjoint(map(field_of, points[0].values))
+        is_age = same_queues and counts_age(Scenario.from_dict(points[0].scenario))
+        sources.add("age" if is_age else "queue")
+    return sources
 
 
 def run_grid(points: Sequence[GridPoint], out: Path, backend: Backend) -> list[PointResult]:

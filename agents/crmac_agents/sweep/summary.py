@@ -54,12 +54,12 @@ def write_summary(
     varied: list[str],
     rows: list[dict[str, Any]],
     metrics: Sequence[SweptMetric],
-    formulas: Collection[str],
+    sources: Collection[str],
 ) -> None:
     """The plot has a panel for the return, and one for each metric."""
     write_csv(out / "sweep.csv", rows)
     panels = {"episode_return": "episode return"} | {
-        one.column: one.label(formulas) for one in metrics
+        one.column: one.label(sources) for one in metrics
     }
     width = min(len(panels), 2 if len(panels) == 4 else 3)
     height = -(-len(panels) // width)

@@ -98,8 +98,9 @@ class FormulaSearch:
             self._action_table, self._values, searched, state, plans, by_user, by_plan, *scratch
         )
         probabilities = searched.activity[state], by_plan[0], by_plan[1]
-        stores = searched.battery[state].T, searched.queue[state].T
-        slots = PlannedSlots(self._action_table, plans[:, 0], *by_user, *stores)
+        active, planned, g, h = by_user
+        battery, queue = searched.battery[state].T, searched.queue[state].T
+        slots = PlannedSlots(self._action_table, plans[:, 0], active, planned, g, h, battery, queue)
         input_of = slots.inputs_with(dict(zip(PROBABILITY_INPUTS, probabilities, strict=True)))
         figures = np.empty((2, len(plans)))
         if not self._run(input_of, figures):

@@ -9,7 +9,7 @@ from crmac_baselines.solver.pu_states import PuStates
 from crmac_gym.model.array_runner import ArrayRunner
 from crmac_gym.model.payoff import OUTCOMES, POSSIBLE_INPUTS, Payoff, SlotQuantity
 from crmac_gym.model.slot import PlannedSlots
-from crmac_gym.support.arrays import Bools, Floats, Ints
+from crmac_gym.support.arrays import Array, Bools, Floats, Ints
 
 _CASES_AT_A_TIME = 1 << 13  # which keeps a formula's arrays in the cache
 
@@ -58,7 +58,7 @@ class FormulaTabulator:
         for first in range(0, len(rows.move), size):
             own = slice(first, first + size)
             move = rows.move[own]
-            by_move = self._tau, self._active, self._energy, self._can_happen
+            by_move: tuple[Array, ...] = self._tau, self._active, self._energy, self._can_happen
             tau, active, planned, possible = (x[move].T.repeat(width, axis=-1) for x in by_move)
             battery, queue = (
                 None if x is None else x[own].T.repeat(width, axis=-1)

@@ -4,13 +4,14 @@ An *option* is one of the distinct moves of one core. Each table is looked up by
 and spans only the parts of the state that its formulas read.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from crmac_baselines.solver.formula_tables import Columns, FormulaTabulator, Rows
 from crmac_baselines.solver.general_case import Reads, read_by_figure, read_by_shift
-from crmac_baselines.solver.moves import MoveList
+from crmac_baselines.solver.moves import Pairs
 from crmac_baselines.solver.transitions import Gains, all_points, strides_of
 from crmac_gym import Scenario
 from crmac_gym.formulas.symbols import Symbol, apply
@@ -33,15 +34,15 @@ class GeneralTables(NamedTuple):
     throughput: Lookup  # expected
     cost: Lookup  # expected
     shift: Lookup  # with a last axis for the outcome: what it adds to the core's number
-    first_option: Ints  # [core]
-    option_of: Ints  # [batteries, action]: counted from the core's first
+    first_option: Ints  # [core]: the first option of the cores that differ only in batteries
+    pair_of: Array  # [batteries, action]: the option, counted from there
 
 
 def general_tables(
-    scenario: Scenario, tabulator: FormulaTabulator, moves: MoveList, pu_shift: Ints
+    scenario: Scenario, tabulator: FormulaTabulator, pairs: Pairs, pu_shift: Ints
 ) -> GeneralTables:
     """`pu_shift` is what each outcome adds for the PU, by [PU state, move, outcome]."""
-    places, lookups = _Places(scenario, moves, len(pu_shift)), []
+    places, lookups = _Places(scenario, pairs, *pu_shift.shape[:2]), []
     for field in REWARD_FIELDS:
         reads = read_by_figure(scenario, field)
         table = tabulator.means(field, places.rows(reads), places.columns(reads))
@@ -55,7 +56,7 @@ def general_tables(
         shifts[:, own] = values.transpose(1, 2, 0) + pu_shift[:, rows.move[own], None]
     throughput, cost = lookups
     return GeneralTables(
-        throughput, cost, places.lookup(reads, shifts), places.first_option, places.option_of
+        throughput, cost, places.lookup(reads, shifts), places.first_option, pairs.pair_of
     )
 
 
@@ -74,27 +75,19 @@ def _shift(scenario: Scenario, slot: SlotSymbols) -> Symbol:
 class _Places:
     """Lays out a table for what it reads: rows by [PU state, queues, move], and columns by [g, h].
 
-    A table that reads the batteries has a row for each *pair* of batteries and a move of theirs.
+    A table that reads the batteries has a row for each of the `Pairs`, in place of each move.
     """
 
-    def __init__(self, scenario: Scenario, moves: MoveList, pu_states: int) -> None:
-        users, self._moves = scenario.n_users, len(moves.tau)
+    def __init__(self, scenario: Scenario, pairs: Pairs, pu_states: int, moves: int) -> None:
+        users, self._moves = scenario.n_users, moves
         self._g, self._h = (Gains.of(scenario.per_user(name)).values for name in "gh")
         self._batteries = all_points((scenario.capacity + 1,) * users)
         self._queues = all_points((scenario.queue_size + 1,) * users)
-        self._pair_battery = np.nonzero(moves.is_new)[0]
-        self._pair_move = moves.move_of[moves.is_new].astype(np.int64)
-        harvests = int(np.prod([len(levels) for levels in scenario.shown_harvests]))
-        self._option_axes = pu_states, harvests, len(self._queues), len(self._pair_move)
-
-        counts = moves.is_new.sum(axis=1)
-        by_core = np.tile(counts, pu_states * harvests * len(self._queues))
-        self.first_option: Ints = by_core.cumsum() - by_core
-        keys = self._pair_battery * self._moves + self._pair_move
-        wanted = np.arange(len(counts))[:, None] * self._moves + moves.move_of
-        order = keys.argsort()
-        pairs = order[keys.searchsorted(wanted, sorter=order)]
-        self.option_of: Ints = pairs - self.first_option[: len(counts), None]
+        self._pair_battery, self._pair_move = pairs.battery, pairs.move
+        harvests = math.prod(map(len, scenario.shown_harvests))
+        self._option_axes = pu_states, harvests, len(self._queues), len(pairs.move)
+        firsts = np.arange(0, math.prod(self._option_axes), len(pairs.move))
+        self.first_option: Ints = firsts.repeat(len(self._batteries))
 
     def rows(self, reads: Reads) -> Rows:
         """Those of one PU state."""

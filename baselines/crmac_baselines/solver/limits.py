@@ -137,14 +137,14 @@ class Size:
         self.contexts: int = math.prod(
             len(distribution) for distribution in gains if distribution.transitions is not None
         )
-        self._harvests = math.prod(map(len, scenario.shown_harvests))
+        self.harvests = math.prod(map(len, scenario.shown_harvests))
         self._queues: int = (scenario.queue_size + 1) ** users
         self.general = bool(general_fields(scenario))
         # The PU states that following a policy takes, and that solving takes.
         seen = 2 if scenario.pu_correlation else 1
         self._pu, self._planned_pu = (6, beliefs + 1) if scenario.pu_hidden else (seen, seen)
         self._stages = decision_epochs(scenario)
-        self.cores: int = self._pu * self._harvests * self._queues * self.batteries
+        self.cores: int = self._pu * self.harvests * self._queues * self.batteries
         self.states: int = self._stages * self.cores * self.channels
         self.actions: int = len(times) * (1 + len(scenario.powers_mw)) ** users
         self.moves = self.pairs = 0
@@ -160,14 +160,14 @@ class Size:
 
     def tables(self, pu_states: int | None = None) -> Estimate:
         users, gains, pu = self._scenario.n_users, self._g + self._h, pu_states or self._pu
-        copies, moves = pu * self._harvests * self._queues, pu * self.moves
+        copies, moves = pu * self.harvests * self._queues, pu * self.moves
         cells = self.batteries * self.actions + moves * gains
         listed = copies * self.batteries * (1 + self.contexts // users) + moves + gains
         memory = 12 * cells + 32 * copies * self.pairs + 24 * users * listed + 64 * moves
         by_formula = self.moves * gains * users if self._scenario.own_rules(PAYOFF_FIELDS) else 0
         if self.general:
-            figures = sum(self._cases(read_by_figure(self._scenario, x)) for x in REWARD_FIELDS)
-            shifts = self._cases(read_by_shift(self._scenario))
+            figures = sum(self.cases(read_by_figure(self._scenario, x)) for x in REWARD_FIELDS)
+            shifts = self.cases(read_by_shift(self._scenario))
             memory += pu * (8 * figures + 16 * shifts) + 32 * copies * self.pairs
             memory += 24 * self.batteries * self.actions
             by_formula = (figures + shifts) * users
@@ -177,7 +177,7 @@ class Size:
         scenario, pu = self._scenario, self._planned_pu
         tables, copies = (
             self.tables(3 * pu if scenario.pu_hidden else pu),
-            pu * self._harvests * self._queues,
+            pu * self.harvests * self._queues,
         )
         pairs, cores = copies * self.pairs, copies * self.batteries
         if interchangeable_users(scenario):
@@ -213,8 +213,8 @@ class Size:
             tables.work + SCALAR_WORK * episodes * scenario.horizon * pu * self.pairs,
         )
 
-    def _cases(self, reads: Reads) -> int:
-        """The entries of one of the general case's tables, for one PU state."""
+    def cases(self, reads: Reads) -> int:
+        """The entries of a table by move and by what it `reads`, for one PU state."""
         sizes = self._queues, self._g, self._h
         read = math.prod(size for size, wanted in zip(sizes, reads[1:], strict=True) if wanted)
         return read * (self.pairs if reads.b else self.moves)

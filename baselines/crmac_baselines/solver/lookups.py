@@ -17,7 +17,7 @@ def option_of(general: GeneralTables | None, core: int, battery: int, action: in
     """An action's place among all options. The separable case needs none."""
     if general is None:
         return 0
-    option: int = general.first_option[core] + general.option_of[battery, action]
+    option: int = general.first_option[core] + general.pair_of[battery, action]
     return option
 
 

@@ -1,53 +1,60 @@
 """Sums the metrics' formulas exactly, over the outcomes of every slot that a policy plays.
 
 A formula is worked out once for each *case*: a move, the PU's activity, and whichever of the
-stores, g and h it reads. The *stores* are the last harvests, the queues and the batteries. The
-probability of each case is added up over the slots first.
+batteries, queues, g and h it reads. The probability of each case is added up over the slots first.
 """
 
 import math
 from collections import defaultdict
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
 from crmac_baselines.metrics import Metrics
+from crmac_baselines.solver.general_case import Reads
 from crmac_baselines.solver.limits import NOISE, Size
 from crmac_baselines.solver.state_batches import StateBatch
 from crmac_baselines.solver.tables import Tables
-from crmac_baselines.solver.transitions import Gains, strides_of, transitions_of
+from crmac_baselines.solver.transitions import Gains, all_points, strides_of, transitions_of
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.kernels import kernel
 from crmac_gym.model.rules import dropped
 from crmac_gym.model.slot import PlannedSlots, Slot, SlotArrays
 from crmac_gym.scenario.battery import BatteryRule
-from crmac_gym.scenario.formula_fields import names_behind
-from crmac_gym.spaces.layout import Layout
 from crmac_gym.support.arrays import Array, Floats, Ints
 
 _MOST_CASES = 1 << 23  # in a table; if there are more, each visit is worked out as it comes
 _NUMBERS_AT_A_TIME = 1 << 19
-_AXES = {"b", "q"}, {"g"}, {"h"}
 
 
 def bytes_for(metrics: Metrics, scenario: Scenario) -> int:
     """At most what `ExactSums` takes."""
     size = Size(scenario)
     cases = (
-        2 * size.moves * size.cores**stores * size.channels ** (g or h)
-        for stores, g, h in _grouped(metrics, scenario)
+        2 * size.harvests**reads.b * size.cases(reads) for reads in _grouped(metrics, scenario)
     )
     return 16 * sum(min(count, _MOST_CASES) for count in cases) + 80 * _NUMBERS_AT_A_TIME
 
 
-def _grouped(metrics: Metrics, scenario: Scenario) -> dict[tuple[bool, ...], list[int]]:
-    """The formulas, by which of the stores, g and h they read."""
+def _grouped(metrics: Metrics, scenario: Scenario) -> dict[Reads, list[int]]:
+    """The formulas, by the parts of the state that they read."""
     groups = defaultdict(list)
     for index, formula in enumerate(metrics.formulas):
-        read = names_behind(scenario, formula.names)
-        groups[tuple(bool(read & names) for names in _AXES)].append(index)
+        groups[Reads.of(scenario, formula.names)].append(index)
     return groups
+
+
+class _Cases(NamedTuple):
+    """By [case]. Each number is 0 for a part that the formulas do not read."""
+
+    move: Ints
+    harvests: Ints
+    queues: Ints
+    batteries: Ints
+    g: Ints
+    h: Ints
 
 
 class ExactSums:
@@ -58,29 +65,29 @@ class ExactSums:
         self._problem, self._sums = Problem(tables.scenario), np.zeros(metrics.width)
         self._activities, self._activity_of = np.unique(tables.pu.activity, return_inverse=True)
         self._largest = np.zeros(metrics.width)
-        self._stores = len(tables.transitions.start)
-        self._points = tables.points_of_cores()[: self._stores]
-        self._overflows = _mean_overflows(tables, self._points)
+        self._queues = all_points((tables.scenario.queue_size + 1,) * tables.scenario.n_users)
+        self._overflows = _mean_overflows(tables.scenario)
         self._drops = _mean_drops(tables.scenario)
         self._groups = _grouped(metrics, tables.scenario)
         cases = {reads: math.prod(self._shape(reads)) for reads in self._groups}
         self._probabilities = {reads: np.zeros(n) for reads, n in cases.items() if n <= _MOST_CASES}
 
     def enter(self, batch: StateBatch) -> None:
-        numbering = self._tables.move_of, self._activity_of, self._stores
+        tables, cases = self._tables, np.empty(batch.probabilities.shape, np.int64)
+        probabilities = (batch.mass[:, None] * batch.probabilities).ravel()
         for reads in self._groups:
-            cases, strides = (
-                np.empty(batch.probabilities.shape, np.int64),
+            move_of = tables.pairs.pair_of if reads.b else tables.move_of
+            counts, strides = (
+                (len(self._overflows), len(self._queues)),
                 strides_of(self._shape(reads)),
             )
-            _number_cases(*numbering, strides, batch, cases)
-            probabilities = (batch.mass[:, None] * batch.probabilities).ravel()
+            _number_cases(move_of, self._activity_of, *counts, strides, batch, cases)
             if reads in self._probabilities:
                 _add(self._probabilities[reads], cases.ravel(), probabilities)
             else:
-                self._work_out(
-                    reads, cases.ravel()[probabilities > 0], probabilities[probabilities > 0]
-                )
+                met = probabilities > 0
+                distinct, which = np.unique(cases.ravel()[met], return_inverse=True)
+                self._work_out(reads, distinct, np.bincount(which, probabilities[met]))
 
     def total(self) -> Floats:
         """By column."""
@@ -91,35 +98,43 @@ class ExactSums:
             return np.asarray(self._sums * (np.abs(self._sums) > NOISE * self._largest))
         return self._sums
 
-    def _shape(self, reads: tuple[bool, ...]) -> tuple[int, ...]:
+    def _shape(self, reads: Reads) -> tuple[int, ...]:
+        """The axes of the cases. An overflow reads the last harvests along with the batteries."""
         tables = self._tables
-        gains = (1 if self._blind else len(one.values) for one in (tables.g, tables.h))
-        sizes = (
-            size if read else 1 for size, read in zip((self._stores, *gains), reads, strict=True)
+        return (
+            len(self._activities),
+            len(self._overflows) if reads.b else 1,
+            len(self._queues) if reads.q else 1,
+            len(tables.pairs.move) if reads.b else len(tables.tau),
+            len(tables.g.values) if reads.g and not self._blind else 1,
+            len(tables.h.values) if reads.h and not self._blind else 1,
         )
-        return len(self._activities), len(tables.tau), *sizes
 
-    def _work_out(self, reads: tuple[bool, ...], cases: Ints, probabilities: Floats) -> None:
+    def _work_out(self, reads: Reads, cases: Ints, probabilities: Floats) -> None:
         tables = self._tables
         size = max(1, _NUMBERS_AT_A_TIME // self._metrics.width)
-        distributions = [
-            self._unseen_distribution(name, read)
-            for name, read in zip("gh", reads[1:], strict=True)
-        ]
-        draws = np.outer(*distributions).ravel()
-        for first in range(0, len(cases) * len(draws), size):
-            case, draw = np.divmod(
-                range(first, min(first + size, len(cases) * len(draws))), len(draws)
+        unseen_g, unseen_h = (
+            self._unseen_distribution("g", reads.g),
+            self._unseen_distribution("h", reads.h),
+        )
+        draws = np.outer(unseen_g, unseen_h).ravel()
+        for first in range(0, total := len(cases) * len(draws), size):
+            case, draw = np.divmod(np.arange(first, min(first + size, total)), len(draws))
+            activity, harvests, queues, move, g, h = np.unravel_index(
+                cases[case], self._shape(reads)
             )
-            activity, move, store, g, h = np.unravel_index(cases[case], self._shape(reads))
-            g, h = g + draw // len(distributions[1]), h + draw % len(distributions[1])
+            batteries = np.zeros_like(move)
+            if reads.b:
+                batteries, move = tables.pairs.battery[move], tables.pairs.move[move]
+            g, h = g + draw // len(unseen_h), h + draw % len(unseen_h)
             joint = tables.pu.joint(
                 self._activities[activity], tables.tau[move], tables.active[move]
             )
             for busy, pu in product(range(2), repeat=2):
                 weights = probabilities[case] * draws[draw] * joint[:, busy, pu]
                 met = np.flatnonzero(weights)
-                slots = self._slots(move[met], store[met], g[met], h[met], busy, pu)
+                own = _Cases(*(x[met] for x in (move, harvests, queues, batteries, g, h)))
+                slots = self._slots(own, busy, pu)
                 measured = self._metrics.measure(slots, self._problem, self._groups[reads])
                 self._sums += measured @ weights[met]
                 self._largest = np.maximum(self._largest, np.abs(measured).max(axis=1, initial=0))
@@ -130,31 +145,31 @@ class ExactSums:
             return np.ones(1)
         return Gains.of(self._tables.scenario.without_memory(gain).per_user(gain)).probabilities
 
-    def _slots(self, move: Ints, store: Ints, g: Ints, h: Ints, busy: int, pu: int) -> Slot:
+    def _slots(self, cases: _Cases, busy: int, pu: int) -> Slot:
         tables, users = self._tables, np.arange(self._tables.scenario.n_users)[:, None]
-        points, layout = self._points[store], self._problem.layout
         slots = PlannedSlots(
             action_table=tables.pu.action_table,
-            tau=tables.tau[move],
-            a=tables.active[move].T,
-            planned=tables.energy[move].T,
-            g=tables.g.values[g].T,
-            h=tables.h.values[h].T,
-            battery=points[:, layout.battery].T,
-            q=points[:, layout.queue].T,
+            tau=tables.tau[cases.move],
+            a=tables.active[cases.move].T,
+            planned=tables.energy[cases.move].T,
+            g=tables.g.values[cases.g].T,
+            h=tables.h.values[cases.h].T,
+            battery=tables.batteries[cases.batteries].T,
+            q=self._queues[cases.queues].T,
         )
-        outcome = {"pu": np.full(len(move), pu), "busy": np.full(len(move), busy)}
+        count = len(cases.move)
+        outcome = {"pu": np.full(count, pu), "busy": np.full(count, busy)}
         # What the metric does not read is a placeholder, where a formula may have no value.
-        values = SlotArrays(tables.scenario, slots.inputs_with(outcome), len(move), possible=False)
+        values = SlotArrays(tables.scenario, slots.inputs_with(outcome), count, possible=False)
         left, backlog = (values[name].astype(np.int64) for name in ("left_quanta", "backlog"))
-        harvests = store // (self._stores // len(self._overflows))
-        return values.as_slot(self._overflows[harvests, users, left], self._drops[users, backlog])
+        overflow = self._overflows[cases.harvests, users, left]
+        return values.as_slot(overflow, self._drops[users, backlog])
 
 
-def _mean_overflows(tables: Tables, stores: Ints) -> Floats:
-    """In quanta, by [the last harvests, user, quanta left]. `stores` are their grid points."""
-    scenario, shown = tables.scenario, tables.scenario.shown_harvests
-    lasts = stores[:: len(stores) // math.prod(map(len, shown)), Layout.of(scenario).harvest]
+def _mean_overflows(scenario: Scenario) -> Floats:
+    """In quanta, by [the last harvests, user, quanta left]."""
+    shown = scenario.shown_harvests
+    lasts = all_points(tuple(map(len, shown)))
     means = []
     for user, distribution in enumerate(scenario.per_user("harvest_uj")):
         lost = BatteryRule(scenario).overflows(user, distribution.values).T
@@ -175,17 +190,26 @@ def _mean_drops(scenario: Scenario) -> Floats:
 
 @kernel
 def _number_cases(
-    move_of: Array, activity_of: Ints, stores: int, strides: Ints, batch: StateBatch, cases: Ints
+    move_of: Array,
+    activity_of: Ints,
+    harvest_count: int,
+    queue_count: int,
+    strides: Ints,
+    batch: StateBatch,
+    cases: Ints,
 ) -> None:
     core = battery = start = -1
     for state in range(len(cases)):
         if core != batch.core[state]:
-            core, battery = batch.core[state], batch.core[state] % len(move_of)
-            start = strides[0] * activity_of[core // stores] + strides[2] * (core % stores)
+            core = batch.core[state]
+            rest, battery = divmod(core, len(move_of))
+            rest, queues = divmod(rest, queue_count)
+            pu, harvests = divmod(rest, harvest_count)
+            start = strides[0] * activity_of[pu] + strides[1] * harvests + strides[2] * queues
         actions = batch.actions[min(state, len(batch.actions) - 1)]
-        first = start + strides[3] * batch.g[state] + strides[4] * batch.h[state]
+        first = start + strides[4] * batch.g[state] + strides[5] * batch.h[state]
         for k in range(len(actions)):
-            cases[state, k] = first + strides[1] * move_of[battery, actions[k]]
+            cases[state, k] = first + strides[3] * move_of[battery, actions[k]]
 
 
 @kernel

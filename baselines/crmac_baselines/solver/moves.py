@@ -6,9 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crmac_baselines.solver.transitions import (
-    all_points,
-)
+from crmac_baselines.solver.transitions import all_points
 from crmac_gym.model.action_table import ActionTable
 from crmac_gym.model.kernels import kernel
 from crmac_gym.model.rules import is_active, sendable
@@ -20,6 +18,21 @@ class MoveList(NamedTuple):
     energy: Ints  # [move, user]: what it sends if the channel is found free, or −1 if it sits out
     move_of: Array  # [batteries, action]
     is_new: Bools  # [batteries, action]: no earlier action makes the same move
+
+
+class Pairs(NamedTuple):
+    """Each vector of batteries with each distinct move that it can make, in the order of both."""
+
+    battery: Ints  # [pair]
+    move: Ints  # [pair]
+    pair_of: Array  # [batteries, action]
+
+    @classmethod
+    def of(cls, move_of: Array, is_new: Bools) -> Pairs:
+        keys = np.arange(len(move_of))[:, None] * (int(move_of.max()) + 1) + move_of
+        order = keys[is_new].argsort()
+        pair_of = order[keys[is_new].searchsorted(keys, sorter=order)].astype(move_of.dtype)
+        return cls(np.nonzero(is_new)[0], move_of[is_new].astype(np.int64), pair_of)
 
 
 def enumerate_moves(

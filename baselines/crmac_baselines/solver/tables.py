@@ -24,7 +24,7 @@ from crmac_baselines.solver.formula_tables import Columns, FormulaTabulator, Row
 from crmac_baselines.solver.general_case import general_fields
 from crmac_baselines.solver.general_tables import GeneralTables, general_tables
 from crmac_baselines.solver.limits import interchangeable_users
-from crmac_baselines.solver.moves import MoveList, enumerate_moves
+from crmac_baselines.solver.moves import Pairs, enumerate_moves
 from crmac_baselines.solver.pu_states import PuStates, observed_pu
 from crmac_baselines.solver.transitions import (
     Gains,
@@ -92,15 +92,16 @@ class Tables:
             (len(action_table.sensing), *[action_table.request.shape[1]] * users)
         )
 
-        listed = enumerate_moves(action_table, users, levels, all_sense)
-        self.tau, energy, self.move_of, self._new = listed
+        self.tau, energy, self.move_of, self._new = enumerate_moves(
+            action_table, users, levels, all_sense
+        )
         self.active = energy >= 0  # [move, user], for one PU state's moves, as is `tau`
         self.first_move = (len(self.tau) * np.arange(len(self.pu))).repeat(
             len(self.transitions.start)
         )
         self.energy = np.maximum(energy, 0)
         if general_fields(scenario):
-            self.moves, self.general = self._tabulate_general(listed)
+            self.moves, self.general = self._tabulate_general()
         else:
             self.moves = self._tabulate_separable()
 
@@ -131,6 +132,10 @@ class Tables:
     def start(self) -> Floats:
         """The probability of each cell in the first slot."""
         return np.multiply.outer(self.pu.start, self.transitions.start).reshape(self.cells)
+
+    @cached_property
+    def pairs(self) -> Pairs:
+        return Pairs.of(self.move_of, self._new)
 
     @cached_property
     def options(self) -> Options:
@@ -225,7 +230,7 @@ class Tables:
             table[:] = tabulator.means(field, rows, Columns(gains, gains)).reshape(count, -1).T
         return moves
 
-    def _tabulate_general(self, listed: MoveList) -> tuple[Moves, GeneralTables]:
+    def _tabulate_general(self) -> tuple[Moves, GeneralTables]:
         tau, active = self.tau, self.active
         probability = self.pu.of_four_outcomes(tau, active)
         pu_shift = np.broadcast_to(
@@ -234,7 +239,7 @@ class Tables:
         tabulator = FormulaTabulator(self.pu, tau, active, self.energy)
         empty = np.empty((0, 0))
         moves = Moves(probability.reshape(-1, len(OUTCOMES)), empty.astype(np.int64), empty, empty)
-        return moves, general_tables(self.scenario, tabulator, listed, pu_shift)
+        return moves, general_tables(self.scenario, tabulator, self.pairs, pu_shift)
 
     def _pu_shift(self, following: Ints) -> Ints:
         """What the next PU state adds to the core's number, by [PU state, move, outcome]."""

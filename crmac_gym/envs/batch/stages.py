@@ -109,7 +109,7 @@ class Decide(_Stage):
         hidden_pu = self._state_starts.pu if self._rules.pu_hidden else _NO_ENTRY
         self._places = self._draw_starts, self._state_starts.battery, hidden_pu
         self._by_user = np.empty(shape), np.empty(shape, np.uint8), np.empty(shape)
-        self._queue = np.empty((len(problem.scenario.initial_queues), size))
+        self._queue = np.empty((len(problem.scenario.initial_queues), size)).T
 
     def decide(
         self,
@@ -121,10 +121,10 @@ class Decide(_Stage):
     ) -> Decisions:
         """In `states`, it spends from the batteries and notes what it finds of a hidden PU."""
         decisions = Decisions(
-            action_table, draws, draws_before, self._tau, *self._by_user, self._busy, self._queue.T
+            action_table, draws, draws_before, self._tau, *self._by_user, self._busy, self._queue
         )
         if self._rules.queue_size:
-            self._queue[:] = states.queue.T
+            _store(states.queue.T, self._queue)
         unsigned = choices.view(np.uint64)  # this spares Numba its check for negative indices
         _decide(*self._places, unsigned, states.rows, decisions, self._one_per_user)
         return decisions
