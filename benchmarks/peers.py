@@ -72,3 +72,50 @@ def numpy_induction(scenario):
             scores += then[:, None]
             values[row] = scores.max(axis=0) @ channel_probabilities
     return values @ tables.start.ravel()
+
+
+def _general_parts(scenario):
+    """For the general case without memory: rewards by [core, channel, action], the next core and
+    its probability by [core, channel, action, outcome], and the channels' probabilities."""
+    tables = Tables(scenario)
+    general, cores = tables.general, np.arange(tables.cells[0])
+    batteries = cores % len(tables.batteries)
+    option = (general.first_option[:, None] + general.pair_of[batteries])[:, None]
+    g, h = np.indices((len(tables.g.values), len(tables.h.values))).reshape(2, 1, -1, 1)
+    throughput, cost, shift = (
+        x.table[x.row[option], g * x.g_step + h * x.h_step]
+        for x in (general.throughput, general.cost, general.shift)
+    )
+    probabilities = tables.moves.probability[tables.move_of[batteries]][:, None]
+    channels = np.outer(tables.g.probabilities, tables.h.probabilities).ravel()
+    following = cores[:, None, None, None] + shift
+    return tables, throughput - scenario.price * cost, following, probabilities, channels
+
+
+def general_numpy_induction(scenario):
+    """A job that runs backward induction on ready arrays, vectorised over states and actions."""
+    tables, rewards, following, probabilities, channels = _general_parts(scenario)
+    incomes = tables.transitions.values_before(np.eye(len(rewards))).T.copy()
+
+    def induction():
+        values = np.zeros(len(rewards))
+        for _ in range(scenario.horizon):
+            later = np.einsum("...k,...k->...", (incomes @ values).take(following), probabilities)
+            values = (rewards + later).max(axis=2) @ channels
+        return values @ tables.start.ravel()
+
+    return induction
+
+
+def general_explicit_mdp(scenario):
+    """A sparse QuantEcon MDP on (core, channel) with every action, and where it starts."""
+    tables, rewards, following, probabilities, channels = _general_parts(scenario)
+    incomes = sparse.csr_matrix(tables.transitions.values_before(np.eye(len(rewards))).T)
+    rows = np.arange(rewards.size).repeat(following.shape[-1])
+    weights = np.broadcast_to(probabilities, following.shape).ravel()
+    left = sparse.csr_matrix((weights, (rows, following.ravel())), (rewards.size, len(rewards)))
+    left.eliminate_zeros()
+    transitions = sparse.kron(left @ incomes, channels[None], format="csr")
+    states, choices = np.divmod(np.arange(rewards.size), rewards.shape[-1])
+    mdp = DiscreteDP(rewards.ravel(), transitions, 1.0, states, choices)
+    return mdp, np.kron(tables.start.ravel(), channels)

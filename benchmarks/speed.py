@@ -11,6 +11,7 @@ What is compared:
 - `solve` builds its tables, and gives the optimum's throughput and interference too. QuantEcon gets
   its sparse matrix ready made. The NumPy peer uses the same post-decision form and tables. The
   benchmark checks that every peer reaches the same values.
+- With packet queues the same holds, and a further row gives NumPy its arrays ready made too.
 - A continuing task is discounted for QuantEcon, which has no solver for the mean reward. Its time
   is the better of policy iteration and modified policy iteration. Ours includes the undiscounted
   solve that gives `upper_bound`, and both policies' long-run scores.
@@ -47,8 +48,15 @@ from crmac_baselines.solver.limits import Size
 from crmac_baselines.solver.unconstrained import optimal_bracket, optimum
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
+from crmac_gym.scenario import as_scenario
 from measuring import allocated_mb, header, median_seconds, python, resident_gb, row
-from peers import event_form, explicit_mdp, numpy_induction
+from peers import (
+    event_form,
+    explicit_mdp,
+    general_explicit_mdp,
+    general_numpy_induction,
+    numpy_induction,
+)
 
 
 def duration(seconds):
@@ -208,6 +216,46 @@ def own_model():
         row(work, duration(built_in), *(f"{duration(x)} ({x / built_in:.2g}×)" for x in own))
 
 
+PACKET_QUEUES = {
+    "battery_uj": 0.6,
+    "queue_size": 2,
+    "arrivals": {"values": [0, 1], "probabilities": [0.6, 0.4]},
+    "service_formula": "6 * w * log2(1 + p * h / (1 + sum(p * h) - p * h)) * (1 - pu)",
+    "price": 2.0,
+}
+
+
+def queues():
+    packets = Scenario.preset("small").replace(**PACKET_QUEUES)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # QuantEcon remarks on a discount of 1
+        mdp, start = general_explicit_mdp(packets)
+    best, by_numpy = solve(packets).episode_return, general_numpy_induction(packets)
+    assert math.isclose(backward_induction(mdp, 20)[0][0] @ start, best, rel_tol=1e-9)
+    assert math.isclose(by_numpy(), best, rel_tol=1e-9)
+    for name, peer, repeats in (
+        ("NumPy", lambda: general_numpy_induction(packets)(), 21),
+        ("NumPy on ready arrays", by_numpy, 21),
+        ("QuantEcon", partial(backward_induction, mdp, 20), 3),
+    ):
+        ours, theirs = median_seconds(partial(solve, packets), peer, repeats=repeats)
+        compare("`solve`, packet queues", ours, name, theirs)
+    for rewards in ("sampled", "expected"):
+        envs = (gym.make_vec(x, 4096, rewards=rewards) for x in ("CRMAC-Queue-v0", "CRMAC-v0"))
+        ours, built_in = median_seconds(*(stepper(env, 200) for env in envs), repeats=11)
+        compare(f"200 steps of 4,096 `queue` envs, {rewards} rewards", ours, "`default`", built_in)
+
+
+def general_scenarios():
+    from_pu = {"slot_harvest_formula": "0.15 * pu * g * (1 - a)"}
+    cases = {f"`{name}`": name for name in ("queue", "age", "rf-powered")}
+    for title, given in (cases | {"`default` with harvest from the PU": from_pu}).items():
+        (seconds,) = median_seconds(partial(solve, given), repeats=3)
+        peak = resident_gb(f"import crmac_baselines; crmac_baselines.solve({given!r})")
+        states = Size(as_scenario(given)).states
+        row(title, f"{states / 1e6:.3g}M", duration(seconds), f"{peak:.2f} GB")
+
+
 def new_formula():
     """What a sweep pays for each formula that it meets, which is no compiling."""
     weights = itertools.count(2)
@@ -309,7 +357,8 @@ def kernel():
     with tempfile.TemporaryDirectory() as empty:  # cached kernels cannot be inspected
         assembly = python(
             "-c",
-            "from crmac_baselines.solver import max_plus, solve; solve('small')\n"
+            "from crmac_baselines import solve; from crmac_baselines.solver import max_plus\n"
+            "solve('small')\n"
             "print(*max_plus.back_up.inspect_asm().values())",
             NUMBA_CACHE_DIR=empty,
         )
@@ -332,6 +381,8 @@ TABLES = {
     ("work", "ours", "peer", "times as fast"): [envs, solver, long_run, evaluation, frame_stack],
     ("`solve`", "states", "time", "times `default`'s", "peak memory"): [scenarios],
     ("on `default`", "built-in", "packets", "weighted rates"): [own_model],
+    ("the general case", "ours", "peer", "times as fast"): [queues],
+    ("`solve`, general case", "states", "time", "peak memory"): [general_scenarios],
     ("overhead", "measured"): [overheads],
     ("the Bellman kernel", "measured"): [kernel],
     ("what grows", "from", "to", "size", "time", "peak allocation"): [growth],

@@ -1,4 +1,4 @@
-"""Redraw docs/images: the DP's episode, the shipped agents' learning, and the trade-off curve."""
+"""Redraw docs/images: the DP's episode, the shipped agents' learning, and the examples' figures."""
 
 import os
 import re
@@ -14,7 +14,7 @@ from crmac_baselines import solve
 from crmac_baselines.api.scorer import Scorer
 from crmac_gym import Scenario
 
-IMAGES = Path(__file__).parent / "images"
+IMAGES = Path(__file__).resolve().parent / "images"
 
 env = gym.make("CRMAC-v0", render_mode="rgb_array")
 policy, (observation, _), frames = solve(env).policy, env.reset(seed=5), []
@@ -31,6 +31,7 @@ benchmark.add_shipped()
 write_png(IMAGES / "learning-curves.png", plots.learning_curves(benchmark.results))
 write_png(IMAGES / "multiplier.png", plots.multipliers(benchmark.results))
 
-page = (IMAGES.parent / "own-model.md").read_text(encoding="utf-8")
-os.chdir(IMAGES)  # where the page's own example saves its curve
-exec("\n".join(re.findall(r"^```python\n(.*?)^```", page, re.M | re.S)), {})
+os.chdir(IMAGES)  # where a page's own example saves its figure
+for name in ("own-model.md", "queues.md"):
+    page = (IMAGES.parent / name).read_text(encoding="utf-8")
+    exec("\n".join(re.findall(r"^```python\n(.*?)^```", page, re.M | re.S)), {})

@@ -1,7 +1,9 @@
 """Scenarios with values from a separate implementation of the model, and random ones."""
 
+import math
 import warnings
 
+from hypothesis import assume
 from hypothesis import strategies as st
 
 from crmac_gym import Scenario, ScenarioWarning
@@ -203,3 +205,55 @@ WITH_MEMORY = {
 EVERYTHING = WITH_MEMORY["everything"][0]
 HIDDEN = TINY.replace(pu_correlation=0.9, pu_activity=0.4, horizon=4)
 ENDLESS = EVERYTHING.replace(continuing=True, horizon=5)
+
+PACKETS = {
+    "queue_size": 2,
+    "arrivals": {"values": [0, 1], "probabilities": [0.6, 0.4]},
+    "service_formula": "6 * w * log2(1 + p * h / (1 + sum(p * h) - p * h)) * (1 - pu)",
+}
+RF_ENERGY = {"slot_harvest_formula": "0.4 * pu * g * (1 - a) - 0.2 * (p > 0.3)"}
+QUEUED = TINY.replace(**PACKETS, **RF_ENERGY, initial_queue=[1, 0], price=2.0)
+
+
+@st.composite
+def queued_scenarios(draw, most_users=2, most_states=math.inf):
+    """With a queue, energy from the slot, or formulas that read the whole slot, in any mix."""
+    base = draw(scenarios(most_users))
+    users = base.n_users
+    weights, size = [2, 0.5, 1][:users], draw(st.integers(0, 2))
+    harvests = [
+        "0.37 * pu * g * (1 - a)",
+        "0.6 * (sum(spent) - spent) - 0.23 * (p > 0) + 0.11 * b * h",
+        "0.7 * tau * busy - 0.2 * pu",
+        None,
+    ]
+    changes = {"slot_harvest_formula": draw(st.sampled_from(harvests))}
+    throughputs = [f"sum({weights} * p * h) / (1 + pu * sum(g)) - sum(b < 0.17)", None]
+    costs = ["pu * sum(p * g * h) + 0.02 * max(b)", None]
+    if changes["slot_harvest_formula"]:
+        throughputs.append("sum(collected) + sum(p)")
+    if size:
+        services = [
+            "7.3 * p * h * (1 - pu)",
+            "q * (sum(p > 0) == 1)",
+            "3.1 * b * a - g",
+            "1 - busy",
+        ]
+        arrivals, lengths = _laws([0, 1, 3]), st.integers(0, size)
+        changes |= {
+            "queue_size": size,
+            "service_formula": draw(st.sampled_from(services)),
+            "arrivals": draw(arrivals | st.lists(arrivals, min_size=users, max_size=users)),
+            "initial_queue": draw(st.lists(lengths, min_size=users, max_size=users)),
+        }
+        throughputs.append("sum(served * q) - max(q)")
+        costs.append("0.1 * sum(q - served)")
+    channels = math.prod(len(x) for x in base.per_user("g") + base.per_user("h"))
+    assume(channels * ((base.capacity + 1) * (size + 1)) ** users <= most_states)
+    return quietly(
+        base,
+        **changes,
+        throughput_formula=draw(st.sampled_from(throughputs)),
+        cost_formula=draw(st.sampled_from(costs)),
+        battery_formula=draw(st.sampled_from([None, "0.6 * left + harvest"])),
+    )

@@ -8,7 +8,7 @@ from markdown_it import MarkdownIt
 from helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = ("README.md", "suite.md", "training.md", "tutorial.md")
+SLOW = ("README.md", "queues.md", "suite.md", "training.md", "tutorial.md")
 
 
 def examples(page):

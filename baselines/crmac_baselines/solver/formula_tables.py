@@ -36,7 +36,7 @@ class FormulaTabulator:
         self._pu, self._tau, self._active, self._energy = pu, tau, active, energy
         self._payoff = Payoff(pu.scenario)
         self._probabilities = pu.of_four_outcomes(tau, active)  # by [PU state, move, outcome]
-        self._can_happen = self._probabilities.any(axis=0)
+        self._can_happen = np.asarray(self._probabilities.any(axis=0))
 
     def means(self, field: str, rows: Rows, columns: Columns) -> Floats:
         """The expected throughput or cost, by [PU state, row, column]."""

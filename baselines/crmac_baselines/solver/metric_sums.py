@@ -87,7 +87,8 @@ class ExactSums:
             else:
                 met = probabilities > 0
                 distinct, which = np.unique(cases.ravel()[met], return_inverse=True)
-                self._work_out(reads, distinct, np.bincount(which, probabilities[met]))
+                sums = np.bincount(which, probabilities[met]).astype(np.float64)
+                self._work_out(reads, distinct, sums)
 
     def total(self) -> Floats:
         """By column."""
