@@ -78,11 +78,11 @@ def queue_title(sources: Collection[str]) -> str | None:
     return "mean age" if "age" in sources else "mean queue" if "queue" in sources else None
 
 
-def units_note(sources: Collection[str]) -> str:
+def units_note(sources: Collection[str], with_queue: bool = True) -> str:
     """What stands under every table that has the throughput and the interference."""
     throughput, interference = (label_of(x, sources) for x in ("throughput", "interference"))
     note = f"The {throughput} and {interference} are per slot."
-    if title := queue_title(sources):
+    if with_queue and (title := queue_title(sources)):
         unit = "slots" if "age" in sources else "packets"
         note += f" The {title} is in {unit}, over the users and the slots' starts."
     return note

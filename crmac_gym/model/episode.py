@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from crmac_gym.model.draws import DrawColumns, DrawLayout, has_edge
 from crmac_gym.model.sampling import Sampler
 from crmac_gym.scenario import Scenario, ScenarioLike, ScenarioWarning, as_scenario
+from crmac_gym.scenario.field_types import MAX_PACKETS
 from crmac_gym.scenario.traces import misfits, read_traces
 from crmac_gym.support.arrays import Bools, Floats, read_only
 from crmac_gym.support.inputs import check_count, known_keys
@@ -76,8 +77,10 @@ class Episode:
             vars(self)[name] = read_only(given[name] if flags else table)
         if (self.detector_draws >= 1).any():
             raise ValueError(f"detector_draws reach {self.detector_draws.max():g}; keep them < 1")
-        if self.arrivals is not None and (self.arrivals % 1).any():
-            raise ValueError("arrivals counts packets, and must hold whole numbers")
+        if (packets := self.arrivals) is not None and np.any(
+            (packets % 1 > 0) | (packets > MAX_PACKETS)
+        ):
+            raise ValueError(f"arrivals counts packets: give whole numbers up to {MAX_PACKETS:,}")
         for name in _EDGE_FIELDS:
             if (value := getattr(self, name)) is not None:
                 vars(self)[name] = self._checked_edge(name, value)

@@ -66,7 +66,10 @@ def _packets(given: object) -> Levels:
         raise ValueError(f"arrivals are independent between slots, as in {example}")
     check_number("its top level", distribution.values[-1], high=MAX_PACKETS)
     if (distribution.values % 1).any():
-        raise ValueError(f"packets come in whole numbers, as in {example}")
+        raise ValueError(
+            f"packets come in whole numbers, as in {example}; for a distribution with no top, such "
+            "as Poisson's, list the values up to queue_size and give the last the whole tail"
+        )
     return distribution
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from crmac_gym.scenario.battery_rounding import rounding_warning
-from crmac_gym.scenario.effect_rounding import effect_warnings
+from crmac_gym.scenario.effect_trials import effect_warnings
 from crmac_gym.scenario.fields import ScenarioFields
 from crmac_gym.scenario.quanta import nearest_quanta, sending_quanta, sensing_quanta
 from crmac_gym.support.inputs import brief

@@ -24,6 +24,7 @@ def test_its_env_gets_the_training_statistics():
     assert callback.history[-1][1] == evaluate(through(model, training.normalize_obs), TINY)
 
 
+@pytest.mark.filterwarnings("ignore:RegretCallback")
 def test_it_warns_of_an_env_that_normalises_by_other_statistics():
     training, scored = (gym.wrappers.NormalizeObservation(CrmacEnv(TINY)) for _ in range(2))
     with pytest.warns(UserWarning, match="other statistics.*obs_rms"):

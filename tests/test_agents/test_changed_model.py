@@ -32,7 +32,7 @@ def test_set_takes_every_rule(crmac):
     settings = [word for name, x in changes.items() for word in ("--set", f"{name}={x}")]
     solved = crmac("solve --scenario tiny.json --json", *settings).json
     assert solved["episode_return"] == solve(TINY.replace(**changes)).episode_return
-    assert "cost_formula" in crmac("solve --set cost_formula=sum(h)").status
+    assert "cost_formula" in crmac("solve --set cost_formula=sum(q)").status
 
 
 def test_a_sweep_over_formulas_keeps_them_as_text(crmac):

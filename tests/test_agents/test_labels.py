@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from matplotlib.axes import Axes
 
-from cases import TINY
+from cases import QUEUED, TINY
 from crmac_agents.labels import METRIC_UNITS, significant, with_error
 from crmac_agents.sweep import plan_grid, run_sweep
 from crmac_agents.sweep.columns import read_metrics
@@ -49,7 +49,7 @@ def test_an_estimate_keeps_the_digits_of_its_error(value, error, text):
 
 
 def test_every_metric_has_a_unit():
-    measured = evaluate(make_policy("random", TINY), TINY, metrics=True).metrics
+    measured = evaluate(make_policy("random", QUEUED), QUEUED, metrics=True).metrics
     assert measured.keys() == METRIC_UNITS.keys()
 
 
@@ -79,8 +79,8 @@ def test_tables_in_a_users_own_units_show_regret_and_digits_and_claim_no_unit(cr
     settings = [word for name, x in OWN_UNITS.items() for word in ("--set", f"{name}={x}")]
     table = crmac("bench --no-train --scenario tiny.json --out report", *settings).out
 
-    _, _, regret, share, _, interference, _ = re.search(r"(?m)^myopic .*", table)[0].split()
-    assert (float(regret), share) == (pytest.approx(score.regret, rel=5e-3), "n/a")
+    _, regret, _, _, interference, _ = re.search(r"(?m)^myopic .*", table)[0].split()
+    assert float(regret) == pytest.approx(score.regret, rel=5e-3)
     assert float(interference) == pytest.approx(score.interference, rel=5e-4, abs=0)
     metrics = crmac("evaluate myopic --metrics --scenario tiny.json", *settings).out
     for text in (table, metrics, Path("report/report.html").read_text(encoding="utf-8")):

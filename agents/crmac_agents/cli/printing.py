@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from crmac_gym import Scenario
 
 _UNLIMITED_WIDTH = 1000
+_MEAN_QUEUES = "mean_age", "mean_queue"
 _IN_ASCII = str.maketrans({"×": "x", "±": "+-", "µ": "u", "−": "-", "–": "-", "…": "..."})
 
 
@@ -69,7 +70,8 @@ def print_figures(figures: Mapping[str, Any], as_json: bool, scenario: "Scenario
     left_out = "note", "metrics", "metric_errors"
     shown = {name: x for name, x in figures.items() if x is not None and name not in left_out}
     rows = [[name.replace("_", " "), cell_text(value)] for name, value in shown.items()]
-    notes = units_note(unit_sources(scenario)), figures.get("note")
+    with_queue = not shown.keys().isdisjoint(_MEAN_QUEUES)
+    notes = units_note(unit_sources(scenario), with_queue), figures.get("note")
     print_table(["figure", "value"], rows, filter(None, notes))
 
 
@@ -80,7 +82,7 @@ def figures_of(score: "Score", scenario: "Scenario") -> dict[str, Any]:
         figures[title.replace(" ", "_")] = score.mean_queue
     if score.regret is None or score.episode_return + score.regret > 0:
         return figures
-    return {x: figures[x] for x in ("regret", "mean_age", "mean_queue") if x in figures} | figures
+    return {x: figures[x] for x in ("regret", *_MEAN_QUEUES) if x in figures} | figures
 
 
 def cell_text(value: object) -> str:

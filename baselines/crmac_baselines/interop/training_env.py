@@ -27,7 +27,6 @@ _FORM_OF_SPACE = {
     spaces.MultiDiscrete: "multidiscrete",
 }
 _ROLES_THAT_MATTER = Role.OBSERVATION, Role.OBSERVATION_STREAM, Role.ACTION, Role.UNKNOWN
-_NORMALISING_ROLES = Role.NORMALISER, Role.OBSERVATION, Role.OBSERVATION_STREAM
 _OTHER_STATISTICS = (
     "This env normalises observations by other statistics than the model's training env. To score "
     "the model as it was trained, copy that wrapper's obs_rms to this one."
@@ -98,7 +97,7 @@ def fill_in(
 def _same_statistics(scored: WrappedEnv, trained: WrappedEnv) -> bool:
     """Whether the wrappers that normalise observations in both envs do so alike."""
     ours, theirs = (
-        [vars(x)["obs_rms"] for x in env.layers(*_NORMALISING_ROLES) if "obs_rms" in vars(x)]
+        [vars(x)["obs_rms"] for x in env.layers(*Role) if "obs_rms" in vars(x)]
         for env in (scored, trained)
     )
     return all(

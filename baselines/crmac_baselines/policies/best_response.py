@@ -22,7 +22,7 @@ from crmac_baselines.solver.limits import (
     Size,
     refuse_general_case,
 )
-from crmac_baselines.solver.lookups import continuation
+from crmac_baselines.solver.table_access import continuation
 from crmac_baselines.solver.tables import Moves, Tables
 from crmac_baselines.solver.transitions import all_points, strides_of
 from crmac_baselines.support.progress import ProgressBar

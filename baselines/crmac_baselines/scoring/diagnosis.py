@@ -14,8 +14,8 @@ from crmac_baselines.solver.forward import carry_forward
 from crmac_baselines.solver.general_tables import GeneralTables
 from crmac_baselines.solver.limits import Limits, Size
 from crmac_baselines.solver.lookahead import LookaheadPolicy
-from crmac_baselines.solver.lookups import action_value
 from crmac_baselines.solver.state_batches import StateBatch
+from crmac_baselines.solver.table_access import action_value
 from crmac_baselines.solver.tables import Moves, Options
 from crmac_baselines.solver.unconstrained import optimum
 from crmac_gym import Scenario

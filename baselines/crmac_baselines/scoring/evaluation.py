@@ -107,6 +107,8 @@ def compare(
             shortfalls = sample.reference_returns - sample.returns
             estimate, regret_stderr = best - float(shortfalls.mean()), sample.stderr_of(shortfalls)
         regret, share_of_optimum = best - estimate, share(estimate, best)
+        if best <= 0 and regret_stderr > 0:  # noise cannot show that a policy loses nothing
+            share_of_optimum = math.nan
 
     means: Figures = {}
     errors: Figures = {}

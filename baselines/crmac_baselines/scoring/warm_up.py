@@ -8,10 +8,13 @@ from crmac_baselines.support.episodes import Episodes, with_horizon
 from crmac_gym import Scenario
 from crmac_gym.envs.batch import Batch
 from crmac_gym.envs.problem import Problem
+from crmac_gym.scenario.age import counts_age
+from crmac_gym.scenario.effect_trials import typical_slot_harvest_uj
 from crmac_gym.support.arrays import Floats
 
 _WARM_UP_SLOTS = 100, 10_000
 _FEWEST_FOR_DRIFT = 10  # episodes
+_LEAST_INCOME = 1e-9  # in quanta a slot, since a trial that saw none may have missed a rare one
 _LEAST_DRIFT = 0.005  # of a battery's or a queue's size
 
 
@@ -29,10 +32,7 @@ class CountedSlots:
         scenario, self._rng = problem.scenario, np.random.default_rng([seed, 3])
         self.problem, self.slots, self._warm_up = problem, scenario.horizon, 0
         if scenario.continuing and isinstance(episodes, int):
-            harvests = [levels.mean / scenario.quantum_uj for levels in scenario.harvest_sources]
-            arrivals = [levels.mean for levels in scenario.arrival_sources]
-            walks = _walk(scenario.capacity, harvests), _walk(scenario.queue_size, arrivals)
-            self._warm_up = int(np.clip(max(walks), *_WARM_UP_SLOTS))
+            self._warm_up = int(np.clip(_slots_to_forget_start(scenario), *_WARM_UP_SLOTS))
             self.slots = max(scenario.horizon, self._warm_up)
             self.problem = with_horizon(problem, 2 * self._warm_up + self.slots + _WARM_UP_SLOTS[0])
         self._drifts: list[Floats] = []
@@ -69,6 +69,17 @@ class CountedSlots:
         return len(drifts) >= _FEWEST_FOR_DRIFT and bool(
             np.any(np.abs(drifts.mean(axis=0)) > 4 * error + _LEAST_DRIFT)
         )
+
+
+def _slots_to_forget_start(scenario: Scenario) -> float:
+    incomes = [levels.mean / scenario.quantum_uj for levels in scenario.harvest_sources]
+    if scenario.slot_harvest_formula is not None:
+        collected = typical_slot_harvest_uj(scenario) / scenario.quantum_uj
+        incomes = [max(income + collected, _LEAST_INCOME) for income in incomes]
+    arrivals = [levels.mean for levels in scenario.arrival_sources]
+    # An age is no random walk: one delivery resets it.
+    queues = scenario.queue_size if counts_age(scenario) else _walk(scenario.queue_size, arrivals)
+    return max(_walk(scenario.capacity, incomes), queues)
 
 
 def _walk(size: int, incomes: list[float]) -> float:

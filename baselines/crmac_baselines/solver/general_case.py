@@ -1,7 +1,7 @@
 """Tells whether a scenario needs the solver's general case, and what each of its tables reads.
 
-The usual case is *separable*: the throughput reads only h, the cost reads only g, neither reads the
-batteries, and what a move leaves in them does not depend on the gains.
+The usual case is *separable*: the throughput reads neither g nor the batteries, the cost reads
+neither h nor the batteries, and there is no queue and no `slot_harvest_formula`.
 """
 
 from typing import NamedTuple

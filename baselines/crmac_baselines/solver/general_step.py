@@ -1,11 +1,14 @@
-"""The kernel of the Bellman step in the general case, where each channel has its own next core."""
+"""The kernel of the Bellman step in the general case, where the next state depends on the gains.
+
+A *channel* is one value of all the users' g and h. `tables` defines cores, contexts and moves.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from crmac_baselines.solver.general_tables import GeneralTables
-from crmac_baselines.solver.lookups import mean_ahead, place_in
+from crmac_baselines.solver.table_access import mean_ahead, place_in
 from crmac_baselines.solver.tables import Options, Tables
 from crmac_gym.model.kernels import kernel
 from crmac_gym.model.rules import reward

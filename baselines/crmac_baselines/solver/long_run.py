@@ -15,18 +15,21 @@ from crmac_baselines.solver.limits import KRYLOV_NUMBERS, NOISE
 from crmac_baselines.solver.state_batches import StateEnumerator
 from crmac_baselines.solver.tables import Tables
 from crmac_baselines.support.progress import ProgressBar
-from crmac_gym.support.arrays import Floats, Ints
+from crmac_gym.support.arrays import Bools, Floats, Ints
 
 _MOST_DENSE = 1 << 21  # numbers in one piece of the decision matrix
 _RESIDUAL = 1e-14
 _MOST_ITERATIONS = 20_000
+_MOST_SQUARED, _SQUARINGS = 1000, 100  # cells of a chain that GMRES could not solve
 _AGREEMENT = 1e-9  # in total variation, between two solves with different rounding
 
 
 def long_run(policy: Policy, tables: Tables) -> tuple[Floats, Floats]:
     """The long-run probability of each cell, and the mean [throughput, cost] per slot."""
     with ProgressBar("Evaluating the long run", 3) as progress:
-        decisions, figures = _decisions(StateEnumerator(policy, tables), tables)
+        decisions, figures = decision_matrix(
+            StateEnumerator(policy, tables), tables, tables.start > 0
+        )
         progress.advance()
 
         def step(mass: Floats) -> Floats:
@@ -35,26 +38,31 @@ def long_run(policy: Policy, tables: Tables) -> tuple[Floats, Floats]:
         # A later start has the same limit. If rounding decides the answer, the two disagree.
         start, limits = tables.start.ravel(), []
         for mass in (start, step(step(start))):
-            limits.append(_limit(step, mass))
+            limits.append(limit_of(step, mass))
             progress.advance()
-    if not np.abs(limits[0] - limits[1]).sum() <= _AGREEMENT:
+    if np.abs(limits[0] - limits[1]).sum() <= _AGREEMENT:
+        mass = np.maximum(limits[0], 0)
+    elif len(start) <= _MOST_SQUARED:
+        mass = start @ _limit_by_squaring(np.array([step(row) for row in np.eye(len(start))]))
+    else:
         raise NotExactError(
             "The policy's long-run distribution did not converge: it leaves some states too "
             "seldom, or the chains change too slowly. Pass episodes=... to simulate."
         )
-    mass = np.maximum(limits[0], 0)
     means = mass @ figures
     # Rounding error must not pass for earnings where there are none, as with no harvest.
     return mass.reshape(tables.cells), means * (np.abs(means) > NOISE * np.abs(figures).max(axis=0))
 
 
-def _decisions(enumerator: StateEnumerator, tables: Tables) -> tuple[sparse.csr_matrix, Floats]:
+def decision_matrix(
+    enumerator: StateEnumerator, tables: Tables, first: Bools
+) -> tuple[sparse.csr_matrix, Floats]:
     """A sparse matrix by [cell after the decision, cell], and each cell's [throughput, cost].
 
-    Only cells that the policy can reach are asked about.
+    Only the cells that the policy can reach from the `first` are asked about.
     """
     (cores, contexts), pieces = tables.cells, []
-    figures, known = np.zeros((cores * contexts, 2)), tables.start.ravel() > 0
+    figures, known = np.zeros((cores * contexts, 2)), first.ravel()
     frontier, at_a_time = np.flatnonzero(known), max(1, _MOST_DENSE // cores)
     while len(frontier):
         touched = np.zeros(len(known))
@@ -81,11 +89,25 @@ def _decide(enumerator: StateEnumerator, tables: Tables, cells: Ints) -> tuple[F
     return left / left.sum(axis=1, keepdims=True), figures
 
 
-def _limit(step: Callable[[Floats], Floats], start: Floats) -> Floats:
-    """NaN if it does not converge."""
-    drift = LinearOperator((len(start),) * 2, lambda mass: mass - step(mass), dtype=np.float64)
-    kept = int(np.clip(KRYLOV_NUMBERS // len(start), 10, 300))
-    passing, failed = gmres(
-        drift, drift @ start, rtol=0, atol=_RESIDUAL, restart=kept, maxiter=_MOST_ITERATIONS // kept
+def _limit_by_squaring(chain: Floats) -> Floats:
+    """High powers of the lazy chain. Nothing is subtracted, so rare events keep their digits."""
+    power = (np.eye(len(chain)) + chain) / 2
+    for _ in range(_SQUARINGS):
+        power = power @ power
+        power /= power.sum(axis=1, keepdims=True)
+    return np.asarray(power)
+
+
+def limit_of(step: Callable[[Floats], Floats], start: Floats) -> Floats:
+    """The Cesàro limit of repeated steps, for a `start` of size 1. NaN if it does not converge."""
+    return start - solve_linear(lambda x: x - step(x), start - step(start), _RESIDUAL)
+
+
+def solve_linear(operator: Callable[[Floats], Floats], target: Floats, residual: float) -> Floats:
+    """The x with `operator(x) = target` that GMRES finds from 0, or NaN if it finds none."""
+    matrix = LinearOperator((len(target),) * 2, operator, dtype=np.float64)
+    kept = int(np.clip(KRYLOV_NUMBERS // len(target), 10, 300))
+    found, failed = gmres(
+        matrix, target, rtol=0, atol=residual, restart=kept, maxiter=_MOST_ITERATIONS // kept
     )
-    return np.asarray(start - passing + (np.nan if failed else 0))
+    return np.asarray(found + (np.nan if failed else 0))

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from crmac_baselines.policy import Policy
 from crmac_baselines.solver.general_tables import GeneralTables
-from crmac_baselines.solver.lookups import action_value, continuation, option_of
+from crmac_baselines.solver.table_access import action_value, continuation, option_of
 from crmac_baselines.solver.tables import Moves, Numbering, Options, Tables
 from crmac_baselines.support.threads import in_threads
 from crmac_gym.envs.problem import Problem

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crmac_baselines.solver.limits import CHANNEL_BLOCK
-from crmac_baselines.solver.lookups import continuation
+from crmac_baselines.solver.table_access import continuation
 from crmac_baselines.solver.tables import Moves, Options, Tables
 from crmac_baselines.solver.transitions import Gains
 from crmac_gym.model.kernels import helper, kernel

@@ -7,7 +7,7 @@ import numpy as np
 
 from crmac_baselines.policy import Policy
 from crmac_baselines.solver.general_tables import GeneralTables
-from crmac_baselines.solver.lookups import figures_of, option_of, shift_of
+from crmac_baselines.solver.table_access import figures_of, option_of, shift_of
 from crmac_baselines.solver.tables import Moves, Tables
 from crmac_baselines.solver.transitions import Gains
 from crmac_baselines.support.threads import in_order

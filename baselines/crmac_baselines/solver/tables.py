@@ -8,7 +8,7 @@ that have memory: all that the next slot needs to know of them. A *cell* is a co
 
 A *move* is what an action comes to once the batteries have clipped it: a sensing time, who is
 active, and the energy that each would send. Each PU state has its own copy of the moves. Nothing
-here depends on the price. Kernels read the tables through `lookups`.
+here depends on the price. Kernels read the tables through `table_access`.
 """
 
 from __future__ import annotations

@@ -9,16 +9,25 @@ from typing import NamedTuple
 import numpy as np
 
 from crmac_baselines.solver.bellman import BellmanStep
-from crmac_baselines.solver.general_case import general_fields
 from crmac_baselines.solver.limits import EXTRAPOLATED, Limits, NotExtendedError, TooLargeError
+from crmac_baselines.solver.lookahead import LookaheadPolicy
+from crmac_baselines.solver.state_batches import StateEnumerator
 from crmac_baselines.solver.tables import Tables
 from crmac_baselines.support.progress import ProgressBar
 from crmac_baselines.support.threads import Threads
+from crmac_gym.envs.problem import Problem
+from crmac_gym.scenario.fields import FORMULA_FIELDS
 from crmac_gym.support.arrays import Floats
 
 _DAMPING = 0.75  # of each update; anything below 1 lets periodic chains settle
 _SPACING = 5  # sweeps between the values that are extrapolated from
 _TOLERANCE = 1e-12  # of the largest value
+_SLOW_SWEEPS = 256  # policy iteration is tried after so many, and at each doubling
+_MOST_POLICIES = 20
+_FARTHEST_SKIP = 1e4  # how far one of its steps may move the values, in units of the largest
+_MOST_SKIPPED = 1e9  # sweeps; more would leave too few digits
+_SKIP_RESIDUAL = 1e-6  # of the linear system, relative
+_SAME_RESIDUAL = 1e-3  # of the gap
 _LEAST_STEP_WORK = 10_000_000  # a step's overhead, in operations
 
 
@@ -29,12 +38,14 @@ def settle(
 
     The optimal mean reward, and that of the greedy policy, lie between the least and the largest
     change that a step makes. It ends when those meet, in each class of the periodic chains.
-    That holds for any values, so an extrapolation is safe, and is kept if it narrows the gap.
+    That holds for any values, so an extrapolation or a step of policy iteration is safe, and is
+    kept if it narrows the gap.
     """
-    may_stick = tables.scenario.own_rules(["battery_formula"]) + general_fields(tables.scenario)
+    fields = tables.scenario.own_rules(FORMULA_FIELDS)
     with Threads() as threads, ProgressBar("Solving the long run", 1) as progress:
         sweep = _Sweep(tables, price, discount, threads)
         now, recent = sweep(np.zeros(sweep.step.shape) if guess is None else guess), []
+        next_try = _SLOW_SWEEPS
         most, done = limits.work / max(sweep.step.work, _LEAST_STEP_WORK), 0.0
         for count in itertools.count(1):
             if now.gap <= _TOLERANCE * now.size:
@@ -44,28 +55,18 @@ def settle(
                 break
             progress.advance(max(0.0, math.log(now.gap / now.size, _TOLERANCE) - done))
             done = max(done, math.log(now.gap / now.size, _TOLERANCE))
-            last, now = now, sweep(now.values + _DAMPING * now.residual)
-            if may_stick and discount == 1:
-                _raise_if_stuck(last, now, may_stick)
+            now = sweep(now.values + _DAMPING * now.residual)
             if count % _SPACING == 0:
                 recent.append(now)
             if len(recent) == EXTRAPOLATED:
                 now, recent = min(now, sweep(_extrapolated(recent)), key=lambda x: x.gap), []
+            if count == next_try and fields and discount == 1:
+                now, next_try = _iterate_policies(sweep, now, fields), 2 * next_try
     raise TooLargeError(
         f"The long-run solution had not converged after {count:,} sweeps: the mean reward is known "
         f"only to within {now.gap:.1e}. The chains may change too slowly; lower a correlation, or "
         "raise the limit on work (limits=Limits(work=...), --max-work)."
     )
-
-
-def _raise_if_stuck(last: _SweepResult, now: _SweepResult, fields: tuple[str, ...]) -> None:
-    """Where the best mean reward differs between states, each state's change settles on its own."""
-    if np.abs(now.residual - last.residual).max() <= _TOLERANCE * now.gap:
-        raise NotExtendedError(
-            "The long-run solver needs one best mean reward from every state, and under this "
-            f"{' and '.join(fields)} it depends on the first state, as when an empty battery stays "
-            "empty. Set continuing = false, with a long horizon."
-        )
 
 
 class _SweepResult(NamedTuple):
@@ -81,17 +82,62 @@ class _SweepResult(NamedTuple):
 class _Sweep:
     def __init__(self, tables: Tables, price: float, discount: float, threads: Threads) -> None:
         self.step = BellmanStep(tables, price, threads, 0, tables.moves)
+        self._tables, self._price = tables, price
         self._transitions, self._discount = tables.transitions, discount
         self._classes = np.tile(tables.transitions.classes(), (len(tables.pu), 1))
         self._members = [self._classes == label for label in range(self._classes.max() + 1)]
 
     def __call__(self, values: Floats) -> _SweepResult:
         change = self._discount * self._transitions.values_before(self.step(values)) - values
-        by_class = [change[0, members] for members in self._members]
-        means = np.array([own.mean() for own in by_class])
-        level = means[self._classes] if len(means) > 1 else means
-        size = max(np.abs(values).max(), np.abs(change).max())
-        return _SweepResult(values, level, change - level, max(map(np.ptp, by_class)), size)
+        level, size = self._level_of(change), max(np.abs(values).max(), np.abs(change).max())
+        gap = max(np.ptp(change[0, members]) for members in self._members)
+        return _SweepResult(values, level, change - level, gap, size)
+
+    def change_under_greedy_policy(self, now: _SweepResult, sweeps: float) -> Floats:
+        """What about so many sweeps would add if the policy stayed as it is. NaN if unknown."""
+        from crmac_baselines.solver.long_run import decision_matrix, solve_linear
+
+        tables, norm = self._tables, np.linalg.norm(now.residual)
+        greedy = LookaheadPolicy(Problem(tables.scenario), tables, self._price, now.values)
+        everywhere = np.ones(tables.cells, np.bool_)
+        backward = decision_matrix(StateEnumerator(greedy, tables), tables, everywhere)[0].T.tocsr()
+
+        def less_its_step(values: Floats) -> Floats:
+            return values - (1 - 1 / sweeps) * self._transitions.values_before(backward @ values)
+
+        summed = solve_linear(less_its_step, now.residual.ravel() / norm, _SKIP_RESIDUAL)
+        change = norm * summed.reshape(now.residual.shape)
+        return np.asarray(change - self._level_of(change))
+
+    def _level_of(self, change: Floats) -> Floats:
+        means = np.array([change[0, members].mean() for members in self._members])
+        return means[self._classes] if len(means) > 1 else means
+
+
+def _iterate_policies(sweep: _Sweep, start: _SweepResult, fields: tuple[str, ...]) -> _SweepResult:
+    """Policy iteration, for the formulas in `fields`. It gives the values with the least gap.
+
+    Under formulas a policy may keep two sets of states apart, or nearly so, as when a full queue is
+    never served. Sweeps then move the values very slowly, and each step here skips many of them.
+    """
+    best = now = start
+    for _ in range(_MOST_POLICIES):
+        if now.gap <= _TOLERANCE * now.size:
+            break
+        skipped = min(_FARTHEST_SKIP * start.size / now.gap, _MOST_SKIPPED)
+        change = sweep.change_under_greedy_policy(now, skipped)
+        if np.isnan(change).any():
+            break
+        last, now = now, sweep(now.values + change)
+        best = min(best, now, key=lambda x: x.gap)
+        went_far = np.ptp(change) > _FARTHEST_SKIP / 10 * start.size
+        if went_far and np.abs(now.residual - last.residual).max() < _SAME_RESIDUAL * now.gap:
+            raise NotExtendedError(
+                "The long-run solver needs one best mean reward from every state, and under this "
+                f"{' and '.join(fields)} it depends on the first state, as when an empty battery "
+                "stays empty. Set continuing = false, with a long horizon."
+            )
+    return best
 
 
 def _extrapolated(recent: list[_SweepResult]) -> Floats:

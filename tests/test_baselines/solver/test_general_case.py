@@ -7,6 +7,7 @@ import time
 import numpy as np
 import pytest
 from hypothesis import given, settings
+from scipy.optimize import linprog
 from scipy.special import lambertw
 
 from cases import (
@@ -32,6 +33,7 @@ from crmac_baselines import (
     solve_constrained,
 )
 from crmac_baselines.offline import KnownPath
+from crmac_baselines.scoring.warm_up import CountedSlots
 from crmac_baselines.solver import bellman, general_step
 from crmac_gym import CrmacEnv, Episode, Levels, Scenario
 from crmac_gym.envs.problem import Problem
@@ -203,6 +205,51 @@ def test_a_discounted_solution_satisfies_bellmans_equation():
     mdp = QueueOracle(scenario).tabulate()
     values = solve(scenario, discount=0.9).q_values(mdp.observations(0))
     assert values == pytest.approx(mdp.reward + 0.9 * mdp.transition @ values.max(axis=1), abs=1e-9)
+
+
+@pytest.mark.parametrize("rate", [0.2, 0.1])
+def test_the_least_energy_under_a_limit_on_the_backlog_is_the_linear_programs(rate):
+    """The search meets prices at which never serving is almost as good as serving."""
+    scenario = Scenario(
+        **TEXTBOOK,
+        h=ONE,
+        sensing_times_ms=[1],
+        powers_mw=[1],
+        quantum_uj=1,
+        battery_uj=1,
+        harvest_uj=Levels([0, 1], [0.5, 0.5]),
+        queue_size=8,
+        arrivals=Levels([0, 1], [1 - rate, rate]),
+        service_formula="p > 0",
+        throughput_formula="-sum(spent)",
+        cost_formula="sum(q)",
+        interference_limit=2,
+    )
+    mdp = QueueOracle(scenario).tabulate()
+    states, actions = mdp.reward.shape
+    flow = np.kron(np.eye(states), np.ones(actions)) - mdp.transition.reshape(-1, states).T
+    stationary = np.vstack([flow, np.ones(states * actions)]), np.eye(states + 1)[-1]
+    tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    best = linprog(-mdp.throughput.ravel(), [mdp.cost.ravel()], [2], *stationary, options=tight)
+    found = solve_constrained(scenario, limits=Limits(work=5e10))
+    assert found.throughput == pytest.approx(-best.fun, abs=1e-8)
+
+
+def test_scarce_energy_from_the_slot_lengthens_the_warm_up():
+    scarce = {
+        "harvest_uj": Levels([0], [1]),
+        "slot_harvest_formula": "0.1 * pu",
+        "pu_activity": 0.02,
+    }
+    scenario = SMALL.replace(**scarce, continuing=True)
+    assert CountedSlots(Problem(scenario), 1, 0).slots > 0.5 * scenario.capacity**2 / 2 / 0.02
+
+
+def test_a_simulated_share_of_a_negative_optimum_is_undefined():
+    scenario = QUEUED.replace(throughput_formula="-sum(q)")
+    for seed in range(4):
+        played = evaluate(make_policy("dp", scenario), scenario, episodes=20, seed=seed)
+        assert np.isnan(played.share_of_optimum)
 
 
 def test_a_long_run_that_depends_on_the_first_state_is_refused():

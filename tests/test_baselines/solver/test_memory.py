@@ -249,10 +249,14 @@ def test_format_2_still_opens():
     )
 
 
-def test_a_long_run_law_that_its_solver_gives_up_on_is_refused(monkeypatch):
+def test_a_chain_that_gmres_gives_up_on_is_squared_if_it_is_small_and_else_refused(monkeypatch):
     """Even where both solves stop at the same wrong answer."""
     scenario = TINY.replace(continuing=True)
+    policy = make_policy("random", scenario)
+    expected = evaluate(policy, scenario).episode_return
     monkeypatch.setattr(long_run, "gmres", lambda drift, moved, **_: (np.zeros(len(moved)), 1))
     monkeypatch.setattr(long_run, "_AGREEMENT", 10)
+    assert evaluate(policy, scenario).episode_return == pytest.approx(expected, abs=1e-12)
+    monkeypatch.setattr(long_run, "_MOST_SQUARED", 10)
     with pytest.raises(NotExactError, match="did not converge"):
-        evaluate(make_policy("random", scenario), scenario)
+        evaluate(policy, scenario)

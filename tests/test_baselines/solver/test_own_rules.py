@@ -120,7 +120,9 @@ def test_a_long_run_that_only_loses_is_not_scored_as_zero():
 
 def test_a_long_run_that_depends_on_its_start_is_refused_by_name():
     dying = TINY.replace(continuing=True, battery_formula="(left > 0) * (left + harvest)")
-    with pytest.raises(ValueError, match="under this battery_formula it depends on the charge"):
+    with pytest.raises(
+        ValueError, match="under this battery_formula it depends on the first state"
+    ):
         solve(dying)
     score = evaluate(make_policy("full-power", dying), dying)
     assert (score.regret, "battery_formula" in score.note) == (None, True)

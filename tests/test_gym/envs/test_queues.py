@@ -102,8 +102,9 @@ def test_an_episode_keeps_its_arrivals_and_can_be_given_others():
     env.reset(options={"episode": episode.replace(arrivals=np.tile([0, 5], (3, 1)))})
     assert env.step([0, 0, 0])[0][-2:].tolist() == [0.5, 1]
     assert env.last_slot.dropped.tolist() == [0, 3]
-    with pytest.raises(ValueError, match=r"arrivals.*whole numbers"):
-        episode.replace(arrivals=np.full((3, 2), 0.5))
+    for packets in (0.5, 1e19):
+        with pytest.raises(ValueError, match=r"arrivals.*whole numbers"):
+            episode.replace(arrivals=np.full((3, 2), packets))
     with pytest.raises(ValueError, match="episode has no arrivals"):
         env.reset(options={"episode": Episode.sample(TINY, 3)})
 

@@ -1,4 +1,4 @@
-"""Warns where rounding changes most of what `slot_harvest_formula` or `service_formula` gives."""
+"""Tries `slot_harvest_formula` and `service_formula` on random slots, to see what they give."""
 
 from collections.abc import Iterator
 
@@ -18,6 +18,7 @@ _LEAST_SERVICE_KEPT = 0.1  # rounding down is part of the model, so only a great
 
 
 def effect_warnings(scenario: ScenarioFields) -> Iterator[str]:
+    """Where rounding changes most of what either formula gives."""
     if not scenario.own_rules(EFFECT_FIELDS):
         return
     slots, quantum = _trial_slots(scenario), scenario.quantum_uj
@@ -42,6 +43,13 @@ def effect_warnings(scenario: ScenarioFields) -> Iterator[str]:
                 f"{1 - kept / meant:.0%} of what it gives. It counts packets, and is not a "
                 "probability: multiply a rate by the packets that one unit of it carries"
             )
+
+
+def typical_slot_harvest_uj(scenario: ScenarioFields) -> float:
+    """About what a user gains by `slot_harvest_formula` in a slot, under random actions."""
+    formula = formula_of(scenario, "slot_harvest_formula")
+    energy_uj = formula(_trial_slots(scenario), _TRIAL_SLOTS, possible=False)
+    return float(energy_uj.clip(0, scenario.battery_uj).mean())
 
 
 def _trial_slots(scenario: ScenarioFields) -> dict[str, ArrayLike]:
