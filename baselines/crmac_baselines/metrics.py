@@ -108,7 +108,7 @@ class Metrics:
     def measure(self, slots: Slot, problem: Problem, which: list[int] | None = None) -> Floats:
         """By [column, slot]. Only the formulas in `which` are filled in, if it is given."""
         scenario, count = problem.scenario, len(slots.tau)
-        values = self._constants | {name: x.T for name, x in slots._asdict().items()}
+        values = self._constants | {name: x.T for name, x in slots.by_name().items()}
         values["least_sensing_uj"] = as_written(
             problem.action_table.sensing[0] * scenario.quantum_uj
         )

@@ -32,13 +32,7 @@ class NoSlotError(ResetNeeded, AttributeError):
         return "There is no last_slot, as none has been played since the reset; call step() first."
 
 
-class Slot(NamedTuple):
-    """One slot, or many on a leading axis.
-
-    All but `tau`, `w`, `pu` and `busy` have the users on their last axis. The last four are 0 in a
-    scenario that lacks their feature.
-    """
-
+class _SlotTuple(NamedTuple):
     p: Floats  # the true power in mW, which is 0 if the channel is found busy
     a: Floats  # 1 if the user is active
     g: Floats
@@ -50,13 +44,31 @@ class Slot(NamedTuple):
     w: Floats  # the share of the slot that is left for sending
     pu: Floats  # 1 if the PU is on air
     busy: Floats  # 1 if the channel is found busy
+
+
+class Slot(_SlotTuple):
+    """One slot, or many on a leading axis. All but `tau`, `w`, `pu` and `busy` are by user.
+
+    Programs unpack it as a tuple of eleven, so the names below are attributes only. Each is 0 in a
+    scenario that lacks its feature.
+    """
+
     collected: Floats  # what `slot_harvest_formula` gave, in µJ
     q: Floats  # the queue at the slot's start
     served: Floats  # the packets that left it
     dropped: Floats  # the arrivals that found it full
 
+    @classmethod
+    def of(cls, value_of: Callable[[str], Floats]) -> Slot:
+        slot = cls(*map(value_of, cls._fields))
+        vars(slot).update({name: value_of(name) for name in cls.__annotations__})
+        return slot
+
+    def by_name(self) -> dict[str, Floats]:
+        return self._asdict() | vars(self)
+
     def row(self, index: int) -> Slot:
-        return Slot(*(values[index] for values in self))
+        return Slot.of(lambda name: getattr(self, name)[index])
 
 
 class PlannedSlots(NamedTuple):
@@ -165,7 +177,7 @@ class SlotArrays(SlotValues):
         cut_off = at_least(self["unclipped_quanta"] - self._scenario.capacity, 0)
         self["overflow"] = (cut_off + harvest_overflow) * self._scenario.quantum_uj
         self["dropped"] = dropped
-        return Slot(*(np.array(self[name].T, dtype=np.float64) for name in Slot._fields))
+        return Slot.of(lambda name: np.array(self[name].T, dtype=np.float64))
 
     def _input(self, name: str) -> Array:
         return self._input_of(name)

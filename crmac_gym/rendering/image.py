@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from crmac_gym.rendering.snapshot import Snapshot
 from crmac_gym.support.arrays import Array
 
-_SIZE_INCHES, _SIZE_WITH_QUEUES, _DPI = (8.0, 3.2), (10.0, 3.2), 100
+_SIZE_INCHES, _DPI = (8.0, 3.2), 100
 _BLUE, _GREEN, _ORANGE, _RED, _PURPLE = "#0072b2", "#009e73", "#e69f00", "#d55e00", "#cc79a7"
 _MOST_LABELLED_USERS = 8
 
@@ -51,10 +51,8 @@ class Window:
 
 def _draw(figure: Figure, snapshot: Snapshot) -> None:
     scenario = snapshot.scenario
-    if scenario.queue_size:
-        figure.set_size_inches(_SIZE_WITH_QUEUES)
     users = np.arange(1, scenario.n_users + 1)
-    widths = [3, 3, 3, 3, 2] if scenario.queue_size else [3, 3, 3, 2]
+    widths = [4, 3.5, 3, 2, 1.5] if scenario.queue_size else [3, 3, 3, 2]
     gains, powers, batteries, *queues, interference = figure.subplots(
         1, len(widths), width_ratios=widths
     )

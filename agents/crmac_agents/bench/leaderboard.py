@@ -34,7 +34,7 @@ def leaderboard(results: Results, intervals: bool = False) -> tuple[list[str], l
 
 
 def _columns(results: Results, intervals: bool) -> dict[str, Callable[[Entry], str]]:
-    """Where the best return is not above 0, shares of it mean nothing, and the regret leads."""
+    """Where the best return is negative, shares of it mean nothing, and the regret leads."""
     scenario = Scenario.from_dict(results.scenario)
     if results.optimal_return is None:
         best = results.bound.episode_return if results.bound else math.nan
@@ -66,12 +66,10 @@ def _columns(results: Results, intervals: bool) -> dict[str, Callable[[Entry], s
         "interference": lambda x: significant(x.score.interference),
         "of limit": lambda x: _of_limit(x.score.interference, scenario.interference_limit),
     }
-    if math.isnan(best):
-        leading = ["return", spread, queue]
-    elif best > 0:
-        leading = ["return", regret_title, share_title, spread, queue]
-    else:
+    if best < 0:
         leading = [regret_title, queue, "return", spread]
+    else:
+        leading = ["return", regret_title, share_title, spread, queue]
     titles = "policy", *leading, "throughput", "interference", "of limit"
     return {title: cells[title] for title in titles if title}
 

@@ -142,14 +142,14 @@ def suite(
 def _print_sweep(
     rows: list[dict[str, Any]], varied: list[str], metrics: list[str], sources: set[str]
 ) -> None:
-    """Where no optimum is above 0, shares mean nothing, and the regret leads."""
+    """Where every optimum is negative, shares mean nothing, and the regret leads."""
     naming, notes = [*varied, "policy", "seed"], [units_note(sources)]
     returns, queue = ["episode_return"], ["queue"] if queue_title(sources) else []
     if simulated := any(row["episodes"] for row in rows):
         returns.append("stderr")
         notes.append(_SIMULATED)
     optima = [row["episode_return"] + row["regret"] for row in rows if row["regret"] is not None]
-    if optima and max(optima) <= 0:
+    if optima and max(optima) < 0:
         leading = ["regret", *queue, *returns]
     else:
         leading = [*returns, "regret", "share_of_optimum"]

@@ -76,11 +76,11 @@ def print_figures(figures: Mapping[str, Any], as_json: bool, scenario: "Scenario
 
 
 def figures_of(score: "Score", scenario: "Scenario") -> dict[str, Any]:
-    """A score with any mean queue. Where the optimum is not above 0, that and the regret lead."""
+    """A score with any mean queue. Where the optimum is negative, that and the regret lead."""
     figures = score.model_dump()
     if title := queue_title(unit_sources(scenario)):
         figures[title.replace(" ", "_")] = score.mean_queue
-    if score.regret is None or score.episode_return + score.regret > 0:
+    if score.regret is None or score.episode_return + score.regret >= 0:
         return figures
     return {x: figures[x] for x in ("regret", *_MEAN_QUEUES) if x in figures} | figures
 

@@ -90,7 +90,9 @@ class Batch:
         if self.decisions is None:
             raise NoSlotError
         slot = self.decisions.as_slot(self.problem)
-        return Slot(*map(np.zeros_like, slot)) if self.last_step_was_reset else slot
+        if self.last_step_was_reset:
+            return Slot.of(lambda name: np.zeros_like(getattr(slot, name)))
+        return slot
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """New episodes: the same as the problem's own, several times faster."""

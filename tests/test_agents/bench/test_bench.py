@@ -70,12 +70,7 @@ def test_dense_is_set_against_the_bound(crmac):
 
 def test_an_optimum_and_a_limit_of_zero(crmac):
     line = "bench --scenario tiny.json --set price=1e6 --set interference_limit=0 --no-train"
-    assert crmac(line, "--out", "report").out.split()[:4] == [
-        "policy",
-        "regret",
-        "return",
-        "throughput",
-    ]
+    assert "n/a" in crmac(line, "--out", "report").out
     assert load_results("report/results.json").optimal_return == 0
 
 

@@ -68,7 +68,8 @@ def test_a_batch_plays_as_single_envs_do(scenario, rewards):
             observation, reward, *_ = env.step(action)
             assert observation.tolist() == batch.observations()[row].tolist()
             assert reward == pytest.approx(paid[row], abs=1e-14)
-            assert np.hstack(env.last_slot) == pytest.approx(np.hstack(batch.last_slot.row(row)))
+            for name, value in batch.last_slot.row(row).by_name().items():
+                assert getattr(env.last_slot, name) == pytest.approx(value)
 
 
 def test_queues_follow_the_batteries_and_come_before_the_memory():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cases import EVERYTHING, HIDDEN, UNEQUAL, WITH_MEMORY
+from cases import EVERYTHING, HIDDEN, PACKETS, UNEQUAL, WITH_MEMORY
 from crmac_gym import CrmacEnv
 from crmac_gym.envs.batch import Batch
 from crmac_gym.spaces.layout import Layout
@@ -26,7 +26,7 @@ def test_the_second_users_entries(scenario, seen, owned):
 
 
 def test_each_part_holds_what_the_episode_drew():
-    env = CrmacEnv(OWN_WEATHER, pu_correlation=0.5, pu_feedback=True, pu_activity=0.9)
+    env = CrmacEnv(OWN_WEATHER, pu_correlation=0.5, pu_feedback=True, pu_activity=0.9, **PACKETS)
     env.reset(seed=3)
     problem, episode, batch = env.problem, env.episode, Batch(env.problem, 1)
     batch.start(batch.draws_to_replay(episode))
