@@ -5,6 +5,7 @@ from pathlib import Path
 from hypothesis import HealthCheck, settings
 
 os.environ["MPLBACKEND"] = "agg"
+os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112 (or other tests starve its workers)
 if "PYTEST_XDIST_WORKER" in os.environ:
     # Workers share the cores, where threads that spin while they wait slow torch many times over.
     os.environ |= {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}

@@ -52,7 +52,7 @@ class Window:
 def _draw(figure: Figure, snapshot: Snapshot) -> None:
     scenario = snapshot.scenario
     users = np.arange(1, scenario.n_users + 1)
-    widths = [4, 3.5, 3, 2, 1.5] if scenario.queue_size else [3, 3, 3, 2]
+    widths = [3.6, 3, 2.5, 2, 2] if scenario.queue_size else [3, 3, 3, 2]
     gains, powers, batteries, *queues, interference = figure.subplots(
         1, len(widths), width_ratios=widths
     )
