@@ -2,8 +2,8 @@
 
 import numpy as np
 from quantecon.markov import DiscreteDP
-from scipy import sparse
 
+from crmac_baselines import Limits, as_mdp
 from crmac_baselines.solver.tables import Tables
 from crmac_baselines.solver.transitions import all_points, joint_distribution, strides_of
 from crmac_gym.scenario.battery import BatteryRule
@@ -19,19 +19,11 @@ def _parts(scenario):
     return tables, rewards.reshape(len(moves.probability), -1), channel_probabilities, harvest
 
 
-def explicit_mdp(scenario, discount=1.0):
-    """A sparse QuantEcon MDP on (battery, channel) with every action, and where it starts."""
-    tables, rewards, channel_probabilities, harvest = _parts(scenario)
-    moves, move = tables.moves, tables.move_of
-    (batteries, actions), channels = move.shape, len(channel_probabilities)
-    battery, free = np.arange(batteries)[:, None], moves.probability[move, :1]
-    next_battery = free * harvest[battery + moves.shift[move, 0]]
-    next_battery += (1 - free) * harvest[battery + moves.shift[move, 1]]
-    rows = np.repeat(next_battery, channels, axis=0).reshape(-1, batteries)
-    transitions = sparse.kron(sparse.csr_matrix(rows), channel_probabilities[None], format="csr")
-    states, choices = np.divmod(np.arange(len(rows)), actions)
-    mdp = DiscreteDP(rewards[move].swapaxes(1, 2).ravel(), transitions, discount, states, choices)
-    return mdp, np.kron(tables.start.ravel(), channel_probabilities)
+def quantecon_mdp(scenario, discount=1.0):
+    """The scenario as QuantEcon's sparse MDP with every action, and where it starts."""
+    mdp = as_mdp(scenario, limits=Limits(memory_gb=12))
+    states, actions = np.indices(mdp.rewards.shape).reshape(2, -1)
+    return DiscreteDP(mdp.rewards.ravel(), mdp.transitions, discount, states, actions), mdp.initial
 
 
 def event_form(scenario):
@@ -105,17 +97,3 @@ def general_numpy_induction(scenario):
         return values @ tables.start.ravel()
 
     return induction
-
-
-def general_explicit_mdp(scenario):
-    """A sparse QuantEcon MDP on (core, channel) with every action, and where it starts."""
-    tables, rewards, following, probabilities, channels = _general_parts(scenario)
-    incomes = sparse.csr_matrix(tables.transitions.values_before(np.eye(len(rewards))).T)
-    rows = np.arange(rewards.size).repeat(following.shape[-1])
-    weights = np.broadcast_to(probabilities, following.shape).ravel()
-    left = sparse.csr_matrix((weights, (rows, following.ravel())), (rewards.size, len(rewards)))
-    left.eliminate_zeros()
-    transitions = sparse.kron(left @ incomes, channels[None], format="csr")
-    states, choices = np.divmod(np.arange(rewards.size), rewards.shape[-1])
-    mdp = DiscreteDP(rewards.ravel(), transitions, 1.0, states, choices)
-    return mdp, np.kron(tables.start.ravel(), channels)

@@ -52,10 +52,9 @@ from crmac_gym.scenario import as_scenario
 from measuring import allocated_mb, header, median_seconds, python, resident_gb, row
 from peers import (
     event_form,
-    explicit_mdp,
-    general_explicit_mdp,
     general_numpy_induction,
     numpy_induction,
+    quantecon_mdp,
 )
 
 
@@ -101,7 +100,7 @@ def solver():
     small, default = map(Scenario.preset, ("small", "default"))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # QuantEcon remarks on a discount of 1
-        mdp, start = explicit_mdp(small)
+        mdp, start = quantecon_mdp(small)
     theirs = backward_induction(mdp, small.horizon)[0][0] @ start
     assert math.isclose(theirs, solve(small).episode_return, rel_tol=1e-9)
     assert math.isclose(numpy_induction(default), solve(default).episode_return, rel_tol=1e-9)
@@ -116,9 +115,8 @@ def solver():
 
 def long_run():
     endless, discount = Scenario.preset("small").replace(continuing=True), 0.95
-    problem, (mdp, _) = Problem(endless, observations="discrete"), explicit_mdp(endless, discount)
+    problem, (mdp, _) = Problem(endless, observations="discrete"), quantecon_mdp(endless, discount)
     values = solve(problem, discount=discount).q_values(np.arange(mdp.num_states)).max(axis=1)
-    values = values.reshape(Size(endless).channels, -1).T.ravel()  # QuantEcon's are by battery
     methods = "policy_iteration", "modified_policy_iteration"
     peers = [partial(mdp.solve, method, epsilon=1e-10) for method in methods]
     for peer in peers:
@@ -229,7 +227,7 @@ def queues():
     packets = Scenario.preset("small").replace(**PACKET_QUEUES)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # QuantEcon remarks on a discount of 1
-        mdp, start = general_explicit_mdp(packets)
+        mdp, start = quantecon_mdp(packets)
     best, by_numpy = solve(packets).episode_return, general_numpy_induction(packets)
     assert math.isclose(backward_induction(mdp, 20)[0][0] @ start, best, rel_tol=1e-9)
     assert math.isclose(by_numpy(), best, rel_tol=1e-9)

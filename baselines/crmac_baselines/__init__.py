@@ -1,6 +1,7 @@
 """Exact optima, exact scores, upper bounds and reference policies for the CRMAC environment."""
 
 from crmac_baselines.api.evaluating import diagnose, evaluate
+from crmac_baselines.api.ground_truth import PolicyValues, as_mdp, policy_values
 from crmac_baselines.api.solution import Solution
 from crmac_baselines.api.solving import (
     make_policy,
@@ -25,12 +26,15 @@ __all__ = [
     "Evaluation",
     "Limits",
     "NotExactError",
+    "PolicyValues",
     "Solution",
     "TooLargeError",
+    "as_mdp",
     "diagnose",
     "evaluate",
     "make_policy",
     "noncausal_bound",
+    "policy_values",
     "solve",
     "solve_constrained",
     "with_shadow_price",

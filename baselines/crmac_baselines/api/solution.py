@@ -52,6 +52,18 @@ class Solution(SolverResult):
     def scenario(self) -> Scenario:
         return self.policy.problem.scenario
 
+    def values(self, observations: Any) -> Floats:
+        """The optimal value of each state: the largest of its `q_values`.
+
+        Args:
+            observations: One observation, or a batch.
+
+        Returns:
+            A value for each observation, which is 0 after the last slot.
+        """
+        values: Floats = self._markov("values").action_values(observations).max(axis=-1)
+        return values
+
     def q_values(self, observations: Any) -> Floats:
         """The optimal value of each flat action, for one observation or a batch.
 
@@ -63,7 +75,9 @@ class Solution(SolverResult):
     def lookup_table(self, limits: Limits = DEFAULT_LIMITS) -> Array:
         """The paper's table: `table[slot, *g levels, *h levels, *batteries, *queues, *memory]`.
 
-        The index is a `"multidiscrete"` observation, and the entry a `"multidiscrete"` action.
+        The index is a `"multidiscrete"` observation, and the entry a `"multidiscrete"` action. It
+        holds the power that each user asks for, and a battery that is short sends less:
+        `PhysicalUnits.action` gives both.
         """
         policy, scenario = self._markov("A lookup table"), self.scenario
         codec = policy.problem.observation_codec

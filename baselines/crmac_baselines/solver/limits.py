@@ -9,6 +9,7 @@ from typing import NamedTuple
 from crmac_baselines.solver.general_case import Reads, general_fields, read_by_figure, read_by_shift
 from crmac_baselines.support.threads import thread_count
 from crmac_gym import Scenario
+from crmac_gym.envs.problem import Problem
 from crmac_gym.model.action_table import ActionTable
 from crmac_gym.scenario.fields import DETECTOR_FIELDS, FORMULA_FIELDS, PAYOFF_FIELDS, REWARD_FIELDS
 from crmac_gym.scenario.formula_fields import formula_of
@@ -58,6 +59,11 @@ def beyond_relaxation(quantised: bool) -> tuple[str, ...]:
     """
     fields = "fusion", *FORMULA_FIELDS
     return fields if quantised else fields + DETECTOR_FIELDS
+
+
+def refuse_unquantised(task: str, problem: Problem) -> None:
+    if not problem.quantised:
+        raise NotExtendedError(f"{task} needs a grid of states, so not quantised = False.")
 
 
 def refuse_hidden_pu(task: str, scenario: Scenario) -> None:

@@ -1,6 +1,7 @@
 """The policy that takes the best action by looking one step ahead on post-decision values."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +16,16 @@ from crmac_gym.model.kernels import kernel
 from crmac_gym.model.rules import reward
 from crmac_gym.spaces.layout import Starts
 from crmac_gym.spaces.states import States
-from crmac_gym.support.arrays import Array, Floats, Ints
+from crmac_gym.support.arrays import Array, Bools, Floats, Ints
+
+
+class Places(NamedTuple):
+    """Where some observations lie in the solver's tables."""
+
+    slot: Ints
+    indices: Ints  # [observation, g or h or core or context]
+    ended: Bools  # it is the one after an episode's last slot
+    single: bool  # it was one observation, and not a batch
 
 
 class LookaheadPolicy(Policy):
@@ -38,14 +48,22 @@ class LookaheadPolicy(Policy):
         return self.best_choices(self._slots(points), points, self.tables.symmetric)
 
     def action_values(self, observations: ArrayLike) -> Floats:
-        """What it takes each flat action to be worth, for one observation or a batch."""
-        states, single = self._read(observations)
-        tables, points = self.tables, self._points(states)
-        totals = np.empty((len(points), len(tables.actions)))
+        """What it takes each flat action to be worth, for one observation or a batch.
+
+        After the last slot it is 0.
+        """
+        places, tables = self.places_of(observations), self.tables
+        totals = np.empty((len(places.slot), len(tables.actions)))
         model = tables.moves, tables.general, tables.move_of, tables.first_move, float(self.price)
-        places = np.ascontiguousarray(points @ self._numbering.strides.T)
-        _action_values(*model, self.values, self._slots(points), places, totals)
-        return totals[0] if single else totals
+        _action_values(*model, self.values, places.slot, places.indices, totals)
+        totals[places.ended] = 0
+        return totals[0] if places.single else totals
+
+    def places_of(self, observations: ArrayLike) -> Places:
+        states, single = self._read(observations)
+        points = self._points(states)
+        indices = np.ascontiguousarray(points @ self._numbering.strides.T)
+        return Places(self._slots(points), indices, states.slots_left < 1, single)
 
     def best_choices(self, rows: Ints, points: Ints, by_charge: bool) -> Ints:
         """The best choices at grid `points`, each looking ahead on `values[row]`.

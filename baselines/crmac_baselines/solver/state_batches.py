@@ -7,7 +7,7 @@ import numpy as np
 
 from crmac_baselines.policy import Policy
 from crmac_baselines.solver.general_tables import GeneralTables
-from crmac_baselines.solver.table_access import figures_of, option_of, shift_of
+from crmac_baselines.solver.table_access import action_value, figures_of, option_of, shift_of
 from crmac_baselines.solver.tables import Moves, Tables
 from crmac_baselines.solver.transitions import Gains
 from crmac_baselines.support.threads import in_order
@@ -71,6 +71,13 @@ class StateEnumerator:
         tables = self._tables
         model = tables.moves, tables.general, tables.move_of, tables.first_move
         _account(*model, batch, rows, left, figures)
+
+    def state_values(self, batch: StateBatch, price: float, ahead: Floats) -> Floats:
+        """The policy's mean reward in each state, plus that of `ahead[core, context]` after it."""
+        tables, values = self._tables, np.empty(len(batch.mass))
+        model = tables.moves, tables.general, tables.move_of, tables.first_move
+        _state_values(*model, float(price), ahead, batch, values)
+        return values
 
     def _ask(self, states: States) -> tuple[Ints, Floats]:
         actions = self._tables.actions
@@ -153,3 +160,25 @@ def _account(
                 left[row, core + shift] += mass * moves.probability[move, outcome]
         figures[row, 0] += throughput
         figures[row, 1] += cost
+
+
+@kernel
+def _state_values(
+    moves: Moves,
+    general: GeneralTables | None,
+    move_of: Array,
+    first_move: Ints,
+    price: float,
+    ahead: Floats,
+    batch: StateBatch,
+    values: Floats,
+) -> None:
+    for state in range(len(values)):
+        core, g, h, total = batch.core[state], batch.g[state], batch.h[state], 0.0
+        battery, later = core % len(move_of), ahead[:, batch.context[state]]
+        for k, action in enumerate(batch.actions[min(state, len(batch.actions) - 1)]):
+            option = option_of(general, core, battery, action)
+            move = move_of[battery, action] + first_move[core]
+            value = action_value(moves, general, price, later, core, option, move, g, h)
+            total += batch.probabilities[state, k] * value
+        values[state] = total

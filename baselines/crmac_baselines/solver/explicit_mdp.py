@@ -1,0 +1,158 @@
+"""Writes the decision process out in full, as the matrices that any MDP solver takes."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from decimal import Decimal
+
+import numpy as np
+from scipy import sparse
+
+from crmac_baselines.solver.general_tables import GeneralTables
+from crmac_baselines.solver.limits import SCALAR_WORK, Estimate, Limits, Size
+from crmac_baselines.solver.table_access import figures_of, option_of, shift_of
+from crmac_baselines.solver.tables import Moves, Tables
+from crmac_baselines.solver.transitions import all_points
+from crmac_gym import Scenario
+from crmac_gym.envs.problem import Problem
+from crmac_gym.model.kernels import kernel
+from crmac_gym.model.rules import reward
+from crmac_gym.spaces.layout import Layout, decision_epochs
+from crmac_gym.support.arrays import Array, Floats, Ints
+from crmac_gym.support.inputs import check_count
+
+_NUMBERS_AT_A_TIME = 1 << 21
+_BYTES_PER_ENTRY = 24  # its value and column, twice over while the matrix is built
+
+
+@dataclass(frozen=True, eq=False)
+class Mdp:
+    """A problem as an explicit Markov decision process, with S states and A actions.
+
+    A state leaves out the slot's number. States are numbered in C order over the other entries of a
+    `"multidiscrete"` observation, so a `"discrete"` observation is slot × S + state. Actions are
+    those of `actions="discrete"`.
+
+    Attributes:
+        transitions: A SciPy CSR matrix with a row s × A + a, and a column for each next state.
+        rewards: The expected reward, by [s, a].
+        throughput: The expected throughput, by [s, a].
+        cost: The expected cost, by [s, a].
+        initial: The probability of each state in the first slot.
+        horizon: The slots in an episode. A continuing task has no last slot, and its return is
+            `horizon` times the mean reward.
+        problem: The scenario and the spaces that it was made from.
+    """
+
+    transitions: sparse.csr_matrix = field(repr=False)
+    rewards: Floats = field(repr=False)
+    throughput: Floats = field(repr=False)
+    cost: Floats = field(repr=False)
+    initial: Floats = field(repr=False)
+    horizon: int
+    problem: Problem
+
+    def observations(self, slot: int = 0) -> Array:
+        """The observation of each state, in the problem's own space.
+
+        Args:
+            slot: The number of slots played so far. A continuing task does not show it.
+
+        Returns:
+            The observations, by [s].
+        """
+        scenario, codec = self.problem.scenario, self.problem.observation_codec
+        last = math.inf if scenario.continuing else scenario.horizon - 1
+        points = _points_of_states(scenario)
+        played = min(check_count("slot", slot, low=0, high=last), decision_epochs(scenario) - 1)
+        points[:, codec.layout.slots_left] = played
+        return codec.encode(codec.states_at(points).rows)
+
+
+def explicit_mdp(problem: Problem, limits: Limits) -> Mdp:
+    scenario = problem.scenario
+    limits.require("The explicit MDP", _estimate(scenario))
+    tables = Tables(scenario)
+    places = np.ascontiguousarray(
+        _points_of_states(scenario) @ tables.numbering(scenario).strides.T
+    )
+    (g, h, core, context), contexts = places.T, tables.cells[1]
+
+    shape = len(places), len(tables.actions), tables.moves.probability.shape[1]
+    figures = np.empty((2, *shape[:2]))
+    following, probabilities = np.empty(shape, np.int64), np.empty(shape)
+    model = tables.moves, tables.general, tables.move_of, tables.first_move
+    _list_outcomes(*model, places, figures, following, probabilities)
+
+    # A transition is the decision, then the harvests and arrivals, then the next gains.
+    rows = np.arange(math.prod(shape[:2])).repeat(shape[2])
+    columns = (following * contexts + context[:, None, None]).ravel()
+    size = math.prod(shape[:2]), math.prod(tables.cells)
+    decided = sparse.csr_matrix((probabilities.ravel(), (rows, columns)), size)
+    decided.eliminate_zeros()
+    within_cell = tables.g.probabilities[g] * tables.h.probabilities[h]
+    cell, states = core * contexts + context, np.arange(len(places))
+    drawn = sparse.csr_matrix((within_cell, (cell, states)), (size[1], len(places)))
+    transitions = decided @ _between_slots(tables) @ drawn
+    transitions.sort_indices()
+
+    throughput, cost = figures
+    rewards, initial = reward(scenario.price, throughput, cost), tables.start.ravel() @ drawn
+    return Mdp(transitions, rewards, throughput, cost, initial, scenario.horizon, problem)
+
+
+def _points_of_states(scenario: Scenario) -> Ints:
+    """Every `"multidiscrete"` observation of the first slot, in C order."""
+    layout = Layout.of(scenario)
+    sizes = [entry.size for entry in layout.entries]
+    sizes[layout.slots_left] = 1
+    return all_points(tuple(sizes))
+
+
+def _between_slots(tables: Tables) -> sparse.csr_matrix:
+    """By [cell after a decision, cell at the next slot]."""
+    count, pieces = math.prod(tables.cells), []
+    size = max(1, _NUMBERS_AT_A_TIME // count)
+    for first in range(0, count, size):
+        certain = np.eye(min(size, count - first), count, first)
+        pieces.append(sparse.csr_matrix(tables.transitions.mass_after(certain)))
+    return sparse.vstack(pieces, format="csr")
+
+
+def _estimate(scenario: Scenario) -> Estimate:
+    size, sources = Size(scenario), (*scenario.harvest_sources, *scenario.arrival_sources)
+    states, cells = size.cores * size.channels, size.cores * size.contexts
+    outcomes = 4 if size.general or scenario.pu_correlation else 2
+    following = min(size.cores, outcomes * math.prod(map(len, sources))) * size.channels
+    entries, tables = states * size.actions * following, size.tables()
+    advice = (
+        f"It has {Decimal(states):.3g} states, {Decimal(size.actions):.3g} actions and up to "
+        f"{Decimal(entries):.1e} transitions. Use fewer levels or users, as in the preset 'small'"
+    )
+    memory = tables.memory_bytes + _BYTES_PER_ENTRY * entries + 200 * states * size.actions
+    return Estimate(memory, tables.work + SCALAR_WORK * (entries + cells**2), advice)
+
+
+@kernel
+def _list_outcomes(
+    moves: Moves,
+    general: GeneralTables | None,
+    move_of: Array,
+    first_move: Ints,
+    places: Ints,
+    figures: Floats,
+    following: Ints,
+    probabilities: Floats,
+) -> None:
+    for state, action in np.ndindex(figures.shape[1:]):
+        g, h, core, _ = places[state]
+        battery = core % len(move_of)
+        option = option_of(general, core, battery, action)
+        move = move_of[battery, action] + first_move[core]
+        throughput, cost = figures_of(moves, general, option, move, g, h)
+        figures[0, state, action], figures[1, state, action] = throughput, cost
+        for outcome in range(following.shape[2]):
+            shift = shift_of(moves, general, option, move, g, h, outcome)
+            following[state, action, outcome] = core + shift
+            probabilities[state, action, outcome] = moves.probability[move, outcome]

@@ -1,0 +1,158 @@
+"""A policy's own values, and the problem's matrices, against explicit MDPs and other solvers."""
+
+import time
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from cases import EVERYTHING, HIDDEN, OPTIMAL_RETURNS, QUEUED, SEEN, SHOWERS, SLOW, TINY, UNEQUAL
+from crmac_baselines import (
+    Limits,
+    NotExactError,
+    TooLargeError,
+    as_mdp,
+    evaluate,
+    make_policy,
+    policy_values,
+    solve,
+)
+from crmac_gym import CrmacEnv, Levels
+from crmac_gym.envs.problem import Problem
+from helpers import scrambled_policy, table_policy
+from memory_oracle import MemoryOracle
+from oracle import Oracle
+from queue_oracle import QueueOracle
+
+ALONE = TINY.replace(n_users=1, h=SLOW, harvest_uj=SHOWERS, **SEEN)
+ONE_QUEUE = QUEUED.replace(n_users=1, initial_queue=1)
+COUNTS = {"observations": "multidiscrete"}
+
+
+@pytest.mark.parametrize(
+    ("scenario", "oracle"),
+    [
+        (TINY, lambda x: Oracle(x).tabulate()),
+        (ONE_QUEUE, lambda x: QueueOracle(x).tabulate()),
+        (ALONE, MemoryOracle),
+    ],
+    ids=["plain", "queue", "memory"],
+)
+def test_the_matrices_are_those_of_the_model_written_out_again(scenario, oracle):
+    expected = oracle(scenario)
+    mdp = as_mdp(CrmacEnv(scenario, **COUNTS if scenario.memory else {}))
+    assert mdp.observations(1) == pytest.approx(expected.observations(1))
+    for name, other in (("rewards", "reward"), ("throughput",) * 2, ("cost",) * 2):
+        assert getattr(mdp, name) == pytest.approx(getattr(expected, other), abs=1e-13)
+    dense = mdp.transitions.toarray().reshape(expected.transition.shape)
+    np.testing.assert_allclose(dense, expected.transition, atol=1e-13)
+    assert mdp.initial == pytest.approx(expected.start, abs=1e-15)
+
+
+@pytest.mark.filterwarnings("ignore:infinite horizon")
+def test_quantecon_finds_our_optimum_in_it():
+    markov, mdp = pytest.importorskip("quantecon.markov"), as_mdp(UNEQUAL)
+    states, actions = np.indices(mdp.rewards.shape).reshape(2, -1)
+    theirs = markov.DiscreteDP(mdp.rewards.ravel(), mdp.transitions, 1.0, states, actions)
+    values = markov.backward_induction(theirs, mdp.horizon)[0]
+    assert values[0] @ mdp.initial == pytest.approx(
+        OPTIMAL_RETURNS["tiny, unequal users"], abs=1e-9
+    )
+    assert solve(UNEQUAL).values(mdp.observations(1)) == pytest.approx(values[1], abs=1e-12)
+
+
+def test_a_discrete_observation_is_the_slot_and_the_state():
+    mdp = as_mdp(CrmacEnv(ONE_QUEUE, observations="discrete"))
+    count = len(mdp.initial)
+    assert mdp.observations(2).tolist() == list(range(2 * count, 3 * count))
+
+
+def test_too_large_an_mdp_is_refused_at_once_with_its_size():
+    started = time.process_time()
+    with pytest.raises(TooLargeError, match=r"GB.*2\.76e\+5 states, 196 actions"):
+        as_mdp("default")
+    assert time.process_time() - started < 1
+
+
+def by_matrices(mdp, probabilities_at, discount):
+    """V and Q in the first slot."""
+    values = np.zeros(len(mdp.initial))
+    for slot in reversed(range(mdp.horizon)):
+        q = mdp.rewards + discount * (mdp.transitions @ values).reshape(mdp.rewards.shape)
+        values = (probabilities_at(slot) * q).sum(axis=1)
+    return values, q
+
+
+@pytest.mark.parametrize("discount", [1, 0.7])
+@pytest.mark.parametrize("scenario", [UNEQUAL, ONE_QUEUE, ALONE], ids=["plain", "queue", "memory"])
+def test_a_policys_values_satisfy_its_bellman_equation(scenario, discount):
+    env = CrmacEnv(scenario, **COUNTS)
+    mdp, table = as_mdp(env), table_policy(env, 0)
+    count, first = mdp.rewards.shape[1], mdp.observations(0)
+
+    def one_hot(slot):
+        flat = np.ravel_multi_index(table(mdp.observations(slot)).T, env.action_space.nvec)
+        return np.eye(count)[flat]
+
+    for policy, probabilities_at in (
+        (table, one_hot),
+        (make_policy("random", env), lambda _: 1 / count),
+    ):
+        found = policy_values(policy, env, discount)
+        values, q = by_matrices(mdp, probabilities_at, discount)
+        assert found.values(first) == pytest.approx(values, abs=1e-12)
+        assert found.q_values(first) == pytest.approx(q, abs=1e-12)
+        assert found.values(first[3]) == found.values(first)[3]
+
+
+@pytest.mark.parametrize("discount", [1, 0.95])
+@pytest.mark.parametrize("scenario", [ONE_QUEUE, ALONE], ids=["queue", "memory"])
+def test_long_run_values_satisfy_it_too(scenario, discount):
+    problem = Problem(scenario.replace(continuing=True))
+    mdp, policy = as_mdp(problem), make_policy("random", problem)
+    found, seen = policy_values(policy, problem, discount), mdp.observations()
+    gain = evaluate(policy, problem).episode_return / mdp.horizon if discount == 1 else 0
+    ahead = (mdp.transitions @ found.values(seen)).reshape(mdp.rewards.shape)
+    assert found.q_values(seen) == pytest.approx(mdp.rewards + discount * ahead - gain, abs=1e-9)
+    assert found.values(seen) == pytest.approx(found.q_values(seen).mean(axis=1), abs=1e-12)
+
+
+def test_the_optimal_policys_values_are_the_solutions_and_end_at_zero():
+    env, solution = CrmacEnv(EVERYTHING), solve(EVERYTHING)
+    found, seen = policy_values(solution.policy, EVERYTHING), [env.reset(seed=0)[0]]
+    seen += [env.step([0, 1, 2])[0] for _ in range(3)]
+    assert found.values(seen) == pytest.approx(solution.values(seen), abs=1e-12)
+    assert found.values(seen[-1]) == 0 == np.abs(solution.q_values(seen[-1])).max()
+
+
+def test_a_sampling_network_has_the_values_that_give_its_exact_score():
+    ppo = pytest.importorskip("stable_baselines3").PPO("MlpPolicy", CrmacEnv(TINY), seed=0)
+    mdp, found = as_mdp(TINY), policy_values(ppo, TINY, deterministic=False)
+    score = evaluate(ppo, TINY, deterministic=False).episode_return
+    assert found.values(mdp.observations(0)) @ mdp.initial == pytest.approx(score, rel=1e-6)
+
+
+def test_what_has_no_values_is_refused_by_name():
+    stacked = gym.wrappers.TimeLimit(CrmacEnv(TINY), 2)
+    never_recharged = TINY.replace(
+        continuing=True, harvest_uj=Levels([0], [1]), throughput_formula="sum(b)"
+    )
+    for call, kind, cause in (
+        (lambda: policy_values(make_policy("myopic", HIDDEN), HIDDEN), ValueError, "hidden PU"),
+        (lambda: as_mdp(HIDDEN), ValueError, "hidden PU"),
+        (lambda: as_mdp(CrmacEnv(TINY, quantised=False)), ValueError, "quantised"),
+        (lambda: policy_values(make_policy("constrained-dp", TINY), TINY), NotExactError, "first"),
+        (lambda: policy_values(scrambled_policy(TINY, 0), stacked), NotExactError, "TimeLimit"),
+        (
+            lambda: policy_values(make_policy("random", "large"), "large", limits=Limits(1)),
+            TooLargeError,
+            "GB",
+        ),
+        (
+            lambda: policy_values(lambda x: np.zeros((len(x), 3), int), never_recharged),
+            NotExactError,
+            "discount below 1",
+        ),
+    ):
+        with pytest.raises(kind, match=cause):
+            call()
