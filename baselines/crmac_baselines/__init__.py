@@ -2,6 +2,7 @@
 
 from crmac_baselines.api.evaluating import diagnose, evaluate
 from crmac_baselines.api.ground_truth import PolicyValues, as_mdp, policy_values
+from crmac_baselines.api.physical_units import PhysicalUnits
 from crmac_baselines.api.solution import Solution
 from crmac_baselines.api.solving import (
     make_policy,
@@ -26,6 +27,7 @@ __all__ = [
     "Evaluation",
     "Limits",
     "NotExactError",
+    "PhysicalUnits",
     "PolicyValues",
     "Solution",
     "TooLargeError",

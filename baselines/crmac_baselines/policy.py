@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 
 from crmac_gym import Scenario
 from crmac_gym.envs.batch import Batch
@@ -126,12 +127,9 @@ class Policy(ABC):
                     "make the policy for this problem."
                 )
 
-    def _read(self, observation: object) -> tuple[States, bool]:
+    def _read(self, observation: ArrayLike) -> tuple[States, bool]:
         """The states, and whether it was one observation rather than a batch."""
-        codec, batch = self.problem.observation_codec, np.asarray(observation)
-        single = batch.ndim <= len(codec.grid.shape)
-        batch = batch[None] if single else batch
-        return codec.decode(batch, len(batch)), single
+        return self.problem.observation_codec.decode_one_or_many(observation)
 
     def _write(self, choices: Ints, single: bool) -> Array:
         actions = self.problem.action_codec.encode(choices)

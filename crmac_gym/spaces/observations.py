@@ -69,6 +69,13 @@ class ObservationCodec:
             return states
         return self.states_at(self.grid.unpack(observations, (count,)))
 
+    def decode_one_or_many(self, observations: ArrayLike) -> tuple[States, bool]:
+        """The states, and whether it was one observation rather than a batch."""
+        batch = np.asarray(observations)
+        single = batch.ndim <= len(self.grid.shape)
+        batch = batch[None] if single else batch
+        return self.decode(batch, len(batch)), single
+
     def grid_points(self, rows: Floats) -> Ints:
         """The nearest `"multidiscrete"` observation to each state. It counts the slots played."""
         points = np.empty(rows.shape, dtype=np.int64)

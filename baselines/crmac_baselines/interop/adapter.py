@@ -60,6 +60,7 @@ class Adapter:
         else:
             self._adapt_model(model, trained_in, deterministic)
         self.problem = self.wrapped.problems[0]
+        self.caller.default_spaces = not env_given and self.problem.observations == "box"
 
         self.masked = self.caller.takes_masks and self.wrapped.offers_masks
         if self.caller.takes_masks and not self.masked:

@@ -30,6 +30,19 @@ class BadActionsError(ValueError):
         return f"The policy gave a bad batch of actions: {self.args[0]}"
 
 
+class WrongObservationsError(IndexError, ValueError):
+    """A table was indexed with observations of a space that the user did not choose."""
+
+    def __str__(self) -> str:
+        error, observations = self.args
+        return (
+            f"The policy raised IndexError ({error}). It was given a batch of observations of shape "
+            f"{observations.shape} and type {observations.dtype}, since a scenario has the default "
+            "spaces. If it was made for others, pass its env, as in evaluate(policy, "
+            'gym.make("CRMAC-v0", scenario=..., observations="discrete", actions="discrete")).'
+        )
+
+
 class ModelCaller:
     """Calls `predict`, or the function itself, and carries a recurrent model's memory.
 
@@ -48,6 +61,7 @@ class ModelCaller:
         self.has_probabilities = hasattr(model, "action_probabilities")
         self.samples = self.has_probabilities or not deterministic
         self.samples_by_row = False  # known to draw afresh for each row of a batch
+        self.default_spaces = False  # the user named a scenario, and so did not choose the spaces
         self.memory: object = None
         self._action_shape = action_space.shape
         self._keywords = _keywords_of(model)
@@ -61,6 +75,14 @@ class ModelCaller:
     def __call__(self, observations: Batched, starts: Bools, masks: Array | None = None) -> Batched:
         """Actions for a batch, in which `starts` marks the first observation of each episode."""
         observations = preprocess(self.preprocessing, observations)
+        try:
+            return self._ask(observations, starts, masks)
+        except IndexError as error:
+            if not self.default_spaces:
+                raise
+            raise WrongObservationsError(error, np.asarray(observations)) from error
+
+    def _ask(self, observations: Batched, starts: Bools, masks: Array | None) -> Batched:
         if hasattr(self.model, "predict"):
             return self._batched(self._predict(observations, starts, masks), len(starts))
         try:

@@ -1,0 +1,168 @@
+"""Translates observations and actions to and from gains, µJ, ms and mW."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crmac_baselines.problems import ProblemLike, as_problem
+from crmac_baselines.solver.limits import refuse_unquantised
+from crmac_gym.formulas.symbols import as_written
+from crmac_gym.model.rules import is_active, sendable
+from crmac_gym.spaces.states import States
+from crmac_gym.support.arrays import Array, Bools, Floats, Ints
+
+_ON_THE_GRID = 1e-6  # of the largest choice; it admits float32
+
+
+class PhysicalState(NamedTuple):
+    """What an observation shows. A batch has a leading axis.
+
+    Attributes:
+        slots_left: The slots still to be played, this one included. In a continuing task it is 1.
+        g: Each user's gain to the PU's receiver.
+        h: Each user's gain to the base station.
+        battery_uj: Each user's battery.
+        queue: Each user's queue, in packets. It is empty if there are no queues.
+        last_harvest_uj: Each source's last harvest. It is empty unless harvests have memory.
+        pu: With a PU that has memory, its last state, or if it is hidden the last sensing decision:
+            0 if nobody sensed, 1 for free and 2 for busy. Otherwise None.
+    """
+
+    slots_left: Floats
+    g: Floats
+    h: Floats
+    battery_uj: Floats
+    queue: Floats
+    last_harvest_uj: Floats
+    pu: Floats | None
+
+
+class PhysicalAction(NamedTuple):
+    """What an action comes to in one state. A batch has a leading axis.
+
+    Attributes:
+        sensing_time_ms: τ.
+        active: For each user, whether it senses: it has chosen to, and its battery can pay.
+        asked_mw: The power that each user asks for, which is 0 if it sits out.
+        sent_mw: The power that each user sends if the channel is found free. Whole quanta and a
+            short battery can make it lower than `asked_mw`.
+    """
+
+    sensing_time_ms: Floats
+    active: Bools
+    asked_mw: Floats
+    sent_mw: Floats
+
+
+class PhysicalUnits:
+    """Reads one problem's observations and actions in physical units, and writes its actions.
+
+    Each method takes one observation or action, or a batch. They are those of the innermost env,
+    before any wrapper.
+
+    Args:
+        problem: A scenario, a preset's name, a mapping of fields, a file's path, or an env.
+    """
+
+    def __init__(self, problem: ProblemLike = "default") -> None:
+        self._problem = as_problem(problem)
+
+    def state(self, observations: ArrayLike) -> PhysicalState:
+        """The gains, batteries and queues that observations show.
+
+        Args:
+            observations: One observation, or a batch.
+
+        Returns:
+            The state. On a quantised env its values are exactly those of the scenario's levels.
+        """
+        states, single = self._states(observations)
+        scenario = self._problem.scenario
+        battery_uj = as_written(states.battery * scenario.quantum_uj)
+        parts = states.slots_left, states.g, states.h, battery_uj, states.queue, states.harvest
+        rows = 0 if single else slice(None)
+        pu = states.pu[rows] if scenario.pu_correlation else None
+        return PhysicalState._make([*(part[rows] for part in parts), pu])
+
+    def action(self, actions: ArrayLike, observations: ArrayLike) -> PhysicalAction:
+        """The sensing time of actions, and the powers that they ask for and really send.
+
+        Args:
+            actions: One action, or a batch.
+            observations: The observation that each action is taken in, for its batteries.
+
+        Returns:
+            What each action comes to.
+
+        Raises:
+            ValueError: If the env is not quantised. Read its `last_slot` instead.
+        """
+        problem, scenario = self._problem, self._problem.scenario
+        refuse_unquantised("PhysicalUnits.action", problem)
+        states, single = self._states(observations)
+        batch = np.asarray(actions)[None] if single else actions
+        tau, choices = np.split(problem.action_codec.decode(batch, (len(states),)), [1], axis=1)
+        table = problem.action_table
+        active = is_active(choices, states.battery, table.sensing[tau])
+        energy = np.vectorize(sendable, otypes=[float])(
+            table.request[tau, choices], states.battery, table.sensing[tau]
+        )
+        sent_mw = as_written(active * energy * scenario.quantum_uj / table.airtime_ms[tau])
+        asked_mw = np.append(0, scenario.powers_mw)[choices]
+        parts = table.time_ms[tau[:, 0]], active, asked_mw, sent_mw
+        return PhysicalAction._make(part[0] if single else part for part in parts)
+
+    def action_for(
+        self,
+        sensing_time_ms: ArrayLike,
+        power_mw: ArrayLike,
+        active: ArrayLike | None = None,
+        nearest: bool = False,
+    ) -> Array:
+        """The actions that ask for these sensing times and powers.
+
+        Args:
+            sensing_time_ms: One sensing time, or one for each action of a batch.
+            power_mw: The power that each user asks for, by [user] or [action, user].
+            active: Who senses. By default it is those with a power above 0, and the rest sit out.
+            nearest: Whether a value that the scenario does not list becomes the nearest that it
+                does.
+
+        Returns:
+            One action or a batch, in the problem's space.
+
+        Raises:
+            ValueError: If a value is not listed and `nearest` is False, or a shape is wrong.
+        """
+        scenario, powers = self._problem.scenario, np.asarray(power_mw, dtype=np.float64)
+        if powers.ndim not in (1, 2) or powers.shape[-1] != scenario.n_users:
+            raise ValueError(
+                f"power_mw has shape {powers.shape}; give one power for each of the "
+                f"{scenario.n_users} users, or a row of those for each action"
+            )
+        senses = np.broadcast_to(powers != 0 if active is None else active, powers.shape) != 0
+        times = np.broadcast_to(np.asarray(sensing_time_ms, dtype=np.float64), powers.shape[:-1])
+        tau = _places("sensing_times_ms", times, scenario.sensing_times_ms, nearest)
+        asked = np.where(senses, powers, scenario.powers_mw[0])
+        choices = senses * (1 + _places("powers_mw", asked, scenario.powers_mw, nearest))
+        return self._problem.action_codec.encode(np.concatenate([tau[..., None], choices], axis=-1))
+
+    def _states(self, observations: ArrayLike) -> tuple[States, bool]:
+        """On the grid, which takes off float32's rounding."""
+        codec = self._problem.observation_codec
+        states, single = codec.decode_one_or_many(observations)
+        if self._problem.quantised:
+            states = codec.states_at(codec.grid_points(states.rows))
+        return states, single
+
+
+def _places(field: str, values: Floats, listed: tuple[float, ...], nearest: bool) -> Ints:
+    distances = np.abs(values[..., None] - np.array(listed))
+    off_grid = distances.min(axis=-1) > _ON_THE_GRID * listed[-1]
+    if (wrong := ~np.isfinite(values) | (off_grid & (not nearest))).any():
+        raise ValueError(
+            f"{values[wrong].flat[0]:g} is not among {field} = {list(listed)}; give one of those, "
+            "or a finite value with nearest=True"
+        )
+    return np.asarray(distances.argmin(axis=-1))
