@@ -27,6 +27,7 @@ _SHARED_FIELDS = (
     "battery_uj",
     "queue_size",
 )
+_MOST_LISTED_ACTIONS = 1_000_000
 
 
 class NotExactError(ValueError):
@@ -99,6 +100,35 @@ class Policy(ABC):
         states, single = self._read(observation)
         return self._write(self.act(states), single), None
 
+    def action_probabilities(
+        self, observation: Any, state: Any = None, episode_start: Any = None
+    ) -> Floats:
+        """The probability that `predict` gives each flat action.
+
+        Args:
+            observation: One observation, or a batch.
+            state: For a policy that remembers, the state that `predict` is given.
+            episode_start: Likewise, which rows start an episode.
+
+        Returns:
+            For each observation, a probability for each action of `actions="discrete"`.
+        """
+        states, single = self._read(observation)
+        probabilities = self.probabilities_in(states)
+        return probabilities[0] if single else probabilities
+
+    def probabilities_in(self, states: States) -> Floats:
+        """`action_chances`, for a deterministic policy too."""
+        grid = self.problem.action_codec.grid
+        if grid.count > _MOST_LISTED_ACTIONS:
+            raise ValueError(
+                f"There are {grid.count:,} actions, and at most {_MOST_LISTED_ACTIONS:,} can each "
+                "be given a probability. Use fewer users, powers or sensing times."
+            )
+        return (
+            self.action_chances(states) if self.randomised else self._certain_of(self.act(states))
+        )
+
     def seeded(self, rng: np.random.Generator) -> Policy:
         """A copy that takes its random numbers from `rng`."""
         twin = copy.copy(self)
@@ -117,6 +147,10 @@ class Policy(ABC):
                 f"The policy was made to see {own}, and this problem shows {other}; make the "
                 "policy for this problem. 'memoryless-dp' is the optimum that ignores memory."
             )
+
+    def _certain_of(self, choices: Ints) -> Floats:
+        grid = self.problem.action_codec.grid
+        return one_hot(np.ravel_multi_index(tuple(choices.T), grid.sizes), grid.count)
 
     def _require_same(self, problem: Problem, *fields: str) -> None:
         for name in fields:
@@ -157,6 +191,11 @@ class PackagedModel(ABC):
         deterministic: bool = True,
     ) -> tuple[Array, Any]:
         """Actions for one observation or a batch, with Stable-Baselines3's signature."""
+
+
+def one_hot(flat_actions: ArrayLike, count: int) -> Floats:
+    """The probabilities of a deterministic policy, on a last axis of `count` actions."""
+    return np.asarray(np.asarray(flat_actions)[..., None] == np.arange(count), dtype=np.float64)
 
 
 def starting(states: States, scenario: Scenario, episode_start: object = None) -> Bools:

@@ -7,6 +7,7 @@ import numpy as np
 
 from crmac_baselines.api.solution import Solution
 from crmac_baselines.bounds.bound import Bound, estimate_bound
+from crmac_baselines.policies.exploring import EpsilonGreedyTeammate, epsilon_greedy
 from crmac_baselines.policies.noncausal import NoncausalPolicy
 from crmac_baselines.policies.registry import POLICIES, POLICY_NAMES, TEAM_POLICIES
 from crmac_baselines.problems import problem_to_solve
@@ -118,6 +119,7 @@ def make_policy(
     problem: ProblemLike = "default",
     *,
     seed: int | None = None,
+    epsilon: float = 0.0,
     limits: Limits = DEFAULT_LIMITS,
 ) -> Any:
     """Make a reference policy.
@@ -127,17 +129,25 @@ def make_policy(
             `myopic`, `fixed-fraction`, `full-power` or `random`; or `best-response` for a team.
         problem: A scenario or an env, as for `solve`. The policy uses its spaces.
         seed: The seed of the policy's own randomness.
+        epsilon: The probability, in each slot, of an action drawn uniformly in place of the
+            policy's own. In a team each user draws for itself.
         limits: The most memory and work to spend on planning.
 
     Returns:
-        A policy with Stable-Baselines3's `predict`, or for a team a mapping from agent to one.
+        A policy with Stable-Baselines3's `predict` and with `action_probabilities`, or for a team
+        a mapping from agent to one.
     """
     rng = np.random.default_rng(None if seed is None else check_count("seed", seed, low=0))
-    name = choose("policy", name, POLICY_NAMES)
+    name, epsilon = choose("policy", name, POLICY_NAMES), check_number("epsilon", epsilon, 0, 1)
     resolved = problem_to_solve(problem)
     if name in TEAM_POLICIES:
-        return TEAM_POLICIES[name](resolved, limits)
+        team = TEAM_POLICIES[name](resolved, limits)
+        if not epsilon:
+            return team
+        return {agent: EpsilonGreedyTeammate(one, epsilon, rng) for agent, one in team.items()}
     policy = POLICIES[name](resolved, limits)
+    if epsilon:
+        policy = epsilon_greedy(policy, epsilon)
     if isinstance(policy, NoncausalPolicy) and is_env(problem):
         policy.env = problem
     return policy.seeded(rng)

@@ -14,6 +14,8 @@ from crmac_baselines.interop.protocols import (
     Space,
 )
 from crmac_baselines.interop.wrapped_env import preprocess
+from crmac_baselines.policy import PackagedModel, Policy
+from crmac_baselines.support.packages import OUR_PACKAGES, package_of
 from crmac_gym.spaces.actions import ActionCodec
 from crmac_gym.support.arrays import Array, Bools, Floats
 from crmac_gym.support.inputs import brief
@@ -58,7 +60,7 @@ class ModelCaller:
     ) -> None:
         self.model: Any = model  # anything with `predict`, or a function
         self.preprocessing = preprocessing
-        self.has_probabilities = hasattr(model, "action_probabilities")
+        self.has_probabilities = _declares_probabilities(model)
         self.samples = self.has_probabilities or not deterministic
         self.samples_by_row = False  # known to draw afresh for each row of a batch
         self.default_spaces = False  # the user named a scenario, and so did not choose the spaces
@@ -133,6 +135,16 @@ class ModelCaller:
             fault = f"their shape is {actions.shape}, and one action for each observation makes"
             raise BadActionsError(f"{fault} {(count, *shape)}. {_FUNCTIONS}")
         return actions
+
+
+def _declares_probabilities(model: object) -> bool:
+    """A user's `action_probabilities` says that the policy samples. Every one of ours has it."""
+    method = getattr(model, "action_probabilities", None)
+    ours = (
+        isinstance(model, Policy | PackagedModel)
+        and package_of(getattr(method, "__module__", None)) in OUR_PACKAGES
+    )
+    return method is not None and not ours
 
 
 def _keywords_of(model: object) -> set[str]:

@@ -17,6 +17,7 @@ from crmac_baselines.interop.protocols import (
 )
 from crmac_baselines.interop.team_envs import TeamAsOne
 from crmac_baselines.interop.wrapped_env import WrappedEnv
+from crmac_baselines.policies.exploring import EpsilonGreedyTeammate
 from crmac_baselines.policies.team_tables import LocalStates, LocalTable, TeamTables
 from crmac_baselines.policy import Policy
 from crmac_baselines.support.problem_like import ProblemLike
@@ -81,8 +82,9 @@ class Teammates:
         """Refuse a teammate that was made for another env, and note what was filled in."""
         notes = []
         for agent, caller in zip(self._agents, self.callers, strict=True):
-            if isinstance(caller.model, LocalTable):
-                caller.model.team.check_fits(wrapped.problems[0])
+            exploring = isinstance(caller.model, EpsilonGreedyTeammate)
+            if isinstance(table := caller.model.greedy if exploring else caller.model, LocalTable):
+                table.team.check_fits(wrapped.problems[0])
             training_env.check_saved_observations(caller.model, wrapped, bool(caller.preprocessing))
             if caller.preprocessing:
                 notes.append(f"Filled in from the training env of {agent}: VecNormalize.")

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from crmac_baselines.bounds.foresight import foresee, foresight_tables
 from crmac_baselines.solver.lookahead import LookaheadPolicy
@@ -50,14 +51,15 @@ class NoncausalPolicy(LookaheadPolicy):
             points[:, layout.pu.start] = slot_before.pu_active
         return self.best_choices(episodes * self._length + slots, points, by_charge=False)
 
-    def predict(self, observation: Any, *args: Any, **keywords: Any) -> tuple[Array, None]:
+    def _read(self, observation: ArrayLike) -> tuple[States, bool]:
+        """Whatever is asked about an observation is asked about the env's episode in play."""
         resets, played = np.array(self._read_env("position")).T
         if self._in_play != (self.env, resets.tolist()):  # reading an episode takes its length
             scenario = self.problem.scenario
             self.begin(np.stack([one.to_draws(scenario) for one in self._read_env("episode")]))
             self._in_play = self.env, resets.tolist()
         self._played = played
-        return super().predict(observation)
+        return super()._read(observation)
 
     def _read_env(self, name: str) -> list[Any]:
         """An attribute of each sub-env."""

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from crmac_baselines.policy import PackagedModel, Policy
+from crmac_baselines.policy import PackagedModel, Policy, one_hot
 from crmac_gym.envs.problem import Problem
 from crmac_gym.spaces.grids import as_batch
 from crmac_gym.spaces.states import States
 from crmac_gym.spaces.team import TeamCodec
-from crmac_gym.support.arrays import Array, Ints
+from crmac_gym.support.arrays import Array, Floats, Ints
 
 _STATES_AT_A_TIME = 16_384
 
@@ -99,3 +99,11 @@ class LocalTable(PackagedModel):
         batch = as_batch("observation", batch, (len(batch), len(self._states.shape)))
         actions = self.table[self._states.read(batch)]
         return (actions[0, ...] if np.ndim(observation) == 1 else actions), None
+
+    def action_probabilities(self, observation: Any) -> Floats:
+        """1 for the action that `predict` gives, and 0 for the other local actions."""
+        return one_hot(self.predict(observation)[0], self.action_count)
+
+    @property
+    def action_count(self) -> int:
+        return TeamCodec(self.team.problem.scenario).grid.count

@@ -1,5 +1,7 @@
 """The policy for a hidden PU, which keeps a belief about it and acts on that belief."""
 
+import copy
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -40,7 +42,7 @@ class BeliefController(Policy):
         super().__init__(problem)
         assert isinstance(tables.pu, Beliefs)
         self.tables, self.values, self.beliefs = tables, values, tables.pu
-        self.at_belief = AtBelief(problem, tables, price, values)
+        self.at_belief: Policy = AtBelief(problem, tables, price, values)
         self.totals = totals
         self._memory: Ints | None = None
 
@@ -61,6 +63,23 @@ class BeliefController(Policy):
         choices, memory = self._decide(states, state, episode_start)
         return self._write(choices, single), memory
 
+    def action_probabilities(
+        self,
+        observation: ArrayLike,
+        state: ArrayLike | None = None,
+        episode_start: ArrayLike | None = None,
+    ) -> Floats:
+        states, single = self._read(observation)
+        probabilities = self.at_belief.probabilities_in(
+            self._believed(states, state, episode_start)
+        )
+        return probabilities[0] if single else probabilities
+
+    def seeded(self, rng: np.random.Generator) -> Policy:
+        twin = copy.copy(self)
+        twin.at_belief = self.at_belief.seeded(rng)
+        return twin
+
     def check_fits(self, problem: Problem) -> None:
         super().check_fits(problem)
         self._require_same(problem, "sensing_power_mw")  # or it could not tell who sensed
@@ -68,18 +87,24 @@ class BeliefController(Policy):
     def _decide(
         self, states: States, memory: ArrayLike | None, episode_start: ArrayLike | None
     ) -> tuple[Ints, Ints]:
-        starts = starting(states, self.problem.scenario, episode_start)
-        beliefs = np.full(len(states), self.beliefs.first)
-        if not np.all(starts):
-            memory = self._checked(memory, len(states))
-            busy = np.rint(states.pu) == BUSY
-            beliefs = np.where(starts, beliefs, np.where(busy, memory[:, 1], memory[:, 0]))
-        believed = states.copy()
-        believed.pu[:] = beliefs
+        believed = self._believed(states, memory, episode_start)
         choices = self.at_belief.act(believed)
         tau, batteries = choices[:, 0].copy(), np.rint(states.battery)
         active = is_active(choices[:, 1:], batteries, self.problem.action_table.sensing[tau, None])
-        return choices, self.beliefs.rounded_next(beliefs, tau, active)
+        return choices, self.beliefs.rounded_next(believed.pu.astype(np.int64), tau, active)
+
+    def _believed(
+        self, states: States, memory: ArrayLike | None, episode_start: ArrayLike | None
+    ) -> States:
+        """The states, with the number of each one's belief as its `pu` entry."""
+        starts = starting(states, self.problem.scenario, episode_start)
+        believed = states.copy()
+        believed.pu[:] = self.beliefs.first
+        if not np.all(starts):
+            memory = self._checked(memory, len(states))
+            held = np.where(np.rint(states.pu) == BUSY, memory[:, 1], memory[:, 0])
+            believed.pu[:] = np.where(starts, self.beliefs.first, held)
+        return believed
 
     def _checked(self, memory: ArrayLike | None, count: int) -> Ints:
         held = np.asarray(memory)

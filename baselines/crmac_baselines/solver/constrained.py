@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -65,6 +66,25 @@ class MixturePolicy(Policy):
     ) -> tuple[Array, None]:
         states, single = self._read(observation)
         return self._write(self._act(states, episode_start), single), None
+
+    def action_probabilities(
+        self, observation: Any, state: Any = None, episode_start: Any = None
+    ) -> Floats:
+        """Those of the policy that each row's coin has picked, so call this after `predict`."""
+        states, single = self._read(observation)
+        if len(self._heads) != len(states):
+            raise ValueError(
+                "This policy tosses a coin in predict, and its probabilities are given that coin: "
+                "call predict on the same batch first."
+            )
+        first, second = (part.probabilities_in(states) for part in (self.first, self.second))
+        probabilities = np.where(self._heads[:, None], first, second)
+        return probabilities[0] if single else probabilities
+
+    def seeded(self, rng: np.random.Generator) -> MixturePolicy:
+        twin = copy.copy(self)
+        twin._rng, twin.first, twin.second = rng, self.first.seeded(rng), self.second.seeded(rng)
+        return twin
 
     def _act(self, states: States, episode_start: object) -> Ints:
         heads = self._rng.random(len(states)) < self.weight

@@ -1,0 +1,75 @@
+"""Action probabilities, and the ε-greedy form of every reference policy."""
+
+import numpy as np
+import pytest
+
+from cases import HIDDEN, QUEUED, TINY
+from crmac_baselines import evaluate, make_policy
+from crmac_baselines.policies.registry import POLICIES
+from crmac_gym import CrmacEnv
+from oracle import Oracle
+
+CASES = [(name, TINY) for name in POLICIES] + [("dp", HIDDEN), ("dp", QUEUED)]
+
+
+@pytest.mark.parametrize("epsilon", [0, 0.4])
+@pytest.mark.parametrize(("name", "scenario"), CASES, ids=[name for name, _ in CASES])
+def test_the_probabilities_are_those_of_the_actions_taken(name, scenario, epsilon):
+    env = CrmacEnv(scenario, actions="discrete")
+    policy = make_policy(name, env, seed=0, epsilon=epsilon)
+    likeliest, expected = [], []
+    for seed in range(60):
+        observation, state = env.reset(seed=seed)[0], None
+        for _ in range(scenario.horizon):
+            action, following = policy.predict(observation, state)
+            probabilities = policy.action_probabilities(observation, state)
+            assert probabilities.sum() == pytest.approx(1)
+            assert probabilities[action] > 0
+            assert probabilities.min() >= epsilon / len(probabilities) - 1e-15
+            likeliest.append(action == probabilities.argmax())
+            expected.append(probabilities.max())
+            observation, state = env.step(action)[0], following
+    assert np.mean(likeliest) == pytest.approx(
+        np.mean(expected), abs=4 * 0.5 / len(expected) ** 0.5
+    )
+    assert name == "random" or np.allclose(expected, 1 - epsilon + epsilon / env.action_space.n)
+
+
+def test_the_exact_score_is_that_of_the_probabilities():
+    mdp, policy = Oracle(TINY).tabulate(), make_policy("myopic", TINY, epsilon=0.3)
+    expected = (mdp.occupancy(policy.action_probabilities) * mdp.reward).sum()
+    for problem in (TINY, CrmacEnv(TINY)):
+        assert evaluate(policy, problem).episode_return == pytest.approx(expected, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("name", "scenario"), [("dp", HIDDEN), ("constrained-dp", TINY), ("best-response", TINY)]
+)
+def test_policies_that_remember_or_are_teams_explore_as_their_exact_scores_say(name, scenario):
+    if name == "best-response":
+        problem = pytest.importorskip("crmac_gym.team_v0").parallel_env(
+            scenario, rewards="expected"
+        )
+    else:
+        problem = scenario
+    policy = make_policy(name, scenario, epsilon=0.5)
+    exact, greedy = (evaluate(x, problem) for x in (policy, make_policy(name, scenario)))
+    played, again = (evaluate(policy, problem, episodes=3000) for _ in range(2))
+    assert played == again
+    assert abs(played.episode_return - exact.episode_return) < 4 * played.stderr
+    assert exact.episode_return < greedy.episode_return - 0.03
+
+
+def test_with_an_epsilon_of_one_any_policy_is_random():
+    scores = [evaluate(make_policy(x, HIDDEN, epsilon=1), HIDDEN) for x in ("dp", "random")]
+    assert scores[0].episode_return == pytest.approx(scores[1].episode_return, abs=1e-12)
+
+
+def test_what_has_no_answer_is_refused():
+    seen = CrmacEnv(TINY).reset(seed=0)[0]
+    with pytest.raises(ValueError, match="epsilon"):
+        make_policy("dp", TINY, epsilon=1.5)
+    with pytest.raises(ValueError, match="call predict"):
+        make_policy("constrained-dp", TINY).action_probabilities(seen)
+    with pytest.raises(ValueError, match="23,059,204 actions"):
+        make_policy("random", "dense").action_probabilities(CrmacEnv("dense").reset(seed=0)[0])
