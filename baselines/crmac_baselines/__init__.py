@@ -1,8 +1,12 @@
 """Exact optima, exact scores, upper bounds and reference policies for the CRMAC environment."""
 
+import pkgutil
+from typing import TYPE_CHECKING
+
 from crmac_baselines.api.evaluating import diagnose, evaluate
 from crmac_baselines.api.ground_truth import PolicyValues, as_mdp, policy_values
 from crmac_baselines.api.physical_units import PhysicalUnits
+from crmac_baselines.api.recording.single import RecordRegret
 from crmac_baselines.api.solution import Solution
 from crmac_baselines.api.solving import (
     make_policy,
@@ -29,6 +33,7 @@ __all__ = [
     "NotExactError",
     "PhysicalUnits",
     "PolicyValues",
+    "RecordRegret",
     "Solution",
     "TooLargeError",
     "as_mdp",
@@ -41,5 +46,22 @@ __all__ = [
     "solve_constrained",
     "with_shadow_price",
 ]
+
+# These are public too. They load on first use, as they need Gymnasium 1.1 and the `train` extra.
+_ON_FIRST_USE = {
+    "VectorRecordRegret": "api.recording.vector",
+    "VecRecordRegret": "api.recording.sb3",
+}
+
+if TYPE_CHECKING:
+    from crmac_baselines.api.recording.sb3 import VecRecordRegret as VecRecordRegret
+    from crmac_baselines.api.recording.vector import VectorRecordRegret as VectorRecordRegret
+
+
+def __getattr__(name: str) -> object:
+    if name not in _ON_FIRST_USE:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return pkgutil.resolve_name(f"{__name__}.{_ON_FIRST_USE[name]}:{name}")
+
 
 forward_moved(__name__, MOVED_MODULES, MOVED_NAMES)

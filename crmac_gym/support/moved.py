@@ -37,6 +37,7 @@ class _Forwarder:
         self, package: str, modules: Mapping[str, str], names: Mapping[str, Mapping[str, str]]
     ) -> None:
         self._package, self._names = package, names
+        self._own_getattr = vars(sys.modules[package]).get("__getattr__")
         self._new_paths = {f"{package}.{old}": f"{package}.{new}" for old, new in modules.items()}
 
     def find_spec(
@@ -56,8 +57,10 @@ class _Forwarder:
         for name, place in self._names.get(old_path, {}).items():
             setattr(module, name, pkgutil.resolve_name(f"{self._package}.{place}"))
 
-    def attribute_of_package(self, name: str) -> ModuleType:
+    def attribute_of_package(self, name: str) -> object:
         """Importing a package used to load these modules, so they need no import of their own."""
-        if (path := f"{self._package}.{name}") not in self._new_paths:
+        if (path := f"{self._package}.{name}") in self._new_paths:
+            return importlib.import_module(path)
+        if self._own_getattr is None:
             raise AttributeError(f"module {self._package!r} has no attribute {name!r}")
-        return importlib.import_module(path)
+        return self._own_getattr(name)

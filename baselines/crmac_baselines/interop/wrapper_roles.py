@@ -25,7 +25,7 @@ _CLASSES = {
     "SyncVectorEnv DummyVecEnv Wrapper "
     "VectorWrapper OrderEnforcing PassiveEnvChecker TimeLimit Autoreset AutoResetWrapper "
     "RecordEpisodeStatistics RecordVideo RenderCollection HumanRendering DictInfoToList Monitor "
-    "VecMonitor VecCheckNan VecVideoRecorder",
+    "VecMonitor VecCheckNan VecVideoRecorder RecordRegret VectorRecordRegret VecRecordRegret",
     Role.REWARDS: "RewardWrapper VectorRewardWrapper NormalizeReward",
     Role.OBSERVATION: "ObservationWrapper",
     Role.ACTION: "ActionWrapper",

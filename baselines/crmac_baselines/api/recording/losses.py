@@ -1,0 +1,42 @@
+"""Works out V*(s) − Q*(s, a) from an env's own observations and actions."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crmac_baselines.interop.objects.env_copies import EnvCopier
+from crmac_baselines.interop.protocols import EnvLayer
+from crmac_baselines.interop.wrapped_env import WrappedEnv
+from crmac_baselines.interop.wrapper_roles import Role
+from crmac_baselines.solver.limits import Limits, refuse_hidden_pu, refuse_unquantised
+from crmac_baselines.solver.lookahead import LookaheadPolicy
+from crmac_baselines.solver.unconstrained import optimum
+from crmac_gym.support.arrays import Floats
+
+_RECODING = Role.OBSERVATION, Role.OBSERVATION_STREAM, Role.ACTION, Role.ACTION_STREAM
+
+
+class ActionLosses:
+    """For the env beneath a wrapper with this `name`. It solves that env's problem."""
+
+    def __init__(self, name: str, env: EnvLayer, limits: Limits) -> None:
+        beneath = WrappedEnv(EnvCopier(env))
+        if recoding := beneath.layers(*_RECODING) or beneath.normalisers:
+            raise ValueError(
+                f"{name} reads the env's own observations and actions, and "
+                f"{type(recoding[0]).__name__} changes them. Put {name} beneath that wrapper."
+            )
+        if reason := beneath.why_dynamics_may_differ() or beneath.why_observations_are_unknown():
+            raise ValueError(f"{name} needs the process that the solver solves, and {reason}.")
+        problem, scenario = beneath.problems[0], beneath.problems[0].scenario
+        refuse_unquantised(name, problem)
+        refuse_hidden_pu(name, scenario)
+        best = optimum(scenario, limits).policy
+        self._optimal = LookaheadPolicy(problem, best.tables, scenario.price, best.values)
+
+    def __call__(self, observations: ArrayLike, actions: ArrayLike) -> Floats:
+        """For a batch."""
+        values = self._optimal.action_values(observations)
+        codec = self._optimal.problem.action_codec
+        choices = codec.decode(actions, (len(values),))
+        taken = np.ravel_multi_index(tuple(choices.T), codec.grid.sizes)
+        return np.asarray(values.max(axis=1) - values[np.arange(len(values)), taken])

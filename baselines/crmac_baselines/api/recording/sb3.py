@@ -1,0 +1,52 @@
+"""Defines `VecRecordRegret`, the wrapper for Stable-Baselines3's envs. It needs `train`."""
+
+import numpy as np
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
+
+from crmac_baselines.api.recording.losses import ActionLosses
+from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits
+from crmac_gym.support.arrays import Array
+
+
+class VecRecordRegret(VecEnvWrapper):
+    """`RecordRegret` for a Stable-Baselines3 `VecEnv`.
+
+    To log it, put `VecMonitor(..., info_keywords=("episode_regret",))` above this wrapper.
+
+    Args:
+        venv: A CRMAC `VecEnv`. Wrappers beneath this one may watch it or change its rewards, and
+            wrappers that change observations or actions go above.
+        limits: The most memory and work to spend on solving the env's problem.
+
+    Raises:
+        ValueError: If a wrapper beneath changes the process, the observations or the actions, if
+            the PU is hidden, or if the env is not quantised.
+        TooLargeError: If solving would pass `limits`.
+    """
+
+    def __init__(self, venv: VecEnv, limits: Limits = DEFAULT_LIMITS) -> None:
+        if not isinstance(venv, VecEnv):
+            raise ValueError("This is no VecEnv; use RecordRegret or VectorRecordRegret.")
+        super().__init__(venv)
+        self._losses = ActionLosses("VecRecordRegret", venv, limits)
+        self._seen = self._actions = np.empty(0)
+        self._totals = np.zeros(self.num_envs)
+
+    def reset(self) -> Array:
+        observations = np.asarray(self.venv.reset())
+        self._seen, self._totals = observations.copy(), np.zeros(self.num_envs)
+        return observations
+
+    def step_async(self, actions: Array) -> None:
+        self._actions = np.array(actions)
+        self.venv.step_async(actions)
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, ended, infos = self.venv.step_wait()
+        regrets = self._losses(self._seen, self._actions)
+        self._totals += regrets
+        for info, regret, total in zip(infos, regrets.tolist(), self._totals.tolist(), strict=True):
+            info["regret"], info["episode_regret"] = regret, total
+        self._seen, self._totals[ended] = np.array(observations), 0
+        return observations, rewards, ended, infos

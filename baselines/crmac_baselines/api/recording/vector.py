@@ -1,0 +1,73 @@
+"""Defines `VectorRecordRegret`, the wrapper for Gymnasium's vector envs. It needs Gymnasium 1.1."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+
+from crmac_baselines.api.recording.losses import ActionLosses
+from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits
+from crmac_gym.support.arrays import Array, Bools, Floats
+
+
+class VectorRecordRegret(VectorWrapper):
+    """`RecordRegret` for a Gymnasium vector env, in any autoreset mode.
+
+    The two keys stand where the env's own `cost` does. So in the same-step mode, those of an
+    episode's last slot are in `info["final_info"]`.
+
+    Args:
+        env: A CRMAC vector env. Wrappers beneath this one may watch it or change its rewards, and
+            wrappers that change observations or actions go above.
+        limits: The most memory and work to spend on solving the env's problem.
+
+    Raises:
+        ValueError: If a wrapper beneath changes the process, the observations or the actions, if
+            the PU is hidden, or if the env is not quantised.
+        TooLargeError: If solving would pass `limits`.
+    """
+
+    def __init__(self, env: VectorEnv[Any, Any, Any], limits: Limits = DEFAULT_LIMITS) -> None:
+        if not isinstance(env, VectorEnv):
+            raise ValueError(
+                "This is no Gymnasium vector env; use RecordRegret or VecRecordRegret."
+            )
+        super().__init__(env)
+        self._losses = ActionLosses("VectorRecordRegret", env, limits)
+        self._mode = AutoresetMode(env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
+        self._seen: Array = np.empty(0)
+        self._totals, self._ended = np.zeros(env.num_envs), np.zeros(env.num_envs, dtype=np.bool_)
+
+    def reset(
+        self, *, seed: Any = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        rows = np.array((options or {}).get("reset_mask", np.ones(self.num_envs)), dtype=np.bool_)
+        observations, info = self.env.reset(seed=seed, options=options)
+        self._seen, self._totals[rows], self._ended[rows] = np.array(observations), 0, False
+        return observations, info | _entries(np.zeros(self.num_envs), self._totals, rows)
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        observations, rewards, terminated, truncated, info = self.env.step(actions)
+        played, ended = ~self._ended, terminated | truncated
+        regrets = np.zeros(self.num_envs)
+        if played.any():
+            regrets[played] = self._losses(self._seen[played], np.asarray(actions)[played])
+        totals = played * self._totals + regrets
+        if self._mode is not AutoresetMode.SAME_STEP:
+            self._ended = ended
+        elif ended.any():
+            info["final_info"] |= _entries(regrets, totals, ended)
+            regrets, totals = ~ended * regrets, ~ended * totals
+        self._seen, self._totals = np.array(observations), totals
+        info |= _entries(regrets, totals, np.ones(self.num_envs, dtype=np.bool_))
+        return observations, rewards, terminated, truncated, info
+
+
+def _entries(regrets: Floats, totals: Floats, rows: Bools) -> dict[str, Array]:
+    """Each key comes with a mask of the envs that it is for."""
+    return {
+        "regret": rows * regrets,
+        "_regret": rows.copy(),
+        "episode_regret": rows * totals,
+        "_episode_regret": rows.copy(),
+    }
