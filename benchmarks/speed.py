@@ -43,7 +43,7 @@ from quantecon.markov import backward_induction
 from stable_baselines3 import PPO
 
 from crmac_agents.learners import hyperparameters, learner_class
-from crmac_baselines import evaluate, make_policy, solve
+from crmac_baselines import VecRecordRegret, as_mdp, evaluate, make_policy, solve
 from crmac_baselines.solver.limits import Size
 from crmac_baselines.solver.unconstrained import optimal_bracket, optimum
 from crmac_gym import Scenario
@@ -269,6 +269,8 @@ def new_formula():
 
 def overheads():
     training()
+    recording_regret()
+    row('`as_mdp("small")`', duration(*median_seconds(partial(as_mdp, "small"), repeats=3)))
     start_up()
     new_formula()
     peak = resident_gb(
@@ -279,23 +281,43 @@ def overheads():
     row("peak memory of that network's exact `evaluate`", f"{peak:.2f} GB")
 
 
-def training():
-    learner = learner_class("ppo")(Scenario(), hyperparameters("ppo", {"steps": 300_000}), 0)
-    env, inside = learner.model.get_env().unwrapped, []
-    step = env.step_wait
+def timed(owner, method):
+    """A list that gets the time of each later call of this method."""
+    times, call = [], getattr(owner, method)
 
-    def timed_step():
+    def timed_call():
         started = time.perf_counter()
-        result = step()
-        inside.append(time.perf_counter() - started)
+        result = call()
+        times.append(time.perf_counter() - started)
         return result
 
+    setattr(owner, method, timed_call)
+    return times
+
+
+def training():
+    learner = learner_class("ppo")(Scenario(), hyperparameters("ppo", {"steps": 300_000}), 0)
+    env = learner.model.get_env().unwrapped
     env.reset()
     env.step(np.zeros((env.num_envs, 3), dtype=int))  # loads the kernel
-    env.step_wait, started = timed_step, time.perf_counter()
+    inside, started = timed(env, "step_wait"), time.perf_counter()
     learner.learn(lambda: None)
     whole = time.perf_counter() - started
     row("the env's part of PPO training", f"{sum(inside) / whole:.1%} of {duration(whole)}")
+
+
+def recording_regret():
+    """The wrapper's own time, in the training of the packaged PPO on its 1,024 envs."""
+    learner = learner_class("ppo")(Scenario(), hyperparameters("ppo", {"steps": 300_000}), 0)
+    bare = learner.priced_env.venv
+    learner.priced_env.venv = recorded = VecRecordRegret(bare)
+    recorded.reset()
+    recorded.step(np.zeros((bare.num_envs, 3), dtype=int))  # loads the kernels
+    above, beneath = timed(recorded, "step_wait"), timed(bare, "step_wait")
+    started = time.perf_counter()
+    learner.learn(lambda: None)
+    whole, own = time.perf_counter() - started, sum(above) - sum(beneath)
+    row("what `VecRecordRegret` adds to PPO training", f"{own / (whole - own):.1%}")
 
 
 def start_up():

@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 from pathlib import Path
 
 import gymnasium as gym
@@ -35,3 +36,5 @@ os.chdir(IMAGES)  # where a page's own example saves its figure
 for name in ("own-model.md", "queues.md"):
     page = (IMAGES.parent / name).read_text(encoding="utf-8")
     exec("\n".join(re.findall(r"^```python\n(.*?)^```", page, re.M | re.S)), {})
+for name in ("q_learning.py", "critic_error.py"):
+    runpy.run_path(str(IMAGES.parents[1] / "examples" / name))

@@ -1,7 +1,8 @@
 """Minari: record a noisy reference policy, and learn another from the dataset alone.
 
-It records 1,000 episodes of `myopic`, with a random action in half the slots. From those few noisy
-rewards the learned policy's normalised score is 0.715, and `myopic`'s own is 0.931.
+It records 1,000 episodes of `myopic`, with a random action in half the slots, and logs each
+action's probability. It then learns a policy from those few noisy rewards, and estimates the return
+of a less noisy `myopic` by importance sampling. Both are set beside exact scores.
 """
 
 import os
@@ -21,15 +22,19 @@ def record():
     scenario = Scenario.preset("small").replace(n_users=1)
     env = gym.make("CRMAC-Discrete-v0", scenario=scenario, observations="multidiscrete")
     worst, best = (evaluate(make_policy(name, env), env) for name in ("random", "dp"))
-    teacher, collector = make_policy("myopic", env), minari.DataCollector(env)
-    rng = np.random.default_rng(0)
+    teacher = make_policy("myopic", env, epsilon=NOISE, seed=0)
+
+    class LogProbability(minari.StepDataCallback):
+        def __call__(self, env, obs, info, action=None, **step):
+            taken = 1.0 if action is None else teacher.action_probabilities(self.last)[action]
+            self.last = obs
+            return super().__call__(env, obs, info | {"probability": taken}, action, **step)
+
+    collector = minari.DataCollector(env, step_data_callback=LogProbability, record_infos=True)
     for episode in range(EPISODES):
         observation, ended = collector.reset(seed=episode)[0], False
         while not ended:
-            action = teacher.predict(observation)[0]
-            if rng.random() < NOISE:
-                action = rng.integers(env.action_space.n)
-            observation, _, ended, *_ = collector.step(int(action))
+            observation, _, ended, *_ = collector.step(int(teacher.predict(observation)[0]))
     collector.create_dataset(
         DATASET_ID,
         eval_env=env,
@@ -70,6 +75,16 @@ def fitted_q_policy(dataset):
     return lambda seen: np.array(best)[seen[:, 0], state_of(seen)]
 
 
+def importance_sampling(dataset, target):
+    """Each episode's estimate of the target's return, with a weight for each decision."""
+    estimates = []
+    for episode in dataset.iterate_episodes():
+        probabilities = target.action_probabilities(episode.observations[:-1])
+        taken = probabilities[np.arange(len(episode)), episode.actions]
+        estimates.append(np.cumprod(taken / episode.infos["probability"][1:]) @ episode.rewards)
+    return np.array(estimates)
+
+
 with tempfile.TemporaryDirectory() as folder:
     os.environ["MINARI_DATASETS_PATH"] = folder  # leave this out to keep it in ~/.minari
     record()
@@ -80,3 +95,7 @@ with tempfile.TemporaryDirectory() as folder:
         score = evaluate(policy, env)
         normalised = minari.get_normalized_score(dataset, score.episode_return)
         print(f"{name}: normalised score {normalised:.3f}, regret {score.regret:.4f}")
+    target = make_policy("myopic", env, epsilon=0.4)
+    estimates, exact = importance_sampling(dataset, target), evaluate(target, env).episode_return
+    error = estimates.std() / len(estimates) ** 0.5
+    print(f"by importance sampling {estimates.mean():.3f} ± {error:.3f}, and exactly {exact:.3f}")

@@ -21,6 +21,11 @@ __all__ = ["Results", "load_results"]
 RESULTS_FORMAT = FileFormat("results", 1)
 ENERGY = {"sending_uj": "p * (slot_ms - tau)"}  # what the report needs beside the usual metrics
 _RESAMPLES = 10_000
+_ADDITIONS = {  # to Stable-Baselines3's algorithms, by their hyperparameters
+    "reward_model": "a reward model",
+    "shared_weights": "shared weights",
+    "user_credit": "credit for each user",
+}
 
 
 class SeedResult(BaseModel):
@@ -98,15 +103,19 @@ class Entry(BaseModel):
 
     @property
     def training(self) -> str:
-        """How it was trained: the label, reward form, steps and time."""
+        """How it was trained: the label, what it adds, reward form, steps and time."""
         if self.learner is None:
             return ""
         steps, seconds = np.median(
             [(result.steps, result.seconds) for result in self.seeds], axis=0
         )
         seeds = f", median of {len(self.seeds)} seeds" if len(self.seeds) > 1 else ""
+        added = [words for name, words in _ADDITIONS.items() if self.hyperparameters.get(name)]
+        if self.hyperparameters["rewards"] != "sampled":  # then no reward model is made
+            added = [words for words in added if words != _ADDITIONS["reward_model"]]
+        label = LEARNERS[self.learner].label + (f" with {' and '.join(added)}" if added else "")
         return (
-            f"{LEARNERS[self.learner].label}, {self.hyperparameters['rewards']} rewards, "
+            f"{label}, {self.hyperparameters['rewards']} rewards, "
             f"{steps / 1e6:.2g}M steps, {seconds:.0f} s{seeds}"
         )
 

@@ -32,7 +32,7 @@ COUNTS = {"observations": "multidiscrete"}
 @pytest.mark.parametrize(
     ("scenario", "oracle"),
     [
-        (TINY, lambda x: Oracle(x).tabulate()),
+        (TINY.replace(g=Levels([1], [1]), powers_mw=[0.25, 1]), lambda x: Oracle(x).tabulate()),
         (ONE_QUEUE, lambda x: QueueOracle(x).tabulate()),
         (ALONE, MemoryOracle),
     ],

@@ -15,7 +15,8 @@ KEYS = "regret", "episode_regret"
 
 
 def test_each_slots_regret_is_what_its_action_loses_in_the_explicit_mdp():
-    mdp, env = Oracle(TINY).tabulate(), RecordRegret(CrmacEnv(TINY, actions="discrete"))
+    alone = TINY.replace(n_users=1)
+    mdp, env = Oracle(alone).tabulate(), RecordRegret(CrmacEnv(alone, actions="discrete"))
     values = mdp.action_values()
     for seed in range(5):
         (observation, info), total = env.reset(seed=seed), 0

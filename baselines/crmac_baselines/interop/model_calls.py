@@ -38,7 +38,7 @@ class WrongObservationsError(IndexError, ValueError):
     def __str__(self) -> str:
         error, observations = self.args
         return (
-            f"The policy raised IndexError ({error}). It was given a batch of observations of shape "
+            f"The policy raised IndexError ({error}). It was given observations of shape "
             f"{observations.shape} and type {observations.dtype}, since a scenario has the default "
             "spaces. If it was made for others, pass its env, as in evaluate(policy, "
             'gym.make("CRMAC-v0", scenario=..., observations="discrete", actions="discrete")).'

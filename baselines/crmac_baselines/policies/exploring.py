@@ -98,4 +98,4 @@ def _explored(
 
 
 def _with_uniform(probabilities: Floats, epsilon: float) -> Floats:
-    return (1 - epsilon) * probabilities + epsilon / probabilities.shape[-1]
+    return np.asarray((1 - epsilon) * probabilities + epsilon / probabilities.shape[-1])

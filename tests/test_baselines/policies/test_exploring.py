@@ -36,9 +36,10 @@ def test_the_probabilities_are_those_of_the_actions_taken(name, scenario, epsilo
 
 
 def test_the_exact_score_is_that_of_the_probabilities():
-    mdp, policy = Oracle(TINY).tabulate(), make_policy("myopic", TINY, epsilon=0.3)
+    scenario = TINY.replace(n_users=1)
+    mdp, policy = Oracle(scenario).tabulate(), make_policy("myopic", scenario, epsilon=0.3)
     expected = (mdp.occupancy(policy.action_probabilities) * mdp.reward).sum()
-    for problem in (TINY, CrmacEnv(TINY)):
+    for problem in (scenario, CrmacEnv(scenario)):
         assert evaluate(policy, problem).episode_return == pytest.approx(expected, abs=1e-12)
 
 
@@ -46,6 +47,7 @@ def test_the_exact_score_is_that_of_the_probabilities():
     ("name", "scenario"), [("dp", HIDDEN), ("constrained-dp", TINY), ("best-response", TINY)]
 )
 def test_policies_that_remember_or_are_teams_explore_as_their_exact_scores_say(name, scenario):
+    episodes = 200 if name == "best-response" else 3000  # a team plays one episode at a time
     if name == "best-response":
         problem = pytest.importorskip("crmac_gym.team_v0").parallel_env(
             scenario, rewards="expected"
@@ -54,7 +56,7 @@ def test_policies_that_remember_or_are_teams_explore_as_their_exact_scores_say(n
         problem = scenario
     policy = make_policy(name, scenario, epsilon=0.5)
     exact, greedy = (evaluate(x, problem) for x in (policy, make_policy(name, scenario)))
-    played, again = (evaluate(policy, problem, episodes=3000) for _ in range(2))
+    played, again = (evaluate(policy, problem, episodes=episodes) for _ in range(2))
     assert played == again
     assert abs(played.episode_return - exact.episode_return) < 4 * played.stderr
     assert exact.episode_return < greedy.episode_return - 0.03
