@@ -12,8 +12,10 @@ from crmac_gym.spaces.grids import Grid, as_batch
 from crmac_gym.spaces.layout import Entry, Layout
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Floats, Ints, RepeatedRow
+from crmac_gym.support.inputs import brief
 
 OBSERVATION_FORMS = ("box", "multidiscrete", "discrete")
+_OFF_THE_GRID = 1e-3  # in a box; it admits observations that were printed and typed again
 _FLOAT32 = np.dtype(np.float32)
 _UNQUANTISED_CEILING = 40.0  # an exponential draw in float64 stays under 37 times its mean
 
@@ -75,6 +77,20 @@ class ObservationCodec:
         single = batch.ndim <= len(self.grid.shape)
         batch = batch[None] if single else batch
         return self.decode(batch, len(batch)), single
+
+    def require_own(self, observations: ArrayLike) -> None:
+        """Raise `ValueError` for a box observation that no state on the grid gives."""
+        if not self._box:
+            return
+        states = self.decode_one_or_many(observations)[0]
+        nearest = self.encode(self.states_at(self.grid_points(states.rows)).rows)
+        batch = np.reshape(observations, nearest.shape)
+        if (foreign := np.abs(batch - nearest).max(axis=1, initial=0) > _OFF_THE_GRID).any():
+            raise ValueError(
+                f"observation = {brief(batch[foreign][0])}: this problem's box never holds it. "
+                "Give the innermost env's own, as VecNormalize.get_original_obs() does; or "
+                "if it is of another space, pass an env with those observations as the problem."
+            )
 
     def grid_points(self, rows: Floats) -> Ints:
         """The nearest `"multidiscrete"` observation to each state. It counts the slots played."""

@@ -10,6 +10,7 @@ from cases import EVERYTHING, HIDDEN, OPTIMAL_RETURNS, QUEUED, SEEN, SHOWERS, SL
 from crmac_baselines import (
     Limits,
     NotExactError,
+    PhysicalUnits,
     TooLargeError,
     as_mdp,
     evaluate,
@@ -130,6 +131,22 @@ def test_a_sampling_network_has_the_values_that_give_its_exact_score():
     mdp, found = as_mdp(TINY), policy_values(ppo, TINY, deterministic=False)
     score = evaluate(ppo, TINY, deterministic=False).episode_return
     assert found.values(mdp.observations(0)) @ mdp.initial == pytest.approx(score, rel=1e-6)
+
+
+@pytest.mark.parametrize("observation", [[0, 1, 0, 0, 1, 2, 2], [1, 0.5, 1, 1, 1, 0.5, 0.5]])
+def test_an_observation_that_the_problem_never_gives_has_no_value(observation):
+    solution = solve(TINY)
+    found = policy_values(solution.policy, TINY)
+    for read in (solution.values, found.values, found.q_values, PhysicalUnits(TINY).state):
+        with pytest.raises(ValueError, match=r"never holds it.*get_original_obs"):
+            read(observation)
+
+
+def test_states_that_never_meet_have_no_relative_values():
+    alternating = Levels.markov([0.5, 2], [[0, 1], [1, 0]])
+    scenario = TINY.replace(n_users=1, g=alternating, h=alternating, continuing=True)
+    with pytest.raises(ValueError, match=r"periodic chains.*discount below 1"):
+        solve(scenario).values(CrmacEnv(scenario).reset(seed=0)[0])
 
 
 def test_what_has_no_values_is_refused_by_name():

@@ -45,6 +45,7 @@ def test_a_value_that_is_not_listed_is_refused_or_moved_on_request():
         ((0.5, [1, 1]), r"0\.5 is not among sensing_times_ms.*nearest=True"),
         ((0.2, [0.001, 1]), r"0\.001 is not among powers_mw"),
         ((0.2, [np.nan, 1], None, True), "nan is not among powers_mw"),
+        (([0.2, 0.6], [1, 1]), r"sensing_time_ms has shape \(2,\)"),
         ((0.2, [1, 1, 1]), "one power for each of the 2 users"),
     ):
         with pytest.raises(ValueError, match=cause):

@@ -114,6 +114,18 @@ def test_both_monitors_log_it_and_an_env_behind_it_keeps_its_exact_score():
     assert logged[1] == pytest.approx(logged[0], abs=1e-12)
 
 
+def test_it_must_see_a_reset_first():
+    env = CrmacEnv(TINY, actions="discrete")
+    env.reset(seed=0)
+    recorded = RecordRegret(env)
+    with pytest.raises(gym.error.ResetNeeded, match="after wrapping"):
+        recorded.step(3)
+    regrets = [
+        recorded.step(x)[-1]["regret"] for x in (31, np.array([31])) if recorded.reset(seed=0)
+    ]
+    assert regrets[0] == regrets[1] > 0
+
+
 class Skipping(gym.Wrapper):
     def step(self, action):
         return self.env.step([0, 0, 0])

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import warnings
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,12 +13,12 @@ from numpy.typing import ArrayLike
 from crmac_baselines.api.preparing import default_problem_for, policy_on_problem
 from crmac_baselines.policy import NotExactError
 from crmac_baselines.problems import problem_to_solve
+from crmac_baselines.scoring.exact import SIMULATE_INSTEAD
 from crmac_baselines.solver.limits import (
     DEFAULT_LIMITS,
     Limits,
     Size,
-    refuse_hidden_pu,
-    refuse_unquantised,
+    require_markov_grid,
 )
 from crmac_baselines.solver.lookahead import LookaheadPolicy
 from crmac_baselines.solver.policy_evaluation import ValueTables, value_tables
@@ -38,8 +40,8 @@ _MIXTURE = (
 class PolicyValues:
     """One policy's exact values, as `policy_values` gives them.
 
-    Observations are those of the innermost env, before any wrapper. The values are kept, so later
-    training of the policy does not change them.
+    Observations are those of the innermost env, before any wrapper, and any other raises
+    `ValueError`. The values are kept, so later training of the policy does not change them.
 
     Attributes:
         discount: The discount of the values.
@@ -62,6 +64,7 @@ class PolicyValues:
             A value for each observation, which is 0 after the last slot. In a continuing task
             without a discount, values are relative: only differences mean anything.
         """
+        self._ahead.problem.observation_codec.require_own(observations)
         places = self._ahead.places_of(observations)
         g, h, core, _ = places.indices.T
         values = np.where(places.ended, 0, self._by_state[places.slot, core, g, h])
@@ -76,6 +79,7 @@ class PolicyValues:
         Returns:
             For each observation, a value for each flat action.
         """
+        self._ahead.problem.observation_codec.require_own(observations)
         return self._ahead.action_values(observations)
 
 
@@ -103,14 +107,14 @@ def policy_values(
     Raises:
         NotExactError: If the policy or env has no exact score, or the policy is a mixture.
         TooLargeError: If the work would pass `limits`.
-        ValueError: If the PU is hidden, since an observation is then no Markov state.
+        ValueError: If the PU is hidden, or the env is not quantised.
     """
     discount = check_number("discount", discount, 0, 1)
     if problem is None:
         problem = default_problem_for(policy)
-    with policy_on_problem(policy, problem, deterministic) as pair:
+    with _without_advice_to_simulate(), policy_on_problem(policy, problem, deterministic) as pair:
         scenario, size = pair.problem.scenario, Size(pair.problem.scenario)
-        refuse_hidden_pu("policy_values", scenario)
+        require_markov_grid("policy_values", pair.problem)
         needed = size.evaluating(randomised=pair.policy.randomised)
         memory_bytes = needed.memory_bytes + 8 * size.states
         limits.require("The policy's values", needed._replace(memory_bytes=memory_bytes))
@@ -123,6 +127,14 @@ def policy_values(
     for caveat in pair.caveats:
         warnings.warn(caveat, stacklevel=2)
     return PolicyValues(pair.problem, tables, found, discount)
+
+
+@contextlib.contextmanager
+def _without_advice_to_simulate() -> Iterator[None]:
+    try:
+        yield
+    except NotExactError as refusal:
+        raise NotExactError(str(refusal).removesuffix(SIMULATE_INSTEAD).strip()) from None
 
 
 def as_mdp(problem: ProblemLike = "default", *, limits: Limits = DEFAULT_LIMITS) -> Mdp:
@@ -143,6 +155,5 @@ def as_mdp(problem: ProblemLike = "default", *, limits: Limits = DEFAULT_LIMITS)
     from crmac_baselines.solver.explicit_mdp import explicit_mdp  # SciPy's sparse is slow to import
 
     resolved = problem_to_solve(problem)
-    refuse_unquantised("as_mdp", resolved)
-    refuse_hidden_pu("as_mdp", resolved.scenario)
+    require_markov_grid("as_mdp", resolved)
     return explicit_mdp(resolved, limits)

@@ -59,7 +59,7 @@ class PhysicalUnits:
     """Reads one problem's observations and actions in physical units, and writes its actions.
 
     Each method takes one observation or action, or a batch. They are those of the innermost env,
-    before any wrapper.
+    before any wrapper. On a quantised env, any other observation raises `ValueError`.
 
     Args:
         problem: A scenario, a preset's name, a mapping of fields, a file's path, or an env.
@@ -141,8 +141,8 @@ class PhysicalUnits:
                 f"power_mw has shape {powers.shape}; give one power for each of the "
                 f"{scenario.n_users} users, or a row of those for each action"
             )
-        senses = np.broadcast_to(powers != 0 if active is None else active, powers.shape) != 0
-        times = np.broadcast_to(np.asarray(sensing_time_ms, dtype=np.float64), powers.shape[:-1])
+        senses = _spread("active", powers != 0 if active is None else active, powers.shape) != 0
+        times = _spread("sensing_time_ms", sensing_time_ms, powers.shape[:-1])
         tau = _places("sensing_times_ms", times, scenario.sensing_times_ms, nearest)
         asked = np.where(senses, powers, scenario.powers_mw[0])
         choices = senses * (1 + _places("powers_mw", asked, scenario.powers_mw, nearest))
@@ -153,8 +153,19 @@ class PhysicalUnits:
         codec = self._problem.observation_codec
         states, single = codec.decode_one_or_many(observations)
         if self._problem.quantised:
+            codec.require_own(observations)
             states = codec.states_at(codec.grid_points(states.rows))
         return states, single
+
+
+def _spread(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Floats:
+    array = np.asarray(values, dtype=np.float64)
+    try:
+        return np.broadcast_to(array, shape)
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {array.shape}; with this power_mw, give one value or shape {shape}"
+        ) from None
 
 
 def _places(field: str, values: Floats, listed: tuple[float, ...], nearest: bool) -> Ints:

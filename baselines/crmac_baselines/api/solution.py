@@ -15,6 +15,7 @@ from crmac_baselines.solver.limits import (
     DEFAULT_LIMITS,
     Estimate,
     Limits,
+    NotExtendedError,
     Size,
     refuse_hidden_pu,
 )
@@ -60,8 +61,21 @@ class Solution(SolverResult):
 
         Returns:
             A value for each observation, which is 0 after the last slot.
+
+        Raises:
+            ValueError: If an observation is not one of the problem's, if the PU is hidden, or if
+                periodic chains part a task without end or discount into sets that never meet.
         """
-        values: Floats = self._markov("values").action_values(observations).max(axis=-1)
+        policy = self._markov("values")
+        if policy.problem.quantised:
+            policy.problem.observation_codec.require_own(observations)
+        relative = self.scenario.continuing and self.discount == 1
+        if relative and policy.tables.transitions.classes().any():
+            raise NotExtendedError(
+                "This scenario's periodic chains keep some states apart for good, so their values "
+                "cannot be compared. Solve it with a discount below 1."
+            )
+        values: Floats = policy.action_values(observations).max(axis=-1)
         return values
 
     def q_values(self, observations: Any) -> Floats:

@@ -20,6 +20,7 @@ from crmac_gym import Episode, Scenario
 from crmac_gym.support.inputs import check_count, check_number, choose
 
 _MOST_BELIEFS = 100_000
+_EXPLORATION_STREAM = 6
 
 
 def solve(
@@ -128,7 +129,8 @@ def make_policy(
         name: `dp`, `constrained-dp`, `memoryless-dp`, `noncausal`, `paper-heuristic`, `decomposed`,
             `myopic`, `fixed-fraction`, `full-power` or `random`; or `best-response` for a team.
         problem: A scenario or an env, as for `solve`. The policy uses its spaces.
-        seed: The seed of the policy's own randomness.
+        seed: The seed of the policy's own randomness. Without `epsilon` it gives the numbers that
+            an env with this seed draws, so in your own loop give the env another.
         epsilon: The probability, in each slot, of an action drawn uniformly in place of the
             policy's own. In a team each user draws for itself.
         limits: The most memory and work to spend on planning.
@@ -137,9 +139,11 @@ def make_policy(
         A policy with Stable-Baselines3's `predict` and with `action_probabilities`, or for a team
         a mapping from agent to one.
     """
-    rng = np.random.default_rng(None if seed is None else check_count("seed", seed, low=0))
     name, epsilon = choose("policy", name, POLICY_NAMES), check_number("epsilon", epsilon, 0, 1)
-    resolved = problem_to_solve(problem)
+    stream = None if seed is None else [check_count("seed", seed, low=0)]
+    if stream and epsilon:  # or an env with the same seed would decide when it explores
+        stream.append(_EXPLORATION_STREAM)
+    rng, resolved = np.random.default_rng(stream), problem_to_solve(problem)
     if name in TEAM_POLICIES:
         team = TEAM_POLICIES[name](resolved, limits)
         if not epsilon:

@@ -15,6 +15,7 @@ from crmac_baselines.interop.protocols import (
 from crmac_baselines.interop.rollout import Rollout
 from crmac_baselines.interop.wrapped_env import WrappedEnv
 from crmac_baselines.policy import Policy
+from crmac_baselines.solver.belief import BeliefController
 from crmac_gym.envs.batch import Batch
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Floats, Ints
@@ -86,6 +87,8 @@ def _could_have_acted(policy: Policy, batch: Batch, actions: Batched) -> bool:
     states, codec = batch.states, batch.problem.observation_codec
     with blaming_policy():
         taken = batch.problem.action_codec.decode(actions, (batch.size,))
+    if isinstance(policy, BeliefController) and policy.at_belief.randomised:
+        return True  # it explores, and so may take any action
     if policy.randomised:
         return _gives_probability_to(policy, states[:_MOST_RANDOMISED_ROWS], taken)
 

@@ -66,6 +66,16 @@ def refuse_unquantised(task: str, problem: Problem) -> None:
         raise NotExtendedError(f"{task} needs a grid of states, so not quantised = False.")
 
 
+def require_markov_grid(task: str, problem: Problem) -> None:
+    """For what needs each observation to be one state of the solver's."""
+    refuse_unquantised(task, problem)
+    if problem.scenario.pu_hidden:
+        raise NotExtendedError(
+            f"{task} does not cover a hidden PU, as an observation is then no Markov state. Set "
+            "pu_feedback = true, or use evaluate."
+        )
+
+
 def refuse_hidden_pu(task: str, scenario: Scenario) -> None:
     if scenario.pu_hidden:
         raise NotExtendedError(

@@ -63,8 +63,19 @@ def test_policies_that_remember_or_are_teams_explore_as_their_exact_scores_say(n
 
 
 def test_with_an_epsilon_of_one_any_policy_is_random():
-    scores = [evaluate(make_policy(x, HIDDEN, epsilon=1), HIDDEN) for x in ("dp", "random")]
+    env = CrmacEnv(HIDDEN)
+    scores = [evaluate(make_policy(x, env, epsilon=1), env) for x in ("dp", "random")]
     assert scores[0].episode_return == pytest.approx(scores[1].episode_return, abs=1e-12)
+
+
+def test_an_env_with_the_same_seed_does_not_decide_when_it_explores():
+    env, explored, strong = CrmacEnv(TINY), [], []
+    for seed in range(300):
+        observation = env.reset(seed=seed)[0]
+        action = make_policy("full-power", TINY, seed=seed, epsilon=0.5).predict(observation)[0]
+        explored.append(action.tolist() != [0, 3, 3])
+        strong.append(observation[1] == 1)
+    assert abs(np.corrcoef(explored, strong)[0, 1]) < 0.2
 
 
 def test_what_has_no_answer_is_refused():

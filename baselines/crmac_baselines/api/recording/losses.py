@@ -7,7 +7,7 @@ from crmac_baselines.interop.objects.env_copies import EnvCopier
 from crmac_baselines.interop.protocols import EnvLayer
 from crmac_baselines.interop.wrapped_env import WrappedEnv
 from crmac_baselines.interop.wrapper_roles import Role
-from crmac_baselines.solver.limits import Limits, refuse_hidden_pu, refuse_unquantised
+from crmac_baselines.solver.limits import Limits, require_markov_grid
 from crmac_baselines.solver.lookahead import LookaheadPolicy
 from crmac_baselines.solver.unconstrained import optimum
 from crmac_gym.support.arrays import Floats
@@ -25,11 +25,12 @@ class ActionLosses:
                 f"{name} reads the env's own observations and actions, and "
                 f"{type(recoding[0]).__name__} changes them. Put {name} beneath that wrapper."
             )
+        if "DictInfoToList" in (type(layer).__name__ for layer in beneath.layers(Role.NEUTRAL)):
+            raise ValueError(f"{name} adds to a dict of infos. Put it beneath DictInfoToList.")
         if reason := beneath.why_dynamics_may_differ() or beneath.why_observations_are_unknown():
             raise ValueError(f"{name} needs the process that the solver solves, and {reason}.")
         problem, scenario = beneath.problems[0], beneath.problems[0].scenario
-        refuse_unquantised(name, problem)
-        refuse_hidden_pu(name, scenario)
+        require_markov_grid(name, problem)
         best = optimum(scenario, limits).policy
         self._optimal = LookaheadPolicy(problem, best.tables, scenario.price, best.values)
 

@@ -1,9 +1,11 @@
 """Defines `VecRecordRegret`, the wrapper for Stable-Baselines3's envs. It needs `train`."""
 
 import numpy as np
+from gymnasium.error import ResetNeeded
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
+from crmac_baselines.api.recording import RESET_FIRST
 from crmac_baselines.api.recording.losses import ActionLosses
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits
 from crmac_gym.support.arrays import Array
@@ -39,6 +41,8 @@ class VecRecordRegret(VecEnvWrapper):
         return observations
 
     def step_async(self, actions: Array) -> None:
+        if not self._seen.size:
+            raise ResetNeeded(RESET_FIRST)
         self._actions = np.array(actions)
         self.venv.step_async(actions)
 

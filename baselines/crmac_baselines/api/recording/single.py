@@ -5,6 +5,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from crmac_baselines.api.recording import RESET_FIRST
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits
 
 
@@ -37,24 +38,26 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         gym.utils.RecordConstructorArgs.__init__(self, **recorded)  # type: ignore[arg-type]
         super().__init__(env)
         self._losses = ActionLosses("RecordRegret", env, limits)
-        self._seen: Any = None  # the observation to act in, or None if a step can only be a reset
-        self._total = 0.0
+        self._seen: Any = None  # the observation to act in, as a batch of one
+        self._total, self._ended = 0.0, False  # after the end, a step can only be an autoreset
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
-        self._seen, self._total = np.array([observation]), 0.0
+        self._seen, self._total, self._ended = np.array([observation]), 0.0, False
         return observation, info | {"regret": 0.0, "episode_regret": 0.0}
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        if self._seen is None:
+            raise gym.error.ResetNeeded(RESET_FIRST)
         observation, reward, terminated, truncated, info = self.env.step(action)
-        regret = 0.0 if self._seen is None else float(self._losses(self._seen, [action])[0])
-        self._total += regret
+        actions = np.reshape(action, (1, *(self.action_space.shape or ())))
+        regret = 0.0 if self._ended else float(self._losses(self._seen, actions)[0])
+        self._seen, self._total = np.array([observation]), self._total + regret
         info = info | {"regret": regret, "episode_regret": self._total}
-        self._seen = np.array([observation])
+        # An older Gymnasium's autoreset comes in the same step, and says so by this key.
+        self._ended = (terminated or truncated) and "final_observation" not in info
         if terminated or truncated:
             self._total = 0.0
-            if "final_observation" not in info:  # as it is if a wrapper beneath has just reset
-                self._seen = None
         return observation, reward, terminated, truncated, info

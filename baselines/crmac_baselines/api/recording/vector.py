@@ -3,8 +3,10 @@
 from typing import Any
 
 import numpy as np
+from gymnasium.error import ResetNeeded
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
+from crmac_baselines.api.recording import RESET_FIRST
 from crmac_baselines.api.recording.losses import ActionLosses
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits
 from crmac_gym.support.arrays import Array, Bools, Floats
@@ -47,6 +49,8 @@ class VectorRecordRegret(VectorWrapper):
         return observations, info | _entries(np.zeros(self.num_envs), self._totals, rows)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        if not self._seen.size:
+            raise ResetNeeded(RESET_FIRST)
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         played, ended = ~self._ended, terminated | truncated
         regrets = np.zeros(self.num_envs)
