@@ -21,7 +21,7 @@ def _parts(scenario):
 
 def quantecon_mdp(scenario, discount=1.0):
     """The scenario as QuantEcon's sparse MDP with every action, and where it starts."""
-    mdp = as_mdp(scenario, limits=Limits(memory_gb=12))
+    mdp = as_mdp(scenario, limits=Limits(memory_gb=20))  # the estimate is high where queues fill
     states, actions = np.indices(mdp.rewards.shape).reshape(2, -1)
     return DiscreteDP(mdp.rewards.ravel(), mdp.transitions, discount, states, actions), mdp.initial
 
