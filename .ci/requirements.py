@@ -33,6 +33,7 @@ def requirements(floors, without_torch):
     project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
     tools = extras.pop("dev")
+    del extras["docs"]  # the manual is built once, with the newest releases
     needed = project["dependencies"] + [one for extra in extras.values() for one in extra]
     left_out = LINTERS + (NEED_TORCH + ORACLES) * without_torch
     chosen = [*(map(at_floor, needed) if floors else needed), *tools]

@@ -23,10 +23,24 @@ __all__ = ["CrmacVecEnv", "VecSlotHistory"]
 
 
 class CrmacVecEnv(BatchEnv, VecEnv):
-    """`num_envs` copies of `CrmacEnv` for Stable-Baselines3, with that env's arguments.
+    """Many copies of `CrmacEnv` as a Stable-Baselines3 `VecEnv`, stepped by one compiled loop.
 
-    It resets in the step that ends an episode, and puts `terminal_observation` in each info.
-    Wrap it in `VecMonitor` to see episode returns in the training log.
+    It resets in the step that ends an episode, and puts `terminal_observation` in each info. Wrap
+    it in `VecMonitor` to see episode returns in the training log.
+
+    Args:
+        num_envs: The number of copies. They all start and end their episodes together.
+        scenario: A `Scenario`, a preset's name, a mapping of fields, or a scenario file's path.
+        render_mode: As for `CrmacEnv`.
+        **keywords: Any other argument of `CrmacEnv`.
+
+    Raises:
+        ValueError: If an argument is unknown or has a bad value.
+
+    Example:
+        >>> from crmac_gym.sb3 import CrmacVecEnv
+        >>> CrmacVecEnv(256, "small").reset().shape
+        (256, 7)
     """
 
     def __init__(
@@ -44,6 +58,11 @@ class CrmacVecEnv(BatchEnv, VecEnv):
         super().__init__(self._batch.size, *spaces)
 
     def reset(self) -> Array:
+        """Start an episode in every env, with what `seed` and `set_options` were given.
+
+        Returns:
+            The first observations.
+        """
         episodes = [episode_option(options) for options in self._options]
         replay = self._batch.draws_to_replay(episodes) if any(episodes) else None
         if self._seeds[0] is not None:
@@ -53,9 +72,22 @@ class CrmacVecEnv(BatchEnv, VecEnv):
         return self._start(replay)
 
     def step_async(self, actions: Array) -> None:
+        """Keep the actions that `step_wait` will play.
+
+        Args:
+            actions: One action for each env.
+        """
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
+        """Play one slot in every env.
+
+        Returns:
+            The observations, the rewards, which episodes have ended, and each env's `info`.
+
+        Raises:
+            ValueError: If an action is not in the action space.
+        """
         rewards = self._batch.step(self._actions).astype(np.float32)
         self._viewers.follow_step(self._actions)
         observations, infos, ended = self._batch.observations(), self._infos(), self._batch.ended
@@ -68,12 +100,27 @@ class CrmacVecEnv(BatchEnv, VecEnv):
         return observations, rewards, np.full(self.num_envs, ended), infos
 
     def get_images(self) -> Sequence[Array | None]:
+        """Render the slot that was just played.
+
+        Returns:
+            A frame for each env, or none without a `render_mode`.
+        """
         return self._viewers.render()
 
     def close(self) -> None:
+        """Close any windows."""
         self._viewers.close()
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        """Read an attribute, as separate envs would give it.
+
+        Args:
+            attr_name: Such as `"scenario"`, a scenario field, `"episode"` or `"last_slot"`.
+            indices: The envs to read. If None, all are read.
+
+        Returns:
+            The value for each of those envs.
+        """
         if attr_name == "episode":
             episodes = self.episodes
             return [episodes[index] for index in self._get_indices(indices)]
@@ -82,11 +129,35 @@ class CrmacVecEnv(BatchEnv, VecEnv):
         return [getattr(self, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
+        """Raise an error, because a live env cannot be changed.
+
+        Args:
+            attr_name: The attribute, which the error names.
+            value: It is not used.
+            indices: It is not used.
+
+        Raises:
+            AttributeError: Always.
+        """
         raise AttributeError(f"Cannot set {attr_name}: scenarios are frozen, so make a new env.")
 
     def env_method(
         self, method_name: str, *args: object, indices: VecEnvIndices = None, **keywords: object
     ) -> list[Any]:
+        """Call `render`, the only method that can be called for each env.
+
+        Args:
+            method_name: It must be `"render"`.
+            *args: They are not used.
+            indices: The envs to render. If None, all are rendered.
+            **keywords: They are not used.
+
+        Returns:
+            A frame for each of those envs, or none without a `render_mode`.
+
+        Raises:
+            AttributeError: For any other method, since there are no separate envs inside.
+        """
         if method_name != "render":
             raise AttributeError(
                 f"Cannot call {method_name}: there are no separate envs inside. "
@@ -98,6 +169,15 @@ class CrmacVecEnv(BatchEnv, VecEnv):
     def env_is_wrapped(
         self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
     ) -> list[bool]:
+        """Say whether the envs inside have a Gymnasium wrapper, which they never do.
+
+        Args:
+            wrapper_class: The wrapper to look for.
+            indices: The envs to ask about. If None, it is all of them.
+
+        Returns:
+            False for each of those envs.
+        """
         return [False for _ in self._get_indices(indices)]
 
     def _start(self, replay: Array | None = None) -> Array:
@@ -112,7 +192,15 @@ class CrmacVecEnv(BatchEnv, VecEnv):
 
 
 class VecSlotHistory(VecEnvWrapper):
-    """`crmac_gym.SlotHistory` for a `CrmacVecEnv`."""
+    """`crmac_gym.SlotHistory` for a `CrmacVecEnv`.
+
+    Args:
+        venv: A `CrmacVecEnv` with box observations.
+        slots: How many slots to append.
+
+    Raises:
+        ValueError: If the env is of another kind, or has other observations.
+    """
 
     def __init__(self, venv: VecEnv, slots: int = 3) -> None:
         self._history = history_for(venv, slots, "wrap each of its envs in SlotHistory")
@@ -120,10 +208,20 @@ class VecSlotHistory(VecEnvWrapper):
         super().__init__(venv, self._history.widened(venv.observation_space))
 
     def reset(self) -> Array:
+        """Start an episode in every env, with empty histories.
+
+        Returns:
+            The longer observations.
+        """
         self._rows = self._history.blank(self.num_envs)
         return with_history(np.asarray(self.venv.reset()), self._rows)
 
     def step_wait(self) -> VecEnvStepReturn:
+        """Play one slot in every env, and add it to the histories.
+
+        Returns:
+            The env's four values, with the longer observations.
+        """
         observations, rewards, ended, infos = self.venv.step_wait()
         last, self._rows = self._history.follow(self._rows, self.unwrapped)
         for row in np.flatnonzero(ended):

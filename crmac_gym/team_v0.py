@@ -28,23 +28,40 @@ __all__ = ["CrmacTeamEnv", "env", "parallel_env"]
 
 
 class CrmacTeamEnv(ProblemEnv, ParallelEnv):  # type: ignore[misc]
-    """Each radio of `CrmacEnv` decides for itself. The agents are `user_0`, `user_1`, and so on.
+    """The radios of `CrmacEnv`, each deciding for itself, as a PettingZoo `ParallelEnv`.
 
-    ## Actions
-    One `Discrete`: τ index × (number of powers + 1) + u. The slot's τ is the longest that a user
-    with u ≥ 1 asks for, or the shortest if all sit out.
+    The agents are `user_0`, `user_1`, and so on. `parallel_env` is another name for this class.
 
-    ## Observations
-    The entries of the central box observation that are the user's own or common: [slots left, g,
-    h, b], then its last harvest and the PU's entry where those exist. `state()` is the whole.
+    Args:
+        scenario: A `Scenario`, a preset's name, a mapping of fields, or a scenario file's path.
+        render_mode: As for `CrmacEnv`.
+        **keywords: Any other argument of `CrmacEnv`, but for `actions`, `observations` and
+            `quantised`.
 
-    ## Reward, end and info
-    Every agent gets those of `CrmacEnv`, whole. The info also has `final_throughput` and
-    `final_cost`: the sums of the latest episode to end since the last seed, which a reset keeps.
+    Raises:
+        ValueError: If an argument is unknown or has a bad value.
 
-    ## Arguments
-    Those of `CrmacEnv`, but for `actions`, `observations` and `quantised`. Of `reset`'s options it
-    reads `episode` and passes over any other, as PettingZoo asks.
+    Actions:
+        One `Discrete`: τ index × (number of powers + 1) + u. The slot's τ is the longest that a
+        user with u ≥ 1 asks for, or the shortest if all sit out.
+
+    Observations:
+        The entries of the central box observation that are the user's own or common: [slots left,
+        g, h, b], then its queue, its last harvest and the PU's entry where those exist. `state()`
+        is the whole.
+
+    Rewards:
+        Every agent gets the whole reward of `CrmacEnv`.
+
+    Info:
+        Every agent gets that of `CrmacEnv`, with `final_throughput` and `final_cost`. Those are the
+        sums of the latest episode to end since the last seed, and a reset keeps them.
+
+    Example:
+        >>> from crmac_gym import team_v0
+        >>> observations, infos = team_v0.parallel_env(scenario="small").reset(seed=0)
+        >>> {agent: seen.shape for agent, seen in observations.items()}
+        {'user_0': (4,), 'user_1': (4,)}
     """
 
     metadata = {**CrmacEnv.metadata, "name": "crmac_team_v0", "is_parallelizable": True}  # noqa: RUF012
@@ -71,19 +88,45 @@ class CrmacTeamEnv(ProblemEnv, ParallelEnv):  # type: ignore[misc]
 
     @property
     def episode(self) -> Episode:
+        """The randomness of the episode in play, its future included."""
         return self.env.episode
 
     @property
     def last_slot(self) -> Slot:
+        """What happened in the last step, for all users."""
         return self.env.last_slot
 
     def observation_space(self, agent: str) -> spaces.Space[Any]:
+        """Give one agent's observation space.
+
+        Args:
+            agent: Its name, such as `"user_0"`.
+
+        Returns:
+            A box, which is alike for all agents.
+        """
         return self.observation_spaces[agent]
 
     def action_space(self, agent: str) -> spaces.Space[Any]:
+        """Give one agent's action space.
+
+        Args:
+            agent: Its name, such as `"user_0"`.
+
+        Returns:
+            A `Discrete`, which is alike for all agents.
+        """
         return self.action_spaces[agent]
 
     def state(self) -> Array:
+        """Give what a central controller would see.
+
+        Returns:
+            The box observation of `CrmacEnv`.
+
+        Raises:
+            gymnasium.error.ResetNeeded: Before the first reset.
+        """
         if self._state is None:
             raise ResetNeeded("There is no state yet; call reset() first.")
         return self._state.copy()
@@ -91,6 +134,16 @@ class CrmacTeamEnv(ProblemEnv, ParallelEnv):  # type: ignore[misc]
     def reset(
         self, seed: int | None = None, options: Mapping[str, Any] | None = None
     ) -> tuple[dict[str, Array], dict[str, dict[str, Any]]]:
+        """Start an episode.
+
+        Args:
+            seed: The seed of this episode and the following ones.
+            options: `{"episode": episode}` replays that `Episode`. Any other option is ignored, as
+                PettingZoo asks.
+
+        Returns:
+            The observations and the infos, each by agent.
+        """
         replay = {"episode": (options or {}).get("episode")}
         self._state, info = self.env.reset(seed=seed, options=replay)
         self.agents = list(self._codec.agents)
@@ -98,6 +151,18 @@ class CrmacTeamEnv(ProblemEnv, ParallelEnv):  # type: ignore[misc]
         return self._local(), self._for_each(self._with_final(info))
 
     def step(self, actions: Mapping[str, object]) -> tuple[dict[str, Any], ...]:
+        """Play one slot.
+
+        Args:
+            actions: Each agent's action, by its name.
+
+        Returns:
+            The observations, rewards, terminations, truncations and infos, each by agent.
+
+        Raises:
+            ValueError: If an agent's action is missing or is not in its space.
+            gymnasium.error.ResetNeeded: If no episode is in play.
+        """
         if not self.agents:
             raise ResetNeeded("step() was called outside an episode; call reset() first.")
         if not isinstance(actions, Mapping) or actions.keys() != set(self.agents):
@@ -113,9 +178,15 @@ class CrmacTeamEnv(ProblemEnv, ParallelEnv):  # type: ignore[misc]
         )
 
     def render(self) -> Any:
+        """Show the slot that was just played.
+
+        Returns:
+            What `CrmacEnv.render` gives.
+        """
         return self.env.render()
 
     def close(self) -> None:
+        """Close the window, if `"human"` rendering has opened one."""
         self.env.close()
 
     def _with_final(self, info: dict[str, Any]) -> dict[str, Any]:
@@ -133,5 +204,13 @@ parallel_env = CrmacTeamEnv
 
 
 def env(*arguments: Any, **keywords: Any) -> Any:
-    """The same env in PettingZoo's turn-by-turn API."""
+    """Make the team env in PettingZoo's turn-by-turn API.
+
+    Args:
+        *arguments: Those of `CrmacTeamEnv`.
+        **keywords: Those of `CrmacTeamEnv`.
+
+    Returns:
+        A PettingZoo `AECEnv`.
+    """
     return parallel_to_aec(CrmacTeamEnv(*arguments, **keywords))

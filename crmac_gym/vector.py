@@ -27,11 +27,23 @@ _MODES = {"nextstep": AutoresetMode.NEXT_STEP, "samestep": AutoresetMode.SAME_ST
 
 
 class CrmacVectorEnv(BatchEnv, VectorEnv[Any, Any, Any]):
-    """`num_envs` copies of `CrmacEnv`, stepped by one compiled loop.
+    """Many copies of `CrmacEnv`, stepped by one compiled loop. `gym.make_vec` makes this env.
 
-    It takes that env's arguments, and `autoreset_mode`: next-step (the default) or same-step.
-    `reset(options={"episode": ...})` replays one `Episode` in all envs, or a list with one each.
-    One seed serves all envs. With a list, each plays what a single env with its seed would.
+    Args:
+        num_envs: The number of copies. They all start and end their episodes together.
+        scenario: A `Scenario`, a preset's name, a mapping of fields, or a scenario file's path.
+        autoreset_mode: `"next-step"` or `"same-step"`, as text or as Gymnasium's constant.
+        render_mode: As for `CrmacEnv`.
+        **keywords: Any other argument of `CrmacEnv`.
+
+    Raises:
+        ValueError: If an argument is unknown or has a bad value.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> envs = gym.make_vec("crmac_gym:CRMAC-v0", num_envs=1024)
+        >>> envs.reset(seed=0)[0].shape
+        (1024, 7)
     """
 
     def __init__(
@@ -57,7 +69,17 @@ class CrmacVectorEnv(BatchEnv, VectorEnv[Any, Any, Any]):
         self.closed = False
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
-        """What each of `num_envs` single envs would give."""
+        """Read an attribute, as separate envs would give it.
+
+        Args:
+            name: Such as `"scenario"`, a scenario field, `"episode"` or `"last_slot"`.
+
+        Returns:
+            The value for each env.
+
+        Raises:
+            AttributeError: If there is no such attribute.
+        """
         if name == "episode":
             return tuple(self.episodes)
         if name == "last_slot":
@@ -76,6 +98,20 @@ class CrmacVectorEnv(BatchEnv, VectorEnv[Any, Any, Any]):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[Any, dict[str, Any]]:
+        """Start an episode in every env.
+
+        Args:
+            seed: With one seed, env k plays the k-th episode of a single env with that seed. With a
+                list, each env plays what a single env with its own seed would.
+            options: `{"episode": ...}` replays one `Episode` in all envs, or a list with one for
+                each.
+
+        Returns:
+            The first observations, and `info`.
+
+        Raises:
+            ValueError: If only some envs are to be reset, or the seeds or episodes do not fit.
+        """
         options = dict(options or {})
         if not np.all(options.pop("reset_mask", True)):
             raise ValueError("reset_mask must be all True: these envs start and end together.")
@@ -87,6 +123,18 @@ class CrmacVectorEnv(BatchEnv, VectorEnv[Any, Any, Any]):
         return self._batch.observations(), self._info()
 
     def step(self, actions: Any) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
+        """Play one slot in every env.
+
+        Args:
+            actions: One action for each env.
+
+        Returns:
+            The observations, the rewards, which episodes have terminated, which have been
+            truncated, and `info`.
+
+        Raises:
+            ValueError: If an action is not in the action space.
+        """
         batch = self._batch
         if batch.ended:
             observations, info = self._reset_after_episode()
@@ -103,9 +151,19 @@ class CrmacVectorEnv(BatchEnv, VectorEnv[Any, Any, Any]):
         return observations, rewards, self._all(ended and not cut), self._all(cut), info
 
     def render(self) -> tuple[Any, ...]:
+        """Render the slot that was just played.
+
+        Returns:
+            A frame for each env, or none without a `render_mode`.
+        """
         return self._viewers.render()
 
     def close_extras(self, **keywords: object) -> None:
+        """Close any windows. Gymnasium's `close` calls this.
+
+        Args:
+            **keywords: They are not used.
+        """
         self._viewers.close()
 
     def _reset_after_episode(self) -> tuple[Array, dict[str, Any]]:
@@ -144,7 +202,15 @@ class CrmacVectorEnv(BatchEnv, VectorEnv[Any, Any, Any]):
 
 
 class VectorSlotHistory(VectorWrapper):
-    """`crmac_gym.SlotHistory` for the native vector env."""
+    """`crmac_gym.SlotHistory` for the vector env that `gym.make_vec` makes.
+
+    Args:
+        env: A `CrmacVectorEnv` with box observations.
+        slots: How many slots to append.
+
+    Raises:
+        ValueError: If the env is of another kind, or has other observations.
+    """
 
     def __init__(self, env: VectorEnv[Any, Any, Any], slots: int = 3) -> None:
         super().__init__(env)
@@ -156,11 +222,28 @@ class VectorSlotHistory(VectorWrapper):
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Start an episode in every env, with empty histories.
+
+        Args:
+            seed: The seed for the wrapped env.
+            options: The options for the wrapped env.
+
+        Returns:
+            The longer observations, and the env's `info`.
+        """
         observations, info = self.env.reset(seed=seed, options=options)
         self._rows = self._history.blank(self.num_envs)
         return with_history(observations, self._rows), info
 
     def step(self, actions: object) -> tuple[Array, Any, Any, Any, dict[str, Any]]:
+        """Play one slot in every env, and add it to the histories.
+
+        Args:
+            actions: One action for each env.
+
+        Returns:
+            The env's five values, with the longer observations.
+        """
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         ended, self._rows = self._history.follow(self._rows, self.unwrapped)
         if "final_obs" in info:

@@ -35,6 +35,17 @@ class RegretCallback(BaseCallback):
 
     Attributes:
         history: Each score so far, as a pair of the number of steps and the `Evaluation`.
+
+    Raises:
+        ValueError: If `every` or `episodes` is not a whole number above 0.
+
+    Example:
+        >>> from stable_baselines3 import A2C
+        >>> from crmac_agents.callbacks import RegretCallback
+        >>> progress = RegretCallback(every=60)
+        >>> model = A2C("MlpPolicy", "crmac_gym:CRMAC-Small-v0", seed=0).learn(100, progress)
+        >>> [(steps, score.regret > 0) for steps, score in progress.history]
+        [(60, True), (100, True)]
     """
 
     def __init__(

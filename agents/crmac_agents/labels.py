@@ -1,7 +1,8 @@
 """Decides how each quantity is labelled and printed, for every table and figure."""
 
+import json
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:  # the command's help must not wait for NumPy
@@ -43,7 +44,9 @@ _WITH_AGES = {
     **dict.fromkeys(("throughput", "queue"), "slots of age"),
     **dict.fromkeys(("rate", "served", "dropped"), "slots of age per slot"),
 }
-_UNIT_OF_SUFFIX = {"uj": "µJ", "ms": "ms", "mw": "mW", "db": "dB", "hz": "Hz", "horizon": "slots"}
+_WORDS = {"outage": "energy outage", "battery_uj": "battery charge"}
+_PARTS_WITH_THE_FIELDS_UNIT = {"": "{}", "mean": "mean {}", "values": "values of the {}"}
+_PRINTED_AFTER_A_NUMBER = ("ms", "mW", "µJ", "µJ per slot", "dB", "Hz", "slots", "packets")
 _ERROR_DIGITS = 2
 
 
@@ -69,8 +72,14 @@ def label_of(quantity: str, sources: Collection[str]) -> str:
     """The same quantity in words, with its unit."""
     if quantity == "queue" and "age" in sources:
         return "age (slots)"
-    words = quantity.removesuffix("_uj").removesuffix("_ms").removesuffix("_slots")
+    words = _WORDS.get(quantity, quantity)
+    words = words.removesuffix("_uj").removesuffix("_ms").removesuffix("_slots")
     return f"{words.replace('_', ' ')} ({unit_of(quantity, sources)})"
+
+
+def return_label(words: str, sources: Collection[str]) -> str:
+    """For a return or a regret. Each adds up the rewards, which are in the throughput's unit."""
+    return f"{words} ({unit_of('throughput', sources)}, summed over slots)"
 
 
 def queue_title(sources: Collection[str]) -> str | None:
@@ -88,10 +97,42 @@ def units_note(sources: Collection[str], with_queue: bool = True) -> str:
     return note
 
 
-def field_label(key: str) -> str:
-    """A scenario field, or a key such as `harvest_uj.mean`, with its unit if it has one."""
-    unit = _UNIT_OF_SUFFIX.get(key.removesuffix(".mean").rpartition("_")[2])
-    return f"{key} ({unit})" if unit else key
+def field_label(key: str, sources: Collection[str]) -> str:
+    """A scenario field, or a key such as `harvest_uj.mean`, in words and with any unit."""
+    words, unit = _words_and_unit(key)
+    if key == "interference_limit":
+        unit = unit_of("interference", sources)
+    return f"{words} ({unit})" if unit else words
+
+
+def field_setting(key: str, value: object) -> str:
+    """Such as `battery capacity 2 µJ`, for a legend."""
+    words, unit = _words_and_unit(key)
+    if type(value) not in (int, float):
+        return f"{words}: {value}"
+    return f"{words} {value:g} {unit if unit in _PRINTED_AFTER_A_NUMBER else ''}".rstrip()
+
+
+def field_table(fields: Mapping[str, object]) -> tuple[list[str], list[list[str]]]:
+    """The header and the rows for a scenario's fields, given as plain data."""
+    from crmac_gym.scenario import FIELD_DESCRIPTIONS
+
+    rows = []
+    for name, value in fields.items():
+        about = FIELD_DESCRIPTIONS[name]
+        rows.append([name, json.dumps(value), about.unit, about.meaning.replace("`", "")])
+    return ["field", "value", "unit", "meaning"], rows
+
+
+def _words_and_unit(key: str) -> tuple[str, str]:
+    from crmac_gym.scenario import FIELD_DESCRIPTIONS
+
+    field, _, part = key.partition(".")
+    about = FIELD_DESCRIPTIONS[field.strip()]
+    if part in _PARTS_WITH_THE_FIELDS_UNIT:
+        unit = "" if field.endswith("_formula") else about.unit  # a formula is text
+        return _PARTS_WITH_THE_FIELDS_UNIT[part].format(about.title), unit
+    return f"{part} of the {about.title}", ""
 
 
 def significant(value: float, digits: int = 4) -> str:

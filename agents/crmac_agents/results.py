@@ -65,22 +65,47 @@ class RegretSplits(BaseModel):
 
 
 class Entry(BaseModel):
-    """One row of the leaderboard. With several seeds, `score` is the median run's."""
+    """One row of the leaderboard.
+
+    Attributes:
+        name: The policy's or learner's name, or the source that was given.
+        kind: `"reference"`, `"shipped"`, `"trained"` or `"yours"`.
+        score: Its score. With several seeds, it is the median run's.
+        learner: The packaged learner that trained it, if one did.
+        hyperparameters: That learner's settings.
+        seeds: Each seed's score and learning curve.
+        return_interval: A 95% bootstrap interval of the median return over the seeds.
+        team: Whether a policy of yours is a team's. For any other, read `is_team`.
+        policy_map: The report's slice through the policy.
+        splits: Where its regret comes from, as `diagnose` finds it.
+        notes: What to know about its evaluation and its training.
+    """
 
     name: str
-    kind: str  # reference, shipped, trained or yours
+    kind: str
     score: Score
     learner: str | None = None
     hyperparameters: dict[str, Any] = {}
     seeds: list[SeedResult] = []
-    return_interval: tuple[float, float] | None = None  # 95%, bootstrap of the median over seeds
-    team: bool = False  # known from the name or the learner, unless the policy is the user's
+    return_interval: tuple[float, float] | None = None
+    team: bool = False
     policy_map: PolicyMap | None = None
     splits: RegretSplits | None = None
-    notes: list[str] = []  # of its evaluation and its training
+    notes: list[str] = []
 
     @classmethod
     def of_runs(cls, name: str, kind: str, record: RunRecord, seeds: list[SeedResult]) -> "Entry":
+        """Make one row of runs that differ only in their seed.
+
+        Args:
+            name: The row's name.
+            kind: The row's kind.
+            record: Any one run's record, for the learner and its settings.
+            seeds: Each run's score and learning curve.
+
+        Returns:
+            The row, with the median run's score.
+        """
         returns = [result.score.episode_return for result in seeds]
         return cls(
             name=name,
@@ -98,12 +123,13 @@ class Entry(BaseModel):
 
     @property
     def is_team(self) -> bool:
+        """Whether each user acts on what it alone sees."""
         kind = LEARNERS.get(self.learner or self.name)
         return self.team or self.name in TEAM_POLICIES or bool(kind and kind.team)
 
     @property
     def training(self) -> str:
-        """How it was trained: the label, what it adds, reward form, steps and time."""
+        """How it was trained: the label, what it adds, its rewards, steps and time."""
         if self.learner is None:
             return ""
         steps, seconds = np.median(
@@ -138,6 +164,20 @@ class PlayedEpisode(BaseModel):
 
 
 class Results(BaseModel):
+    """What `crmac bench` found, as `results.json` holds it.
+
+    Attributes:
+        scenario: The scenario's fields, which `Scenario.from_dict` reads.
+        optimal_return: The exact optimum, or None where it is not known.
+        constrained: The constrained optimum's `throughput`, `interference` and shadow `price`.
+        bound: The non-causal upper bound, or None where none applies.
+        entries: The rows of the leaderboard, the best first.
+        frontier: The optimal `throughput` and `interference` at each of a range of prices.
+        policy_map_state: A caption that says which states the policy maps show.
+        notes: What a reader of the leaderboard should know.
+        episode: With queues or energy from the slot, one episode of a reference policy.
+    """
+
     scenario: dict[str, Any]
     optimal_return: float | None = None
     constrained: ConstrainedOptimum | None = None
@@ -146,17 +186,33 @@ class Results(BaseModel):
     frontier: list[ConstrainedOptimum] = []
     policy_map_state: str = ""
     notes: list[str] = []
-    episode: PlayedEpisode | None = None  # only with queues, or energy from the slot
+    episode: PlayedEpisode | None = None
 
     @model_serializer(mode="wrap")
     def _without_absent_episode(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
         return {name: x for name, x in dump(self).items() if x is not None or name != "episode"}
 
     def save(self, path: PathLike) -> None:
+        """Write a file that `load_results` reads.
+
+        Args:
+            path: The JSON file to write.
+        """
         RESULTS_FORMAT.write_json(path, self.model_dump())
 
 
 def load_results(path: PathLike) -> Results:
+    """Read the results that `crmac bench --out` wrote.
+
+    Args:
+        path: A `results.json`.
+
+    Returns:
+        The results.
+
+    Raises:
+        ValueError: If the file is damaged, of another kind, or from a newer release.
+    """
     with RESULTS_FORMAT.read_json(path) as content:
         results = Results(**content)
         results.scenario = as_stored(Scenario.from_dict(results.scenario).to_dict())

@@ -43,7 +43,16 @@ _CLOSE_CALL_EFFORT = 10  # times as many slots are simulated if the usual number
 
 
 class CurvePoint(BaseModel):
-    """The policy at one moment of training, scored by simulation on fixed episodes."""
+    """The policy at one moment of training, scored by simulation on fixed episodes.
+
+    Attributes:
+        steps: The steps trained so far.
+        episode_return: The mean return.
+        stderr: Its standard error.
+        interference: The mean cost per slot.
+        multiplier: The price that a constrained learner has reached. For any other it is None.
+        interference_stderr: The standard error of the interference.
+    """
 
     steps: int
     episode_return: float
@@ -58,7 +67,19 @@ class CurvePoint(BaseModel):
 
 
 class RunRecord(BaseModel):
-    """What `run.json` holds: how a run was set up, how far it got, and its learning curve."""
+    """What `run.json` holds: how a run was set up, how far it got, and its learning curve.
+
+    Attributes:
+        learner: The learner's name.
+        scenario: The scenario's fields, which `Scenario.from_dict` reads.
+        hyperparameters: All of the learner's settings.
+        seed: The training seed.
+        versions: Those of Python and the main packages.
+        steps: The steps trained so far.
+        seconds: The time that they took.
+        curve: The learning curve.
+        scales: The sizes of throughput and cost that a deep learner measured, and divides by.
+    """
 
     learner: str
     scenario: dict[str, Any]
@@ -72,6 +93,7 @@ class RunRecord(BaseModel):
 
     @property
     def finished(self) -> bool:
+        """Whether the run has reached its planned number of steps."""
         return bool(self.steps >= self.hyperparameters["steps"])
 
     @property
@@ -96,13 +118,19 @@ class RunRecord(BaseModel):
 
 @dataclass(frozen=True)
 class Run:
-    """A training run: its record, and its policy at the last saved step."""
+    """A training run, as `train`, `resume` and `load_run` give it.
+
+    Attributes:
+        record: How the run was set up, how far it got, and its learning curve.
+        policy: The policy at the last saved step. It has `predict`, and `evaluate` scores it.
+    """
 
     record: RunRecord
     policy: TrainedPolicy
 
     @property
     def scenario(self) -> Scenario:
+        """The scenario that it trained on."""
         return self.policy.problem.scenario
 
     @property
@@ -120,11 +148,34 @@ def train(
     out: PathLike | None = None,
     overwrite: bool = False,
 ) -> Run:
-    """Train on the problem's scenario, and return the final policy.
+    """Train one of the packaged learners.
 
-    With `out`, the run is saved there as it goes and on Ctrl-C. A folder that is not empty is
-    refused unless `overwrite` is set, and one that another run is writing to always is.
     If the run has a `note`, that is also given as a warning.
+
+    Args:
+        learner: `ppo`, `ppo-lagrangian`, `dqn`, `sac`, `ippo` or `post-decision`. All but the last
+            need the `train` extra.
+        problem: A scenario, a preset's name, a mapping of fields, a file's path, or an env, of
+            which only the scenario is used.
+        seed: The seed of the episodes and of the learner.
+        hyperparameters: Changes to the learner's settings, such as `{"steps": 100_000}`.
+        out: A folder in which the run is saved as it goes, and on Ctrl-C. If None, nothing is
+            saved.
+        overwrite: Whether to replace what `out` holds.
+
+    Returns:
+        The run, with its final policy.
+
+    Raises:
+        ValueError: If a name or setting is bad, the learner does not cover the problem, `out` is
+            not empty and `overwrite` is False, or another run is writing to `out`.
+
+    Example:
+        >>> from crmac_agents.runs import train
+        >>> from crmac_baselines import evaluate
+        >>> run = train("post-decision", "small", hyperparameters={"steps": 10_000})
+        >>> evaluate(run.policy, run.scenario).share_of_optimum > 0.95
+        True
     """
     folder, resolved = None if out is None else Path(out), problem_to_solve(problem)
     if not resolved.quantised:
@@ -156,7 +207,18 @@ def train(
 
 
 def resume(folder: PathLike, steps: int | None = None) -> Run:
-    """Go on with a stopped run, up to its planned number of steps or a new total."""
+    """Go on with a stopped run, from its saved weights and optimiser.
+
+    Args:
+        folder: The run's folder, where it goes on being saved.
+        steps: A new total of steps. If None, it is the planned number.
+
+    Returns:
+        The run, with its final policy. One that has reached the total is returned as it is.
+
+    Raises:
+        ValueError: If the folder holds no whole run, or another run is writing to it.
+    """
     if (stopped := _replanned(folder, steps)).record.finished:
         return _with_warning(stopped)
     with sole_use(Path(folder)):
@@ -170,7 +232,17 @@ def resume(folder: PathLike, steps: int | None = None) -> Run:
 
 
 def load_run(folder: PathLike) -> Run:
-    """Read a run. This needs no torch and opens no pickle."""
+    """Read a run. This needs no torch and opens no pickle.
+
+    Args:
+        folder: The folder that `train` or `crmac train` wrote.
+
+    Returns:
+        The run, with its policy at the last saved step.
+
+    Raises:
+        ValueError: If the folder holds no run, or its files are damaged or from a newer release.
+    """
     path = Path(folder) / RECORD_FILE
     if not path.is_file():
         raise ValueError(f"{folder} is not a run folder: it has no {RECORD_FILE}.")

@@ -13,7 +13,20 @@ _METRICS = "metrics", "metric_errors"
 
 
 class Score(BaseModel):
-    """An `Evaluation` as plain data. A figure that is undefined is None."""
+    """An `Evaluation` as plain data, as stored results hold it. An undefined figure is None.
+
+    Attributes:
+        episode_return: The expected sum of an episode's rewards.
+        throughput: The mean throughput per slot.
+        interference: The mean cost per slot.
+        regret: The optimal return less this one.
+        share_of_optimum: The return over the optimal one.
+        stderr: The standard error of the return, which is 0 for an exact score.
+        episodes: The number of simulated episodes, or None for an exact score.
+        regret_stderr: The regret's standard error, where the optimum played the same episodes.
+        metrics: The metrics that were asked for, by name.
+        metric_errors: Their standard errors.
+    """
 
     episode_return: float
     throughput: float
@@ -22,7 +35,7 @@ class Score(BaseModel):
     share_of_optimum: float | None
     stderr: float | None
     episodes: int | None
-    regret_stderr: float | None = None  # where the optimum played the same episodes
+    regret_stderr: float | None = None
     metrics: dict[str, Figure] = {}
     metric_errors: dict[str, Figure] = {}
 

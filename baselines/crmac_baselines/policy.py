@@ -93,9 +93,17 @@ class Policy(ABC):
         episode_start: Any = None,
         deterministic: bool = True,
     ) -> tuple[Array, Any]:
-        """Actions for one observation or a batch, with Stable-Baselines3's signature.
+        """Choose actions, with Stable-Baselines3's signature.
 
-        A randomised policy stays random whatever `deterministic` says.
+        Args:
+            observation: One observation, or a batch.
+            state: For a policy that remembers, the state that the last call returned.
+            episode_start: Likewise, which rows start an episode.
+            deterministic: It has no effect: a randomised policy stays random.
+
+        Returns:
+            One action or a batch, and the state for the next call, which is None unless the policy
+            remembers.
         """
         states, single = self._read(observation)
         return self._write(self.act(states), single), None

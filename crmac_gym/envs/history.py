@@ -64,11 +64,23 @@ def with_history(observations: Array, rows: Array) -> Array:
 
 
 class SlotHistory(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
-    """Appends the last `slots` slots to a box observation, the newest first.
+    """Appends the last few slots to a box observation, so that an agent can infer a hidden PU.
 
-    Each is [found free, found busy, τ over the longest τ, a_1 … a_N], and all 0 if nobody
-    sensed or the episode had not begun. For vector envs, see `crmac_gym.vector.VectorSlotHistory`
-    and `crmac_gym.sb3.VecSlotHistory`.
+    The newest slot comes first. Each is [found free, found busy, τ over the longest τ, a_1 … a_N],
+    where a_i is 1 if user i sensed. It is all 0 if nobody sensed or the episode had not begun. For
+    vector envs, see `crmac_gym.vector.VectorSlotHistory` and `crmac_gym.sb3.VecSlotHistory`.
+
+    Args:
+        env: A CRMAC env with box observations.
+        slots: How many slots to append.
+
+    Raises:
+        ValueError: If the env is a vector env, is no CRMAC env, or has other observations.
+
+    Example:
+        >>> from crmac_gym import CrmacEnv, SlotHistory
+        >>> SlotHistory(CrmacEnv("hidden"), slots=3).observation_space.shape  # 8 + 3 × 5
+        (23,)
     """
 
     def __init__(self, env: gym.Env[Any, Any], slots: int = 3) -> None:
@@ -83,11 +95,28 @@ class SlotHistory(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Start an episode, with an empty history.
+
+        Args:
+            seed: The seed for the wrapped env.
+            options: The options for the wrapped env.
+
+        Returns:
+            The longer observation, and the env's `info`.
+        """
         observation, info = self.env.reset(seed=seed, options=options)
         self._rows = self._history.blank(1)
         return with_history(observation, self._rows[0]), info
 
     def step(self, action: object) -> tuple[Array, Any, bool, bool, dict[str, Any]]:
+        """Play one slot, and add it to the history.
+
+        Args:
+            action: An action of the wrapped env.
+
+        Returns:
+            The env's five values, with the longer observation.
+        """
         observation, reward, terminated, truncated, info = self.env.step(action)
         inner: Any = self.env.unwrapped
         self._rows = self._history.after_slot(self._rows, inner.last_slot)

@@ -48,7 +48,7 @@ class Problem:
 
     def __post_init__(self) -> None:
         for name, forms in FORMS.items():
-            object.__setattr__(self, name, choose(f"form of {name}", getattr(self, name), forms))
+            object.__setattr__(self, name, choose(f"kind of {name}", getattr(self, name), forms))
         if self.quantised not in (True, False):
             raise ValueError(f"quantised = {brief(self.quantised)}: give True or False")
         if not self.quantised and self.observations != "box":

@@ -20,6 +20,7 @@ class ProblemEnv:
 
     @property
     def scenario(self) -> Scenario:
+        """The env's scenario. Each of its fields can also be read as an attribute of the env."""
         return self.problem.scenario
 
     @scenario.setter

@@ -45,40 +45,60 @@ _AT_HAND = (
 class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
     """Energy-harvesting radios share a fading channel with a licensed primary user (PU).
 
-    Each slot the controller picks a sensing time τ and, for each of the N users, u_i: 0 sits the
-    slot out, and u_i ≥ 1 senses and then, if the channel is free, sends at `powers_mw[u_i − 1]`.
-    A battery that cannot pay in full sends with what it has, so every action is legal.
+    In each slot the agent picks a sensing time τ and, for each of the N users, a choice u_i. With
+    u_i = 0 the user sits the slot out. With u_i ≥ 1 it senses, and if the channel is found free it
+    sends at `powers_mw[u_i − 1]`. A battery that cannot pay in full sends with what it has, so
+    every action is legal.
 
-    ## Actions
-    - `"multidiscrete"` (default): [τ index, u_1 … u_N]
-    - `"discrete"`: the same, flattened in C order
-    - `"box"`: [−1, 1]^(1+N), each axis cut into equal bins; values outside are clipped
+    Args:
+        scenario: A `Scenario`, a preset's name, a mapping of fields, or a scenario file's path.
+        render_mode: `"ansi"` for text, `"rgb_array"` for an image, `"human"` for a window, or None.
+        **keywords: Any scenario field, as a change to `scenario`. `actions`, `observations` and
+            `rewards` choose among the options below. `quantised=False` makes gains, batteries and
+            actions continuous. With `episodes`, a list of `Episode`, each reset picks one of those
+            at random.
 
-    ## Observations
-    - `"box"` (default): float32 in [0, 1], [slots left / M, g_1 … g_N, h_1 … h_N, b_1 … b_N],
-      with gains over their largest level and batteries over their capacity
-    - `"multidiscrete"`: [slots played, g levels, h levels, batteries in quanta]
-    - `"discrete"`: the same, flattened in C order
+    Raises:
+        ValueError: If an argument is unknown or has a bad value.
 
-    With queues, q_1 … q_N follow, as counts or in a box over `queue_size`. With memory, the last
-    harvests follow, then the PU's last state or the last sensing decision.
+    Actions:
+        - `"multidiscrete"` (default): [τ index, u_1 … u_N].
+        - `"discrete"`: the same, flattened in C order.
+        - `"box"`: 1 + N numbers in [−1, 1]. Each axis is cut into equal bins, and values outside
+          are clipped.
 
-    ## Reward
-    Throughput − price × cost: `"sampled"` (default), or `"expected"` over the PU and detectors.
+    Observations:
+        - `"box"` (default): [slots left / horizon, g_1 … g_N, h_1 … h_N, b_1 … b_N], as float32 in
+          [0, 1]. The gains g, to the PU, and h, to the base station, are divided by their largest
+          level, and the batteries b by their capacity.
+        - `"multidiscrete"`: [slots played, g levels, h levels, batteries in quanta].
+        - `"discrete"`: the same, flattened in C order.
 
-    ## Episode end
-    Terminated after `horizon` slots, with no discount. A `continuing` task never terminates: it is
-    truncated there, and its last observation is a true next state.
+        With queues, q_1 … q_N follow, as counts or in a box divided by `queue_size`. With memory,
+        the last harvests follow, then the PU's last state or the last sensing decision.
 
-    ## Info
-    The floats `throughput` and `cost` of the last slot, and their running sums
-    `episode_throughput` and `episode_cost`. The attribute `last_slot` has the rest of the slot.
+    Rewards:
+        The reward is throughput − price × cost, where the cost is the interference to the PU. With
+        `"sampled"` (default) it is what happened in the slot. With `"expected"` it is the mean over
+        the PU and the detectors, which has the same optimum and less noise.
 
-    ## Arguments
-    `scenario` is a `Scenario`, preset name, mapping or path. The keywords are `actions`,
-    `observations`, `rewards`, `quantised`, `render_mode`, and any scenario field as an override.
-    `reset(options={"episode": episode})` replays an `Episode`, and with `episodes=[...]` each
-    plain reset picks one of those at random.
+    Episode end:
+        An episode terminates after `horizon` slots, and has no discount. A `continuing` task never
+        terminates: it is truncated there, and its last observation is a true next state.
+
+    Info:
+        `info` holds the floats `throughput` and `cost` of the last slot, and their running sums
+        `episode_throughput` and `episode_cost`. The attribute `last_slot` has the rest of the slot.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> env = gym.make("crmac_gym:CRMAC-v0", horizon=10)
+        >>> env.action_space
+        MultiDiscrete([4 7 7])
+        >>> observation, info = env.reset(seed=0)
+        >>> observation, reward, terminated, truncated, info = env.step([0, 4, 0])
+        >>> reward == info["throughput"] - 4.4 * info["cost"]
+        True
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 2}  # noqa: RUF012 (as in gym.Env)
@@ -149,6 +169,18 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
+        """Start an episode, and draw all of its randomness.
+
+        Args:
+            seed: The seed of this episode and the following ones. If None, the sequence goes on.
+            options: `{"episode": episode}` replays that `Episode`.
+
+        Returns:
+            The first observation, and an `info` whose figures are all 0.
+
+        Raises:
+            ValueError: If an option is unknown, or the episode does not fit the scenario.
+        """
         episode = episode_option(options)
         replay = None if episode is None else self.problem.draws_to_replay(episode)
         super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
@@ -164,6 +196,19 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         return self._report(0.0, 0.0)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Play one slot.
+
+        Args:
+            action: The sensing time and each user's choice, in the env's action space.
+
+        Returns:
+            The next observation, the reward, whether the episode has terminated, whether it has
+            been truncated, and `info`.
+
+        Raises:
+            ValueError: If the action is not in the action space. The env is left as it was.
+            gymnasium.error.ResetNeeded: If no episode is in play.
+        """
         if self._slot == self._horizon:
             when = "before the first reset" if self._draws is None else "after the episode's end"
             raise gym.error.ResetNeeded(f"step() was called {when}; call reset() first.")
@@ -208,6 +253,11 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         return observation, earned, ended, False, info
 
     def render(self) -> Any:
+        """Show the slot that was just played.
+
+        Returns:
+            Text for `"ansi"`, an image for `"rgb_array"`, and otherwise None.
+        """
         if self.render_mode is None:
             gym.logger.warn("render() does nothing unless the env is made with a render_mode.")
             return None
@@ -223,6 +273,7 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         return None
 
     def close(self) -> None:
+        """Close the window, if `"human"` rendering has opened one."""
         if self._window is not None:
             self._window.close()
             self._window = None

@@ -32,15 +32,31 @@ _KEYS = ("mean", "levels", "correlation", "values", "probabilities", "transition
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Levels:
-    """A distribution on finitely many non-negative values.
+    """The distribution of a gain, a harvest or arrivals, on a few non-negative values.
 
-    `values` ascend and `probabilities` are positive: equal values merge, impossible ones go.
-    A distribution or samples are cut into equally likely bins that stand at their conditional
-    means, which keeps the mean. A discrete distribution keeps each value in one bin. It, or
-    samples, with no more values than levels stays as it is.
+    Equal values merge, and those with no probability are dropped. The class methods make one from
+    an exponential or any other distribution, from samples, or as a Markov chain.
 
-    With memory, `transitions[i, j]` is the probability of level j after level i, and
-    `probabilities` is the stationary distribution. Without, it is None.
+    Args:
+        values: The values, in any order.
+        probabilities: The probability of each value. They must add up to 1.
+
+    Attributes:
+        values: The levels, in ascending order.
+        probabilities: The probability of each level. For a chain, this is its stationary
+            distribution.
+        transitions: For a chain, `transitions[i, j]` is the probability of level j after level i.
+            Otherwise it is None.
+
+    Raises:
+        ValueError: If a number is negative, the lengths differ, or the sum is not 1.
+
+    Example:
+        >>> from crmac_gym import Levels
+        >>> Levels([0, 0.8], [0.75, 0.25]).mean
+        0.2
+        >>> Levels.exponential(mean=1, levels=2).values.round(3).tolist()
+        [0.307, 1.693]
     """
 
     values: Floats
@@ -66,7 +82,23 @@ class Levels:
 
     @classmethod
     def exponential(cls, mean: float, levels: int, correlation: float = 0.0) -> Levels:
-        """Rayleigh fading: an exponential power gain, with this correlation from slot to slot."""
+        """Quantise an exponential distribution, which is the power gain of Rayleigh fading.
+
+        It is cut into equally likely bins. Each stands at its conditional mean, which keeps the
+        mean.
+
+        Args:
+            mean: The mean.
+            levels: The number of bins.
+            correlation: The correlation of one slot's value with the next, from 0 to below 1. Above
+                0, the result is a Markov chain.
+
+        Returns:
+            The quantised distribution.
+
+        Raises:
+            ValueError: If a number is out of its range.
+        """
         mean, levels = check_number("mean", mean), _level_count(levels)
         correlation = check_correlation("correlation", correlation)
         survival = np.arange(levels, 0, -1) / levels
@@ -80,7 +112,19 @@ class Levels:
 
     @classmethod
     def markov(cls, values: ArrayLike, transitions: ArrayLike) -> Levels:
-        """A chain on distinct values, given in any order. Every level must reach every other."""
+        """Make a Markov chain. Each episode starts from its stationary distribution.
+
+        Args:
+            values: Distinct values, in any order.
+            transitions: The probability of each value (column) after each value (row).
+
+        Returns:
+            The chain, with its values in ascending order.
+
+        Raises:
+            ValueError: If values repeat, a row does not add up to 1, or some level cannot be
+                reached from another.
+        """
         points = _numbers("values", values)
         if len(set(points)) < len(points):
             raise ValueError(f"values = {brief(values)}: a chain's values must be distinct")
@@ -91,7 +135,18 @@ class Levels:
 
     @classmethod
     def from_trace(cls, trace: ArrayLike, levels: int) -> Levels:
-        """A chain fitted to readings in time order. For harvests, use `Scenario.fit`."""
+        """Fit a Markov chain to measurements. For harvests, prefer `Scenario.fit`.
+
+        Args:
+            trace: One reading for each slot, in time order.
+            levels: The most levels to use.
+
+        Returns:
+            A chain with the trace's mean.
+
+        Raises:
+            ValueError: If the trace is not one column of finite, non-negative numbers.
+        """
         readings = _column("trace", trace)
         distribution = cls.markov(*fit_chain("trace", readings, _level_count(levels)))
         return distribution._with(
@@ -100,7 +155,21 @@ class Levels:
 
     @classmethod
     def from_distribution(cls, distribution: Any, levels: int) -> Levels:
-        """A frozen SciPy distribution, such as `scipy.stats.gamma(2)`, continuous or discrete."""
+        """Quantise a SciPy distribution, keeping its mean.
+
+        A continuous one is cut into equally likely bins, each at its conditional mean. A discrete
+        one keeps each value in one bin, and stays as it is if it has no more values than `levels`.
+
+        Args:
+            distribution: A frozen distribution, such as `scipy.stats.gamma(2)`.
+            levels: The most levels to use.
+
+        Returns:
+            The quantised distribution.
+
+        Raises:
+            ValueError: If the distribution has negative values or no finite mean.
+        """
         from scipy.integrate import quad
 
         levels = _level_count(levels)
@@ -126,7 +195,21 @@ class Levels:
 
     @classmethod
     def from_samples(cls, samples: ArrayLike, levels: int) -> Levels:
-        """Measured samples. Ties, such as a solar trace's zeros, merge into one level."""
+        """Quantise measured samples, keeping their mean and ignoring their order.
+
+        They are cut into equally likely bins, and ties such as a solar trace's zeros merge into one
+        level. Samples with no more distinct values than `levels` stay as they are.
+
+        Args:
+            samples: The measurements.
+            levels: The most levels to use.
+
+        Returns:
+            The quantised distribution.
+
+        Raises:
+            ValueError: If the samples are not one column of finite, non-negative numbers.
+        """
         levels, readings = _level_count(levels), _column("samples", samples)
         points, counts = np.unique(readings, return_counts=True)
         cut = cls._cut if len(points) > levels else cls._grouped
@@ -135,7 +218,17 @@ class Levels:
 
     @classmethod
     def from_dict(cls, law: Mapping[str, object]) -> Levels:
-        """The arguments of `exponential`, of `Levels` itself, or of `markov`."""
+        """Read a distribution as a scenario file writes it.
+
+        Args:
+            law: A mapping with the arguments of `exponential`, of `Levels` itself, or of `markov`.
+
+        Returns:
+            The distribution.
+
+        Raises:
+            ValueError: If the keys are none of those three sets, or a value is out of its range.
+        """
         given = known_keys("key of a distribution", law, _KEYS)
         if given.keys() - {"correlation"} == {"mean", "levels"}:
             return cls.exponential(**given)
@@ -149,6 +242,11 @@ class Levels:
         )
 
     def to_dict(self) -> dict[str, Any]:
+        """Write the distribution as plain data.
+
+        Returns:
+            A mapping that `from_dict` reads back.
+        """
         if self._recipe:
             return dict(self._recipe)
         if self.transitions is not None:
@@ -157,20 +255,40 @@ class Levels:
 
     @property
     def mean(self) -> float:
+        """The mean of the distribution."""
         return float(self._recipe["mean"] if self._recipe else self.values @ self.probabilities)
 
     def nearest(self, values: Floats) -> Ints:
-        """The index of the level nearest to each value."""
+        """Find the level that is nearest to each of some values.
+
+        Args:
+            values: An array of values.
+
+        Returns:
+            The index of each one's nearest level.
+        """
         return nearest(self.values, values)
 
     def without_memory(self) -> Levels:
-        """The same distribution, drawn afresh in each slot."""
+        """Drop the dependence on the last slot.
+
+        Returns:
+            The same distribution, drawn afresh in each slot.
+        """
         if self._recipe:
             return Levels.exponential(self._recipe["mean"], self._recipe["levels"])
         return Levels(self.values, self.probabilities)
 
     def capped_means(self, cap: float) -> tuple[float, float]:
-        """The mean of min(X, cap): by the levels, and by the samples that they came from."""
+        """Find the mean of min(X, cap), which shows whether the levels overstate what is stored.
+
+        Args:
+            cap: The most that counts, such as a battery's capacity.
+
+        Returns:
+            That mean by the levels, and by the samples that they came from. Without samples the two
+            are equal.
+        """
         own = self.values, self.probabilities
         by_levels, by_samples = (np.minimum(x, cap) @ p for x, p in (own, self._samples or own))
         return float(by_levels), float(by_samples)

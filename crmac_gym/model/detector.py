@@ -20,7 +20,21 @@ def sample_count(sensing_time_ms: ArrayLike, sample_rate_hz: float) -> Any:
 
 
 def false_alarm(sensing_time_ms: ArrayLike, threshold: ArrayLike, sample_rate_hz: float) -> Any:
-    """The probability that one detector fires while the primary user is silent."""
+    """Find the probability that one energy detector fires while the primary user is silent.
+
+    Args:
+        sensing_time_ms: The sensing time, or an array of them.
+        threshold: The detector's threshold, as a multiple of the noise power.
+        sample_rate_hz: The complex samples taken in a second.
+
+    Returns:
+        The exact chi-square probability, for each sensing time.
+
+    Example:
+        >>> from crmac_gym import false_alarm
+        >>> false_alarm([0.2, 0.8], threshold=1.05, sample_rate_hz=1e6).round(3).tolist()
+        [0.236, 0.08]
+    """
     samples = sample_count(sensing_time_ms, sample_rate_hz)
     return gammaincc(samples, samples * np.asarray(threshold))
 
@@ -28,7 +42,17 @@ def false_alarm(sensing_time_ms: ArrayLike, threshold: ArrayLike, sample_rate_hz
 def detection(
     sensing_time_ms: ArrayLike, threshold: float, sample_rate_hz: float, snr_db: ArrayLike
 ) -> Any:
-    """The probability that one detector fires while the primary user is on air."""
+    """Find the probability that one energy detector fires while the primary user is on air.
+
+    Args:
+        sensing_time_ms: The sensing time, or an array of them.
+        threshold: The detector's threshold, as a multiple of the noise power.
+        sample_rate_hz: The complex samples taken in a second.
+        snr_db: The primary user's SNR at the detector, or an array of them.
+
+    Returns:
+        The exact chi-square probability, with the arrays broadcast against each other.
+    """
     snr = 10 ** (np.asarray(snr_db, dtype=np.float64) / 10)
     return false_alarm(sensing_time_ms, threshold / (1 + snr), sample_rate_hz)
 
@@ -43,12 +67,31 @@ def other_probability(
 
 
 def or_fusion(chances: ArrayLike) -> Any:
-    """The probability that any of several independent detectors fires, along the last axis."""
+    """Find the probability that at least one of several independent detectors fires.
+
+    Args:
+        chances: Each detector's probability of firing, along the last axis.
+
+    Returns:
+        The probability that the OR rule finds the channel busy.
+    """
     return 1 - np.prod(1 - np.asarray(chances, dtype=np.float64), axis=-1)
 
 
 def threshold_for_false_alarm(rate: float, sensing_time_ms: float, sample_rate_hz: float) -> float:
-    """The threshold at which one detector's false-alarm rate is exactly `rate`."""
+    """Find the threshold at which one detector has exactly a given false-alarm probability.
+
+    Args:
+        rate: The probability of a false alarm.
+        sensing_time_ms: The sensing time.
+        sample_rate_hz: The complex samples taken in a second.
+
+    Returns:
+        The threshold, as a multiple of the noise power.
+
+    Raises:
+        ValueError: If `rate` is not strictly between 0 and 1, or a number is negative.
+    """
     if not 0 < check_number("rate", rate) < 1:
         raise ValueError(f"rate = {rate}: it must lie strictly between 0 and 1")
     samples = sample_count(
@@ -59,7 +102,20 @@ def threshold_for_false_alarm(rate: float, sensing_time_ms: float, sample_rate_h
 
 
 def minimum_sensing_time(rate: float, threshold: float, sample_rate_hz: float) -> float:
-    """The paper's τ_l in ms: (Q⁻¹(rate) / (threshold − 1))² / f_s, a Gaussian approximation."""
+    """Find the paper's shortest sensing time τ_l, which is a Gaussian approximation.
+
+    Args:
+        rate: The highest probability of a false alarm that is allowed.
+        threshold: The detector's threshold, as a multiple of the noise power.
+        sample_rate_hz: The complex samples taken in a second, f_s.
+
+    Returns:
+        (Q⁻¹(rate) / (threshold − 1))² / f_s, in ms.
+
+    Raises:
+        ValueError: If `rate` is not strictly between 0 and 0.5, `threshold` is not above 1, or the
+            sample rate is not above 0.
+    """
     if not 0 < check_number("rate", rate) < 0.5:
         raise ValueError(f"rate = {rate}: the formula needs a rate strictly between 0 and 0.5")
     if check_number("threshold", threshold) <= 1:

@@ -32,16 +32,35 @@ _EDGE_FIELDS = {  # each with the part of the edge's row that holds it
 class Episode:
     """Everything that is random in an episode, whatever the policy does.
 
-    `g`, `h`, `harvest_uj` and `detector_draws` have shape (slots, users) and `pu_active` has shape
-    (slots,). A detector fires when its draw, uniform on [0, 1), is below its probability of firing.
-    Replay one with `env.reset(options={"episode": episode})`.
+    Replay one with `env.reset(options={"episode": episode})`. The last six fields are optional.
+    Where memory needs one that is None, the last gains and the likeliest harvest and PU stand in.
 
-    With memory, the first observation shows the harvest and PU *before* the episode, and the last
-    one the gains *after* it. Where these are None, the likeliest harvest and PU stand in, and the
-    last gains. `pu_drawn` says that `pu_active` came from a scenario's own distribution.
+    Attributes:
+        g: The gains to the PU's receiver, by [slot, user].
+        h: The gains to the base station, by [slot, user].
+        harvest_uj: The energy that arrives at each slot's end, by [slot, user].
+        pu_active: Whether the PU is on air, by [slot].
+        detector_draws: Numbers that are uniform on [0, 1), by [slot, user]. A detector fires when
+            its number is below its probability of firing.
+        g_after: With memory, the g that the last observation shows.
+        h_after: With memory, the h that the last observation shows.
+        harvest_before_uj: With memory, the last harvest that the first observation shows.
+        pu_active_before: With memory, whether the PU was on air before the first slot.
+        pu_drawn: Whether `pu_active` came from a scenario's own distribution, and was not measured.
+        arrivals: With queues, the packets that arrive at each slot's end, by [slot, user]. It may
+            be None where the scenario's arrivals are not random, as for the age of information.
 
-    With queues, `arrivals` has the packets that arrive at each slot's end, by (slots, users). It
-    may be None where the scenario's arrivals are not random, as for the age of information.
+    Raises:
+        ValueError: If the shapes disagree, or a value is out of its range.
+
+    Example:
+        >>> from crmac_gym import CrmacEnv, Episode
+        >>> episode = Episode.sample("small", seed=0)
+        >>> dark = episode.replace(harvest_uj=0 * episode.harvest_uj)
+        >>> env = CrmacEnv("small")
+        >>> observation, info = env.reset(options={"episode": dark})
+        >>> env.episode == dark
+        True
     """
 
     g: Floats
@@ -99,7 +118,16 @@ class Episode:
 
     @classmethod
     def sample(cls, scenario: ScenarioLike, seed: int, *, quantised: bool = True) -> Episode:
-        """The episode that `env.reset(seed=seed)` draws."""
+        """Draw an episode without making an env.
+
+        Args:
+            scenario: A scenario, a preset's name, a mapping of fields, or a file's path.
+            seed: The seed.
+            quantised: If False, gains and harvests are continuous, as in the unquantised env.
+
+        Returns:
+            The episode that `env.reset(seed=seed)` draws.
+        """
         scenario = as_scenario(scenario)
         draws = Sampler(scenario, quantised).draw(np.random.default_rng(seed), 1)[0]
         return cls.from_draws(draws, scenario.horizon, layout=DrawLayout.of(scenario))
@@ -115,10 +143,25 @@ class Episode:
         h: ArrayLike | None = None,
         seed: int = 0,
     ) -> list[Episode]:
-        """Traces cut into consecutive episodes, as far as the shortest reaches.
+        """Cut measured traces into consecutive episodes, as far as the shortest trace reaches.
 
-        Whatever is not given is drawn. One column of harvests is shared by all users. Of one column
-        of gains each user reads from a different start, since users fade independently.
+        A trace has one row for each slot, and one column or one for each user. Whatever is not
+        given is drawn from the scenario.
+
+        Args:
+            scenario: A scenario, a preset's name, a mapping of fields, or a file's path.
+            harvest_uj: The harvests. One column is shared by all users.
+            pu_active: Whether the PU is on air.
+            g: The gains to the PU's receiver. Of one column each user reads from a different start,
+                since users fade independently.
+            h: The gains to the base station, read in the same way.
+            seed: The seed of what is drawn.
+
+        Returns:
+            Episodes of `horizon` slots each.
+
+        Raises:
+            ValueError: If no trace is given, or one has bad readings or is shorter than an episode.
         """
         scenario = as_scenario(scenario)
         traces = read_traces(scenario, harvest_uj=harvest_uj, pu_active=pu_active, g=g, h=h)
@@ -149,12 +192,31 @@ class Episode:
         return episodes
 
     def replace(self, **changes: Any) -> Episode:
-        """A copy with some fields changed, such as `harvest_uj` for a measured trace."""
+        """Change some fields, such as `harvest_uj` to a measured trace.
+
+        Args:
+            **changes: The new value of each field to change.
+
+        Returns:
+            A changed copy.
+
+        Raises:
+            ValueError: If a field is unknown, or its shape or values do not fit.
+        """
         changes = known_keys("episode field", changes, self.__dataclass_fields__)
         changes.setdefault("pu_drawn", self.pu_drawn and "pu_active" not in changes)
         return dataclasses.replace(self, **changes)
 
     def check_fits(self, scenario: Scenario) -> None:
+        """Check that this episode can be played in a scenario.
+
+        Args:
+            scenario: The scenario.
+
+        Raises:
+            ValueError: If the slots or users differ in number, a shared harvest differs between
+                users, or random arrivals are missing.
+        """
         if self.g.shape != (scenario.horizon, scenario.n_users):
             raise ValueError(
                 f"episode has {self.g.shape[0]} slots and {self.g.shape[1]} users; the scenario "
@@ -187,6 +249,9 @@ class Episode:
                 the harvest and PU before it.
             pu_drawn: Whether `pu_active` came from a scenario's own distribution.
             layout: Where each field lies in a row. It is needed only if there are arrivals.
+
+        Returns:
+            The episode.
         """
         layout = layout or DrawLayout.of_width(draws.shape[-1])
         fields = layout.split(draws[:slots])._asdict()
@@ -198,7 +263,15 @@ class Episode:
         return cls(**fields, pu_drawn=pu_drawn)
 
     def to_draws(self, scenario: Scenario | None = None) -> Floats:
-        """The fields side by side, one row to a slot, and the edge if the scenario needs one."""
+        """Put the fields side by side, as the envs hold them.
+
+        Args:
+            scenario: The scenario to play in. If it has memory, a further row holds the gains after
+                the episode, and the harvest and PU before it.
+
+        Returns:
+            An array with one row for each slot.
+        """
         columns = {name: getattr(self, name) for name in self._drawn_fields()}
         if scenario is not None and (self.arrivals is None or not scenario.queue_size):
             steady = [source.values[0] for source in scenario.arrival_sources]
@@ -219,7 +292,11 @@ class Episode:
         return np.vstack([draws, np.pad(row, (0, draws.shape[1] - len(row)))])
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data, which JSON can hold and `Episode(**data)` reads back."""
+        """Write the episode as plain data, which JSON can hold.
+
+        Returns:
+            A mapping that `Episode(**data)` reads back.
+        """
         data = {name: np.asarray(value).tolist() for name, value in vars(self).items()}
         if self.arrivals is None:
             data.pop("arrivals", None)

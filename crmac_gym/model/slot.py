@@ -33,30 +33,47 @@ class NoSlotError(ResetNeeded, AttributeError):
 
 
 class _SlotTuple(NamedTuple):
-    p: Floats  # the true power in mW, which is 0 if the channel is found busy
-    a: Floats  # 1 if the user is active
+    p: Floats
+    a: Floats
     g: Floats
     h: Floats
-    b: Floats  # the battery at the slot's start, in µJ
-    spent: Floats  # on sensing and sending, in µJ
-    overflow: Floats  # the energy lost to a full battery, in µJ
-    tau: Floats  # in ms
-    w: Floats  # the share of the slot that is left for sending
-    pu: Floats  # 1 if the PU is on air
-    busy: Floats  # 1 if the channel is found busy
+    b: Floats
+    spent: Floats
+    overflow: Floats
+    tau: Floats
+    w: Floats
+    pu: Floats
+    busy: Floats
 
 
 class Slot(_SlotTuple):
-    """One slot, or many on a leading axis. All but `tau`, `w`, `pu` and `busy` are by user.
+    """What happened in one slot, as `last_slot` gives it. A vector env's has a leading axis.
 
-    Programs unpack it as a tuple of eleven, so the names below are attributes only. Each is 0 in a
-    scenario that lacks its feature.
+    It unpacks as a tuple of the first eleven names. The last four are attributes only, and each is
+    0 in a scenario that lacks its feature.
+
+    Attributes:
+        p: Each user's true power in mW, which is 0 if the channel is found busy.
+        a: For each user, 1 if it was active, which means that it sensed.
+        g: Each user's gain to the PU's receiver.
+        h: Each user's gain to the base station.
+        b: Each user's battery at the slot's start, in µJ.
+        spent: What each user spent on sensing and sending, in µJ.
+        overflow: What each user lost to a full battery, in µJ.
+        tau: The sensing time, in ms.
+        w: The share of the slot that was left for sending.
+        pu: 1 if the PU was on air.
+        busy: 1 if the channel was found busy.
+        collected: What `slot_harvest_formula` gave each user, in µJ.
+        q: Each user's queue at the slot's start.
+        served: The packets that left each queue.
+        dropped: The arrivals that found each queue full.
     """
 
-    collected: Floats  # what `slot_harvest_formula` gave, in µJ
-    q: Floats  # the queue at the slot's start
-    served: Floats  # the packets that left it
-    dropped: Floats  # the arrivals that found it full
+    collected: Floats
+    q: Floats
+    served: Floats
+    dropped: Floats
 
     @classmethod
     def of(cls, value_of: Callable[[str], Floats]) -> Slot:

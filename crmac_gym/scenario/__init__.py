@@ -1,6 +1,7 @@
 """The constants of a problem: fields, checks, presets and files."""
 
 from crmac_gym.scenario.scenario import (
+    FIELD_DESCRIPTIONS,
     Scenario,
     ScenarioLike,
     as_scenario,
@@ -8,4 +9,11 @@ from crmac_gym.scenario.scenario import (
 )
 from crmac_gym.support.inputs import ScenarioWarning
 
-__all__ = ["Scenario", "ScenarioLike", "ScenarioWarning", "as_scenario", "as_stored"]
+__all__ = [
+    "FIELD_DESCRIPTIONS",
+    "Scenario",
+    "ScenarioLike",
+    "ScenarioWarning",
+    "as_scenario",
+    "as_stored",
+]

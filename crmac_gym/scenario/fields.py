@@ -4,9 +4,10 @@ from collections.abc import Iterable
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict
 
 from crmac_gym.levels import Levels
+from crmac_gym.scenario.descriptions import described
 from crmac_gym.scenario.field_types import (
     MAX_PACKETS,
     MAX_USERS,
@@ -44,42 +45,204 @@ class ScenarioFields(BaseModel):
 
     model_config = ConfigDict(frozen=True, arbitrary_types_allowed=True)
 
-    n_users: Count = Field(default=2, ge=1, le=MAX_USERS)
-    horizon: Count = Field(default=20, ge=1, le=MAX_HORIZON)
-    slot_ms: Number = Field(default=2.0, gt=0)
-    sensing_times_ms: Grid = (0.2, 0.4, 0.6, 0.8)
-    powers_mw: Grid = (0.0, 0.2, 0.4, 0.6, 0.8, 1.0)
-    sensing_power_mw: Number = Field(default=0.5, ge=0)
-    quantum_uj: Number = Field(default=0.1, gt=0)
-    battery_uj: Number = Field(default=2.0, gt=0)
-    initial_battery_uj: NumberPerUser = 0.4
-    h: LevelsPerUser = Levels.exponential(1.0, 5)
-    g: LevelsPerUser = Levels.exponential(1.0, 5)
-    harvest_uj: LevelsPerUser = Levels.exponential(0.4, 5)
-    pu_activity: Number = Field(default=0.5, ge=0, le=1)
-    sensing_snr_db: NumberPerUser = -10.0
-    sample_rate_hz: Number = Field(default=1e6, gt=0)
-    threshold: Number = Field(default=1.05, gt=0)
-    access: Annotated[Literal["sensed", "chosen"], AnyCase] = "sensed"
-    interference_counts: Annotated[Literal["pu_active", "always"], AnyCase] = "pu_active"
-    pu_inr: Number = Field(default=0.0, ge=0)
-    interference_limit: Number = Field(default=0.01, ge=0)
-    price: Number = Field(default=4.4, ge=0)
-    harvest_shared: bool = False
-    pu_correlation: Correlation = 0.0
-    pu_feedback: bool = False
-    continuing: bool = False
-    fusion: Fusion = "or"
-    detection: Probabilities = None
-    false_alarm: Probabilities = None
-    throughput_formula: FormulaText = None
-    cost_formula: FormulaText = None
-    battery_formula: FormulaText = None
-    slot_harvest_formula: FormulaText = None
-    queue_size: Count = Field(default=0, ge=0, le=MAX_PACKETS)
-    arrivals: Arrivals = Levels([1], [1])
-    initial_queue: PacketsPerUser = 0
-    service_formula: FormulaText = None
+    n_users: Count = described(2, "number of users", "The number of users, N.", ge=1, le=MAX_USERS)
+    horizon: Count = described(
+        20, "horizon", "The length of an episode, M.", unit="slots", ge=1, le=MAX_HORIZON
+    )
+    slot_ms: Number = described(2.0, "slot length", "The length of a slot, T.", unit="ms", gt=0)
+    sensing_times_ms: Grid = described(
+        (0.2, 0.4, 0.6, 0.8),
+        "sensing time",
+        "The sensing times τ to choose from, ascending, between 0 and T.",
+        unit="ms",
+    )
+    powers_mw: Grid = described(
+        (0.0, 0.2, 0.4, 0.6, 0.8, 1.0),
+        "transmit power",
+        "The transmit powers p to choose from, ascending. The last is P_max.",
+        unit="mW",
+    )
+    sensing_power_mw: Number = described(
+        0.5, "sensing power", "The power p_s that a user draws while it senses.", unit="mW", ge=0
+    )
+    quantum_uj: Number = described(
+        0.1, "energy quantum", "The step δ in which energy is counted.", unit="µJ", gt=0
+    )
+    battery_uj: Number = described(
+        2.0,
+        "battery capacity",
+        "A battery's capacity B_max, a whole number of quanta.",
+        unit="µJ",
+        gt=0,
+    )
+    initial_battery_uj: NumberPerUser = described(
+        0.4,
+        "initial battery",
+        "The charge at an episode's start, a whole number of quanta up to B_max.",
+        unit="µJ",
+        per_user=True,
+    )
+    h: LevelsPerUser = described(
+        Levels.exponential(1.0, 5),
+        "gain to the base station",
+        "The distribution of the power gain to the base station.",
+        unit="SNR per mW",
+        per_user=True,
+    )
+    g: LevelsPerUser = described(
+        Levels.exponential(1.0, 5),
+        "gain to the PU",
+        "The distribution of the power gain to the PU's receiver.",
+        unit="INR per mW",
+        per_user=True,
+    )
+    harvest_uj: LevelsPerUser = described(
+        Levels.exponential(0.4, 5),
+        "harvest",
+        "The distribution of the energy that a user harvests in a slot.",
+        unit="µJ per slot",
+        per_user=True,
+    )
+    pu_activity: Number = described(
+        0.5,
+        "PU activity",
+        "The probability κ that the PU is on air in a slot.",
+        unit="probability",
+        ge=0,
+        le=1,
+    )
+    sensing_snr_db: NumberPerUser = described(
+        -10.0, "sensing SNR", "The PU's SNR at a user's detector.", unit="dB", per_user=True
+    )
+    sample_rate_hz: Number = described(
+        1e6,
+        "sample rate",
+        "The rate f_s at which a detector takes complex samples.",
+        unit="Hz",
+        gt=0,
+    )
+    threshold: Number = described(
+        1.05,
+        "detection threshold",
+        "The mean energy above which a detector fires.",
+        unit="× noise power",
+        gt=0,
+    )
+    access: Annotated[Literal["sensed", "chosen"], AnyCase] = described(
+        "sensed",
+        "channel access",
+        'With `"sensed"` the detectors decide whether the channel is free. With `"chosen"` no '
+        "detector ever fires, so the agent alone decides whether to send.",
+    )
+    interference_counts: Annotated[Literal["pu_active", "always"], AnyCase] = described(
+        "pu_active",
+        "when interference counts",
+        'With `"pu_active"` the cost is the interference that the PU suffers while it is on air. '
+        'With `"always"` every transmission counts.',
+    )
+    pu_inr: Number = described(
+        0.0,
+        "PU's INR at the base station",
+        "The PU's interference-to-noise ratio at the base station, which lowers the throughput of"
+        " a collision.",
+        unit="linear",
+        ge=0,
+    )
+    interference_limit: Number = described(
+        0.01,
+        "interference limit",
+        "The limit Q_avg on the mean cost per slot. The constrained problem keeps it, and the "
+        "reward does not depend on it.",
+        unit="units of the cost",
+        ge=0,
+    )
+    price: Number = described(
+        4.4,
+        "price of interference",
+        "The weight λ of the cost in the reward, which is throughput − price × cost.",
+        unit="throughput per cost",
+        ge=0,
+    )
+    harvest_shared: bool = described(
+        False, "shared harvest", "Whether all users get the same harvest, as under one sun."
+    )
+    pu_correlation: Correlation = described(
+        0.0, "PU correlation", "The correlation of the PU's state with its last, from 0 to below 1."
+    )
+    pu_feedback: bool = described(
+        False,
+        "PU feedback",
+        "Whether the agent sees the last state of a PU that has a correlation. If not, the PU is "
+        "hidden.",
+    )
+    continuing: bool = described(
+        False,
+        "continuing task",
+        "Whether the task has no last slot. The aim is then the long-run mean reward, and the env"
+        " truncates after `horizon` slots.",
+    )
+    fusion: Fusion = described(
+        "or",
+        "fusion rule",
+        'How many detectors must fire for the channel to be found busy: `"or"`, `"and"`, '
+        '`"majority"` or a number.',
+    )
+    detection: Probabilities = described(
+        None,
+        "detection",
+        "The probability that a detector fires with the PU on air, in place of `threshold`. Give "
+        "one, one for each user, or a row of those for each sensing time.",
+        unit="probability",
+    )
+    false_alarm: Probabilities = described(
+        None,
+        "false alarm",
+        "The probability that a detector fires with the PU silent, in place of `threshold`. Give "
+        "it as you would `detection`.",
+        unit="probability",
+    )
+    throughput_formula: FormulaText = described(
+        None, "throughput formula", "A slot's throughput, in place of the users' sum rate."
+    )
+    cost_formula: FormulaText = described(
+        None,
+        "cost formula",
+        "A slot's cost, in place of the interference-to-noise ratio at the PU.",
+    )
+    battery_formula: FormulaText = described(
+        None, "battery formula", "A user's next battery, in place of `left + harvest`.", unit="µJ"
+    )
+    slot_harvest_formula: FormulaText = described(
+        None,
+        "formula for energy from the slot",
+        "The energy that a user gains or loses by what happens in the slot, such as a harvest "
+        "from the PU's signal.",
+        unit="µJ",
+    )
+    queue_size: Count = described(
+        0,
+        "queue size",
+        "The most packets that a user holds, Q. With 0 there is no queue.",
+        unit="packets",
+        ge=0,
+        le=MAX_PACKETS,
+    )
+    arrivals: Arrivals = described(
+        Levels([1], [1]),
+        "arrivals",
+        "The distribution of the packets that arrive at a queue in a slot.",
+        unit="packets per slot",
+        per_user=True,
+    )
+    initial_queue: PacketsPerUser = described(
+        0, "initial queue", "A queue's length at an episode's start.", unit="packets", per_user=True
+    )
+    service_formula: FormulaText = described(
+        None,
+        "service formula",
+        "The packets that a slot could deliver for a user. A queue needs this formula.",
+        unit="packets",
+    )
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
         """An older pickle lacks the later fields."""
@@ -88,12 +251,26 @@ class ScenarioFields(BaseModel):
         super().__setstate__(state | {"__dict__": fields | missing})
 
     def per_user(self, name: str) -> tuple[Any, ...]:
-        """A per-user field with one entry for each user, however it was given."""
+        """Read a field that may be given once for all users, or for each.
+
+        Args:
+            name: The field, such as `"h"`.
+
+        Returns:
+            One value for each user.
+        """
         value = getattr(self, name)
         return value if isinstance(value, tuple) else (value,) * self.n_users
 
     def own_rules(self, among: Iterable[str] = RULE_FIELDS) -> tuple[str, ...]:
-        """The fields by which this scenario departs from the built-in model."""
+        """Find the fields by which this scenario departs from the built-in model.
+
+        Args:
+            among: The fields to look at. By default they are all that can replace a rule.
+
+        Returns:
+            The names of those that do.
+        """
         return tuple(name for name in among if self._departs_by(name))
 
     def _departs_by(self, name: str) -> bool:
@@ -102,7 +279,17 @@ class ScenarioFields(BaseModel):
         return bool(getattr(self, name) != OFF[name])
 
     def chance_table(self, name: str) -> Floats:
-        """`detection` or `false_alarm` by [sensing time, user], however it was given."""
+        """Read a given probability of the detectors as a full table.
+
+        Args:
+            name: `"detection"` or `"false_alarm"`. That field must be set.
+
+        Returns:
+            The probabilities, by [sensing time, user].
+
+        Raises:
+            ValueError: If the field's shape does not fit the users and sensing times.
+        """
         given, times, users = getattr(self, name), len(self.sensing_times_ms), self.n_users
         is_table = isinstance(given, tuple) and any(isinstance(row, tuple) for row in given)
         rows = given if is_table else [given] * times
@@ -121,6 +308,7 @@ class ScenarioFields(BaseModel):
 
     @property
     def initial_quanta(self) -> tuple[int, ...]:
+        """Each user's first charge, in quanta."""
         return tuple(round(uj / self.quantum_uj) for uj in self.per_user("initial_battery_uj"))
 
     @property
@@ -139,7 +327,14 @@ class ScenarioFields(BaseModel):
         return self.interference_limit * self.horizon
 
     def remembers(self, law_field: str) -> bool:
-        """Whether any user's distribution of `g`, `h` or `harvest_uj` has memory."""
+        """Say whether a distribution depends on the last slot.
+
+        Args:
+            law_field: `"g"`, `"h"` or `"harvest_uj"`.
+
+        Returns:
+            True if that field is a Markov chain for any user.
+        """
         return any(
             distribution.transitions is not None for distribution in self.per_user(law_field)
         )

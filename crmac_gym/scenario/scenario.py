@@ -14,6 +14,7 @@ from pydantic import ValidationError
 
 from crmac_gym.levels import Levels
 from crmac_gym.scenario.consistency import check_consistent
+from crmac_gym.scenario.descriptions import descriptions_of, list_fields_in_docstring
 from crmac_gym.scenario.field_types import explain
 from crmac_gym.scenario.fields import DISTRIBUTION_FIELDS, OFF, QUEUE_FIELDS, ScenarioFields
 from crmac_gym.scenario.formula_fields import with_numbers_for
@@ -25,10 +26,26 @@ from crmac_gym.support.settings_file import read_settings
 
 
 class Scenario(ScenarioFields):
-    """The constants of one problem, frozen and hashable. Units are ms, mW and µJ.
+    """The constants of one problem: its users, channels, batteries, detector and objective.
 
-    `initial_battery_uj`, `h`, `g`, `harvest_uj`, `sensing_snr_db`, `arrivals` and `initial_queue`
-    take one value for all users, or a list with one for each. docs/model.md explains every field.
+    Every field has a default, so give only those that differ. Times are in ms, powers in mW and
+    energies in µJ. Gains are divided by the noise power, so a power times a gain is an SNR. PU
+    means the primary user, who holds the channel's licence. A scenario is frozen and hashable.
+
+    A distribution is a `Levels`, or a mapping such as `{"mean": 1, "levels": 5}` for an exponential
+    one, or `{"values": [0, 1], "probabilities": [0.6, 0.4]}`.
+
+    Args:
+        {fields}
+
+    Raises:
+        ValueError: If a field is unknown or has a bad value, or if fields contradict each other.
+
+    Example:
+        >>> from crmac_gym import Scenario
+        >>> scenario = Scenario(n_users=3, battery_uj=1.0, h={"mean": 2, "levels": 4})
+        >>> scenario.replace(horizon=50).episode_cost_limit
+        0.5
     """
 
     def __init__(self, **fields: Any) -> None:
@@ -43,12 +60,32 @@ class Scenario(ScenarioFields):
 
     @classmethod
     def from_dict(cls, overrides: Mapping[str, object]) -> Scenario:
-        """The default scenario with some fields changed."""
+        """Make a scenario from a mapping.
+
+        Args:
+            overrides: The fields that differ from the default scenario's.
+
+        Returns:
+            The scenario.
+
+        Raises:
+            ValueError: If a field is unknown or has a bad value.
+        """
         return cls().replace(**known_keys("scenario field", overrides, cls.model_fields))
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> Scenario:
-        """The default scenario with the changes that a TOML or JSON file lists."""
+        """Read a scenario file.
+
+        Args:
+            path: A TOML or JSON file with the fields that differ from the default scenario's.
+
+        Returns:
+            The scenario.
+
+        Raises:
+            ValueError: If the file cannot be understood, or a field is unknown or has a bad value.
+        """
         settings = read_settings(Path(path))
         try:
             return cls.from_dict(settings)
@@ -57,11 +94,36 @@ class Scenario(ScenarioFields):
 
     @classmethod
     def preset(cls, name: str) -> Scenario:
-        """A named scenario, such as `default` or `small`. `crmac scenarios` lists them."""
+        """Get a named scenario.
+
+        Args:
+            name: Such as `"default"`, `"small"` or `"queue"`. `crmac scenarios` lists them all.
+
+        Returns:
+            The scenario.
+
+        Raises:
+            ValueError: If there is no such preset.
+
+        Example:
+            >>> from crmac_gym import Scenario
+            >>> Scenario.preset("small").powers_mw
+            (0.0, 0.25, 0.5, 1.0)
+        """
         return _preset(cls, choose("preset", name, PRESETS))
 
     def replace(self, **changes: object) -> Scenario:
-        """A copy with some fields changed, checked like a new scenario."""
+        """Change some fields.
+
+        Args:
+            **changes: The new value of each field to change.
+
+        Returns:
+            A changed copy, which is checked like a new scenario.
+
+        Raises:
+            ValueError: If a field is unknown or has a bad value.
+        """
         changes = known_keys("scenario field", changes, Scenario.model_fields)
         return Scenario(**{**dict(self), **changes}) if changes else self
 
@@ -74,10 +136,23 @@ class Scenario(ScenarioFields):
         h: ArrayLike | None = None,
         levels: int = 6,
     ) -> Scenario:
-        """A copy with chains of at most `levels` levels fitted to traces of one reading a slot.
+        """Fit Markov chains to measured traces.
 
-        One column of harvests is shared by all users, and one column of gains gives each that
-        distribution.
+        A trace has one row for each slot, and one column or one for each user.
+
+        Args:
+            harvest_uj: The harvests. One column is shared by all users.
+            pu_active: Whether the PU is on air. The fitted PU is hidden unless `pu_feedback` is
+                set.
+            g: The gains to the PU's receiver. One column gives each user that distribution.
+            h: The gains to the base station, read in the same way.
+            levels: The most levels that a chain may have.
+
+        Returns:
+            A copy with the fitted fields.
+
+        Raises:
+            ValueError: If no trace is given, or one has bad readings or the wrong shape.
         """
         traces = read_traces(self, harvest_uj=harvest_uj, pu_active=pu_active, g=g, h=h)
         remarks: list[str] = []
@@ -88,7 +163,18 @@ class Scenario(ScenarioFields):
                 warnings.warn(remark, ScenarioWarning, stacklevel=2)
 
     def without_memory(self, *fields: str) -> Scenario:
-        """A copy that draws afresh in each slot: all of `memory`, or the fields named."""
+        """Drop the dependence of one slot on the last.
+
+        Args:
+            *fields: Any of `"g"`, `"h"`, `"harvest_uj"` and `"pu_correlation"`. With none, all lose
+                their memory.
+
+        Returns:
+            A copy that draws those afresh in each slot, from the same distributions.
+
+        Raises:
+            ValueError: If a field cannot have memory.
+        """
         named = [
             choose("field with memory", x, (*DISTRIBUTION_FIELDS, "pu_correlation")) for x in fields
         ]
@@ -103,17 +189,31 @@ class Scenario(ScenarioFields):
         return self.with_same_formulas(**changes)
 
     def with_same_formulas(self, **changes: object) -> Scenario:
-        """An unchecked copy with changes, whose formulas go on using the old values."""
+        """Change some fields without any check, and keep their old values in the formulas.
+
+        The solver uses this. To change a scenario yourself, use `replace`.
+
+        Args:
+            **changes: The new value of each field to change, in the type that the field holds.
+
+        Returns:
+            A changed copy.
+        """
         return self.model_copy(update=with_numbers_for(self, changes) | changes)
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields as plain data for `from_dict`, JSON or TOML.
+        """Write the fields as plain data, which JSON or TOML can hold.
 
-        It leaves out those that are None, and the queue's if there is no queue.
+        Returns:
+            A mapping that `from_dict` reads back. It leaves out the fields that are None, and the
+            queue's if there is no queue.
         """
         unused = () if self.queue_size else QUEUE_FIELDS
         return {name: _as_data(x) for name, x in self if x is not None and name not in unused}
 
+
+list_fields_in_docstring(Scenario)
+FIELD_DESCRIPTIONS = descriptions_of(Scenario)
 
 ScenarioLike: TypeAlias = Scenario | Mapping[str, Any] | str | os.PathLike[str]
 

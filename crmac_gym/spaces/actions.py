@@ -15,7 +15,7 @@ ACTION_FORMS = ("multidiscrete", "discrete", "box")
 
 
 class ActionCodec:
-    """Translates between choices and one form of action."""
+    """Translates between choices and one action space."""
 
     def __init__(self, scenario: Scenario, form: str) -> None:
         self._scenario, self._box = scenario, form == "box"

@@ -69,8 +69,8 @@ def test_a_sweeps_axes_name_a_unit_only_if_every_point_has_it(
     metrics = read_metrics(["throughput", "interference"], varied)
     cells = plan_grid(TINY, varied, ["full-power"], [0], {}, None)
     run_sweep(cells, tmp_path, lambda waiting: map(run_point, waiting), metrics)
-    assert throughput in labels[1]
-    assert interference in labels[2]
+    assert throughput in labels[0]
+    assert interference in labels[1]
 
 
 def test_tables_in_a_users_own_units_show_regret_and_digits_and_claim_no_unit(crmac):

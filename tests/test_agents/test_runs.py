@@ -236,7 +236,7 @@ def test_ctrl_c_keeps_what_was_learned(tmp_path):
         ({"clip_range": "wide"}, "clip_range = 'wide'"),
         ({"target_kl": "low"}, "target_kl = 'low'"),
         ({"ent_coef": "auto"}, "ent_coef = 'auto'"),
-        ({"rewards": "mean"}, "form of rewards"),
+        ({"rewards": "mean"}, "kind of rewards"),
     ],
 )
 def test_bad_hyperparameters_are_refused(changes, cause):

@@ -7,11 +7,13 @@ import crmac_baselines
 from cases import AS_FORMULAS, CHANGED, OWN_RULES, SHOWERS, SLOW, SMALL, TINY
 from crmac_baselines import (
     Solution,
+    as_mdp,
     diagnose,
     evaluate,
     make_policy,
     noncausal_bound,
     offline,
+    policy_values,
     solve,
     solve_constrained,
     with_shadow_price,
@@ -103,6 +105,20 @@ def check_noncausal_bound():
     assert_near(rollouts(make_policy("noncausal", CHANGED)), bound.episode_return)
     with pytest.raises(ValueError, match="fusion, throughput_formula, cost_formula, battery_f"):
         noncausal_bound(CHANGED, method="relaxed")
+
+
+def check_policy_values():
+    policy, mdp = make_policy("full-power", CHANGED), as_mdp(CHANGED)
+    first = policy_values(policy, CHANGED).values(mdp.observations())
+    assert_near(rollouts(policy), first @ mdp.initial)
+
+
+def check_as_mdp():
+    mdp = as_mdp(CHANGED)
+    values = np.zeros(len(mdp.initial))
+    for _ in range(mdp.horizon):
+        values = (mdp.rewards + (mdp.transitions @ values).reshape(mdp.rewards.shape)).mean(axis=1)
+    assert_near(rollouts(make_policy("random", CHANGED, seed=0)), values @ mdp.initial)
 
 
 FUNCTIONS = [name for name in crmac_baselines.__all__ if name.islower()]

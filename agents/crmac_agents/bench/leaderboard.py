@@ -18,19 +18,31 @@ from crmac_baselines.scoring.evaluation import share
 from crmac_gym import Scenario
 
 _ROUNDING = 1e-12  # of the optimal return; a smaller regret is rounding error
+_NO_FIGURE = ("", "n/a", "undefined")
 
 
 def title_of(entry: Entry) -> str:
     return entry.name if entry.kind in ("reference", "yours") else f"{entry.name} ({entry.kind})"
 
 
+def ranked_entries(results: Results) -> list[Entry]:
+    """In older results, `noncausal` is a second estimate of the bound, and is left out."""
+    repeat = ("noncausal", "reference") if results.bound else None
+    return [entry for entry in results.entries if (entry.name, entry.kind) != repeat]
+
+
 def leaderboard(results: Results, intervals: bool = False) -> tuple[list[str], list[list[str]]]:
     """The header and the rows. `intervals` adds a column for the spread over seeds."""
-    # In older results, `noncausal` is a second estimate of the bound.
-    repeat = ("noncausal", "reference") if results.bound else None
-    entries = [entry for entry in results.entries if (entry.name, entry.kind) != repeat]
     columns = _columns(results, intervals)
-    return list(columns), [[cell_of(entry) for cell_of in columns.values()] for entry in entries]
+    rows = [[cell_of(entry) for cell_of in columns.values()] for entry in ranked_entries(results)]
+    return without_empty_columns(list(columns), rows)
+
+
+def without_empty_columns(
+    header: list[str], rows: list[list[str]]
+) -> tuple[list[str], list[list[str]]]:
+    kept = [i for i in range(len(header)) if any(row[i] not in _NO_FIGURE for row in rows)]
+    return [header[i] for i in kept], [[row[i] for i in kept] for row in rows]
 
 
 def _columns(results: Results, intervals: bool) -> dict[str, Callable[[Entry], str]]:
@@ -147,7 +159,7 @@ def costliest_states(splits: RegretSplits, scenario: Scenario) -> tuple[list[str
             further.append("on air" if state.pu_was_active else "silent")
         rows.append(
             [
-                "any" if scenario.continuing else str(state.slot + 1),
+                "any" if scenario.continuing else str(state.slot),
                 *map(_numbers, (state.g, state.h, state.battery_uj)),
                 *further,
                 _action_text(state.action, scenario),

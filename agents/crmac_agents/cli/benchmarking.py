@@ -29,10 +29,14 @@ _TRAINING_EPISODES = (
     "The run was trained with this seed, and may have met these episodes. Leave out --seed to "
     "score it on held-out ones."
 )
-_SOURCES = "A policy's name, a run folder, a Stable-Baselines3 .zip, a solution or module:callable."
+_SOURCES = (
+    "A run folder, a Stable-Baselines3 .zip, a solution .npz, module:callable, a reference policy, "
+    f"or a learner's shipped policy. {options.POLICY_CHOICES} {options.LEARNER_CHOICES}"
+)
+_SPACES = "box, multidiscrete or discrete."
 
-Actions = Annotated[str, Option(help="The form of action that a module:callable gives.")]
-Observations = Annotated[str, Option(help="The form of observation that a module:callable takes.")]
+Actions = Annotated[str, Option(help=f"The action space of a module:callable: {_SPACES}")]
+Observations = Annotated[str, Option(help=f"The observation space of a module:callable: {_SPACES}")]
 Team = Annotated[
     bool, Option("--team", help="Users decide alone; a module:callable is then a local policy.")
 ]
@@ -50,7 +54,10 @@ def bench(
         Option("--train/--no-train", help="Train an agent.", show_default="if none is given"),
     ] = None,
     learner: Annotated[
-        str | None, Option(help="What to train.", show_default="ppo, or ippo for a team")
+        str | None,
+        Option(
+            help=f"What to train. {options.LEARNER_CHOICES}", show_default="ppo, or ippo for a team"
+        ),
     ] = None,
     team: Team = False,
     steps: options.Steps = None,
@@ -86,7 +93,7 @@ def bench(
     if not trains:
         training = {"--learner": learner, "--steps": steps, "--param": params, "--seeds": seeds > 1}
         warn_of_unused(training, "nothing is trained")
-    _warn_of_unused_forms(agents or [], actions, observations)
+    _warn_of_unused_spaces(agents or [], actions, observations)
     if stored:
         scoring = {"AGENTS": agents, "--scenario": scenario, "--set": settings}
         warn_of_unused(scoring | {"--episodes": episodes}, "--results shows stored scores")
@@ -124,8 +131,7 @@ def evaluate(
     seed: Annotated[
         int | None,
         Option(
-            min=0,
-            max=2**63 - 1,
+            callback=options.checked_seed,
             help="Simulate the episodes of env.reset(seed=SEED).",
             show_default="held-out episodes, which no training seed gives",
         ),
@@ -161,7 +167,7 @@ def evaluate(
     from crmac_gym.envs.problem import Problem
 
     _check_statistics([policy], vec_normalize)
-    _warn_of_unused_forms([policy], actions, observations)
+    _warn_of_unused_spaces([policy], actions, observations)
     if sample and not is_sb3_file(policy):
         raise ValueError("--sample needs a Stable-Baselines3 .zip, such as a run's model.zip.")
     limits = options.read_limits(max_memory_gb, max_work)
@@ -211,7 +217,7 @@ def _check_statistics(sources: list[str], vec_normalize: Path | None) -> None:
         )
 
 
-def _warn_of_unused_forms(sources: list[str], actions: str, observations: str) -> None:
+def _warn_of_unused_spaces(sources: list[str], actions: str, observations: str) -> None:
     from crmac_agents.importing import names_an_import
 
     if not any(map(names_an_import, sources)):

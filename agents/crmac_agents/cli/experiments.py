@@ -5,31 +5,46 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
+from crmac_agents import descriptions
 from crmac_agents.cli import options
 from crmac_agents.cli.printing import cell_text, print_json, print_table, tell
-from crmac_agents.labels import queue_title, units_note
+from crmac_agents.labels import METRIC_UNITS, queue_title, units_note
 
 _SIMULATED = (
     "A row with episodes is simulated. Its regret is the mean shortfall against the optimal policy "
     "on the same episodes, and its share follows from that regret and the exact optimum."
 )
+_METRICS = (
+    "What to draw, with a panel for each time that this is given: name=formula, or one of "
+    "episode_return, regret, share_of_optimum, throughput, interference, "
+    f"{', '.join(METRIC_UNITS)}."
+)
 
-Backend = Annotated[str, Option(help="joblib or ray.")]
-Jobs = Annotated[int | None, Option(min=1, help="Runs at a time.", show_default="all cores")]
-Address = Annotated[str | None, Option(help="A Ray cluster.", show_default="a local instance")]
+Backend = Annotated[str, Option(help="What runs the jobs: joblib or ray.")]
+Jobs = Annotated[
+    int | None, Option(min=1, help="The most runs at a time.", show_default="all cores")
+]
+Address = Annotated[
+    str | None, Option(help="A Ray cluster to join.", show_default="a local instance")
+]
 
 
 def sweep(
     out: Annotated[Path, Option(help="The sweep's folder. Finished runs in it are kept.")],
     vary: Annotated[
-        list[str] | None, Option(metavar="FIELD=A,B,C", help="A scenario field and its values.")
+        list[str] | None,
+        Option(
+            metavar="FIELD=A,B,C",
+            help="A scenario field and its values. The first one given goes along the figure's "
+            "axis, and any other makes more lines.",
+        ),
     ] = None,
     policies: Annotated[
         list[str] | None,
         Option(
             "--policy",
             metavar="A,B",
-            help="Reference policies and learners.",
+            help=f"The policies to score. {options.POLICY_CHOICES} {options.LEARNER_CHOICES}",
             show_default="dp,myopic",
         ),
     ] = None,
@@ -45,7 +60,8 @@ def sweep(
         Option(
             "--metric",
             metavar="NAME",
-            help="Also throughput, interference, a radio metric, or name=formula.",
+            help=_METRICS,
+            show_default="episode_return",
         ),
     ] = None,
     backend: Backend = "joblib",
@@ -80,7 +96,7 @@ def sweep(
     )
     sources, swept = unit_sources_in(points), read_metrics(metrics or [], varied)
     if queue_title(sources) and all(one.name != "queue" for one in swept):
-        swept = read_metrics(["queue"], varied) + swept
+        swept = [read_metrics(["queue"], varied)[0]._replace(drawn=False), *swept]
     rows = run_sweep(points, out, make_backend(backend, jobs, address), swept)
     if as_json:
         print_json(rows)
@@ -96,12 +112,16 @@ def suite(
     agent: Annotated[
         str | None,
         Argument(
-            help="A learner, or module:function from an env and a seed to a policy.",
+            help="A learner to train, or module:function from an env and a seed to a policy. "
+            + options.LEARNER_CHOICES,
             show_default=False,
         ),
     ] = None,
     tasks: Annotated[
-        list[str] | None, Option(metavar="A,B", help="Some of the tasks.", show_default="all")
+        list[str] | None,
+        Option(
+            metavar="A,B", help=f"Some of: {', '.join(descriptions.TASKS)}.", show_default="all"
+        ),
     ] = None,
     seed: options.Seed = 0,
     seeds: options.Seeds = 3,

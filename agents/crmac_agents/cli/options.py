@@ -4,45 +4,67 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import BadParameter, Option
+
+from crmac_agents import descriptions
 
 if TYPE_CHECKING:
     from crmac_baselines import Limits
     from crmac_gym import Scenario
 
 _MOST_STEPS = 10**12
+_SEED_BITS = 63
+
+POLICY_CHOICES = f"Reference policies: {', '.join(descriptions.REFERENCE_POLICIES)}."
+LEARNER_CHOICES = f"Learners: {', '.join(descriptions.LEARNERS)}."
+
+
+def checked_seed(seed: int | None) -> int | None:
+    """As Typer's `max`, the limit would fill the help with a number of nineteen digits."""
+    if seed is not None and not 0 <= seed < 2**_SEED_BITS:
+        raise BadParameter(f"give a whole number from 0 to below 2^{_SEED_BITS}.")
+    return seed
+
 
 ScenarioName = Annotated[
     str | None,
     Option(
         "--scenario",
         metavar="NAME|FILE",
-        help="A preset, or a TOML or JSON file.",
+        help=f"A TOML or JSON file, or a preset: {', '.join(descriptions.PRESETS)}.",
         show_default="default",
     ),
 ]
 Settings = Annotated[
     list[str] | None,
     Option(
-        "--set", metavar="FIELD=VALUE", help="Change a field: horizon=10, h.mean=2, price=shadow."
+        "--set",
+        metavar="FIELD=VALUE",
+        help="Change a scenario field, as in horizon=10, h.mean=2 or price=shadow. To list the "
+        "fields, run: crmac scenarios --scenario default",
     ),
 ]
 Params = Annotated[
     list[str] | None, Option("--param", metavar="NAME=VALUE", help="Change a hyperparameter.")
 ]
-Steps = Annotated[str | None, Option(metavar="COUNT", help="Training steps, such as 2e6.")]
-Seed = Annotated[int, Option(min=0, max=2**63 - 1, help="The random seed.")]
+Steps = Annotated[
+    str | None,
+    Option(metavar="COUNT", help="Training steps, such as 2e6.", show_default="the learner's own"),
+]
+Seed = Annotated[int, Option(callback=checked_seed, help="The random seed.")]
 Seeds = Annotated[int, Option(min=1, max=10_000, help="How many seeds, counting up from --seed.")]
 Episodes = Annotated[
     int | None,
-    Option(min=1, max=100_000_000, help="Simulate this many instead of scoring exactly."),
+    Option(min=1, max=100_000_000, help="Simulate this many episodes, and give no exact score."),
 ]
 AsJson = Annotated[bool, Option("--json", help="Print JSON alone on standard output.")]
 MaxMemory = Annotated[
-    float | None, Option("--max-memory-gb", help="Raise exact methods' memory limit.")
+    float | None,
+    Option("--max-memory-gb", help="The most memory for exact methods.", show_default="4"),
 ]
 MaxWork = Annotated[
-    float | None, Option("--max-work", help="Raise exact methods' limit on operations.")
+    float | None,
+    Option("--max-work", help="The most operations for exact methods.", show_default="2e12"),
 ]
 
 

@@ -1,6 +1,5 @@
 """Defines `crmac solve`, which finds an optimum, and `crmac scenarios`, which shows scenarios."""
 
-import json
 from pathlib import Path
 from typing import Annotated
 
@@ -8,6 +7,7 @@ from typer import Option
 
 from crmac_agents.cli import options
 from crmac_agents.cli.printing import print_figures, print_json, print_table, tell, warn_of_unused
+from crmac_agents.labels import field_table
 
 
 def solve(
@@ -22,7 +22,10 @@ def solve(
         float, Option(help="Find the policy that is optimal at this discount.")
     ] = 1.0,
     beliefs: Annotated[
-        int | None, Option(help="The grid's size for a hidden PU.", show_default="33")
+        int | None,
+        Option(
+            help="With a hidden primary user, the size of the grid of beliefs.", show_default="33"
+        ),
     ] = None,
     max_memory_gb: options.MaxMemory = None,
     max_work: options.MaxWork = None,
@@ -71,7 +74,7 @@ def scenarios(
     settings: options.Settings = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """List the presets, or show one scenario in full. Its JSON is a scenario file."""
+    """List the presets, or explain every field of one scenario. Its JSON is a scenario file."""
     from crmac_baselines.solver.limits import DEFAULT_LIMITS, Size
     from crmac_gym import Scenario
     from crmac_gym.scenario.presets import PRESETS
@@ -81,8 +84,7 @@ def scenarios(
         if as_json:
             print_json(fields)
         else:
-            rows = [[name, json.dumps(fields.get(name))] for name in Scenario.model_fields]
-            print_table(["field", "value"], rows)
+            print_table(*field_table(dict.fromkeys(Scenario.model_fields) | fields))
         return
     presets = {name: Scenario.preset(name) for name in PRESETS}
     if as_json:

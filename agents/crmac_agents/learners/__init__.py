@@ -63,5 +63,5 @@ def hyperparameters(name: str, overrides: Mapping[str, object] | None = None) ->
     known = defaults | settings
     for key, value in known_keys("hyperparameter", overrides or {}, known).items():
         settings[key] = checked_value(key, plain(value), known[key], defaults.get(key))
-    settings["rewards"] = choose("form of rewards", settings["rewards"], FORMS["rewards"])
+    settings["rewards"] = choose("kind of rewards", settings["rewards"], FORMS["rewards"])
     return settings

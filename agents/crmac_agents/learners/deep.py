@@ -91,7 +91,7 @@ class DeepLearner(Learner, Generic[AlgorithmT]):
                 self.model = self.make_model(env=env, seed=seed, device="cpu", **arguments)
             except (AssertionError, TypeError) as error:
                 name = self.algorithm.__name__
-                raise ValueError(f"{name} refused the settings: {error}") from None
+                raise ValueError(f"{name} does not accept the settings: {error}") from None
         self.model.set_logger(Logger(None, []))
 
     @classmethod

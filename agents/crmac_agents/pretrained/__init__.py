@@ -13,7 +13,27 @@ FOLDER = Path(__file__).parent
 
 
 def load_pretrained(learner: str) -> TrainedPolicy:
-    """A policy with `predict`, which runs without torch."""
+    """Load a policy that ships with the package. It was trained on the preset `default`.
+
+    Args:
+        learner: `ppo`, `ppo-lagrangian`, `dqn`, `sac`, `post-decision` or `ippo`.
+
+    Returns:
+        A policy with Stable-Baselines3's `predict`, which runs without torch. It takes box
+        observations. `dqn` gives discrete actions and `sac` box actions, and `ippo` is a mapping
+        from agent to policy.
+
+    Raises:
+        ValueError: If there is no such learner.
+
+    Example:
+        >>> from crmac_agents.pretrained import load_pretrained
+        >>> from crmac_gym import CrmacEnv
+        >>> env = CrmacEnv()
+        >>> action, _ = load_pretrained("ppo").predict(env.reset(seed=0)[0])
+        >>> env.action_space.contains(action)
+        True
+    """
     return load_policy(FOLDER / f"{choose('learner', learner, LEARNERS)}.npz")
 
 

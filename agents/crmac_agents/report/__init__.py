@@ -1,1 +1,1 @@
-"""Builds a benchmark's HTML report. `analysis` computes it; `plots` and `page` present it."""
+"""Builds a benchmark's HTML report. `analysis` and `frontier` compute; the others present."""

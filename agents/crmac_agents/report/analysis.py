@@ -4,12 +4,13 @@ import numpy as np
 
 from crmac_agents.bench.benchmark import Benchmark
 from crmac_agents.labels import queue_title, unit_sources
-from crmac_agents.results import ConstrainedOptimum, PlayedEpisode, PolicyMap, RegretSplits
+from crmac_agents.report.frontier import frontier
+from crmac_agents.results import PlayedEpisode, PolicyMap, RegretSplits
 from crmac_baselines import diagnose, make_policy
 from crmac_baselines.api.preparing import policy_on_problem
 from crmac_baselines.policy import Policy
 from crmac_baselines.solver.limits import Limits
-from crmac_baselines.solver.unconstrained import optimum, solve_at
+from crmac_baselines.solver.unconstrained import optimum
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import CrmacEnv, Scenario
 from crmac_gym.model.rules import FREE, is_active, sendable
@@ -17,7 +18,6 @@ from crmac_gym.scenario.fields import EFFECT_FIELDS
 from crmac_gym.spaces.layout import Layout, decision_epochs
 from crmac_gym.spaces.states import States
 
-_FRONTIER_PRICES = 25  # odd, so that the shadow price is among them
 _MOST_MAP_COLUMNS = 101
 _MOST_SLOTS_SHOWN = 60
 
@@ -31,14 +31,7 @@ def analyse(benchmark: Benchmark) -> None:
     with ProgressBar("Analysing", 1 + len(benchmark.agents)) as progress:
         if results.constrained is not None:
             optimal = optimum(scenario, limits).policy
-            centre = _central_price(results.constrained, scenario)
-            best = optimum(scenario, limits)
-            for price in [0.0, *np.geomspace(centre / 30, centre * 30, _FRONTIER_PRICES)]:
-                best = solve_at(
-                    optimal.problem, optimal.tables, price, limits, guess=best.policy.values
-                )
-                point = {"throughput": best.throughput, "interference": best.interference}
-                results.frontier.append(ConstrainedOptimum(price=price, **point))
+            results.frontier = frontier(optimal, results, limits)
             dp = next(entry for entry in results.entries if entry.name == "dp")
             dp.policy_map = _policy_map(optimal, states)
         if scenario.own_rules(EFFECT_FIELDS):
@@ -76,15 +69,6 @@ def _played_episode(name: str, scenario: Scenario, limits: Limits) -> PlayedEpis
     )
 
 
-def _central_price(constrained: ConstrainedOptimum, scenario: Scenario) -> float:
-    """A price at which interference matters, in the scenario's own units."""
-    if price := constrained.price or scenario.price:
-        return price
-    if constrained.throughput and constrained.interference:
-        return abs(constrained.throughput / constrained.interference)
-    return 1.0
-
-
 def _map_states(scenario: Scenario) -> tuple[States, str]:
     """User 1 at every h and battery, on a quiet channel to the PU; the others middling."""
     g, h = (
@@ -113,7 +97,7 @@ def _map_states(scenario: Scenario) -> tuple[States, str]:
     )
     states.h[:, 0] = own_h.values.repeat(len(charges))
     states.battery[:, 0] = np.resize(charges, count)
-    when = "" if scenario.continuing else f"in slot {slot + 1} "
+    when = "" if scenario.continuing else f"in slot {slot} "
     caption = (
         f"User 1 {when}with g = {g[0]:.2g}. Any other user has its middle gains "
         f"and {charge * scenario.quantum_uj:g} µJ."

@@ -2,20 +2,22 @@
 
 import base64
 import html
-import json
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from crmac_agents import descriptions
 from crmac_agents.bench.leaderboard import (
     costliest_states,
     footnotes,
     leaderboard,
+    ranked_entries,
     title_of,
     unit_sources_of,
+    without_empty_columns,
 )
-from crmac_agents.labels import METRIC_UNITS, label_of, significant
+from crmac_agents.labels import METRIC_UNITS, field_table, label_of, return_label, significant
 from crmac_agents.outputs import as_png
 from crmac_agents.report import plots
 from crmac_agents.results import Entry, Results
@@ -34,23 +36,30 @@ h2 { margin-top: 2.2rem; border-bottom: 1px solid #ccc }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
 th, td { padding: .25rem .6rem; text-align: right; border-bottom: 1px solid #e4e4e4 }
 th:first-child, td:first-child { text-align: left; overflow-wrap: anywhere; min-width: 11rem }
+div { overflow-x: auto }
+.words th, .words td { text-align: left }
 ul { color: #555; font-size: .9rem; padding-left: 1.2rem }
 img { max-width: 100% }
 </style>
 """
+_FRONTIER = (
+    "The frontier joins exact optima, each for one price on interference. No causal policy can "
+    "pass those optima. Between two of them, the true frontier bulges slightly above the line."
+)
+_NO_FRONTIER = "The best trade-off between the two is not known exactly for this scenario."
 
 
 def render_page(results: Results) -> str:
     parts = [
         _tag("h1", "crmac benchmark"),
         _tag("h2", "Leaderboard"),
-        _table(*leaderboard(results, intervals=True)),
-        _list([*footnotes(results), "Intervals are bootstraps of the median over seeds."]),
+        *_leaderboard(results),
+        *_policies(results),
         *_episode(results),
         *_metrics(results),
         *_section(
             "Learning curves",
-            "One line for each seed, scored on the same simulated episodes throughout.",
+            "Each line is one seed, scored on the same simulated episodes throughout.",
             plots.learning_curves(results),
         ),
         *_section(
@@ -60,18 +69,39 @@ def render_page(results: Results) -> str:
         ),
         *_section(
             "Throughput against interference",
-            "No causal policy lies above the frontier."
-            if results.frontier
-            else "The best trade-off between the two is not known exactly for this scenario.",
+            _FRONTIER if results.frontier else _NO_FRONTIER,
             plots.frontier(results),
         ),
     ]
     for entry in sorted(results.entries, key=lambda entry: entry.kind == "shipped"):
         if entry.kind != "reference":
             parts += _agent(results, entry)
-    fields = [[name, json.dumps(value)] for name, value in results.scenario.items()]
-    parts += [_tag("h2", "Scenario"), _table(["field", "value"], fields)]
+    parts += [_tag("h2", "Scenario"), _table(*field_table(results.scenario), "words")]
     return _HEAD + "\n".join(parts) + "\n</html>\n"
+
+
+def _leaderboard(results: Results) -> list[str]:
+    sources = unit_sources_of(results)
+    header, rows = leaderboard(results, intervals=True)
+    header = [label_of(x, sources) if x in ("throughput", "interference") else x for x in header]
+    notes = [
+        f"The {return_label('return', sources)} is the throughput less "
+        f"{results.scenario['price']:g} times the interference. A regret is the optimal return "
+        "less a policy's own.",
+        *footnotes(results),
+    ]
+    if any(entry.return_interval for entry in results.entries):
+        notes.append("Intervals are bootstraps of the median over seeds.")
+    return [_table(header, rows), _list(notes)]
+
+
+def _policies(results: Results) -> list[str]:
+    known = descriptions.REFERENCE_POLICIES | descriptions.LEARNERS
+    rows = [
+        [title_of(entry), known.get(entry.learner or entry.name, "A policy of yours.")]
+        for entry in ranked_entries(results)
+    ]
+    return [_tag("h2", "The policies"), _table(["policy", "what it is"], rows, "words")]
 
 
 def _episode(results: Results) -> list[str]:
@@ -95,7 +125,7 @@ def _metrics(results: Results) -> list[str]:
         rows = [[title_of(x), *(x.score.metric_text(name, 3) for name in names)] for x in entries]
         if each_user:
             parts.append(_tag("p", "For each user:"))
-        parts.append(_table(header, rows))
+        parts.append(_table(*without_empty_columns(header, rows)))
     caption = (
         "The mean of a user in a slot. What a policy spends on sensing, or loses to a full "
         "battery, it cannot send. A bar differs from the harvest by what the battery gained, gave "
@@ -127,6 +157,7 @@ def _agent(results: Results, entry: Entry) -> list[str]:
         caption = f"Each split adds up to the regret, {significant(splits.regret)}."
         parts += _section("Regret", caption, plots.regret_splits(results, entry), "h3")
         caption = "The costliest states. An action is the sensing time, and each user's power."
+        caption += " Slots count from 0."
         parts += [
             _tag("p", caption),
             _table(*costliest_states(splits, Scenario.from_dict(results.scenario))),
@@ -147,10 +178,11 @@ def _section(title: str, caption: str, figure: Figure | None, heading: str = "h2
     ]
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]], kind: str = "figures") -> str:
     lines = ["".join(_tag("th", cell) for cell in header)]
     lines += ["".join(_tag("td", cell) for cell in row) for row in rows]
-    return "<table>\n" + "".join(f"<tr>{line}</tr>\n" for line in lines) + "</table>"
+    body = "".join(f"<tr>{line}</tr>\n" for line in lines)
+    return f'<div class="{kind}"><table>\n{body}</table></div>'
 
 
 def _list(items: Iterable[str]) -> str:

@@ -1,6 +1,7 @@
 """Draws the report's figures. A function returns None if the results hold nothing for it."""
 
 import itertools
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -16,37 +17,52 @@ from crmac_gym.support.arrays import Floats
 
 _REFERENCE_MARKERS = "*sD^v<>pX"
 _MOST_USERS_SHOWN = 4
+_MOST_PANELS_ACROSS = 5
 
 
 def learning_curves(results: Results) -> Figure | None:
-    if not any(entry.seeds for entry in results.entries):
+    """A panel for each learner, with a line for each of its seeds."""
+    if not (learners := [agent for agent in _agents(results) if agent[2].seeds]):
         return None
-    figure = new_figure(9, 4.2)
-    axes, ends = figure.subplots(), []
-    for shade, label, entry in _agents(results):
-        for order, run in enumerate(entry.seeds):
-            points = np.array([(point.steps, point.episode_return) for point in run.curve[1:]])
-            axes.plot(
-                *points.reshape(-1, 2).T,
-                ".-",
-                color=shade,
-                lw=1,
-                ms=3,
-                alpha=0.8,
-                label=None if order else label,
-            )
-            ends.append(run.curve[-1].episode_return)
+    across = min(len(learners), _MOST_PANELS_ACROSS)
+    down = -(-len(learners) // across)
+    figure = new_figure(max(6, 1 + 1.8 * across), 0.9 + 2.3 * down)
+    panels = figure.subplots(down, across, sharey=True, squeeze=False).ravel()
+    levels = _reference_levels(results)
+    for axes, (shade, label, entry) in zip(panels, learners, strict=False):
+        for run in entry.seeds:
+            points = np.array([(x.steps / 1e6, x.episode_return) for x in run.curve[1:]])
+            axes.plot(*points.reshape(-1, 2).T, ".-", color=shade, lw=0.8, ms=2, alpha=0.8)
+        for name, (level, style) in levels.items():
+            axes.axhline(level, color="black", lw=0.9, ls=style, label=name)
+        axes.set_title(textwrap.fill(label, 20), fontsize=10)
+        axes.set_xlim(left=0)
+        axes.locator_params(axis="x", nbins=3)
+    for unused in panels[len(learners) :]:
+        unused.remove()
+    ends = [run.curve[-1].episode_return for *_, entry in learners for run in entry.seeds]
+    if lowest := min(ends):  # early returns can be far below, and would flatten the rest
+        panels[0].set_ylim(bottom=max(panels[0].get_ylim()[0], lowest - 0.3 * abs(lowest)))
+    figure.supxlabel("training steps (millions)", fontsize=10)
+    figure.supylabel("return (simulated)", fontsize=10)
+    if levels:
+        handles = panels[0].get_legend_handles_labels()
+        figure.legend(*handles, loc="outside upper center", ncols=len(levels), frameon=False)
+    return figure
+
+
+def _reference_levels(results: Results) -> dict[str, tuple[float, str]]:
+    """The returns that a learner is set against, each with its line's style."""
+    levels = {}
     if results.bound is not None:
-        axes.axhline(results.bound.episode_return, color="grey", ls=":", label="upper bound")
+        levels["upper bound"] = results.bound.episode_return, ":"
     if results.optimal_return is not None:
         hidden = Scenario.from_dict(results.scenario).pu_hidden
-        label = "belief controller" if hidden else "exact optimum"
-        axes.axhline(results.optimal_return, color="black", ls="--", label=label)
-    if lowest := min(ends):  # early returns can be far below, and would flatten the rest
-        axes.set_ylim(bottom=max(axes.get_ylim()[0], lowest - 0.4 * abs(lowest)))
-    axes.set(xscale="log", xlabel="training steps", ylabel="episode return (simulated)")
-    figure.legend(loc="outside right center", frameon=False)
-    return figure
+        levels["belief controller" if hidden else "exact optimum"] = results.optimal_return, "--"
+    for entry in results.entries:
+        if entry.name == "myopic":
+            levels["myopic"] = entry.score.episode_return, "-."
+    return levels
 
 
 def multipliers(results: Results) -> Figure | None:
@@ -79,7 +95,8 @@ def frontier(results: Results) -> Figure:
     ).reshape(-1, 2)
     shades = {id(entry): shade for shade, _, entry in _agents(results)}
     for axes in (whole, *closer):
-        axes.plot(*curve.T, color="black", lw=1, label="optimal frontier" if len(curve) else None)
+        label = "optimal frontier" if len(curve) else None
+        axes.plot(*curve.T, ".-", color="black", lw=1, ms=3, label=label)
         axes.axvline(limit, color="grey", ls="--", lw=1, label="limit")
         markers = itertools.cycle(_REFERENCE_MARKERS)
         for entry in results.entries:
@@ -112,7 +129,7 @@ def episode(results: Results, played: PlayedEpisode) -> Figure:
     if scenario.queue_size:
         panels[label_of("queue", unit_sources_of(results))] = played.queue
     figure = new_figure(9, 0.8 + 1.4 * len(panels))
-    edges = np.arange(len(played.pu_active) + 1) + 0.5  # the report counts slots from 1
+    edges = np.arange(len(played.pu_active) + 1) - 0.5
     for axes, (label, values) in zip(
         figure.subplots(len(panels), sharex=True), panels.items(), strict=True
     ):
@@ -189,7 +206,7 @@ def policy_maps(results: Results, entry: Entry) -> Figure | None:
             )
             axes.set_facecolor("#dddddd")
         row[0].set_yticks(ticks, [f"{gains[tick]:.2g}" for tick in ticks])
-        row[0].set_ylabel("gain h")
+        row[0].set_ylabel("gain h (SNR per mW)")
         figure.colorbar(image, ax=row, label=label)
     for upper, lower, one in zip(*grid, shown, strict=True):
         upper.set_title(as_label(title_of(one)))
@@ -202,7 +219,7 @@ def regret_splits(results: Results, entry: Entry) -> Figure | None:
         return None
     figure, quantum = new_figure(9, 2.6), results.scenario["quantum_uj"]
     by_slot, by_battery, by_decision = figure.subplots(1, 3)
-    by_slot.bar(np.arange(1, len(splits.by_slot) + 1), splits.by_slot, color=colour(0))
+    by_slot.bar(np.arange(len(splits.by_slot)), splits.by_slot, color=colour(0))
     by_slot.set(xlabel="slot", ylabel="regret")
     by_slot.locator_params(axis="x", integer=True)
     levels = np.mean(splits.by_battery, axis=0)

@@ -16,22 +16,40 @@ SHIPPED_FOLDER = pretrained.FOLDER / "suite"
 
 
 class Trial(BaseModel):
-    """One policy on one task with one seed. It has a `score`, or else an `error`."""
+    """One policy on one task with one seed.
+
+    Attributes:
+        task: The task's name.
+        policy: The policy's or learner's name.
+        kind: `"reference"`, `"shipped"`, or `"trained"` for one of yours.
+        seed: The training seed.
+        score: Its score, or None if it failed.
+        steps: The steps that it trained for, if they are known.
+        seconds: The time that training took.
+        error: Why it failed, if it did.
+        held_out: Whether any simulation used episodes that no training seed gives. Earlier releases
+            simulated a trial on its own seed's episodes.
+        note: How the score may differ from that of the agent as it was trained.
+        remark: How it was scored, and what could not be saved.
+        yardstick: If it was simulated, the optimal policy's score on the same episodes.
+        folder: Where its policy or its traceback is kept.
+        version: What tells agents of one name apart.
+    """
 
     task: str
     policy: str
-    kind: str  # reference, shipped or trained
+    kind: str
     seed: int
     score: Score | None = None
     steps: int | None = None
     seconds: float | None = None
     error: str | None = None
-    held_out: bool = False  # older ones were simulated on their own seed's episodes
-    note: str | None = None  # how the score may differ from that of the agent as it was trained
-    remark: str | None = None  # how it was scored, and what could not be saved
-    yardstick: Score | None = None  # if it was simulated: the optimum's, on the same episodes
-    folder: str | None = None  # of its policy or its traceback
-    version: str | None = None  # tells agents of one name apart
+    held_out: bool = False
+    note: str | None = None
+    remark: str | None = None
+    yardstick: Score | None = None
+    folder: str | None = None
+    version: str | None = None
 
 
 class Suite(BaseModel):
@@ -46,6 +64,14 @@ class Suite(BaseModel):
     trials: list[Trial]
 
     def share(self, trial: Trial) -> float | None:
+        """Find a trial's score as the table shows it.
+
+        Args:
+            trial: One of `trials`.
+
+        Returns:
+            Its share of the task's reference score, where 1 is 100%, or None if it failed.
+        """
         if (score := trial.score) is None:
             return None
         if TASKS[trial.task].constrained:
@@ -56,28 +82,63 @@ class Suite(BaseModel):
         return score.episode_return / self.yardsticks[trial.task]
 
     def share_stderr(self, trial: Trial) -> float | None:
-        """None on the constrained task, unless the score is exact."""
+        """Find the standard error of `share`.
+
+        Args:
+            trial: One of `trials`.
+
+        Returns:
+            The error, which is 0 for an exact score. It is None if the trial failed, or was
+            simulated on the constrained task.
+        """
         if (score := trial.score) is None or (TASKS[trial.task].constrained and score.episodes):
             return None
         error = score.stderr if score.regret_stderr is None else score.regret_stderr
         return None if error is None else error / self.yardsticks[trial.task]
 
     def regret(self, trial: Trial) -> float | None:
-        """What the score falls short of 100% by, in return, or on `constrained` in throughput."""
+        """Find what a trial falls short of 100% by.
+
+        Args:
+            trial: One of `trials`.
+
+        Returns:
+            The shortfall in return, or on `constrained` in throughput. It is None if the trial
+            failed.
+        """
         share = self.share(trial)
         return None if share is None else (1 - share) * self.yardsticks[trial.task]
 
     def of_limit(self, trial: Trial) -> float | None:
+        """Compare a trial's interference with the task's limit.
+
+        Args:
+            trial: One of `trials`.
+
+        Returns:
+            The interference over the limit, or None if the trial failed.
+        """
         limit = TASKS[trial.task].scenario.interference_limit
         return None if trial.score is None else trial.score.interference / limit
 
     def median(self, trials: list[Trial]) -> Trial | None:
-        """The median of those that have a score; of two in the middle, the worse."""
+        """Pick the median of some trials, by `share`. Of two in the middle, it is the worse.
+
+        Args:
+            trials: Such as the seeds of one agent on one task. Those that failed are left out.
+
+        Returns:
+            That trial, or None if none has a score.
+        """
         scored = [trial for trial in trials if trial.score]
         return scored[median_index([self.share(x) or 0.0 for x in scored])] if scored else None
 
     def rows(self) -> list[dict[str, Any]]:
-        """One for each trial, flat."""
+        """Flatten the trials, as for a CSV file or a pandas table.
+
+        Returns:
+            For each trial, a mapping with its score and its share.
+        """
         return [
             trial.model_dump(exclude={"score", "yardstick", "version"})
             | {"share": self.share(trial), "share_stderr": self.share_stderr(trial)}
@@ -88,6 +149,11 @@ class Suite(BaseModel):
         ]
 
     def save(self, path: PathLike) -> None:
+        """Write a file that `load_suite` reads.
+
+        Args:
+            path: The JSON file to write.
+        """
         SUITE_FORMAT.write_json(path, self.model_dump())
 
 
@@ -98,7 +164,24 @@ def _within_limit(trial: Trial, score: Score) -> float:
 
 
 def load_suite(path: PathLike | None = None) -> Suite:
-    """A `suite.json`; by default, the shipped results."""
+    """Read the suite's results.
+
+    Args:
+        path: A `suite.json`. If None, it is the shipped results.
+
+    Returns:
+        The results.
+
+    Raises:
+        ValueError: If the file is damaged, of another kind, or from a newer release.
+
+    Example:
+        >>> from crmac_agents.suite import load_suite
+        >>> suite = load_suite()
+        >>> runs = [x for x in suite.trials if (x.task, x.policy) == ("default", "ppo")]
+        >>> print(f"{suite.share(suite.median(runs)):.2%}")
+        97.52%
+    """
     with SUITE_FORMAT.read_json(SHIPPED_FOLDER / "suite.json" if path is None else path) as content:
         suite = Suite(**content)
         for trial in suite.trials:

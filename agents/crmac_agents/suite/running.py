@@ -36,12 +36,30 @@ def run_suite(
     jobs: int | None = None,
     address: str | None = None,
 ) -> Suite:
-    """The shipped results, and beside them those of `agent`, trained once for each task and seed.
+    """Train an agent once for each task and seed, and set it beside the shipped results.
 
-    `agent` is a packaged learner's name, or a function from an env and a seed to a policy or to
-    (policy, env), itself or as `"module:function"`. Finished points are kept in `out`, or else in
-    `runs/suite`, so the same call resumes. With `out`, the table is written there as JSON, CSV,
-    LaTeX and a picture, and keeps the agents that it already has.
+    Finished runs are kept, so the same call resumes.
+
+    Args:
+        agent: A packaged learner's name, or your function from an env and a seed to a policy or to
+            (policy, env). The function may be given as `"module:function"`. If None, nothing is
+            trained.
+        tasks: Some of `default`, `constrained`, `fading`, `solar`, `hidden`, `dense` and `team`. If
+            None, it is all that the agent can play.
+        seeds: The training seeds.
+        hyperparameters: Changes to a packaged learner's settings.
+        out: The folder for the runs, and for the table as JSON, CSV, LaTeX and a picture. The table
+            keeps the agents that it already has. If None, runs go to `runs/suite` and no table is
+            written.
+        backend: `"joblib"` or `"ray"`.
+        jobs: The most runs at a time. If None, it is one for each core.
+        address: A Ray cluster to join. If None, Ray starts a private instance.
+
+    Returns:
+        The shipped trials and the agent's. One that failed has an `error` and no score.
+
+    Raises:
+        ValueError: If a name is unknown, or a packaged learner cannot play a task that is named.
     """
     trials = trials_of(agent, tasks, seeds, hyperparameters, out, backend, jobs, address)
     for note in dict.fromkeys(trial.note for trial in trials if trial.note):

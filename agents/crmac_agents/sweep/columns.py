@@ -4,12 +4,12 @@ import re
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
-from crmac_agents.labels import METRIC_UNITS, label_of
+from crmac_agents.labels import METRIC_UNITS, label_of, return_label
 from crmac_agents.stored_score import Score
 from crmac_baselines.metrics import BUILT_IN
 from crmac_gym.support.inputs import choose
 
-_IN_EVERY_SCORE = "throughput", "interference"
+_IN_EVERY_SCORE = "episode_return", "regret", "share_of_optimum", "throughput", "interference"
 _OF_A_POINT = (
     "policy",
     "seed",
@@ -30,6 +30,7 @@ class SweptMetric(NamedTuple):
     name: str
     column: str
     formula: str | None = None
+    drawn: bool = True  # if not, it is only in the tables
 
     @property
     def needs_metrics(self) -> bool:
@@ -37,7 +38,12 @@ class SweptMetric(NamedTuple):
 
     def label(self, sources: Collection[str]) -> str:
         """For an axis, given the `unit_sources` of the sweep's scenarios."""
-        return f"{self.name} ({self.formula})" if self.formula else label_of(self.name, sources)
+        words = self.name.replace("_", " ")
+        if self.formula or self.name == "share_of_optimum":
+            return words  # a formula's unit is known only to its author
+        if self.name in ("episode_return", "regret"):
+            return return_label(words.removeprefix("episode "), sources)
+        return label_of(self.name, sources)
 
     def columns(self, score: Score | None) -> dict[str, Any]:
         """One for the figure, and one for its error. With several users, two for each of them."""
@@ -52,6 +58,9 @@ class SweptMetric(NamedTuple):
             own = f"{self.column}_user_{user}"
             columns[own], columns[f"{own}_stderr"] = figures
         return columns
+
+
+RETURN = SweptMetric("episode_return", "episode_return")
 
 
 def stored_name(formula: str) -> str:

@@ -43,7 +43,7 @@ class GridPoint(BaseModel):
 
     @property
     def key(self) -> str:
-        """Names the point's file. Cells that differ in anything never share a result."""
+        """Names the point's file. Points that differ in anything never share a result."""
         text = json.dumps(self.model_dump(), sort_keys=True, default=str)
         text += self.trainer.model_dump_json(exclude={"pickled"}) if self.trainer else ""
         return hashlib.sha256(text.encode()).hexdigest()[:20]

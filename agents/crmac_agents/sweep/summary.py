@@ -2,23 +2,15 @@
 
 import json
 import math
-import textwrap
-from collections import defaultdict
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from matplotlib.axes import Axes
-
-from crmac_agents.labels import field_label
-from crmac_agents.outputs import as_label, colour, new_figure, write_csv, write_pdf, write_png
+from crmac_agents.outputs import write_csv, write_pdf, write_png
 from crmac_agents.stored_score import Score
-from crmac_agents.sweep.columns import SweptMetric
+from crmac_agents.sweep.columns import RETURN, SweptMetric
 from crmac_agents.sweep.grid_points import GridPoint, PointResult
-
-_MARKERS = "os^Dv<>"
-_LINE_STYLES = ("-", "--", ":", "-.")
+from crmac_agents.sweep.plot import sweep_figure
 
 
 def row_of(
@@ -56,53 +48,9 @@ def write_summary(
     metrics: Sequence[SweptMetric],
     sources: Collection[str],
 ) -> None:
-    """The plot has a panel for the return, and one for each metric."""
+    """The figure shows the metrics that were asked for, or else the return."""
     write_csv(out / "sweep.csv", rows)
-    panels = {"episode_return": "episode return"} | {
-        one.column: one.label(sources) for one in metrics
-    }
-    width = min(len(panels), 2 if len(panels) == 4 else 3)
-    height = -(-len(panels) // width)
-    figure = new_figure(2 + 4.2 * width, 0.5 + 3.4 * height) if metrics else new_figure(8, 4.5)
-    finished = [row for row in rows if row["episode_return"] is not None]
-    for place, (column, label) in enumerate(panels.items(), start=1):
-        axes = figure.add_subplot(height, width, place)
-        _draw(axes, varied or ["policy"], finished, column)
-        if any(f"{column}_user_0" in row for row in rows):
-            label += ", mean over users"
-        axes.set_ylabel(as_label(textwrap.fill(label, 40)))
-    if finished:
-        handles = figure.axes[0].get_legend_handles_labels()
-        title = "median and range\nover seeds"
-        figure.legend(*handles, loc="outside right center", frameon=False, title=title)
+    drawn = [metric for metric in metrics if metric.drawn] or [RETURN]
+    figure = sweep_figure(varied, rows, drawn, sources)
     write_png(out / "sweep.png", figure)
     write_pdf(out / "sweep.pdf", figure)
-
-
-def _draw(axes: Axes, varied: list[str], rows: list[dict[str, Any]], column: str) -> None:
-    """The first varied field goes across, with a line for each policy and other value."""
-    across, *others = varied
-    numeric = all(isinstance(row[across], int | float) for row in rows)
-    lines: dict[tuple[str, str], dict[Any, list[float]]] = defaultdict(lambda: defaultdict(list))
-    for row in rows:
-        rest = "".join(f", {key}={row[key]}" for key in others)
-        place = row[across] if numeric else as_label(str(row[across]))
-        lines[row["policy"], rest][place].append(math.nan if row[column] is None else row[column])
-
-    policies, rests = (list(dict.fromkeys(key[part] for key in lines)) for part in (0, 1))
-    for (policy, rest), points in lines.items():
-        places = sorted(points) if numeric else list(points)
-        low, median, high = np.array([np.quantile(points[x], [0, 0.5, 1]) for x in places]).T
-        axes.errorbar(
-            places,
-            median,
-            [median - low, high - median],
-            marker=_MARKERS[policies.index(policy) % len(_MARKERS)],
-            markersize=8,
-            fillstyle="none",  # so that policies with equal scores all show
-            capsize=3,
-            color=colour(policies.index(policy)),
-            linestyle=_LINE_STYLES[rests.index(rest) % len(_LINE_STYLES)],
-            label=as_label(policy + rest),
-        )
-    axes.set_xlabel(as_label(field_label(across)))

@@ -147,7 +147,7 @@ def _holds_envs(layer: EnvLayer) -> bool:
 
 
 def _difference_from_task(env: EnvLayer, scenario: Scenario) -> str | None:
-    """Its price and its forms may be the agent's own."""
+    """Its price and its spaces may be the agent's own."""
     try:
         problems, cores = problems_in(env), [stack[-1] for stack in stacks_of(env)]
     except Exception as error:

@@ -44,6 +44,12 @@ def evaluate(
     Raises:
         NotExactError: If no `episodes` are given and the policy or env has no exact score.
         TooLargeError: If an exact score would pass `limits`.
+
+    Example:
+        >>> from crmac_baselines import evaluate, make_policy
+        >>> score = evaluate(make_policy("myopic", "small"), "small")
+        >>> round(score.regret, 3), round(score.share_of_optimum, 3)
+        (0.364, 0.873)
     """
     if problem is None:
         problem = default_problem_for(policy)
@@ -83,6 +89,12 @@ def diagnose(
         NotExactError: If the policy or env has no exact score.
         TooLargeError: If the work would pass `limits`.
         ValueError: If the PU is hidden.
+
+    Example:
+        >>> from crmac_baselines import diagnose, make_policy
+        >>> found = diagnose(make_policy("myopic", "small"), "small")
+        >>> {decision: round(regret, 3) for decision, regret in found.by_decision.items()}
+        {'sensing_time': 0.01, 'participation': 0.257, 'power': 0.097}
     """
     top = check_count("top", top, low=0)
     if problem is None:

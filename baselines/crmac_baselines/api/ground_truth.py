@@ -108,6 +108,15 @@ def policy_values(
         NotExactError: If the policy or env has no exact score, or the policy is a mixture.
         TooLargeError: If the work would pass `limits`.
         ValueError: If the PU is hidden, or the env is not quantised.
+
+    Example:
+        >>> from crmac_baselines import make_policy, policy_values
+        >>> from crmac_gym import CrmacEnv
+        >>> env = CrmacEnv("small")
+        >>> observation, info = env.reset(seed=0)
+        >>> myopic = policy_values(make_policy("myopic", env), env)
+        >>> print(f"{myopic.values(observation):.3f}", myopic.q_values(observation).shape)
+        2.408 (50,)
     """
     discount = check_number("discount", discount, 0, 1)
     if problem is None:
@@ -151,6 +160,12 @@ def as_mdp(problem: ProblemLike = "default", *, limits: Limits = DEFAULT_LIMITS)
     Raises:
         TooLargeError: If the matrix would pass `limits`.
         ValueError: If the PU is hidden, or the env is not quantised.
+
+    Example:
+        >>> from crmac_baselines import as_mdp
+        >>> mdp = as_mdp({"n_users": 1})
+        >>> mdp.rewards.shape, mdp.transitions.shape
+        ((525, 28), (14700, 525))
     """
     from crmac_baselines.solver.explicit_mdp import explicit_mdp  # SciPy's sparse is slow to import
 

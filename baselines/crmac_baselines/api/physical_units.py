@@ -63,6 +63,16 @@ class PhysicalUnits:
 
     Args:
         problem: A scenario, a preset's name, a mapping of fields, a file's path, or an env.
+
+    Example:
+        >>> from crmac_baselines import PhysicalUnits
+        >>> from crmac_gym import CrmacEnv
+        >>> env = CrmacEnv("small")
+        >>> units, (observation, info) = PhysicalUnits(env), env.reset(seed=0)
+        >>> units.state(observation).battery_uj.tolist()
+        [0.4, 0.4]
+        >>> units.action_for(sensing_time_ms=0.6, power_mw=[0.5, 0]).tolist()
+        [1, 3, 0]
     """
 
     def __init__(self, problem: ProblemLike = "default") -> None:

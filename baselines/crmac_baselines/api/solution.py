@@ -51,6 +51,7 @@ class Solution(SolverResult):
 
     @property
     def scenario(self) -> Scenario:
+        """The scenario that was solved."""
         return self.policy.problem.scenario
 
     def values(self, observations: Any) -> Floats:
@@ -79,19 +80,39 @@ class Solution(SolverResult):
         return values
 
     def q_values(self, observations: Any) -> Floats:
-        """The optimal value of each flat action, for one observation or a batch.
+        """The optimal value of each action: Q*.
 
         It is the expected sum of the rewards from this slot on, at the solution's discount. In a
         continuing task without a discount, it is relative: only differences mean anything.
+
+        Args:
+            observations: One observation, or a batch.
+
+        Returns:
+            For each observation, a value for each action of `actions="discrete"`.
+
+        Raises:
+            ValueError: If the PU is hidden.
         """
         return self._markov("q_values").action_values(observations)
 
     def lookup_table(self, limits: Limits = DEFAULT_LIMITS) -> Array:
-        """The paper's table: `table[slot, *g levels, *h levels, *batteries, *queues, *memory]`.
+        """Write out the optimal action in every state, as the paper's lookup table does.
 
-        The index is a `"multidiscrete"` observation, and the entry a `"multidiscrete"` action. It
-        holds the power that each user asks for, and a battery that is short sends less:
+        The table holds the power that each user asks for. A battery that is short sends less, and
         `PhysicalUnits.action` gives both.
+
+        Args:
+            limits: The most memory and work to spend.
+
+        Returns:
+            An array whose index is a `"multidiscrete"` observation and whose entry is a
+            `"multidiscrete"` action: `table[slot, *g levels, *h levels, *batteries, *queues,
+            *memory]`.
+
+        Raises:
+            TooLargeError: If the table would pass `limits`.
+            ValueError: If the PU is hidden.
         """
         policy, scenario = self._markov("A lookup table"), self.scenario
         codec = policy.problem.observation_codec
@@ -106,7 +127,11 @@ class Solution(SolverResult):
         return table.reshape(*shape, width)
 
     def save(self, path: PathLike) -> None:
-        """Write an `.npz` file that holds the scenario and the values, without pickle."""
+        """Write an `.npz` file that holds the scenario and the values, without pickle.
+
+        Args:
+            path: The file to write. It is written whole or not at all.
+        """
         scenario, values = self.scenario, self.policy.values
         header = {"scenario": as_stored(scenario.to_dict())}
         header |= {name: getattr(self, name) for name in _FIGURES}
@@ -122,7 +147,21 @@ class Solution(SolverResult):
     def load(
         cls, path: PathLike, problem: ProblemLike | None = None, *, limits: Limits = DEFAULT_LIMITS
     ) -> Solution:
-        """Read a saved solution. One made for another scenario than `problem`'s is refused."""
+        """Read a solution that `save` wrote.
+
+        Args:
+            path: The file.
+            problem: The scenario or env that the policy is to play, whose spaces it then uses. If
+                None, it is the file's scenario with the default spaces.
+            limits: The most memory and work to spend on rebuilding the solver's tables.
+
+        Returns:
+            The solution.
+
+        Raises:
+            TooLargeError: If the tables would pass `limits`.
+            ValueError: If the file is damaged, or was made for another scenario than `problem`'s.
+        """
         with SOLUTION_FORMAT.read_arrays(path) as (header, arrays):
             scenario = Scenario.from_dict(header["scenario"])
             beliefs = check_count("beliefs", header.get("beliefs", DEFAULT_BELIEFS), low=2)

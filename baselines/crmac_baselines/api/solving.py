@@ -47,6 +47,12 @@ def solve(
 
     Raises:
         TooLargeError: If solving would pass `limits`.
+
+    Example:
+        >>> from crmac_baselines import solve
+        >>> best = solve("default")
+        >>> round(best.episode_return, 4), round(best.throughput, 4)
+        (3.9813, 0.2423)
     """
     resolved = problem_to_solve(problem)
     discount = check_number("discount", discount, 0, 1)
@@ -69,6 +75,12 @@ def solve_constrained(
     Raises:
         TooLargeError: If solving would pass `limits`.
         ValueError: If the PU is hidden, or no policy can keep the limit.
+
+    Example:
+        >>> from crmac_baselines import solve_constrained
+        >>> best = solve_constrained("small")
+        >>> print(f"{best.throughput:.4f} at {best.interference}, shadow price {best.price:.2f}")
+        0.1869 at 0.01, shadow price 4.36
     """
     return constrained_optimum(problem_to_solve(problem), limits)
 
@@ -82,6 +94,17 @@ def with_shadow_price(problem: ProblemLike, *, limits: Limits = DEFAULT_LIMITS) 
 
     Returns:
         A copy of the scenario, with the shadow price that `solve_constrained` finds.
+
+    Raises:
+        TooLargeError: If solving would pass `limits`.
+        ValueError: If the PU is hidden, or no policy can keep the limit.
+
+    Example:
+        >>> from crmac_baselines import with_shadow_price
+        >>> from crmac_gym import Scenario
+        >>> stricter = Scenario.preset("small").replace(interference_limit=0.005)
+        >>> round(with_shadow_price(stricter).price, 2)
+        7.22
     """
     resolved = problem_to_solve(problem)
     return resolved.scenario.replace(price=constrained_optimum(resolved, limits).price)
@@ -99,8 +122,9 @@ def noncausal_bound(
 
     Args:
         problem: A scenario or an env, as for `solve`.
-        episodes: How many episodes to draw, or a list of them. In a continuing task a drawn one is
-            a block of time, which the controller starts from the best batteries.
+        episodes: How many episodes to draw, or a list of them. By default it is 2,000 for the exact
+            method and 100 for the relaxed one, and fewer if they are long. In a continuing task a
+            drawn one is a block of time, which the controller starts from the best batteries.
         seed: The seed of the drawn episodes.
         method: `"exact"` finds that controller's optimum. `"relaxed"` bounds it by a convex
             program, for any number of users and for the unquantised env. `"auto"` is exact where
@@ -109,6 +133,16 @@ def noncausal_bound(
 
     Returns:
         The bound and its standard error.
+
+    Raises:
+        TooLargeError: If `"exact"` is asked for and would pass `limits`.
+        ValueError: If the method does not cover the scenario, as with a queue.
+
+    Example:
+        >>> from crmac_baselines import noncausal_bound
+        >>> bound = noncausal_bound("small", episodes=500)
+        >>> print(f"{bound.episode_return:.2f} ± {bound.stderr:.2f}")
+        2.98 ± 0.02
     """
     resolved = problem_to_solve(problem)
     given = read_episodes(episodes, resolved.scenario)
@@ -138,6 +172,19 @@ def make_policy(
     Returns:
         A policy with Stable-Baselines3's `predict` and with `action_probabilities`, or for a team
         a mapping from agent to one.
+
+    Raises:
+        TooLargeError: If planning would pass `limits`.
+        ValueError: If the name is unknown, or the policy does not cover the scenario.
+
+    Example:
+        >>> from crmac_baselines import make_policy
+        >>> from crmac_gym import CrmacEnv
+        >>> env = CrmacEnv("small")
+        >>> observation, info = env.reset(seed=0)
+        >>> action, _ = make_policy("full-power", env).predict(observation)
+        >>> action.tolist()
+        [0, 4, 4]
     """
     name, epsilon = choose("policy", name, POLICY_NAMES), check_number("epsilon", epsilon, 0, 1)
     stream = None if seed is None else [check_count("seed", seed, low=0)]

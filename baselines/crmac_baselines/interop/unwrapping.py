@@ -64,7 +64,7 @@ def problem_in(env: EnvLayer) -> Problem:
 
 
 def difference(one: Problem, other: Problem) -> str:
-    """The names of the fields and forms in which two problems differ."""
+    """The names of the fields and spaces in which two problems differ."""
     ours, theirs = (dict(problem.scenario) | problem.forms for problem in (one, other))
     return ", ".join(name for name in ours if ours[name] != theirs[name])
 

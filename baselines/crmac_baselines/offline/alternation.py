@@ -19,16 +19,31 @@ _MOST_ROUNDS = 100
 
 @dataclass(frozen=True, eq=False)
 class Alternation(Allocation):
-    """`history` is the throughput after each step: powers, sensing times, powers, and so on."""
+    """Where the paper's alternation stopped. It has the attributes of `Allocation` too.
+
+    Attributes:
+        history: The throughput after each step: powers, sensing times, powers, and so on.
+    """
 
     history: tuple[float, ...]
 
 
 def alternate(path: KnownPath, schedule: Schedule, start_ms: float | None = None) -> Alternation:
-    """Alternate until a round gains nothing. This can stall short of `global_optimum`.
+    """Find the best powers and the best sensing times in turn, until a round gains nothing.
 
-    The paper names no starting point. By default it is the scenario's longest sensing time,
-    shortened where a battery cannot pay for it.
+    This is the paper's method. It can stall short of `global_optimum`.
+
+    Args:
+        path: The episode to plan for.
+        schedule: Who senses, and which slots are found busy.
+        start_ms: The first sensing time, which the paper does not name. By default it is the
+            scenario's longest. It is shortened where a battery cannot pay for it.
+
+    Returns:
+        The last plan, and the throughput after each step.
+
+    Raises:
+        ValueError: If the start is not from τ_l to below T, or the schedule cannot be paid for.
     """
     shortest = path.checked_times(schedule, path.shortest_times)
     start = path.scenario.sensing_times_ms[-1] if start_ms is None else start_ms
@@ -51,7 +66,19 @@ def alternate(path: KnownPath, schedule: Schedule, start_ms: float | None = None
 
 
 def best_sensing_times(path: KnownPath, schedule: Schedule, powers_mw: ArrayLike) -> Allocation:
-    """The paper's linear program in τ, for fixed powers."""
+    """Solve the paper's linear program for the sensing times, with the powers fixed.
+
+    Args:
+        path: The episode to plan for.
+        schedule: Who senses, and which slots are found busy.
+        powers_mw: The powers, by [slot, user].
+
+    Returns:
+        The plan with the best sensing times.
+
+    Raises:
+        ValueError: If no sensing times make these powers feasible.
+    """
     powers = np.asarray(powers_mw, dtype=np.float64) * schedule.sends
     longest = path.scenario.slot_ms * _LONGEST_SHARE
     times = _solve_times(path, schedule, powers, path.bits(powers) + _TIE_BREAK, longest)

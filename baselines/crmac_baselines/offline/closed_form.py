@@ -15,11 +15,21 @@ def closed_form_powers(
     interference_price: float,
     energy_prices: Floats,
 ) -> Floats:
-    """The best powers for given multipliers: λ, and Σ_{r≥k} μ_{i,r} for each [slot, user].
+    """Find the powers that maximise the Lagrangian, for given multipliers.
 
     Users are ranked by gain over price (Lemma 1). In that order they send at P_max until the
-    received power reaches a user's own water level, and that user sends just enough (Lemma 2).
-    At the optimal multipliers users can tie, so these need not be the optimal, or feasible, powers.
+    received power reaches a user's own water level, and that user sends just enough (Lemma 2). At
+    the optimal multipliers users can tie, so these need not be the optimal, or feasible, powers.
+
+    Args:
+        path: The episode to plan for.
+        schedule: Who senses, and which slots are found busy.
+        sensing_times_ms: The sensing time of each slot.
+        interference_price: λ, the multiplier of the interference limit.
+        energy_prices: The sum of a user's energy multipliers μ from each slot on, by [slot, user].
+
+    Returns:
+        The powers in mW, by [slot, user].
     """
     times, top = np.asarray(sensing_times_ms), path.scenario.powers_mw[-1]
     gain, weights = path.episode.h * schedule.sends, path.weights(times)[:, None]

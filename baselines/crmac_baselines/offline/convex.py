@@ -15,17 +15,32 @@ _TOLERANCES = (1e-9, 1e-11, 1e-8)  # tried in turn until the gap is certified
 
 @dataclass(frozen=True, eq=False)
 class CertifiedAllocation(Allocation):
-    """No powers beat `throughput` by more than `duality_gap`, by the closed-form dual function."""
+    """A plan with a proof of how good it is. It has the attributes of `Allocation` too.
+
+    Attributes:
+        duality_gap: No powers beat `throughput` by more than this.
+        multipliers: The multipliers at which the closed-form dual function gives that bound.
+    """
 
     duality_gap: float
     multipliers: Multipliers = field(repr=False)
 
 
 def global_optimum(path: KnownPath, schedule: Schedule) -> CertifiedAllocation:
-    """The best τ and p together.
+    """Find the best sensing times and powers together.
 
     In the energies p (T − τ), a shorter τ costs less, allows more and raises the rate, at the same
     interference. So τ = τ_l is optimal, and only the powers remain.
+
+    Args:
+        path: The episode to plan for.
+        schedule: Who senses, and which slots are found busy.
+
+    Returns:
+        The optimal plan for this schedule.
+
+    Raises:
+        ValueError: As for `best_powers`.
     """
     return best_powers(path, schedule, path.shortest_times)
 
@@ -33,6 +48,19 @@ def global_optimum(path: KnownPath, schedule: Schedule) -> CertifiedAllocation:
 def best_powers(
     path: KnownPath, schedule: Schedule, sensing_times_ms: ArrayLike
 ) -> CertifiedAllocation:
+    """Find the best powers for fixed sensing times, by a convex program.
+
+    Args:
+        path: The episode to plan for.
+        schedule: Who senses, and which slots are found busy.
+        sensing_times_ms: One sensing time, or one for each slot.
+
+    Returns:
+        The plan, with a duality gap below 10⁻⁶.
+
+    Raises:
+        ValueError: If the schedule cannot be paid for with these times, or the gap stays larger.
+    """
     times = path.checked_times(schedule, sensing_times_ms)
     scenario, episode = path.scenario, path.episode
     weights, airtime = path.weights(times), scenario.slot_ms - times[:, None]

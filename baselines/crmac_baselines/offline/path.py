@@ -23,7 +23,12 @@ from crmac_gym.traces.readings import measurements
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """The paper's integer variables: a, who senses, and θ, which slots are found busy."""
+    """The paper's integer variables.
+
+    Attributes:
+        senses: Whether a user senses, by [slot, user]. The paper calls it a.
+        busy: Whether the channel is found busy, by [slot]. The paper calls it θ.
+    """
 
     senses: Bools
     busy: Bools
@@ -34,12 +39,21 @@ class Schedule:
 
     @property
     def sends(self) -> Bools:
+        """Whether a user senses and finds the channel free, by [slot, user]."""
         return self.senses & ~self.busy[..., None]
 
 
 @dataclass(frozen=True, eq=False)
 class Allocation:
-    """A feasible plan, with its mean throughput and interference per slot."""
+    """A feasible plan for one known path.
+
+    Attributes:
+        schedule: Who senses, and which slots are found busy.
+        sensing_times_ms: The sensing time of each slot.
+        powers_mw: The powers, by [slot, user].
+        throughput: The mean throughput per slot.
+        interference: The mean interference per slot.
+    """
 
     schedule: Schedule
     sensing_times_ms: Floats
@@ -50,9 +64,17 @@ class Allocation:
 
 @dataclass(frozen=True)
 class KnownPath:
-    """An episode's gains and harvests under a scenario's constants.
+    """An episode whose gains and harvests are all known in advance.
 
-    τ_l is the scenario's first sensing time, and P_max its last power.
+    The paper's τ_l is the scenario's first sensing time, and P_max its last power.
+
+    Attributes:
+        scenario: The constants.
+        episode: The gains and harvests.
+        finite_battery: If False, a battery has no capacity, and never overflows.
+
+    Raises:
+        ValueError: If the scenario has a formula, or the episode does not fit it.
     """
 
     scenario: Scenario
@@ -66,10 +88,12 @@ class KnownPath:
 
     @property
     def shortest_times(self) -> Floats:
+        """τ_l, once for each slot."""
         return np.full(self.scenario.horizon, self.scenario.sensing_times_ms[0])
 
     @property
     def initial_uj(self) -> Floats:
+        """Each user's first charge."""
         return np.array(self.scenario.per_user("initial_battery_uj"))
 
     @cached_property
@@ -78,11 +102,27 @@ class KnownPath:
         return read_only(self.batteries(np.zeros_like(self.episode.g)))
 
     def recharged(self, left: Floats, slot: int) -> Floats:
+        """Add one slot's harvest to the batteries.
+
+        Args:
+            left: What each user has left at the slot's end, in µJ.
+            slot: The slot.
+
+        Returns:
+            Each user's charge at the next slot's start.
+        """
         capacity = self.scenario.battery_uj if self.finite_battery else np.inf
         return np.asarray(np.minimum(left + self.episode.harvest_uj[slot], capacity))
 
     def batteries(self, spent: Floats) -> Floats:
-        """The charge at the start of each slot. `spent` may have further leading axes."""
+        """Follow the batteries through the episode.
+
+        Args:
+            spent: The energy spent in µJ, by [slot, user]. It may have further leading axes.
+
+        Returns:
+            The charge at the start of each slot, in the same shape.
+        """
         charges = np.empty(spent.shape)
         charges[..., 0, :] = self.initial_uj
         for slot in range(self.scenario.horizon - 1):
@@ -91,24 +131,76 @@ class KnownPath:
         return charges
 
     def sensing_uj(self, senses: Bools, times: Floats) -> Floats:
+        """Find the energy that sensing takes.
+
+        Args:
+            senses: Who senses, by [slot, user].
+            times: The sensing time of each slot, in ms.
+
+        Returns:
+            The energy, by [slot, user].
+        """
         return np.asarray(self.scenario.sensing_power_mw * times[:, None] * senses)
 
     def affords(self, senses: Bools, times: Floats) -> Any:
+        """Say whether the batteries can pay for all the sensing, if nothing is sent.
+
+        Args:
+            senses: Who senses, by [slot, user]. It may have further leading axes.
+            times: The sensing time of each slot, in ms.
+
+        Returns:
+            True or False, for each entry of the leading axes.
+        """
         spent = self.sensing_uj(senses, times)
         return (spent <= self.batteries(spent) + EPSILON).all(axis=(-2, -1))
 
     def weights(self, times: Floats) -> Floats:
-        """(T − τ) / (M T): each slot's part in the means."""
+        """Find each slot's part in the means.
+
+        Args:
+            times: The sensing time of each slot, in ms.
+
+        Returns:
+            (T − τ) / (M T), for each slot.
+        """
         return (1 - times / self.scenario.slot_ms) / self.scenario.horizon
 
     def bits(self, powers: Floats) -> Floats:
+        """Find the sum rate while sending.
+
+        Args:
+            powers: The powers in mW, by [slot, user].
+
+        Returns:
+            log₂(1 + Σ p h), for each slot.
+        """
         return np.asarray(np.log2(1 + (powers * self.episode.h).sum(axis=-1)))
 
     def leaks(self, powers: Floats) -> Floats:
+        """Find the interference while sending.
+
+        Args:
+            powers: The powers in mW, by [slot, user].
+
+        Returns:
+            Σ p g, for each slot.
+        """
         return np.asarray((powers * self.episode.g).sum(axis=-1))
 
     def checked_times(self, schedule: Schedule, sensing_times_ms: ArrayLike) -> Floats:
-        """One τ for each slot, once the schedule is known to be payable with them."""
+        """Check that a schedule can be paid for with some sensing times.
+
+        Args:
+            schedule: Who senses, and which slots are found busy.
+            sensing_times_ms: One sensing time, or one for each slot.
+
+        Returns:
+            The sensing time of each slot.
+
+        Raises:
+            ValueError: If a shape is wrong, a time is out of range, or a battery cannot pay.
+        """
         shape, scenario = self.episode.g.shape, self.scenario
         if schedule.senses.shape != shape or schedule.busy.shape != shape[:1]:
             raise ValueError(f"The schedule needs senses of shape {shape} and busy of {shape[:1]}.")
@@ -120,7 +212,16 @@ class KnownPath:
         return times.copy()
 
     def allocation(self, schedule: Schedule, times: Floats, powers: Floats) -> Allocation:
-        """Score a plan, first trimming what a numerical solver let slip past a constraint."""
+        """Score a plan, first trimming what a numerical solver let slip past a constraint.
+
+        Args:
+            schedule: Who senses, and which slots are found busy.
+            times: The sensing time of each slot, in ms.
+            powers: The powers in mW, by [slot, user].
+
+        Returns:
+            The feasible plan, with its throughput and interference.
+        """
         scenario, airtime = self.scenario, self.scenario.slot_ms - times[:, None]
         sensing, weights = self.sensing_uj(schedule.senses, times), self.weights(times)
         reserve = sensing.copy()  # what must be in the battery for this and all later sensing

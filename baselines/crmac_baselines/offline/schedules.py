@@ -13,10 +13,19 @@ MAX_USER_SLOTS = 16
 
 
 def exhaustive_search(path: KnownPath) -> CertifiedAllocation:
-    """The best schedule, each with its globally optimal τ and p.
+    """Find the best schedule, each with its globally optimal sensing times and powers.
 
     θ = 1 is never better than nobody sensing, which leaves 2^(M N) schedules. Each solve's
     multipliers bound all of them at once, so most are ruled out without a solve of their own.
+
+    Args:
+        path: The episode to plan for.
+
+    Returns:
+        The best plan of all.
+
+    Raises:
+        TooLargeError: If the slots times the users are more than 16.
     """
     slots, users = path.episode.g.shape
     if slots * users > MAX_USER_SLOTS:
@@ -41,10 +50,16 @@ def exhaustive_search(path: KnownPath) -> CertifiedAllocation:
 
 
 def heuristic_schedule(path: KnownPath) -> Schedule:
-    """The paper's heuristic: a user senses if its battery holds more than p_s τ_l; θ is sensed.
+    """Make the paper's heuristic schedule: a user senses if its battery holds more than p_s τ_l.
 
-    The battery in question is what earlier sensing leaves, since powers are planned afterwards.
-    The detectors run for τ_l, the optimal sensing time, on the episode's own draws.
+    The battery in question is what earlier sensing leaves, since powers are planned afterwards. The
+    detectors run for τ_l, the optimal sensing time, on the episode's own draws.
+
+    Args:
+        path: The episode to plan for.
+
+    Returns:
+        Who senses, and which slots the detectors find busy.
     """
     scenario, charge, senses, busy = path.scenario, path.initial_uj, [], []
     action_table = ActionTable.of(scenario.replace(access="sensed"), quantised=False)

@@ -22,7 +22,7 @@ from crmac_gym.support.arrays import Array, Floats, Ints
 def model_policy(model: object, problem: Problem, keep_spaces: bool) -> Policy | None:
     """The policy of a packaged model or team, or None if it is not one or its spaces do not fit.
 
-    The problem takes on the model's form of actions, unless `keep_spaces`.
+    The problem takes on the model's action space, unless `keep_spaces`.
     """
     if isinstance(model, Mapping):
         return _team_policy(model, problem)

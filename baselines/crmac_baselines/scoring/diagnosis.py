@@ -30,9 +30,22 @@ DECISIONS = ("sensing_time", "participation", "power")
 
 @dataclass(frozen=True)
 class CostlyState:
-    """One state's part of the regret: `probability` × `loss`. Actions are [τ index, u_1 … u_N].
+    """One state's part of a policy's regret.
 
-    In a continuing task `probability` is the long-run one, and `regret` counts `horizon` slots.
+    Attributes:
+        slot: The slot, counted from 0.
+        g: Each user's gain to the PU's receiver.
+        h: Each user's gain to the base station.
+        battery_uj: Each user's battery.
+        probability: How likely the policy is to be in this state. In a continuing task it is the
+            long-run probability.
+        loss: What the policy's action loses there: V* − Q*.
+        regret: `probability` × `loss`, and in a continuing task that times `horizon`.
+        action: The policy's action as [τ index, u_1 … u_N], or its likeliest if it is randomised.
+        optimal_action: The best action, written in the same way.
+        last_harvest_uj: The last harvests, if they have memory.
+        pu_was_active: Whether the PU was on air in the last slot, if it has memory.
+        queue: Each user's queue, if there are queues.
     """
 
     slot: int
@@ -42,7 +55,7 @@ class CostlyState:
     probability: float
     loss: float
     regret: float
-    action: list[int]  # the likeliest, if the policy is randomised
+    action: list[int]
     optimal_action: list[int]
     last_harvest_uj: list[float] | None = None
     pu_was_active: bool | None = None
@@ -51,11 +64,16 @@ class CostlyState:
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """Splits of `regret`, each of which adds up to it.
+    """Where a policy's regret comes from. Each split adds up to the regret.
 
-    `by_battery[user, quanta]` adds up to it for each user. `by_decision` charges each decision
-    with what it loses given the ones before: the sensing time, then who is active, then power.
-    When nobody is active the sensing time means nothing, and participation is charged.
+    Attributes:
+        regret: The optimal return less the policy's.
+        by_slot: The regret in each slot, counted from 0.
+        by_battery: The regret by [user, battery in quanta]. Each user's row adds up to it.
+        by_decision: What each decision loses, given the ones before it: `"sensing_time"`, then
+            `"participation"`, which is who senses, then `"power"`. When nobody senses, the sensing
+            time means nothing and participation is charged.
+        costliest: The states with the largest part of the regret, the largest first.
     """
 
     regret: float

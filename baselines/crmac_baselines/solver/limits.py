@@ -92,7 +92,21 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True)
 class Limits:
-    """The most that an exact method may take. `work` counts vectorised add-and-compares."""
+    """The most that an exact method may take. Beyond it, the method raises `TooLargeError`.
+
+    Attributes:
+        memory_gb: The most memory, in GB.
+        work: The most operations, counted as vectorised additions and comparisons.
+
+    Raises:
+        ValueError: If a limit is negative or no number. It may be `math.inf`.
+
+    Example:
+        >>> from crmac_baselines import Limits, solve
+        >>> solve("default", limits=Limits(work=1e6))
+        Traceback (most recent call last):
+        crmac_baselines.solver.limits.TooLargeError: ... would take about ...
+    """
 
     memory_gb: float = 4.0
     work: float = 2e12
@@ -103,9 +117,26 @@ class Limits:
                 check_number(name, value)
 
     def allow(self, estimate: Estimate) -> bool:
+        """Say whether a task fits.
+
+        Args:
+            estimate: The task's memory in bytes, and its work.
+
+        Returns:
+            True if both are within the limits.
+        """
         return estimate.memory_bytes <= self.memory_gb * 1e9 and estimate.work <= self.work
 
     def require(self, task: str, estimate: Estimate) -> None:
+        """Check that a task fits.
+
+        Args:
+            task: What to call it in the error.
+            estimate: Its memory in bytes, and its work.
+
+        Raises:
+            TooLargeError: If either is beyond its limit.
+        """
         if not self.allow(estimate):
             # Decimal, because these counts can be beyond the range of a float.
             raise TooLargeError(

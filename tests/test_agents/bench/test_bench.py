@@ -8,8 +8,6 @@ import pytest
 from crmac_agents.bench import Benchmark
 from crmac_agents.bench.named_policies import load_named_policy
 from crmac_agents.cli import benchmarking
-from crmac_agents.pretrained import shipped_results
-from crmac_agents.report import plots
 from crmac_agents.report.page import render_page
 from crmac_agents.results import bootstrap_median, load_results
 from crmac_agents.scoring import Scorer
@@ -154,14 +152,3 @@ def test_the_report_gives_one_noncausal_figure_and_actions_in_units():
     page = render_page(results)
     assert "<td>noncausal</td>" not in page
     assert re.search(r"<td>0\.\d ms: (out|[\d.]+ mW), (out|[\d.]+ mW)</td>", page)
-
-
-def test_the_multipliers_have_their_learners_colour():
-    results = shipped_results()
-    curves, multipliers = (
-        draw(results).axes[0] for draw in (plots.learning_curves, plots.multipliers)
-    )
-    line = multipliers.lines[0]
-    assert [x.get_color() for x in curves.lines if x.get_label() == line.get_label()] == [
-        line.get_color()
-    ]

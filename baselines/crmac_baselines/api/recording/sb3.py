@@ -36,17 +36,35 @@ class VecRecordRegret(VecEnvWrapper):
         self._totals = np.zeros(self.num_envs)
 
     def reset(self) -> Array:
+        """Start an episode in every env, and new sums.
+
+        Returns:
+            The env's observations.
+        """
         observations = np.asarray(self.venv.reset())
         self._seen, self._totals = observations.copy(), np.zeros(self.num_envs)
         return observations
 
     def step_async(self, actions: Array) -> None:
+        """Pass the actions on, and keep them for `step_wait`.
+
+        Args:
+            actions: One action for each env.
+
+        Raises:
+            gymnasium.error.ResetNeeded: If this wrapper has not been reset.
+        """
         if not self._seen.size:
             raise ResetNeeded(RESET_FIRST)
         self._actions = np.array(actions)
         self.venv.step_async(actions)
 
     def step_wait(self) -> VecEnvStepReturn:
+        """Finish the step, and record what each action loses.
+
+        Returns:
+            The env's four values, with both keys in each `info`.
+        """
         observations, rewards, ended, infos = self.venv.step_wait()
         regrets = self._losses(self._seen, self._actions)
         self._totals += regrets

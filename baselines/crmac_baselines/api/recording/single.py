@@ -24,6 +24,15 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         ValueError: If a wrapper beneath changes the process, the observations or the actions, if
             the PU is hidden, or if the env is not quantised.
         TooLargeError: If solving would pass `limits`.
+
+    Example:
+        >>> from crmac_baselines import RecordRegret
+        >>> from crmac_gym import CrmacEnv
+        >>> env = RecordRegret(CrmacEnv("small"))
+        >>> observation, info = env.reset(seed=0)
+        >>> *_, info = env.step([0, 4, 4])
+        >>> round(info["regret"], 3)
+        0.109
     """
 
     def __init__(self, env: gym.Env[Any, Any], limits: Limits = DEFAULT_LIMITS) -> None:
@@ -44,11 +53,31 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
+        """Start an episode, and a new sum.
+
+        Args:
+            seed: The seed for the wrapped env.
+            options: The options for the wrapped env.
+
+        Returns:
+            The env's observation and `info`, in which both keys are 0.
+        """
         observation, info = self.env.reset(seed=seed, options=options)
         self._seen, self._total, self._ended = np.array([observation]), 0.0, False
         return observation, info | {"regret": 0.0, "episode_regret": 0.0}
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        """Play one slot, and record what the action loses.
+
+        Args:
+            action: An action of the wrapped env.
+
+        Returns:
+            The env's five values, with both keys in `info`.
+
+        Raises:
+            gymnasium.error.ResetNeeded: If this wrapper has not been reset.
+        """
         if self._seen is None:
             raise gym.error.ResetNeeded(RESET_FIRST)
         observation, reward, terminated, truncated, info = self.env.step(action)

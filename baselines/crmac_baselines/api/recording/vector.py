@@ -43,12 +43,32 @@ class VectorRecordRegret(VectorWrapper):
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
+        """Start episodes, and new sums for them.
+
+        Args:
+            seed: The seed for the wrapped env.
+            options: The options for the wrapped env. A `reset_mask` limits the reset to some envs.
+
+        Returns:
+            The env's observations and `info`, in which both keys are 0.
+        """
         rows = np.array((options or {}).get("reset_mask", np.ones(self.num_envs)), dtype=np.bool_)
         observations, info = self.env.reset(seed=seed, options=options)
         self._seen, self._totals[rows], self._ended[rows] = np.array(observations), 0, False
         return observations, info | _entries(np.zeros(self.num_envs), self._totals, rows)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        """Play one slot in every env, and record what each action loses.
+
+        Args:
+            actions: One action for each env.
+
+        Returns:
+            The env's five values, with both keys in `info`.
+
+        Raises:
+            gymnasium.error.ResetNeeded: If this wrapper has not been reset.
+        """
         if not self._seen.size:
             raise ResetNeeded(RESET_FIRST)
         observations, rewards, terminated, truncated, info = self.env.step(actions)

@@ -1,0 +1,38 @@
+"""The examples that end each command's help, and its section of the manual."""
+
+EXAMPLES = {
+    "bench": (
+        "crmac bench",
+        "crmac bench model.zip --scenario small --out report",
+    ),
+    "solve": (
+        "crmac solve --scenario small --out small.npz",
+        "crmac solve --constrained --set interference_limit=0.005",
+    ),
+    "train": (
+        "crmac train ppo --steps 1e6 --out my-run",
+        "crmac train --resume my-run --steps 2e6",
+    ),
+    "evaluate": (
+        "crmac evaluate myopic --scenario small --metrics",
+        "crmac evaluate my-run --diagnose",
+    ),
+    "sweep": (
+        "crmac sweep --vary battery_uj=1,2,3 --policy dp,myopic --out battery",
+        "crmac sweep --vary sensing_snr_db=-14,-10,-6 --metric collision --out snr",
+    ),
+    "suite": (
+        "crmac suite",
+        "crmac suite dqn --tasks default,solar --out table",
+    ),
+    "paper": ("crmac paper --out figures",),
+    "scenarios": (
+        "crmac scenarios --scenario queue",
+        "crmac scenarios --scenario small --json > mine.json",
+    ),
+}
+
+
+def epilog(command: str) -> str:
+    """Typer joins single lines, so each example is a paragraph."""
+    return "\n\n".join(["For example:", *EXAMPLES[command]])

@@ -1,0 +1,185 @@
+"""Draws a sweep's figure at the width of one column of a paper, to be read in greyscale too."""
+
+import math
+import re
+import textwrap
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from crmac_agents.labels import field_label, field_setting
+from crmac_agents.outputs import as_label, colour
+from crmac_agents.sweep.columns import SweptMetric
+
+Row = dict[str, Any]
+
+COLUMN_INCHES = 3.5
+_TYPE_POINTS = 8
+_PANEL_INCHES, _AXIS_INCHES, _TEXT_LINE_INCHES = 1.8, 0.5, 0.16
+# How many characters of that type fit along a panel's side, across its foot, and across the page.
+_SIDE_LETTERS, _FOOT_LETTERS, _PAGE_LETTERS = 30, 40, 46
+_MARKERS = "os^Dv<>PX*"
+_LINE_STYLES = ("-", "--", ":", "-.")
+
+
+class _Line(NamedTuple):
+    policy: str
+    settings: tuple[str, ...]  # of the other varied fields
+
+    @property
+    def label(self) -> str:
+        return textwrap.fill(", ".join([self.policy, *self.settings]), _PAGE_LETTERS)
+
+
+class _Across(NamedTuple):
+    """The horizontal axis. Values that are not all numbers stand at 0, 1, 2 and so on."""
+
+    key: str
+    categories: list[str]
+
+    @classmethod
+    def of(cls, key: str, rows: Sequence[Row]) -> "_Across":
+        numeric = all(type(row[key]) in (int, float) for row in rows)
+        return cls(key, [] if numeric else list(dict.fromkeys(str(row[key]) for row in rows)))
+
+    def place_of(self, row: Row) -> float:
+        return self.categories.index(str(row[self.key])) if self.categories else row[self.key]
+
+    @property
+    def numbered(self) -> bool:
+        """Whether the values are too long for ticks, and are listed under the axis instead."""
+        widest = max(map(len, self.categories), default=0)
+        return len(self.categories) * (widest + 1) > _FOOT_LETTERS
+
+    def text(self, sources: Collection[str]) -> str:
+        lines = ["policy" if self.key == "policy" else field_label(self.key, sources)]
+        if self.numbered:
+            lines += [f"({number}) {value}" for number, value in enumerate(self.categories, 1)]
+        return "\n".join(textwrap.fill(line, _FOOT_LETTERS) for line in lines)
+
+
+def sweep_figure(
+    varied: Sequence[str],
+    rows: Sequence[Row],
+    metrics: Sequence[SweptMetric],
+    sources: Collection[str],
+) -> Figure:
+    """A panel for each metric, one above the other, against the first varied field."""
+    first, *others = varied or ["policy"]
+    rows = [row for row in rows if row["episode_return"] is not None]
+    across, lines = _Across.of(first, rows), defaultdict(list)
+    for row in rows:
+        lines[_Line(row["policy"], tuple(field_setting(x, row[x]) for x in others))].append(row)
+    labels = [line.label for line in lines] if varied else []
+    columns = _legend_columns(labels)
+    foot, bars = across.text(sources), _meaning_of_bars(rows)
+    text_lines = _count_lines([foot, bars]) + math.ceil(_count_lines(labels) / columns)
+    height = _PANEL_INCHES * len(metrics) + _AXIS_INCHES + _TEXT_LINE_INCHES * (text_lines - 1)
+
+    with rc_context({"font.size": _TYPE_POINTS}):
+        figure = Figure(figsize=(COLUMN_INCHES, height), dpi=300, layout="constrained")
+        panels = figure.subplots(len(metrics), sharex=True, squeeze=False)[:, 0]
+        for axes, metric in zip(panels, metrics, strict=True):
+            for index, (line, own) in enumerate(lines.items()):
+                _draw_line(axes, across, own, metric.column, index, line.label)
+            label = metric.label(sources)
+            if any(f"{metric.column}_user_0" in row for row in rows):
+                label += ", mean over users"
+            axes.set_ylabel(as_label(_side_label(label)))
+            axes.tick_params(labelsize=_TYPE_POINTS)
+            axes.grid(color="#e0e0e0", linewidth=0.5)
+        _label_across(panels[-1], across, rows, foot)
+        if labels or bars:
+            handles = panels[0].get_legend_handles_labels()[0] if labels else []
+            figure.legend(
+                handles,
+                [as_label(label) for label in labels],
+                loc="outside upper center",
+                ncols=columns,
+                columnspacing=1.0,
+                handletextpad=0.5,
+                frameon=False,
+                title=bars or None,
+            )
+    return figure
+
+
+def _draw_line(
+    axes: Axes, across: _Across, rows: Sequence[Row], column: str, index: int, label: str
+) -> None:
+    """Lines differ in their marker and dashes as well as their colour."""
+    by_place = defaultdict(list)
+    for row in rows:
+        by_place[across.place_of(row)].append(row)
+    places = sorted(by_place)
+    low, middle, high = np.array([_spread(by_place[x], column) for x in places]).T
+    axes.errorbar(
+        places,
+        middle,
+        [middle - low, high - middle] if (high > low).any() else None,
+        marker=_MARKERS[index % len(_MARKERS)],
+        markersize=5,
+        fillstyle="none",  # so that policies with equal scores all show
+        capsize=2,
+        color=colour(index),
+        linewidth=1,
+        linestyle="none" if across.categories else _LINE_STYLES[index % len(_LINE_STYLES)],
+        label=as_label(label),
+    )
+
+
+def _spread(seeds: Sequence[Row], column: str) -> list[float]:
+    """The median with the ends of its bar: the range over seeds, or one standard error."""
+    values = [math.nan if row[column] is None else row[column] for row in seeds]
+    if len(seeds) > 1:
+        return list(np.quantile(values, [0, 0.5, 1]))
+    error = _standard_error(seeds[0], column) or 0.0
+    return [values[0] - error, values[0], values[0] + error]
+
+
+def _standard_error(row: Row, column: str) -> float | None:
+    of_regret = row["regret_stderr"] or row["stderr"]
+    if column == "share_of_optimum" and of_regret and row[column] not in (None, 1):
+        return float(abs(of_regret * (1 - row[column]) / row["regret"]))
+    return {"episode_return": row["stderr"], "regret": of_regret}.get(
+        column, row.get(f"{column}_stderr")
+    )
+
+
+def _meaning_of_bars(rows: Sequence[Row]) -> str:
+    if len({row["seed"] for row in rows}) > 1:
+        return "median and range over seeds"
+    return "simulated; any bar is one standard error" if any(x["episodes"] for x in rows) else ""
+
+
+def _side_label(label: str) -> str:
+    """If it is too long for one line, the unit starts a new one."""
+    parts = [label] if len(label) <= _SIDE_LETTERS else re.split(r" (?=\()", label, maxsplit=1)
+    return "\n".join(textwrap.fill(part, _SIDE_LETTERS, max_lines=3) for part in parts)
+
+
+def _label_across(axes: Axes, across: _Across, rows: Sequence[Row], text: str) -> None:
+    axes.set_xlabel(as_label(text), multialignment="left" if across.numbered else "center")
+    if count := len(across.categories):
+        every = math.ceil(count * 4 / _FOOT_LETTERS) if across.numbered else 1
+        names = [f"({n + 1})" for n in range(count)] if across.numbered else across.categories
+        axes.set_xticks(range(0, count, every), [as_label(name) for name in names[::every]])
+        axes.set_xlim(-0.5, count - 0.5)
+    else:
+        whole = all(isinstance(row[across.key], int) for row in rows)
+        axes.locator_params(axis="x", nbins=5, integer=whole)
+
+
+def _legend_columns(labels: Sequence[str]) -> int:
+    marker_letters = 6
+    widest = max(map(len, labels), default=0)
+    return max(1, min(len(labels), (_PAGE_LETTERS + marker_letters) // (widest + marker_letters)))
+
+
+def _count_lines(texts: Iterable[str]) -> int:
+    return sum(len(text.splitlines()) for text in texts)

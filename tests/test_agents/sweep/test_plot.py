@@ -1,0 +1,97 @@
+"""A sweep's figure, as a paper would print it."""
+
+import re
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.text import Text
+
+from crmac_agents.labels import field_label
+from crmac_agents.sweep.columns import RETURN, read_metrics
+from crmac_agents.sweep.plot import sweep_figure
+
+FORMULAS = [
+    "w * sum([2, 1] * log2(1 + p * h / (1 + sum(p * h) - p * h)))",
+    "(w * log2(1 + sum(p * h)) >= 0.4) * (1 - pu)",
+    "none",
+    "$x^$",
+]
+
+
+def row(policy="dp", seed=0, **more):
+    exact = {"episode_return": 2.0, "stderr": 0.0, "regret_stderr": None, "episodes": None}
+    return {"policy": policy, "seed": seed, "collision": 0.1, "throughput": 0.2} | exact | more
+
+
+def test_it_draws_only_what_is_asked_for_with_words_and_units():
+    rows = [row(x, battery_uj=size) for x in ("dp", "myopic", "ppo") for size in (1, 2)]
+    figure = sweep_figure(["battery_uj"], rows, read_metrics(["collision"], []), ())
+    (axes,) = figure.axes
+    assert axes.get_xlabel() == "battery capacity (µJ)"
+    assert axes.get_ylabel() == "collision (probability)"
+    for feature in ("get_marker", "get_linestyle"):
+        assert len({getattr(line, feature)() for line in axes.lines}) == 3
+
+
+@pytest.mark.parametrize(
+    ("key", "label"),
+    [
+        ("harvest_uj.mean", "mean harvest (µJ per slot)"),
+        ("h.correlation", "correlation of the gain to the base station"),
+        ("interference_limit", "interference limit (interference-to-noise ratio)"),
+        ("battery_formula", "battery formula"),
+    ],
+)
+def test_a_varied_key_in_words(key, label):
+    assert field_label(key, ()) == label
+
+
+@pytest.mark.parametrize(
+    "varied", [["throughput_formula"], ["horizon", "throughput_formula"], ["horizon"], []]
+)
+def test_all_text_is_legible_and_on_the_page_and_no_tick_covers_another(varied):
+    rows = [
+        row(policy, throughput_formula=formula, horizon=horizon)
+        for policy in ("dp", "paper-heuristic", "fixed-fraction", "ppo-lagrangian")
+        for formula in FORMULAS
+        for horizon in (5, 10)
+    ]
+    figure = sweep_figure(varied, rows, [RETURN, *read_metrics(["throughput"], [])], ())
+    FigureCanvasAgg(figure).draw()
+    assert figure.get_figwidth() == 3.5
+    assert all(x.get_fontsize() >= 8 for x in figure.findobj(Text) if x.get_text())
+    drawn = figure.get_tightbbox()
+    assert min(drawn.x0, drawn.y0, 3.5 - drawn.x1, figure.get_figheight() - drawn.y1) >= 0
+    assert all(axes.get_window_extent().height > 1.3 * figure.dpi for axes in figure.axes)
+    ticks = [tick.get_window_extent() for tick in figure.axes[-1].get_xticklabels()]
+    assert not any(one.overlaps(other) for one, other in combinations(ticks, 2))
+
+
+@pytest.mark.parametrize(
+    ("rows", "metric", "ends", "title"),
+    [
+        ([row(episodes=9, stderr=0.25)], "episode_return", [1.75, 2.25], "standard error"),
+        (
+            [row(episodes=9, stderr=0.5, regret_stderr=0.2, regret=2.0, share_of_optimum=0.5)],
+            "share_of_optimum",
+            [0.45, 0.55],
+            "standard error",
+        ),
+        ([row(seed=x, episode_return=x**2) for x in (1, 2, 3)], "episode_return", [1, 9], "range"),
+    ],
+)
+def test_a_bar_is_the_error_or_the_range_over_seeds(rows, metric, ends, title):
+    rows = [one | {"horizon": 5} for one in rows]
+    figure = sweep_figure(["horizon"], rows, read_metrics([metric], []), ())
+    (bar,) = figure.axes[0].collections[0].get_segments()
+    assert np.allclose(bar[:, 1], ends)
+    assert title in figure.legends[0].get_title().get_text()
+
+
+def test_the_pdf_is_one_column_wide(crmac):
+    line = "sweep --scenario tiny.json --vary horizon=1,2 --metric regret --out s --jobs 1"
+    assert not crmac(line).status
+    assert re.search(rb"/MediaBox \[ 0 0 252 ", Path("s/sweep.pdf").read_bytes())
