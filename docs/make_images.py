@@ -1,8 +1,11 @@
-"""Redraw docs/images: the DP's episode, the shipped agents' learning, and the examples' figures."""
+"""Redraw docs/images: the DP's episode, the agents' learning, a sweep, and the examples' figures."""
 
 import os
 import re
 import runpy
+import subprocess
+import sys
+import tempfile
 from pathlib import Path
 
 import gymnasium as gym
@@ -31,6 +34,12 @@ benchmark.add_references()
 benchmark.add_shipped()
 write_png(IMAGES / "learning-curves.png", plots.learning_curves(benchmark.results))
 write_png(IMAGES / "multiplier.png", plots.multipliers(benchmark.results))
+
+with tempfile.TemporaryDirectory() as folder:
+    page = (IMAGES.parent / "sweeps.md").read_text(encoding="utf-8")
+    command = re.search(r"(?m)^crmac (sweep .*)", page)[1].split()
+    subprocess.run([sys.executable, "-m", "crmac_agents", *command], cwd=folder, check=True)
+    Image.open(Path(folder, command[-1], "sweep.png")).reduce(2).save(IMAGES / "sweep.png")
 
 os.chdir(IMAGES)  # where a page's own example saves its figure
 for name in ("own-model.md", "queues.md"):

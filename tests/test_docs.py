@@ -1,4 +1,5 @@
 import re
+import runpy
 from itertools import pairwise
 from urllib.parse import unquote
 
@@ -7,7 +8,7 @@ from markdown_it import MarkdownIt
 
 from helpers import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SLOW = ("README.md", "queues.md", "suite.md", "training.md", "tutorial.md")
 
 
@@ -60,6 +61,11 @@ def faults_in(text, page):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_every_page_renders(page):
     assert list(faults_in(page.read_text(encoding="utf-8"), page)) == []
+
+
+def test_the_generated_tables_are_current():
+    for page, text in runpy.run_path(str(ROOT / "docs" / "make_tables.py"))["pages"]():
+        assert page.read_text(encoding="utf-8") == text, "Run: python docs/make_tables.py"
 
 
 @pytest.mark.parametrize(

@@ -40,8 +40,8 @@ Settings = Annotated[
     Option(
         "--set",
         metavar="FIELD=VALUE",
-        help="Change a scenario field, as in horizon=10, h.mean=2 or price=shadow. To list the "
-        "fields, run: crmac scenarios --scenario default",
+        help="Change a scenario field, as in horizon=10, h.mean=2 or price=shadow. The command "
+        "scenarios explains the fields.",
     ),
 ]
 Params = Annotated[

@@ -132,7 +132,10 @@ def test_a_users_settings_win_over_a_tasks_own():
 
 
 def test_the_readme_shows_the_shipped_table():
-    readme, (header, rows) = (ROOT / "README.md").read_text(encoding="utf-8"), table(SHIPPED)
+    readme, (header, rows) = (
+        (ROOT / "docs" / "suite.md").read_text(encoding="utf-8"),
+        table(SHIPPED),
+    )
     shown = [[cell.strip(" `*") for cell in line.split("|")[1:-1]] for line in readme.splitlines()]
     assert all(row in shown for row in (header, *rows))
 
