@@ -1,4 +1,4 @@
-"""Redraw docs/images: the DP's episode, the agents' learning, a sweep, and the examples' figures."""
+"""Redraw docs/images: an episode, the agents' learning, a sweep, and the examples' figures."""
 
 import os
 import re

@@ -32,12 +32,22 @@ def train(env, seed):
 """
 
 
+COSTLY = {
+    *(f"{task}-post-decision-0" for task in ("default", "fading", "hidden")),
+    *(f"hidden-{policy}-0" for policy in ("memoryless-dp", "decomposed", "paper-heuristic")),
+    "team-best-response-0",
+}
+
+
 def quick_or_slow(trial):
     quick = (trial.task == "team" and trial.kind == "shipped") or (
         trial.policy == "random" and trial.task != "hidden"
     )
     name = f"{trial.task}-{trial.policy}-{trial.seed}"
-    return pytest.param(trial, id=name, marks=() if quick else pytest.mark.slow)
+    marks = [] if quick else [pytest.mark.slow]
+    if name in COSTLY:
+        marks.append(pytest.mark.exhaustive)
+    return pytest.param(trial, id=name, marks=marks)
 
 
 def policy_of(trial):

@@ -89,6 +89,7 @@ def test_any_score_agrees_with_plain_rollouts(core, stack, form, kind):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @settings(max_examples=120)
 @SETUPS
 def test_many_more_scores_agree_with_plain_rollouts(core, stack, form, kind):

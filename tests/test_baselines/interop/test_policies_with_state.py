@@ -51,6 +51,7 @@ def test_a_score_is_an_untouched_twins(place, use, wrapper, holds_env):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @settings(max_examples=120)
 @SETUPS
 def test_many_more_scores_are_an_untouched_twins(place, use, wrapper, holds_env):

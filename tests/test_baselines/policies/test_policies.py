@@ -60,6 +60,7 @@ def test_fixed_fraction_spends_about_its_share():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_decomposed_is_close_to_the_optimum_on_large():
     env = gym.make("CRMAC-Large-v0", rewards="expected")
     ours, best = (

@@ -22,7 +22,9 @@ def test_the_limit_is_crossed_at_the_shadow_price():
     assert below > 0.01 > above
 
 
-@pytest.mark.parametrize("scenario", [TINY, pytest.param(UNEQUAL, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "scenario", [TINY, pytest.param(UNEQUAL, marks=[pytest.mark.slow, pytest.mark.exhaustive])]
+)
 def test_it_matches_the_linear_program(scenario):
     best = solve_constrained(scenario)
     assert (best.throughput, best.price) == pytest.approx(linear_program(scenario), rel=1e-7)

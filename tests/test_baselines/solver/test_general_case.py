@@ -169,6 +169,7 @@ def test_the_age_with_a_battery_of_one_update_is_that_of_the_best_threshold():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_age_nears_the_result_for_poisson_energy_and_falls_with_the_battery():
     ages = [0.04 * age_with_random_energy(0.04, updates, 300) for updates in (1, 2, 3)]
     assert ages == pytest.approx([0.90932, 0.73151, 0.65728], abs=5e-6)

@@ -71,6 +71,7 @@ def test_the_fading_preset_matches_the_reference():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["fading", "solar"])
 def test_a_presets_price_is_its_shadow_price(name):
     assert round(solve_constrained(name).price, 1) == Scenario.preset(name).price
