@@ -48,6 +48,7 @@ _WORDS = {"outage": "energy outage", "battery_uj": "battery charge"}
 _PARTS_WITH_THE_FIELDS_UNIT = {"": "{}", "mean": "mean {}", "values": "values of the {}"}
 _PRINTED_AFTER_A_NUMBER = ("ms", "mW", "µJ", "µJ per slot", "dB", "Hz", "slots", "packets")
 _ERROR_DIGITS = 2
+_ROUNDING = 1e-12  # of the optimal return
 
 
 def unit_sources(scenario: "Scenario") -> tuple[str, ...]:
@@ -109,8 +110,18 @@ def field_setting(key: str, value: object) -> str:
     """Such as `battery capacity 2 µJ`, for a legend."""
     words, unit = _words_and_unit(key)
     if type(value) not in (int, float):
-        return f"{words}: {value}"
+        return f"{words}: {value_text(key, value)}"
     return f"{words} {value:g} {unit if unit in _PRINTED_AFTER_A_NUMBER else ''}".rstrip()
+
+
+def value_text(key: str, value: object) -> str:
+    """A formula that is turned off leaves the built-in rule."""
+    off = key.endswith("_formula") and str(value).strip().lower() == "none"
+    return "built-in" if off else str(value)
+
+
+def is_rounding_error(regret: float, optimal_return: float) -> bool:
+    return abs(regret) <= _ROUNDING * abs(optimal_return)
 
 
 def field_table(fields: Mapping[str, object]) -> tuple[list[str], list[list[str]]]:

@@ -72,6 +72,11 @@ def apply_settings(
             raise ValueError(
                 f"{key}: {field} is not one distribution for all users; set {field} whole."
             )
+        if part == "mean" and "values" in distribution:
+            raise ValueError(
+                f"{key}: {field} is a list of values, and has no mean to set. Change "
+                f"{field}.values or {field}.{[*distribution][-1]} instead."
+            )
         changes[field] = distribution | {part: value} if part else value
     if not means_shadow(changes.get("price")):
         return scenario.replace(**changes)

@@ -59,17 +59,18 @@ def _arrivals(given: object) -> object:
 
 def _packets(given: object) -> Levels:
     example = '{"values": [0, 1], "probabilities": [0.6, 0.4]}'
+    tail = (
+        "for a distribution with no top, such as Poisson's, list the values up to queue_size and "
+        "give the last the whole tail"
+    )
     if not isinstance(given, Mapping | Levels):
-        raise ValueError(f"give the distribution of the packets in a slot, as in {example}")
+        raise ValueError(f"give the distribution of the packets in a slot, as in {example}; {tail}")
     distribution = _distribution(given)
     if distribution.transitions is not None:
         raise ValueError(f"arrivals are independent between slots, as in {example}")
     check_number("its top level", distribution.values[-1], high=MAX_PACKETS)
     if (distribution.values % 1).any():
-        raise ValueError(
-            f"packets come in whole numbers, as in {example}; for a distribution with no top, such "
-            "as Poisson's, list the values up to queue_size and give the last the whole tail"
-        )
+        raise ValueError(f"packets come in whole numbers, as in {example}; {tail}")
     return distribution
 
 

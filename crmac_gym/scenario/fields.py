@@ -151,7 +151,7 @@ class ScenarioFields(BaseModel):
     interference_limit: Number = described(
         0.01,
         "interference limit",
-        "The limit Q_avg on the mean cost per slot. The constrained problem keeps it, and the "
+        "The limit on the mean cost per slot. The constrained problem keeps it, and the "
         "reward does not depend on it.",
         unit="units of the cost",
         ge=0,
@@ -230,7 +230,8 @@ class ScenarioFields(BaseModel):
     arrivals: Arrivals = described(
         Levels([1], [1]),
         "arrivals",
-        "The distribution of the packets that arrive at a queue in a slot.",
+        "The distribution of the packets that arrive at a queue in a slot, as whole `values` with "
+        "their `probabilities`.",
         unit="packets per slot",
         per_user=True,
     )

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 from crmac_agents.labels import (
+    is_rounding_error,
     label_of,
     percent,
     queue_title,
@@ -17,7 +18,6 @@ from crmac_agents.stored_score import Score
 from crmac_baselines.scoring.evaluation import share
 from crmac_gym import Scenario
 
-_ROUNDING = 1e-12  # of the optimal return; a smaller regret is rounding error
 _NO_FIGURE = ("", "n/a", "undefined")
 
 
@@ -95,7 +95,7 @@ def _regret_text(regret: float | None, score: Score, best: float) -> str:
         return "n/a"
     if score.episodes and (error := score.regret_stderr or score.stderr):
         return with_error(regret, error)
-    return "0" if abs(regret) <= _ROUNDING * abs(best) else significant(regret, 3)
+    return "0" if is_rounding_error(regret, best) else significant(regret, 3)
 
 
 def _of_limit(interference: float, limit: float) -> str:
@@ -182,7 +182,7 @@ def _numbers(values: list[float] | list[int]) -> str:
 def _action_text(action: list[int], scenario: Scenario) -> str:
     tau, *choices = action
     if not any(choices):
-        return "all out"
+        return "nobody senses"
     powers = (f"{scenario.powers_mw[u - 1]:g} mW" if u else "out" for u in choices)
     return f"{scenario.sensing_times_ms[tau]:g} ms: {', '.join(powers)}"
 

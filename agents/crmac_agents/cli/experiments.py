@@ -8,7 +8,7 @@ from typer import Argument, Exit, Option
 from crmac_agents import descriptions
 from crmac_agents.cli import options
 from crmac_agents.cli.printing import cell_text, print_json, print_table, tell
-from crmac_agents.labels import METRIC_UNITS, queue_title, units_note
+from crmac_agents.labels import METRIC_UNITS, is_rounding_error, queue_title, units_note
 
 _SIMULATED = (
     "A row with episodes is simulated. Its regret is the mean shortfall against the optimal policy "
@@ -102,6 +102,7 @@ def sweep(
         print_json(rows)
     else:
         _print_sweep(rows, list(varied), [one.column for one in swept], sources)
+    _warn_of_undefined(rows, [one.column for one in swept if one.drawn])
     if older := sum(row["held_out"] is False for row in rows):
         tell(f"{older} stored run(s) were simulated on their own seed's episodes; see held_out.")
     tell(f"Wrote {out / 'sweep.csv'}, {out / 'sweep.png'} and {out / 'sweep.pdf'}")
@@ -176,8 +177,22 @@ def _print_sweep(
     columns = [*naming, *leading, "throughput", "interference", *metrics]
     columns = list(dict.fromkeys([*columns, "episodes"] if simulated else columns))
     header = [queue_title(sources) or name if name == "queue" else name for name in columns]
-    texts = [[cell_text(row[name]) for name in columns] for row in rows]
+    texts = [[cell_text(row[name]) for name in columns] for row in map(_as_shown, rows)]
     print_table(header, texts, notes + _sweep_notes(rows, naming))
+
+
+def _as_shown(row: dict[str, Any]) -> dict[str, Any]:
+    if row["regret"] is not None and is_rounding_error(row["regret"], row["episode_return"]):
+        return row | {"regret": 0.0}
+    return row
+
+
+def _warn_of_undefined(rows: list[dict[str, Any]], columns: list[str]) -> None:
+    for column in columns:
+        if missing := sum(row[column] is None and not row["error"] for row in rows):
+            tell(
+                f"Warning: {column} is undefined in {missing} run(s), which the figure leaves out."
+            )
 
 
 def _sweep_notes(rows: list[dict[str, Any]], naming: list[str]) -> list[str]:

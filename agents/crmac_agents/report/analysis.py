@@ -99,8 +99,8 @@ def _map_states(scenario: Scenario) -> tuple[States, str]:
     states.battery[:, 0] = np.resize(charges, count)
     when = "" if scenario.continuing else f"in slot {slot} "
     caption = (
-        f"User 1 {when}with g = {g[0]:.2g}. Any other user has its middle gains "
-        f"and {charge * scenario.quantum_uj:g} µJ."
+        f"User 1 {when}with g = {g[0]:.2g}. Any other user has the upper median of its "
+        f"gains, and {charge * scenario.quantum_uj:g} µJ."
     )
     if title := queue_title(unit_sources(scenario)):
         caption += f" Each user's {title.removeprefix('mean ')} is {queue}."

@@ -37,6 +37,7 @@ table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nu
 th, td { padding: .25rem .6rem; text-align: right; border-bottom: 1px solid #e4e4e4 }
 th:first-child, td:first-child { text-align: left; overflow-wrap: anywhere; min-width: 11rem }
 div { overflow-x: auto }
+.figures td + td { white-space: nowrap }
 .words th, .words td { text-align: left }
 ul { color: #555; font-size: .9rem; padding-left: 1.2rem }
 img { max-width: 100% }
@@ -84,10 +85,10 @@ def _leaderboard(results: Results) -> list[str]:
     sources = unit_sources_of(results)
     header, rows = leaderboard(results, intervals=True)
     header = [label_of(x, sources) if x in ("throughput", "interference") else x for x in header]
+    horizon, price = results.scenario["horizon"], results.scenario["price"]
     notes = [
-        f"The {return_label('return', sources)} is the throughput less "
-        f"{results.scenario['price']:g} times the interference. A regret is the optimal return "
-        "less a policy's own.",
+        f"The {return_label('return', sources)} is {horizon} × (throughput − {price:g} × "
+        "interference). A regret is the optimal return less a policy's own.",
         *footnotes(results),
     ]
     if any(entry.return_interval for entry in results.entries):
@@ -151,13 +152,18 @@ def _against_myopic(scores: dict[str, Score]) -> str:
 
 
 def _agent(results: Results, entry: Entry) -> list[str]:
-    caption = f"{results.policy_map_state} Grey: it sits out (top), or nobody senses (bottom)."
+    caption = (
+        f"{results.policy_map_state} The power is what it really sends on a free channel. Grey: "
+        "it sits out (top), or nobody senses (bottom)."
+    )
     parts = _section("Policy map", caption, plots.policy_maps(results, entry), "h3")
     if (splits := entry.splits) is not None:
         caption = f"Each split adds up to the regret, {significant(splits.regret)}."
         parts += _section("Regret", caption, plots.regret_splits(results, entry), "h3")
-        caption = "The costliest states. An action is the sensing time, and each user's power."
-        caption += " Slots count from 0."
+        caption = (
+            "The costliest states. An action is the sensing time, and the power that each user "
+            "asks for, which a short battery may not pay in full. Slots count from 0."
+        )
         parts += [
             _tag("p", caption),
             _table(*costliest_states(splits, Scenario.from_dict(results.scenario))),

@@ -12,7 +12,7 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from crmac_agents.labels import field_label, field_setting
+from crmac_agents.labels import field_label, field_setting, value_text
 from crmac_agents.outputs import as_label, colour
 from crmac_agents.sweep.columns import SweptMetric
 
@@ -22,9 +22,11 @@ COLUMN_INCHES = 3.5
 _TYPE_POINTS = 8
 _PANEL_INCHES, _AXIS_INCHES, _TEXT_LINE_INCHES = 1.8, 0.5, 0.16
 # How many characters of that type fit along a panel's side, across its foot, and across the page.
-_SIDE_LETTERS, _FOOT_LETTERS, _PAGE_LETTERS = 30, 40, 46
+_SIDE_LETTERS, _FOOT_LETTERS, _PAGE_LETTERS = 30, 40, 54
+_MARKER_LETTERS = 8  # that a legend's sample of a line takes
 _MARKERS = "os^Dv<>PX*"
-_LINE_STYLES = ("-", "--", ":", "-.")
+_LINE_STYLES = ("-", "--", ":", "-.", (0, (7, 2)), (0, (4, 1, 1, 1, 1, 1)))
+_LOGARITHMIC_RATIO = 50  # of the largest value on the axis to the smallest
 
 
 class _Line(NamedTuple):
@@ -33,7 +35,7 @@ class _Line(NamedTuple):
 
     @property
     def label(self) -> str:
-        return textwrap.fill(", ".join([self.policy, *self.settings]), _PAGE_LETTERS)
+        return _filled(", ".join([self.policy, *self.settings]), _PAGE_LETTERS - _MARKER_LETTERS)
 
 
 class _Across(NamedTuple):
@@ -51,16 +53,20 @@ class _Across(NamedTuple):
         return self.categories.index(str(row[self.key])) if self.categories else row[self.key]
 
     @property
+    def names(self) -> list[str]:
+        return [value_text(self.key, value) for value in self.categories]
+
+    @property
     def numbered(self) -> bool:
         """Whether the values are too long for ticks, and are listed under the axis instead."""
-        widest = max(map(len, self.categories), default=0)
-        return len(self.categories) * (widest + 1) > _FOOT_LETTERS
+        return len(self.names) * (max(map(len, self.names), default=0) + 1) > _FOOT_LETTERS
 
     def text(self, sources: Collection[str]) -> str:
-        lines = ["policy" if self.key == "policy" else field_label(self.key, sources)]
+        lines = [_filled("policy" if self.key == "policy" else field_label(self.key, sources))]
         if self.numbered:
-            lines += [f"({number}) {value}" for number, value in enumerate(self.categories, 1)]
-        return "\n".join(textwrap.fill(line, _FOOT_LETTERS) for line in lines)
+            for number, name in enumerate(self.names, start=1):
+                lines.append(_filled(f"({number}) {name}", subsequent_indent=" " * 6))
+        return "\n".join(lines)
 
 
 def sweep_figure(
@@ -85,12 +91,12 @@ def sweep_figure(
         figure = Figure(figsize=(COLUMN_INCHES, height), dpi=300, layout="constrained")
         panels = figure.subplots(len(metrics), sharex=True, squeeze=False)[:, 0]
         for axes, metric in zip(panels, metrics, strict=True):
-            for index, (line, own) in enumerate(lines.items()):
-                _draw_line(axes, across, own, metric.column, index, line.label)
-            label = metric.label(sources)
+            for line, own in lines.items():
+                _draw_line(axes, across, own, metric.column, _style(line, list(lines), across))
+            label = _side_label(metric.label(sources))
             if any(f"{metric.column}_user_0" in row for row in rows):
-                label += ", mean over users"
-            axes.set_ylabel(as_label(_side_label(label)))
+                label += "\nmean over users"
+            axes.set_ylabel(as_label(label))
             axes.tick_params(labelsize=_TYPE_POINTS)
             axes.grid(color="#e0e0e0", linewidth=0.5)
         _label_across(panels[-1], across, rows, foot)
@@ -103,16 +109,31 @@ def sweep_figure(
                 ncols=columns,
                 columnspacing=1.0,
                 handletextpad=0.5,
+                handlelength=3.0,  # long enough to show the dashes
                 frameon=False,
                 title=bars or None,
             )
     return figure
 
 
+def _style(line: _Line, lines: Sequence[_Line], across: _Across) -> dict[str, Any]:
+    """The dashes tell the policy. The marker and colour tell any other settings."""
+    policy = list(dict.fromkeys(one.policy for one in lines)).index(line.policy)
+    setting = list(dict.fromkeys(one.settings for one in lines)).index(line.settings)
+    mark = setting if line.settings else policy
+    if across.categories:  # these are not joined, so the marker must tell everything
+        mark = lines.index(line)
+    return {
+        "marker": _MARKERS[mark % len(_MARKERS)],
+        "color": colour(mark),
+        "linestyle": "none" if across.categories else _LINE_STYLES[policy % len(_LINE_STYLES)],
+        "label": as_label(line.label),
+    }
+
+
 def _draw_line(
-    axes: Axes, across: _Across, rows: Sequence[Row], column: str, index: int, label: str
+    axes: Axes, across: _Across, rows: Sequence[Row], column: str, style: dict[str, Any]
 ) -> None:
-    """Lines differ in their marker and dashes as well as their colour."""
     by_place = defaultdict(list)
     for row in rows:
         by_place[across.place_of(row)].append(row)
@@ -122,14 +143,11 @@ def _draw_line(
         places,
         middle,
         [middle - low, high - middle] if (high > low).any() else None,
-        marker=_MARKERS[index % len(_MARKERS)],
         markersize=5,
         fillstyle="none",  # so that policies with equal scores all show
         capsize=2,
-        color=colour(index),
         linewidth=1,
-        linestyle="none" if across.categories else _LINE_STYLES[index % len(_LINE_STYLES)],
-        label=as_label(label),
+        **style,
     )
 
 
@@ -154,31 +172,39 @@ def _standard_error(row: Row, column: str) -> float | None:
 def _meaning_of_bars(rows: Sequence[Row]) -> str:
     if len({row["seed"] for row in rows}) > 1:
         return "median and range over seeds"
-    return "simulated; any bar is one standard error" if any(x["episodes"] for x in rows) else ""
+    return (
+        "simulated; bars: one standard error, if known" if any(x["episodes"] for x in rows) else ""
+    )
 
 
 def _side_label(label: str) -> str:
     """If it is too long for one line, the unit starts a new one."""
     parts = [label] if len(label) <= _SIDE_LETTERS else re.split(r" (?=\()", label, maxsplit=1)
-    return "\n".join(textwrap.fill(part, _SIDE_LETTERS, max_lines=3) for part in parts)
+    return "\n".join(_filled(part, _SIDE_LETTERS, max_lines=3) for part in parts)
 
 
 def _label_across(axes: Axes, across: _Across, rows: Sequence[Row], text: str) -> None:
     axes.set_xlabel(as_label(text), multialignment="left" if across.numbered else "center")
     if count := len(across.categories):
         every = math.ceil(count * 4 / _FOOT_LETTERS) if across.numbered else 1
-        names = [f"({n + 1})" for n in range(count)] if across.numbered else across.categories
+        names = [f"({n + 1})" for n in range(count)] if across.numbered else across.names
         axes.set_xticks(range(0, count, every), [as_label(name) for name in names[::every]])
         axes.set_xlim(-0.5, count - 0.5)
+        return
+    places = {row[across.key] for row in rows}
+    if len(places) > 2 and 0 < _LOGARITHMIC_RATIO * min(places) <= max(places):
+        axes.set_xscale("log")
     else:
-        whole = all(isinstance(row[across.key], int) for row in rows)
-        axes.locator_params(axis="x", nbins=5, integer=whole)
+        axes.locator_params(axis="x", nbins=5, integer=all(isinstance(x, int) for x in places))
 
 
 def _legend_columns(labels: Sequence[str]) -> int:
-    marker_letters = 6
-    widest = max(map(len, labels), default=0)
-    return max(1, min(len(labels), (_PAGE_LETTERS + marker_letters) // (widest + marker_letters)))
+    widest = _MARKER_LETTERS + max(map(len, labels), default=0)
+    return max(1, min(len(labels), _PAGE_LETTERS // widest))
+
+
+def _filled(text: str, width: int = _FOOT_LETTERS, **options: Any) -> str:
+    return textwrap.fill(text, width, break_on_hyphens=False, **options)
 
 
 def _count_lines(texts: Iterable[str]) -> int:

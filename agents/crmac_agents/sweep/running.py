@@ -35,7 +35,7 @@ def run_sweep(
     rows = [row_of(*pair, metrics) for pair in zip(points, results, strict=True)]
     columns = dict.fromkeys(name for row in rows for name in row)
     rows = [columns | dict.fromkeys(one.column for one in metrics) | row for row in rows]
-    write_summary(out, list(points[0].values), rows, metrics, unit_sources_in(points))
+    write_summary(out, points, rows, metrics, unit_sources_in(points))
     return rows
 
 

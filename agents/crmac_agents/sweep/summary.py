@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from crmac_agents.outputs import write_csv, write_pdf, write_png
+from crmac_agents.overrides import field_of
 from crmac_agents.stored_score import Score
 from crmac_agents.sweep.columns import RETURN, SweptMetric
 from crmac_agents.sweep.grid_points import GridPoint, PointResult
 from crmac_agents.sweep.plot import sweep_figure
+from crmac_gym import Levels
 
 
 def row_of(
@@ -43,7 +45,7 @@ def _as_entry(value: object) -> Any:
 
 def write_summary(
     out: Path,
-    varied: list[str],
+    points: Sequence[GridPoint],
     rows: list[dict[str, Any]],
     metrics: Sequence[SweptMetric],
     sources: Collection[str],
@@ -51,6 +53,32 @@ def write_summary(
     """The figure shows the metrics that were asked for, or else the return."""
     write_csv(out / "sweep.csv", rows)
     drawn = [metric for metric in metrics if metric.drawn] or [RETURN]
-    figure = sweep_figure(varied, rows, drawn, sources)
+    figure = sweep_figure(*_at_their_means(points, rows), drawn, sources)
     write_png(out / "sweep.png", figure)
     write_pdf(out / "sweep.pdf", figure)
+
+
+def _at_their_means(
+    points: Sequence[GridPoint], rows: list[dict[str, Any]]
+) -> tuple[list[str], list[dict[str, Any]]]:
+    """The keys and rows to draw. Distributions whose means all differ stand at those means."""
+    varied = list(points[0].values)
+    if not varied or all(isinstance(row[varied[0]], int | float) for row in rows):
+        return varied, rows
+    key, *others = varied
+    means = {str(row[key]): _mean_of(key, point) for point, row in zip(points, rows, strict=True)}
+    mean_key = f"{field_of(key)}.mean"
+    if None in means.values() or len(set(means.values())) < len(means) or mean_key in others:
+        return varied, rows
+    return [mean_key, *others], [row | {mean_key: means[str(row[key])]} for row in rows]
+
+
+def _mean_of(key: str, point: GridPoint) -> float | None:
+    """None unless the key gives all users one distribution."""
+    given, part = point.values[key], key.partition(".")[2]
+    if part and isinstance(whole := point.scenario.get(field_of(key)), dict):
+        given = whole | {part: given}
+    try:
+        return Levels.from_dict(given).mean if isinstance(given, dict) else None
+    except ValueError:  # its run has failed, and says why
+        return None

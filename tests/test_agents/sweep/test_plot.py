@@ -9,8 +9,11 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
 
+from cases import TINY
 from crmac_agents.labels import field_label
+from crmac_agents.sweep import plan_grid, run_sweep, summary
 from crmac_agents.sweep.columns import RETURN, read_metrics
+from crmac_agents.sweep.grid_points import run_point
 from crmac_agents.sweep.plot import sweep_figure
 
 FORMULAS = [
@@ -95,3 +98,53 @@ def test_the_pdf_is_one_column_wide(crmac):
     line = "sweep --scenario tiny.json --vary horizon=1,2 --metric regret --out s --jobs 1"
     assert not crmac(line).status
     assert re.search(rb"/MediaBox \[ 0 0 252 ", Path("s/sweep.pdf").read_bytes())
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """The panels of each figure that a sweep writes."""
+    panels = []
+    monkeypatch.setattr(summary, "write_png", lambda _, figure: panels.extend(figure.axes))
+    return panels
+
+
+@pytest.mark.parametrize(
+    "varied",
+    [
+        {"arrivals.probabilities": [[0.7, 0.3], [0.9, 0.1]]},
+        {"arrivals": [{"values": [0, 1], "probabilities": [1 - x, x]} for x in (0.3, 0.1)]},
+    ],
+)
+def test_distributions_stand_at_their_means(varied, drawn, tmp_path):
+    arrivals = {"values": [0, 1], "probabilities": [0.5, 0.5]}
+    scenario = TINY.replace(queue_size=1, arrivals=arrivals, service_formula="p > 0")
+    points = plan_grid(scenario, varied, ["full-power"], [0], {}, None)
+    rows = run_sweep(points, tmp_path, lambda waiting: map(run_point, waiting))
+    (axes,) = drawn
+    assert axes.get_xlabel() == "mean arrivals (packets per slot)"
+    expected = [[0.1, rows[1]["episode_return"]], [0.3, rows[0]["episode_return"]]]
+    assert np.allclose(axes.lines[0].get_xydata(), expected)
+
+
+@pytest.mark.parametrize(("prices", "scale"), [([0.1, 1, 10], "log"), ([0, 1, 100], "linear")])
+def test_a_wide_range_is_logarithmic(prices, scale):
+    (axes,) = sweep_figure(["price"], [row(price=x) for x in prices], [RETURN], ()).axes
+    assert axes.get_xscale() == scale
+
+
+def test_dashes_tell_the_policy_and_markers_the_second_field():
+    rows = [row(x, horizon=2, price=price) for price in (1, 2) for x in ("dp", "myopic")]
+    (axes,) = sweep_figure(["horizon", "price"], rows, [RETURN], ()).axes
+    styles = [line.get_marker() + line.get_linestyle() for line in axes.lines]
+    assert styles == ["o-", "o--", "s-", "s--"]
+
+
+def test_it_says_what_the_figure_leaves_out_and_prints_no_rounding_error(crmac):
+    line = "sweep --scenario tiny.json --set throughput_formula=-1-tau --out s --jobs 1"
+    finished = crmac(line, "--metric", "share_of_optimum", "--policy", "dp,full-power")
+    assert "share_of_optimum is undefined in 1 run(s)" in finished.err
+    assert "e-1" not in finished.out
+
+
+def test_a_list_of_values_has_no_mean_to_set(crmac):
+    assert "arrivals.probabilities" in crmac("solve --scenario queue --set arrivals.mean=1").status
