@@ -111,7 +111,7 @@ def field_setting(key: str, value: object) -> str:
     words, unit = _words_and_unit(key)
     if type(value) not in (int, float):
         return f"{words}: {value_text(key, value)}"
-    return f"{words} {value:g} {unit if unit in _PRINTED_AFTER_A_NUMBER else ''}".rstrip()
+    return f"{words} {value:.15g} {unit if unit in _PRINTED_AFTER_A_NUMBER else ''}".rstrip()
 
 
 def value_text(key: str, value: object) -> str:

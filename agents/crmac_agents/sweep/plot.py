@@ -26,6 +26,7 @@ _SIDE_LETTERS, _FOOT_LETTERS, _PAGE_LETTERS = 30, 40, 54
 _MARKER_LETTERS = 8  # that a legend's sample of a line takes
 _MARKERS = "os^Dv<>PX*"
 _LINE_STYLES = ("-", "--", ":", "-.", (0, (7, 2)), (0, (4, 1, 1, 1, 1, 1)))
+_MOST_LISTED = 40  # lines in a legend, or values under an axis; the CSV has them all
 _LOGARITHMIC_RATIO = 50  # of the largest value on the axis to the smallest
 
 
@@ -63,7 +64,7 @@ class _Across(NamedTuple):
 
     def text(self, sources: Collection[str]) -> str:
         lines = [_filled("policy" if self.key == "policy" else field_label(self.key, sources))]
-        if self.numbered:
+        if self.numbered and len(self.names) <= _MOST_LISTED:
             for number, name in enumerate(self.names, start=1):
                 lines.append(_filled(f"({number}) {name}", subsequent_indent=" " * 6))
         return "\n".join(lines)
@@ -81,7 +82,7 @@ def sweep_figure(
     across, lines = _Across.of(first, rows), defaultdict(list)
     for row in rows:
         lines[_Line(row["policy"], tuple(field_setting(x, row[x]) for x in others))].append(row)
-    labels = [line.label for line in lines] if varied else []
+    labels = [line.label for line in lines] if varied and len(lines) <= _MOST_LISTED else []
     columns = _legend_columns(labels)
     foot, bars = across.text(sources), _meaning_of_bars(rows)
     text_lines = _count_lines([foot, bars]) + math.ceil(_count_lines(labels) / columns)

@@ -148,3 +148,10 @@ def test_it_says_what_the_figure_leaves_out_and_prints_no_rounding_error(crmac):
 
 def test_a_list_of_values_has_no_mean_to_set(crmac):
     assert "arrivals.probabilities" in crmac("solve --scenario queue --set arrivals.mean=1").status
+
+
+def test_hundreds_of_lines_and_values_still_fit_a_page():
+    rows = [row(cost_formula=f"{x} * pu", price=1 + x * 1e-9) for x in range(200)]
+    figure = sweep_figure(["cost_formula", "price"], rows, [RETURN], ())
+    assert len(figure.axes[0].lines) == 200
+    assert figure.get_figheight() < 3
