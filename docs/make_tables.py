@@ -6,7 +6,7 @@ from pathlib import Path
 from typer.main import get_command
 
 from crmac_agents.cli import app
-from crmac_agents.cli.examples import EXAMPLES
+from crmac_agents.cli.epilogs import CHOICES, EXAMPLES
 from crmac_gym.scenario import FIELD_DESCRIPTIONS
 
 DOCS = Path(__file__).resolve().parent
@@ -43,7 +43,8 @@ def commands():
     for name, command in get_command(app).commands.items():
         examples = "\n".join(EXAMPLES[name])
         options = table(["option", "meaning", "default"], map(option_row, command.params))
-        sections.append(f"## crmac {name}\n\n{command.help}\n\n```sh\n{examples}\n```\n\n{options}")
+        about = "\n".join([command.help, *CHOICES.get(name, ())])
+        sections.append(f"## crmac {name}\n\n{about}\n\n```sh\n{examples}\n```\n\n{options}")
     return "\n".join(sections)
 
 

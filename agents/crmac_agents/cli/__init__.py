@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from crmac_agents.cli import benchmarking, experiments, solving, training
-from crmac_agents.cli.examples import epilog
+from crmac_agents.cli.epilogs import epilog
 from crmac_agents.cli.printing import tolerate_any_encoding
 
 app = typer.Typer(

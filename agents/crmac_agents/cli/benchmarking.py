@@ -31,7 +31,7 @@ _TRAINING_EPISODES = (
 )
 _SOURCES = (
     "A run folder, a Stable-Baselines3 .zip, a solution .npz, module:callable, a reference policy, "
-    f"or a learner's shipped policy. {options.POLICY_CHOICES} {options.LEARNER_CHOICES}"
+    "or a learner's shipped policy."
 )
 _SPACES = "box, multidiscrete or discrete."
 
@@ -55,9 +55,7 @@ def bench(
     ] = None,
     learner: Annotated[
         str | None,
-        Option(
-            help=f"What to train. {options.LEARNER_CHOICES}", show_default="ppo, or ippo for a team"
-        ),
+        Option(help="The learner to train.", show_default="ppo, or ippo for a team"),
     ] = None,
     team: Team = False,
     steps: options.Steps = None,

@@ -44,7 +44,7 @@ def sweep(
         Option(
             "--policy",
             metavar="A,B",
-            help=f"The policies to score. {options.POLICY_CHOICES} {options.LEARNER_CHOICES}",
+            help="The reference policies and learners to score.",
             show_default="dp,myopic",
         ),
     ] = None,
@@ -113,8 +113,7 @@ def suite(
     agent: Annotated[
         str | None,
         Argument(
-            help="A learner to train, or module:function from an env and a seed to a policy. "
-            + options.LEARNER_CHOICES,
+            help="A learner to train, or module:function from an env and a seed to a policy.",
             show_default=False,
         ),
     ] = None,

@@ -15,9 +15,6 @@ if TYPE_CHECKING:
 _MOST_STEPS = 10**12
 _SEED_BITS = 63
 
-POLICY_CHOICES = f"Reference policies: {', '.join(descriptions.REFERENCE_POLICIES)}."
-LEARNER_CHOICES = f"Learners: {', '.join(descriptions.LEARNERS)}."
-
 
 def checked_seed(seed: int | None) -> int | None:
     """As Typer's `max`, the limit would fill the help with a number of nineteen digits."""

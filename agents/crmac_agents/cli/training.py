@@ -12,7 +12,7 @@ from crmac_agents.cli.printing import figures_of, print_figures, tell
 
 
 def train(
-    learner: Annotated[str, Argument(help=f"What to train. {options.LEARNER_CHOICES}")] = "ppo",
+    learner: Annotated[str, Argument(help="The learner to train.")] = "ppo",
     scenario: options.ScenarioName = None,
     settings: options.Settings = None,
     steps: options.Steps = None,

@@ -7,7 +7,7 @@ from typer.main import get_command
 
 from crmac_agents import descriptions
 from crmac_agents.cli import app
-from crmac_agents.cli.examples import EXAMPLES
+from crmac_agents.cli.epilogs import EXAMPLES
 from crmac_agents.learners import LEARNERS
 from crmac_agents.suite.tasks import TASKS
 from crmac_baselines.policies.registry import POLICY_NAMES

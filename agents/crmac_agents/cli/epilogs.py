@@ -1,5 +1,14 @@
-"""The examples that end each command's help, and its section of the manual."""
+"""What ends each command's help: the names that it takes, and examples."""
 
+from crmac_agents import descriptions
+
+_POLICIES = f"The reference policies are {', '.join(descriptions.REFERENCE_POLICIES)}."
+_LEARNERS = f"The learners are {', '.join(descriptions.LEARNERS)}."
+
+CHOICES = {
+    **dict.fromkeys(("bench", "evaluate", "sweep"), (_POLICIES, _LEARNERS)),
+    **dict.fromkeys(("train", "suite"), (_LEARNERS,)),
+}
 EXAMPLES = {
     "bench": (
         "crmac bench",
@@ -35,4 +44,4 @@ EXAMPLES = {
 
 def epilog(command: str) -> str:
     """Typer joins single lines, so each example is a paragraph."""
-    return "\n\n".join(["For example:", *EXAMPLES[command]])
+    return "\n\n".join([*CHOICES.get(command, ()), "For example:", *EXAMPLES[command]])
