@@ -135,18 +135,25 @@ def test_every_task_ships_three_seeds_of_a_ppo():
     )
 
 
+def test_ppo_is_steady_on_dense():
+    runs = [x for x in SHIPPED.trials if (x.task, x.policy) == ("dense", "ppo")]
+    (myopic,) = [x for x in SHIPPED.trials if (x.task, x.policy) == ("dense", "myopic")]
+    assert SHIPPED.share(SHIPPED.median(runs)) > SHIPPED.share(myopic)
+    assert min(map(SHIPPED.share, runs)) >= 0.86
+
+
 def test_a_users_settings_win_over_a_tasks_own():
     assert TASKS["hidden"].settings_of("ppo", {"History": 0})["history"] == 0
     assert "user_credit" not in TASKS["dense"].settings_of("ppo", {"rewards": "expected"})
     assert TASKS["dense"].settings_of("ppo", {"steps": 9})["user_credit"]
 
 
-def test_the_readme_shows_the_shipped_table():
-    readme, (header, rows) = (
+def test_the_manual_shows_the_shipped_table():
+    page, (header, rows) = (
         (ROOT / "docs" / "suite.md").read_text(encoding="utf-8"),
         table(SHIPPED),
     )
-    shown = [[cell.strip(" `*") for cell in line.split("|")[1:-1]] for line in readme.splitlines()]
+    shown = [[cell.strip(" `*") for cell in line.split("|")[1:-1]] for line in page.splitlines()]
     assert all(row in shown for row in (header, *rows))
 
 
