@@ -46,7 +46,8 @@ def test_a_sweep_over_formulas_keeps_them_as_text(crmac):
 
 
 @pytest.mark.slow
-def test_bench_reports_a_changed_model_whose_limit_cannot_be_kept(crmac):
+def test_bench_reports_a_changed_model_whose_limit_cannot_be_kept(crmac, monkeypatch):
+    monkeypatch.setattr("crmac_agents.runs._CURVE_USER_SLOTS", 2000)  # the curve is not under test
     scenario = CHANGED.replace(cost_formula="0.1 + (0<tau) * (sum(p)>0)")
     Path("mine.json").write_text(json.dumps(scenario.to_dict()))
     line = "bench --scenario mine.json --learner post-decision --steps 3000 --param n_envs=50"

@@ -18,8 +18,6 @@ from crmac_agents.stored_score import Score
 from crmac_baselines.scoring.evaluation import share
 from crmac_gym import Scenario
 
-_NO_FIGURE = ("", "n/a", "undefined")
-
 
 def title_of(entry: Entry) -> str:
     return entry.name if entry.kind in ("reference", "yours") else f"{entry.name} ({entry.kind})"
@@ -34,15 +32,8 @@ def ranked_entries(results: Results) -> list[Entry]:
 def leaderboard(results: Results, intervals: bool = False) -> tuple[list[str], list[list[str]]]:
     """The header and the rows. `intervals` adds a column for the spread over seeds."""
     columns = _columns(results, intervals)
-    rows = [[cell_of(entry) for cell_of in columns.values()] for entry in ranked_entries(results)]
-    return without_empty_columns(list(columns), rows)
-
-
-def without_empty_columns(
-    header: list[str], rows: list[list[str]]
-) -> tuple[list[str], list[list[str]]]:
-    kept = [i for i in range(len(header)) if any(row[i] not in _NO_FIGURE for row in rows)]
-    return [header[i] for i in kept], [[row[i] for i in kept] for row in rows]
+    entries = ranked_entries(results)
+    return list(columns), [[cell_of(entry) for cell_of in columns.values()] for entry in entries]
 
 
 def _columns(results: Results, intervals: bool) -> dict[str, Callable[[Entry], str]]:

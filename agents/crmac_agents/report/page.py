@@ -15,7 +15,6 @@ from crmac_agents.bench.leaderboard import (
     ranked_entries,
     title_of,
     unit_sources_of,
-    without_empty_columns,
 )
 from crmac_agents.labels import METRIC_UNITS, field_table, label_of, return_label, significant
 from crmac_agents.outputs import as_png
@@ -47,6 +46,7 @@ _FRONTIER = (
     "The frontier joins exact optima, each for one price on interference. No causal policy can "
     "pass those optima. Between two of them, the true frontier bulges slightly above the line."
 )
+_NO_FIGURE = ("", "n/a", "undefined")
 _NO_FRONTIER = "The best trade-off between the two is not known exactly for this scenario."
 
 
@@ -126,7 +126,7 @@ def _metrics(results: Results) -> list[str]:
         rows = [[title_of(x), *(x.score.metric_text(name, 3) for name in names)] for x in entries]
         if each_user:
             parts.append(_tag("p", "For each user:"))
-        parts.append(_table(*without_empty_columns(header, rows)))
+        parts.append(_table(header, rows))
     caption = (
         "The mean of a user in a slot. What a policy spends on sensing, or loses to a full "
         "battery, it cannot send. A bar differs from the harvest by what the battery gained, gave "
@@ -184,9 +184,11 @@ def _section(title: str, caption: str, figure: Figure | None, heading: str = "h2
     ]
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[str]], kind: str = "figures") -> str:
-    lines = ["".join(_tag("th", cell) for cell in header)]
-    lines += ["".join(_tag("td", cell) for cell in row) for row in rows]
+def _table(header: Sequence[str], rows: Sequence[Sequence[str]], kind: str = "figures") -> str:
+    """A column that has no figure in any row is left out."""
+    kept = [i for i in range(len(header)) if any(row[i] not in _NO_FIGURE for row in rows)]
+    lines = ["".join(_tag("th", header[i]) for i in kept)]
+    lines += ["".join(_tag("td", row[i]) for i in kept) for row in rows]
     body = "".join(f"<tr>{line}</tr>\n" for line in lines)
     return f'<div class="{kind}"><table>\n{body}</table></div>'
 

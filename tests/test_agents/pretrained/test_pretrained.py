@@ -7,10 +7,16 @@ from crmac_agents.learners import hyperparameters
 from crmac_baselines import evaluate
 
 ENTRIES = {entry.name: entry for entry in pretrained.shipped_results().entries}
-SLOW = "ppo-lagrangian", "dqn", "sac", "post-decision"
 
 
-@pytest.mark.parametrize("name", ["ppo", *(pytest.param(x, marks=pytest.mark.slow) for x in SLOW)])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "ppo",
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ("ppo-lagrangian", "dqn", "sac")),
+        pytest.param("post-decision", marks=[pytest.mark.slow, pytest.mark.exhaustive]),
+    ],
+)
 def test_the_stored_scores_are_the_policies_own(name):
     score, stored = evaluate(pretrained.load_pretrained(name)), ENTRIES[name].score
     # float32 networks may break a few near-ties differently on another processor.

@@ -39,7 +39,7 @@ class DeclaredHesitant(Hesitant):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("width", [None, 8])
+@pytest.mark.parametrize("width", [None, pytest.param(8, marks=pytest.mark.exhaustive)])
 def test_error_bars_hold_the_exact_score(width):
     exact = evaluate(DeclaredHesitant(), TINY).episode_return
 

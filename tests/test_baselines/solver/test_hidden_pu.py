@@ -35,6 +35,7 @@ def test_the_bracket_on_small():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_bracket_on_the_preset():
     found = solve("hidden")
     assert found.upper_bound < 1.001 * found.episode_return
