@@ -35,6 +35,7 @@ def test_set_takes_every_rule(crmac):
     assert "cost_formula" in crmac("solve --set cost_formula=sum(q)").status
 
 
+@pytest.mark.slow
 def test_a_sweep_over_formulas_keeps_them_as_text(crmac):
     formulas = ["-sum(spent)", "sum(minimum(p, [0.1, 0.2]))"]
     line = "sweep --scenario tiny.json --policy dp --out out --jobs 1 --vary"

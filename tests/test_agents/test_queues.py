@@ -28,6 +28,7 @@ def file_of(scenario):
     return "mine.json"
 
 
+@pytest.mark.slow
 def test_bench_reports_what_applies_and_names_what_does_not(crmac):
     table = crmac("bench myopic --no-train --out report --scenario", file_of(QUEUED)).out
     assert re.match(r"policy +return +regret +of optimum +mean queue ", table)
@@ -41,6 +42,7 @@ def test_bench_reports_what_applies_and_names_what_does_not(crmac):
         assert text in page
 
 
+@pytest.mark.slow
 def test_where_returns_are_negative_tables_lead_with_regret_and_the_mean_age(crmac):
     score = evaluate(make_policy("myopic", AGE), AGE, metrics=True)
     expected = pytest.approx([score.regret, score.metrics["queue"].mean()], rel=5e-3)

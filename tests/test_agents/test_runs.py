@@ -92,6 +92,7 @@ def test_the_post_decision_learner_finds_the_battery_values():
     assert evaluate(run.policy, "small").share_of_optimum > 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:ppo-lagrangian ended")
 def test_the_multiplier_follows_the_cost_and_ignores_the_price():
     tight, priced, slack = (

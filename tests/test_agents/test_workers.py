@@ -18,6 +18,7 @@ list(in_workers([work], jobs=1))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGKILL"])
 def test_a_busy_worker_ends_with_its_parent(name):

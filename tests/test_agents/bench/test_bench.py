@@ -54,6 +54,7 @@ def test_users_names_stay_text(crmac):
     assert "<b>" not in page
 
 
+@pytest.mark.slow
 def test_dense_is_set_against_the_bound(crmac):
     out = crmac("bench --scenario dense --set horizon=2 --no-train --episodes 100 --out report").out
     for words in (

@@ -38,6 +38,7 @@ def test_bench_and_evaluate_simulate_held_out_episodes_unless_a_seed_asks_for_ot
     assert crmac(f"evaluate myopic {options} --seed 0").json["episode_return"] == expected(0)
 
 
+@pytest.mark.slow
 def test_train_simulates_held_out_episodes_and_says_why(crmac):
     line = "train post-decision --scenario tiny.json --set n_users=12 --steps 3 --param n_envs=1"
     trained = crmac(line, "--json", "--out", "run").json
@@ -54,6 +55,7 @@ def test_a_run_on_its_own_seed_gets_a_note(crmac):
     assert "may have met" not in crmac("evaluate --episodes 5", run).out
 
 
+@pytest.mark.slow
 def test_bench_shows_and_stores_a_policys_note(crmac):
     MaskablePPO("MlpPolicy", CrmacEnv(TINY), seed=0).save("agent.zip")
     note = "agent.zip: The policy takes action masks"
@@ -91,6 +93,7 @@ def test_a_zip_finds_the_users_module_in_the_current_folder(crmac, monkeypatch):
     assert scored["regret"] == evaluate(model, TINY).regret
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:ppo-lagrangian ended")
 def test_every_command_says_that_a_constrained_run_is_over_its_limit(crmac):
     scenario = TINY.replace(cost_formula="1")

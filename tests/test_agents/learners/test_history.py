@@ -15,6 +15,7 @@ def learner(name, scenario=HIDDEN):
     return learner_class(name)(scenario, hyperparameters(name, QUICK), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ppo", "sac"])
 def test_the_policy_on_the_plain_env_is_the_model_behind_the_wrapper(name, tmp_path):
     trained = learner(name)

@@ -38,6 +38,7 @@ def weights(learner):
     return np.concatenate([part.ravel() for layer in learner.policy().layers for part in layer])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "scenario", "changes"),
     [

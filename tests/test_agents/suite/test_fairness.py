@@ -93,6 +93,7 @@ def test_wrappers_change_neither_the_episodes_nor_the_pay():
         score_on_task(policy, TINY, gym.wrappers.TimeLimit(CrmacEnv(TINY), 2), 5)
 
 
+@pytest.mark.slow
 def test_breaking_the_limit_does_not_pay():
     greedy = score_on_task(solve({"price": 0}).policy, CrmacEnv().scenario).score
     trial = Trial(task="constrained", policy="greedy", kind="trained", seed=0, score=greedy)
@@ -212,6 +213,7 @@ def test_a_failure_keeps_its_traceback_and_the_trained_policy(suite_of):
         pickle.loads((folder / "policy.pkl").read_bytes())(None)
 
 
+@pytest.mark.slow
 def test_agents_in_one_folder_add_up(suite_of, tmp_path):
     def named(action):
         def mine(env, seed):
@@ -304,6 +306,7 @@ def test_a_trial_says_why_it_was_simulated_and_what_was_not_saved(suite_of):
     assert re.match("random_agent on team: No exact.*random.*policy.pkl could not be saved", note)
 
 
+@pytest.mark.slow
 def test_the_regret_table_is_in_the_tasks_own_units():
     header, rows = regret_table(SHIPPED)
     myopic = dict(zip(header, next(row for row in rows if row[0] == "myopic"), strict=True))

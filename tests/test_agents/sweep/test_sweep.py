@@ -94,6 +94,7 @@ def test_jobs_caps_the_cells_given_to_a_cluster(monkeypatch, jobs, most):
     assert max(held) == most
 
 
+@pytest.mark.slow
 def test_values_that_json_cannot_hold_are_printed_as_text(crmac):
     line = "sweep --scenario tiny.json --vary price=nan,inf,[2020-01-01],1 --policy dp --jobs 1"
     finished = crmac(f"{line} --out s --json")

@@ -17,6 +17,7 @@ from crmac_gym import Episode, Levels
 from oracle import Oracle
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(scenarios(), st.integers(0, 99))
 def test_each_episodes_optimum_matches_brute_force(scenario, seed):
@@ -63,6 +64,7 @@ def test_the_noncausal_policy_reads_its_envs_episodes():
         make_policy("noncausal", "small").predict(seen)
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(scenarios(most_users=3), st.integers(0, 99))
 def test_the_relaxation_is_above_the_exact_optimum_of_each_episode(scenario, seed):
@@ -95,6 +97,7 @@ def test_the_relaxation_stays_a_bound_when_its_solver_stops_early(monkeypatch):
     assert noncausal_bound("small", episodes=5, method="relaxed").episode_return > tight
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("users", [2, 12])
 def test_the_relaxation_is_above_every_action_tried_in_a_continuous_slot(users):
     """With twelve users, several numbers of participants share a mode."""

@@ -23,6 +23,7 @@ print([name for name in sys.modules if "interop" in name or name == "pettingzoo"
 """
 
 
+@pytest.mark.slow
 def test_it_never_imports_interop():
     assert run_python("-c", PROGRAM).strip() == "[]"
 

@@ -99,6 +99,7 @@ def test_both_optima_and_the_action_values_match_brute_force(scenario):
             solve_constrained(scenario)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(queued_scenarios(most_users=3, most_states=20_000))
 def test_its_policy_earns_its_figures_exactly_and_in_the_env(scenario):
@@ -110,6 +111,7 @@ def test_its_policy_earns_its_figures_exactly_and_in_the_env(scenario):
     assert abs(played.regret) <= 5 * played.stderr + 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scenario",
     [

@@ -27,6 +27,7 @@ def test_the_bracket_holds_the_best_over_all_histories():
     assert widths[2] < 1e-6
 
 
+@pytest.mark.slow
 def test_the_bracket_on_small():
     found = solve(SMALL_HIDDEN)
     finer = solve(SMALL_HIDDEN, beliefs=513).upper_bound

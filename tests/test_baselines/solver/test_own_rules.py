@@ -40,6 +40,7 @@ def test_it_matches_the_reference(case):
     assert best.price == pytest.approx(case["shadow_price"], rel=1e-6)
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(changed_scenarios())
 def test_both_optima_and_foresight_match_brute_force(scenario):
@@ -92,6 +93,7 @@ def test_the_order_of_a_sum_does_not_part_the_solver_from_the_env():
     assert solve(scenario.replace(initial_battery_uj=[0.1, 0.2, 0.3])).episode_return == 1
 
 
+@pytest.mark.slow
 def test_with_memory_and_in_the_long_run():
     scenario = FLAT.replace(h=[SLOW, ONE], harvest_uj=SHOWERS, harvest_shared=True, **SEEN)
     mdp = MemoryOracle(scenario)
@@ -101,6 +103,7 @@ def test_with_memory_and_in_the_long_run():
     assert endless.episode_return == pytest.approx(3 * mdp.best_mean_reward(), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_with_a_hidden_pu_the_bracket_holds_the_best_over_all_histories():
     scenario = FLAT.replace(pu_correlation=0.9, h=ONE, harvest_uj=Levels([0.4], [1]))
     best, found = MemoryOracle(scenario).best_over_histories(), solve(scenario, beliefs=257)

@@ -38,6 +38,7 @@ def test_it_matches_brute_force_on_random_scenarios(scenario):
     assert solve(scenario).episode_return == pytest.approx(best, abs=1e-12)
 
 
+@pytest.mark.slow
 @given(scenarios(most_users=3), st.integers(0, 99))
 def test_its_policy_earns_its_figures_and_no_policy_earns_more(scenario, seed):
     solution = solve(scenario)
@@ -97,6 +98,7 @@ def test_the_lookup_table_plays_like_the_policy():
     )
 
 
+@pytest.mark.slow
 def test_the_number_of_threads_changes_no_bit():
     code = (
         "import crmac_baselines as b; s = b.solve(); print(s, hash(tuple(s.policy.values.ravel())))"
