@@ -33,9 +33,9 @@ def train(env, seed):
 
 
 COSTLY = {
-    *(f"{task}-post-decision-0" for task in ("default", "fading", "hidden")),
-    *(f"hidden-{policy}-0" for policy in ("memoryless-dp", "decomposed", "paper-heuristic")),
+    *(f"{task}-post-decision-0" for task in ("default", "fading")),
     "team-best-response-0",
+    "dense-decomposed-0",
 }
 
 
@@ -45,7 +45,7 @@ def quick_or_slow(trial):
     )
     name = f"{trial.task}-{trial.policy}-{trial.seed}"
     marks = [] if quick else [pytest.mark.slow]
-    if name in COSTLY:
+    if not quick and (name in COSTLY or trial.task == "hidden" or trial.seed > 0):
         marks.append(pytest.mark.exhaustive)
     return pytest.param(trial, id=name, marks=marks)
 
