@@ -116,8 +116,9 @@ def field_setting(key: str, value: object) -> str:
 
 def value_text(key: str, value: object) -> str:
     """A formula that is turned off leaves the built-in rule."""
-    off = key.endswith("_formula") and str(value).strip().lower() == "none"
-    return "built-in" if off else str(value)
+    from crmac_gym.scenario.field_types import means_none
+
+    return "built-in" if key.endswith("_formula") and means_none(value) else str(value)
 
 
 def is_rounding_error(regret: float, optimal_return: float) -> bool:

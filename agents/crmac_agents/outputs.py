@@ -26,8 +26,8 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     write_text(path, text.getvalue())
 
 
-def new_figure(width: float, height: float) -> Figure:
-    return Figure(figsize=(width, height), dpi=110, layout="constrained")
+def new_figure(width: float, height: float, dpi: int = 110) -> Figure:
+    return Figure(figsize=(width, height), dpi=dpi, layout="constrained")
 
 
 def as_png(figure: Figure) -> bytes:

@@ -40,7 +40,7 @@ def descriptions_of(model: type[BaseModel]) -> dict[str, Description]:
     return found
 
 
-def list_fields_in_docstring(model: type[BaseModel]) -> None:
+def list_fields_in_docstring(model: type[BaseModel], descriptions: dict[str, Description]) -> None:
     """Put an entry for each field where the class's docstring says `{fields}`."""
     if model.__doc__ is None:  # as under python -OO
         return
@@ -48,7 +48,7 @@ def list_fields_in_docstring(model: type[BaseModel]) -> None:
     before, _, after = model.__doc__.partition("{fields}")
     before, _, indent = before.rpartition("\n")
     entries = []
-    for name, one in descriptions_of(model).items():
+    for name, one in descriptions.items():
         unit = f" Unit: {one.unit}." if one.unit else ""
         default = model.model_fields[name].default
         entries += textwrap.wrap(

@@ -87,7 +87,7 @@ def _one_or_each(read: Callable[[object], object], given: object) -> object:
 
 
 def _fusion(given: object) -> str | int:
-    if _is_none(given):
+    if means_none(given):
         return "or"
     if isinstance(given, str) and not given.strip().isdecimal():
         try:
@@ -115,13 +115,13 @@ def _formula(given: object) -> str:
     return str(text)
 
 
-def _is_none(given: object) -> bool:
+def means_none(given: object) -> bool:
     """TOML has no null, so the word "none" also turns a field off."""
     return given is None or (isinstance(given, str) and given.strip().lower() == "none")
 
 
 def _or_none(read: Callable[[object], object]) -> PlainValidator:
-    return PlainValidator(lambda given: None if _is_none(given) else read(given))
+    return PlainValidator(lambda given: None if means_none(given) else read(given))
 
 
 def _moderate(number: float) -> float:

@@ -212,8 +212,8 @@ class Scenario(ScenarioFields):
         return {name: _as_data(x) for name, x in self if x is not None and name not in unused}
 
 
-list_fields_in_docstring(Scenario)
 FIELD_DESCRIPTIONS = descriptions_of(Scenario)
+list_fields_in_docstring(Scenario, FIELD_DESCRIPTIONS)
 
 ScenarioLike: TypeAlias = Scenario | Mapping[str, Any] | str | os.PathLike[str]
 

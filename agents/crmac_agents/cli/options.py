@@ -13,13 +13,15 @@ if TYPE_CHECKING:
     from crmac_gym import Scenario
 
 _MOST_STEPS = 10**12
-_SEED_BITS = 63
 
 
 def checked_seed(seed: int | None) -> int | None:
     """As Typer's `max`, the limit would fill the help with a number of nineteen digits."""
-    if seed is not None and not 0 <= seed < 2**_SEED_BITS:
-        raise BadParameter(f"give a whole number from 0 to below 2^{_SEED_BITS}.")
+    from crmac_baselines.support.episodes import MAX_TRAINING_SEED
+
+    if seed is not None and not 0 <= seed <= MAX_TRAINING_SEED:
+        bits = MAX_TRAINING_SEED.bit_length()
+        raise BadParameter(f"give a whole number from 0 to below 2^{bits}.")
     return seed
 
 

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from crmac_agents.labels import field_label, field_setting, value_text
-from crmac_agents.outputs import as_label, colour
+from crmac_agents.outputs import as_label, colour, new_figure
 from crmac_agents.sweep.columns import SweptMetric
 
 Row = dict[str, Any]
@@ -83,17 +83,17 @@ def sweep_figure(
     for row in rows:
         lines[_Line(row["policy"], tuple(field_setting(x, row[x]) for x in others))].append(row)
     labels = [line.label for line in lines] if varied and len(lines) <= _MOST_LISTED else []
-    columns = _legend_columns(labels)
+    styles, columns = _styles(lines, across), _legend_columns(labels)
     foot, bars = across.text(sources), _meaning_of_bars(rows)
     text_lines = _count_lines([foot, bars]) + math.ceil(_count_lines(labels) / columns)
     height = _PANEL_INCHES * len(metrics) + _AXIS_INCHES + _TEXT_LINE_INCHES * (text_lines - 1)
 
     with rc_context({"font.size": _TYPE_POINTS}):
-        figure = Figure(figsize=(COLUMN_INCHES, height), dpi=300, layout="constrained")
+        figure = new_figure(COLUMN_INCHES, height, dpi=300)
         panels = figure.subplots(len(metrics), sharex=True, squeeze=False)[:, 0]
         for axes, metric in zip(panels, metrics, strict=True):
             for line, own in lines.items():
-                _draw_line(axes, across, own, metric.column, _style(line, list(lines), across))
+                _draw_line(axes, across, own, metric.column, styles[line])
             label = _side_label(metric.label(sources))
             if any(f"{metric.column}_user_0" in row for row in rows):
                 label += "\nmean over users"
@@ -117,19 +117,25 @@ def sweep_figure(
     return figure
 
 
-def _style(line: _Line, lines: Sequence[_Line], across: _Across) -> dict[str, Any]:
+def _styles(lines: Collection[_Line], across: _Across) -> dict[_Line, dict[str, Any]]:
     """The dashes tell the policy. The marker and colour tell any other settings."""
-    policy = list(dict.fromkeys(one.policy for one in lines)).index(line.policy)
-    setting = list(dict.fromkeys(one.settings for one in lines)).index(line.settings)
-    mark = setting if line.settings else policy
-    if across.categories:  # these are not joined, so the marker must tell everything
-        mark = lines.index(line)
-    return {
-        "marker": _MARKERS[mark % len(_MARKERS)],
-        "color": colour(mark),
-        "linestyle": "none" if across.categories else _LINE_STYLES[policy % len(_LINE_STYLES)],
-        "label": as_label(line.label),
-    }
+    policies = list(dict.fromkeys(line.policy for line in lines))
+    settings = list(dict.fromkeys(line.settings for line in lines))
+    styles = {}
+    for number, line in enumerate(lines):
+        policy = policies.index(line.policy)
+        if across.categories:  # these are not joined, so the marker must tell everything
+            mark, dashes = number, None
+        else:
+            mark = settings.index(line.settings) if line.settings else policy
+            dashes = _LINE_STYLES[policy % len(_LINE_STYLES)]
+        styles[line] = {
+            "marker": _MARKERS[mark % len(_MARKERS)],
+            "color": colour(mark),
+            "linestyle": dashes or "none",
+            "label": as_label(line.label),
+        }
+    return styles
 
 
 def _draw_line(

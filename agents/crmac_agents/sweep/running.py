@@ -16,6 +16,7 @@ from crmac_baselines.support.progress import ProgressBar
 from crmac_baselines.support.storage import write_text
 from crmac_gym import Scenario
 from crmac_gym.scenario.age import counts_age
+from crmac_gym.scenario.field_types import means_none
 
 TRACEBACK_FILE = "traceback.txt"
 _DECIDING_METRICS = {"n_users", "queue_size", "slot_harvest_formula"}  # which names mean anything
@@ -50,10 +51,7 @@ def unit_sources_in(points: Sequence[GridPoint]) -> set[str]:
     """The `unit_sources` of any point, so that no axis claims a unit that some points lack."""
     settings = [point.scenario | point.values for point in points]
     sources = {
-        name
-        for fields in settings
-        for name in UNIT_FORMULAS
-        if str(fields.get(name)).strip().lower() != "none"
+        name for fields in settings for name in UNIT_FORMULAS if not means_none(fields.get(name))
     }
     if any(fields.get("queue_size") for fields in settings):
         same_queues = {"arrivals", "service_formula"}.isdisjoint(map(field_of, points[0].values))

@@ -10,6 +10,7 @@ from crmac_agents.cli import app
 from crmac_agents.cli.epilogs import EXAMPLES
 from crmac_agents.learners import LEARNERS
 from crmac_agents.suite.tasks import TASKS
+from crmac_baselines import Limits
 from crmac_baselines.policies.registry import POLICY_NAMES
 from crmac_gym.scenario.presets import PRESETS
 
@@ -21,6 +22,11 @@ def test_the_described_names_are_the_registries_own():
     assert list(descriptions.LEARNERS) == list(LEARNERS)
     assert list(descriptions.PRESETS) == list(PRESETS)
     assert list(descriptions.TASKS) == list(TASKS)
+
+
+def test_the_limits_that_help_shows_are_the_default_ones():
+    shown = {option.name: option.show_default for option in COMMANDS["solve"].params}
+    assert Limits(float(shown["max_memory_gb"]), float(shown["max_work"])) == Limits()
 
 
 def test_version(crmac):
