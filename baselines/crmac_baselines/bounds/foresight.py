@@ -117,5 +117,5 @@ def _induct_paths(
                 rewards[move, lane] = reward(price, gained, moves.cost[g[lane, slot], move])
         for core in range(len(now)):
             max_plus_by_lane(
-                moves, options, core, rewards, near, now[core], winner, len(one_per_lane)
+                moves, options, core, rewards, near, None, now[core], winner, len(one_per_lane)
             )

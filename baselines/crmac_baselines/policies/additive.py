@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from crmac_baselines.policies.formula_search import (
-    LEAST_GAIN,
     MOST_SWEEPS,
     FormulaSearch,
     SearchStates,
 )
 from crmac_baselines.policy import Policy
 from crmac_baselines.solver.limits import refuse_own_rules
+from crmac_baselines.solver.ties import beats, margin_at
 from crmac_baselines.support.threads import in_threads
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
@@ -201,7 +201,7 @@ def _climb(
         sums = _add(sums, own, 1.0)
     probabilities = free_probabilities(activity, action_table, tau, plan.active, plan.tally)
     best, settled = _score(rules, airtime, sums, probabilities), 0
-    largest = abs(best)
+    largest = abs(best)  # the sums keep the rounding error of all that has passed through them
     for turn in range(MOST_SWEEPS * users):
         user = turn % users
         # Nobody leaves in the first sweep: a listener's worth shows only once someone sends.
@@ -220,12 +220,22 @@ def _climb(
                 trial = _add(others, new, 1.0)
                 score = _score(rules, airtime, trial, probabilities)
                 largest = max(largest, abs(score))
-                if score > best + LEAST_GAIN * largest:
+                if beats(score, best, margin_at(largest)):
                     best, sums, plan.choice[user], settled = score, trial, choice, int(least == 0)
             plan.active[user] = plan.choice[user] > 0
         if settled >= users:
             break
     return best
+
+
+@helper
+def _energy(action_table: ActionTable, tau: int, battery: Ints, plan: _Plan) -> float:
+    """What a plan needs to sense and to send, in quanta."""
+    sensing, total = action_table.sensing[tau], 0.0
+    for user, choice in enumerate(plan.choice):
+        if choice:
+            total += sensing + sendable(action_table.request[tau, choice], battery[user], sensing)
+    return total
 
 
 @kernel
@@ -239,11 +249,17 @@ def _search(
     scores: Floats,
 ) -> None:
     for state in range(len(scores)):
-        scores[state] = -np.inf
+        best, least, margin = -np.inf, np.inf, margin_at(0.0)
         for tau in range(len(action_table.sensing)):
             for start in range(2):
                 score = _climb(rules, action_table, tau, values, searched, state, plan, start)
-                if score > scores[state]:
-                    scores[state], choices[state, 0] = score, tau
+                energy = _energy(action_table, tau, searched.battery[state], plan)
+                if energy < least:
+                    wins = not beats(best, score, margin)
+                else:  # climbs have no usual order, so of two with equal energy the higher wins
+                    wins = beats(score, best, margin) if energy > least else score > best
+                if wins:
+                    best, least, choices[state, 0] = score, energy, tau
                     for user in range(len(plan.active)):
                         choices[state, 1 + user] = plan.choice[user]
+        scores[state] = best

@@ -24,6 +24,7 @@ from crmac_baselines.solver.limits import (
 )
 from crmac_baselines.solver.table_access import continuation
 from crmac_baselines.solver.tables import Moves, Tables
+from crmac_baselines.solver.ties import beats, margin_at, preferred
 from crmac_baselines.solver.transitions import all_points, strides_of
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
@@ -35,7 +36,6 @@ from crmac_gym.support.arrays import Array, Floats, Ints, read_only
 
 _USUAL_SWEEPS = 30
 _LEAST_GAIN = 1e-9  # of the largest value per slot; a sweep that gains less is the last
-_ROUNDING = 1e-13  # a relative difference below this is rounding error
 _STRAY_MASS = 1e-7  # spread over each slot's states, so that those never met get good actions too
 _EFFORT, _MOST_STARTS = 1_000_000, 8  # states, times starts
 
@@ -66,7 +66,7 @@ def _best_tables(scenario: Scenario) -> tuple[Ints, ...]:
         found = [search.climb(plan, progress) for plan in islice(search.starts(), count)]
     # Mirror images earn the same, and rounding must not be what picks among them.
     best = max(earned for earned, _ in found)
-    plan = next(plan for earned, plan in found if earned >= best - _ROUNDING * abs(best))
+    plan = next(plan for earned, plan in found if not beats(best, earned, margin_at(0.0)))
     return tuple(read_only(table.ravel()) for table in plan)
 
 
@@ -91,6 +91,8 @@ class _Search:
         choices = self._codec.join(all_points(everyone))
         central = np.ravel_multi_index(tuple(choices.T), tuple(tables.actions[-1] + 1))
         self._local = [self._local_numbers(own) for own in self._own]
+        # A user does not set τ alone, so its power stands for an action's energy.
+        self._energies = all_points(self._codec.grid.sizes)[:, 1]
         self._game = _Game(
             moves=tables.moves,
             move_of=np.ascontiguousarray(tables.move_of[:, central]),
@@ -168,10 +170,11 @@ class _Search:
             self._place[user],
             worth,
         )
-        gains = worth.max(axis=1) - worth[np.arange(len(worth)), rows[user]]
-        better = gains > _ROUNDING * np.abs(worth).max(axis=1)
-        rows[user][better] = worth.argmax(axis=1)[better]
-        return float(gains.max(where=better, initial=0))
+        # Only a gain makes a change, or a climb could go round in circles.
+        best, held, margin = worth.max(axis=1), worth[range(len(worth)), rows[user]], margin_at(0.0)
+        better = beats(best, held, margin)
+        rows[user][better] = preferred(worth[better], self._energies, margin)
+        return float((best - held).max(where=better, initial=0))
 
 
 @helper

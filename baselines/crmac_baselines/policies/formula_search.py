@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from crmac_baselines.solver.ties import margin_at, preferred
 from crmac_gym.model.action_table import ActionTable
 from crmac_gym.model.array_runner import ArrayRunner
 from crmac_gym.model.kernels import kernel
@@ -19,7 +20,6 @@ from crmac_gym.model.slot import PlannedSlots
 from crmac_gym.support.arrays import Bools, Floats, Ints
 
 MOST_SWEEPS = 8
-LEAST_GAIN = 1e-12  # of the largest score that a climb has met; less is rounding error
 _NUMBERS_AT_A_TIME = 1 << 18
 
 
@@ -61,8 +61,8 @@ class FormulaSearch:
         battery, sensing = searched.battery[state], self._action_table.sensing[tau, None]
         able = is_active(1, battery, sensing)
         plans = np.column_stack([tau, first_choice[:, None] * able])
-        best, settled = self._scores(searched, state, plans), np.zeros(len(state), np.int64)
-        largest = np.abs(best)
+        best, largest = self._scores(searched, state, plans)
+        settled, climbs = np.zeros(len(state), np.int64), np.arange(len(state))
         for turn in range(MOST_SWEEPS * users):
             # Nobody leaves in the first sweep.
             user, least = turn % users, (start > 0) * (turn < users)
@@ -73,24 +73,32 @@ class FormulaSearch:
             worth_trying[:, 2:] &= (
                 self._action_table.request[tau, 1:-1] < battery[:, [user]] - sensing
             )
-            worth_trying[np.arange(len(plans)), plans[:, 1 + user]] = False
+            worth_trying[climbs, plans[:, 1 + user]] = False
             climb, choice = np.nonzero(worth_trying)
             trials, scores = plans[climb], np.full(worth_trying.shape, -np.inf)
             trials[:, 1 + user] = choice
-            scores[climb, choice] = self._scores(searched, state[climb], trials)
-            largest = np.maximum(largest, np.abs(scores).max(axis=1, where=worth_trying, initial=0))
-            least_gain = LEAST_GAIN * largest
-            winner = (scores >= (scores.max(axis=1) - least_gain)[:, None]).argmax(axis=1)
-            top = scores[np.arange(len(plans)), winner]
-            gains = top > best + least_gain
-            best[gains], plans[gains, 1 + user], settled[gains] = top[gains], winner[gains], 0
+            scores[climb, choice], throughputs = self._scores(searched, state[climb], trials)
+            scores[climbs, plans[:, 1 + user]] = best
+            np.maximum.at(largest, climb, throughputs)
+            winner = preferred(scores, np.arange(options), margin_at(largest))
+            settled[winner != plans[:, 1 + user]] = 0
+            best, plans[:, 1 + user] = scores[climbs, winner], winner
             settled += least == 0
             if settled.min() >= users:
                 break
-        picked = best.reshape(count, -1).argmax(axis=1) + 3 * times * np.arange(count)
+        energies = self._energies(plans, battery).reshape(count, -1)
+        margin = margin_at(largest.reshape(count, -1).max(axis=1))
+        picked = preferred(best.reshape(count, -1), energies, margin) + 3 * times * np.arange(count)
         return plans[picked], best[picked]
 
-    def _scores(self, searched: SearchStates, state: Ints, plans: Ints) -> Floats:
+    def _energies(self, plans: Ints, battery: Ints) -> Floats:
+        """What each plan needs to sense and to send, in quanta. All who choose to sense can."""
+        tau, choices = plans[:, :1], plans[:, 1:]
+        asked = self._action_table.sensing[tau] + self._action_table.request[tau, choices]
+        return np.asarray(((choices > 0) * np.minimum(asked, battery)).sum(axis=1))
+
+    def _scores(self, searched: SearchStates, state: Ints, plans: Ints) -> tuple[Floats, Floats]:
+        """Each plan's score, and its expected throughput."""
         users = searched.g.shape[1]
         by_user, by_plan = np.empty((4, users, len(plans))), np.empty((3, len(plans)))
         scratch = np.empty(users, np.bool_), np.empty(users)
@@ -105,7 +113,7 @@ class FormulaSearch:
         figures = np.empty((2, len(plans)))
         if not self._run(input_of, figures):
             self._payoff.explain_nan(input_of, outcomes_in_means(input_of))
-        return np.asarray(reward(self._price, *figures) + by_plan[2])
+        return np.asarray(reward(self._price, *figures) + by_plan[2]), figures[0]
 
 
 @kernel

@@ -39,11 +39,13 @@ class BellmanStep:
         self._threads, self._figures = threads, figures
         self._truths = len(actual.probability) // len(tables.moves.probability)
         self.shape = (1 + figures * self._truths, cores, contexts)
+        margin = tables.margin if figures else None
         self._back_up: SeparableBackUp | GeneralBackUp
         if tables.general is None:
-            self._back_up, each_lane = SeparableBackUp(tables, price, actual, self.shape[0]), 1
+            self._back_up = SeparableBackUp(tables, price, margin, actual, self.shape[0])
+            each_lane = 1
         else:
-            self._back_up, each_lane = GeneralBackUp(tables, price), SCALAR_WORK
+            self._back_up, each_lane = GeneralBackUp(tables, price, margin), SCALAR_WORK
 
         solved, twin_core, twin_context = _twins(tables)
         self.blocks = self._back_up.blocks
@@ -82,20 +84,34 @@ class BellmanStep:
 def _twins(tables: Tables) -> tuple[Ints, Ints, Ints]:
     """The cores to solve, and for every cell the one among them and the context that it equals.
 
-    Interchangeable users need only the cores whose batteries are in ascending order.
+    Interchangeable users need only the cells in which they stand in order of `Tables.precedence`.
+    The policy puts them in that order too, so its figures are the same in twin cells.
     """
     (cores, contexts), scenario = tables.cells, tables.scenario
     if not tables.symmetric:
         return np.arange(cores), np.arange(cores), np.arange(contexts)[None]
-    users, points = scenario.n_users, all_points(tables.core_axes)
-    order = np.argsort(points[:, tables.axes_of["battery"]], axis=1, kind="stable")
+    users, points, weights = (
+        scenario.n_users,
+        all_points(tables.core_axes),
+        tables.precedence(scenario),
+    )
+    keys = tables.points_of_cores()[:, tables.numbering(scenario).own] @ weights
+    order = np.argsort(keys, axis=1, kind="stable")
     for own in (points[:, axes] for axes in tables.axes_of.values()):
         if own.shape[1] == users:
             own[:] = np.take_along_axis(own, order, axis=1)
     solved, twin = np.unique(points @ strides_of(tables.core_axes), return_inverse=True)
     if contexts == 1:
         return solved, twin, np.zeros((1, 1), dtype=np.int64)
+
+    # The context decides between users whose cores are equal, so cores matter only by their ranks.
+    ranks, which = np.unique((keys[:, :, None] > keys[:, None]).sum(2), axis=0, return_inverse=True)
     axes = memory_axes(scenario.per_user("g") + scenario.per_user("h"))
-    orders, which = np.unique(order, axis=0, return_inverse=True)
-    traded = all_points(tuple(axes))[:, np.hstack([orders, users + orders])] @ strides_of(axes)
-    return solved, twin, traded.T[which.ravel()]
+    levels = all_points(tuple(axes)).reshape(contexts, 2, users)  # g and h lead a user's entries
+    orders = np.argsort(contexts * ranks[:, None] + weights[:2] @ levels, axis=2, kind="stable")
+    traded = np.take_along_axis(levels[None], orders[:, :, None], axis=3)
+    return (
+        solved,
+        twin,
+        (traded.reshape(len(ranks), contexts, -1) @ strides_of(axes))[which.ravel()],
+    )

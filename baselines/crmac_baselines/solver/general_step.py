@@ -10,6 +10,7 @@ import numpy as np
 from crmac_baselines.solver.general_tables import GeneralTables
 from crmac_baselines.solver.table_access import mean_ahead, place_in
 from crmac_baselines.solver.tables import Options, Tables
+from crmac_baselines.solver.ties import Margin, better_of
 from crmac_gym.model.kernels import kernel
 from crmac_gym.model.rules import reward
 from crmac_gym.support.arrays import Array, Floats, Ints
@@ -38,9 +39,9 @@ class _Channels(NamedTuple):
 class GeneralBackUp:
     """Takes the best option of each core in each channel, one block of channels at a time."""
 
-    def __init__(self, tables: Tables, price: float) -> None:
+    def __init__(self, tables: Tables, price: float, margin: Margin | None) -> None:
         assert tables.general is not None
-        self._model = tables.moves.probability, tables.options, tables.general, float(price)
+        self._model = tables.moves.probability, tables.options, tables.general, float(price), margin
         channels = np.arange(len(tables.g.values) * len(tables.h.values))
         pieces = np.split(channels, channels[_CHANNELS_AT_A_TIME::_CHANNELS_AT_A_TIME])
         self._channels = [_block(tables, tables.general, piece) for piece in pieces]
@@ -74,6 +75,7 @@ def _back_up(
     options: Options,
     general: GeneralTables,
     price: float,
+    margin: Margin | None,
     channels: _Channels,
     cores: Ints,
     values: Floats,
@@ -99,9 +101,9 @@ def _back_up(
                 throughput = gained[channels.throughput_column[lane]]
                 cost = charged[channels.cost_column[lane]]
                 score = reward(price, throughput, cost) + later[channels.group[lane]]
-                wins = score > best[lane]
-                best[lane] = score if wins else best[lane]
-                winner[lane] = option if wins else winner[lane]
+                best[lane], winner[lane] = better_of(
+                    best[lane], winner[lane], score, option, margin
+                )
 
         for lane in range(lanes):
             g, h, context = channels.g[lane], channels.h[lane], channels.context[lane]

@@ -10,11 +10,11 @@ from crmac_baselines.policy import Policy
 from crmac_baselines.solver.general_tables import GeneralTables
 from crmac_baselines.solver.table_access import action_value, continuation, option_of
 from crmac_baselines.solver.tables import Moves, Numbering, Options, Tables
+from crmac_baselines.solver.ties import Margin, beats
 from crmac_baselines.support.threads import in_threads
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.kernels import kernel
 from crmac_gym.model.rules import reward
-from crmac_gym.spaces.layout import Starts
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Bools, Floats, Ints
 
@@ -43,6 +43,14 @@ class LookaheadPolicy(Policy):
     def _numbering(self) -> Numbering:
         return self.tables.numbering(self.problem.scenario)
 
+    @cached_property
+    def _precedence(self) -> Ints:
+        return self.tables.precedence(self.problem.scenario)
+
+    @cached_property
+    def _margin(self) -> Margin:
+        return self.tables.margin
+
     def act(self, states: States) -> Ints:
         points = self._points(states)
         return self.best_choices(self._slots(points), points, self.tables.symmetric)
@@ -68,8 +76,8 @@ class LookaheadPolicy(Policy):
     def best_choices(self, rows: Ints, points: Ints, by_charge: bool) -> Ints:
         """The best choices at grid `points`, each looking ahead on `values[row]`.
 
-        `by_charge` takes the users in order of charge, which breaks ties just as the solver does
-        when users are interchangeable.
+        `by_charge` takes the users in order of `Tables.precedence`, which breaks ties just as the
+        solver does when users are interchangeable.
         """
         return self.look_ahead(self.values, rows, points, by_charge)[0]
 
@@ -77,17 +85,18 @@ class LookaheadPolicy(Policy):
         self, values: Floats, rows: Ints, points: Ints, by_charge: bool
     ) -> tuple[Ints, Floats]:
         """`best_choices` on any values, with their scores."""
-        tables, layout, users = self.tables, self.problem.layout, self.problem.scenario.n_users
+        tables, users = self.tables, self.problem.scenario.n_users
+        precedence = self._precedence if by_charge else self._precedence[:0]
         choices, scores = np.empty((len(points), 1 + users), dtype=np.int64), np.empty(len(points))
         model = tables.moves, tables.general, tables.options, tables.actions, self._numbering
+        valuation = float(self.price), self._margin, values
 
         def job(thread: int, share: slice) -> None:
             # The spare entries keep two threads' orders off each other's cache lines.
-            scratch = np.empty(users + 16, dtype=np.int64)[:users], np.empty(len(tables.actions))
-            asked = layout.starts, rows[share], points[share], by_charge
-            _choose(
-                *model, float(self.price), values, *asked, *scratch, choices[share], scores[share]
-            )
+            order, keys = np.empty((2, users + 16), dtype=np.int64)[:, :users]
+            scratch = order, keys, np.empty(len(tables.actions))
+            asked = rows[share], points[share], precedence
+            _choose(*model, *valuation, *asked, *scratch, choices[share], scores[share])
 
         in_threads(job, len(points), least_each=2048)
         return choices, scores
@@ -131,22 +140,25 @@ def _choose(
     actions: Ints,
     numbering: Numbering,
     price: float,
+    margin: Margin,
     values: Floats,
-    starts: Starts,
     rows: Ints,
     points: Ints,
-    by_charge: bool,
+    precedence: Ints,
     order: Ints,
+    keys: Ints,
     later: Floats,
     choices: Ints,
     scores: Floats,
 ) -> None:
     users, strides, cached = len(order), numbering.strides, (-1, -1, -1)
     for state in range(len(points)):
-        point, charges = points[state], points[state, starts.battery :]
+        point = points[state]
         for user in range(users):
-            place = user
-            while by_charge and place and charges[order[place - 1]] > charges[user]:
+            place, keys[user] = user, 0
+            for kind, weight in enumerate(precedence):
+                keys[user] += weight * point[numbering.own[user, kind]]
+            while place and keys[order[place - 1]] > keys[user]:
                 order[place] = order[place - 1]
                 place -= 1
             order[place] = user
@@ -174,14 +186,14 @@ def _choose(
             for option in range(len(offered)):
                 move = np.uint64(offered[option])  # this spares the check for a negative index
                 score = reward(price, gained[move], charged[move]) + later[option]
-                if score > best:
+                if score > best and beats(score, best, margin):  # the first test is quicker
                     best, winner = score, option
         else:
             for option in range(len(offered)):
                 score = action_value(
                     moves, general, price, ahead, core, first + option, offered[option], g, h
                 )
-                if score > best:
+                if score > best and beats(score, best, margin):
                     best, winner = score, option
 
         action = actions[options.action[first + winner]]

@@ -14,6 +14,7 @@ import numpy as np
 from crmac_baselines.solver.limits import CHANNEL_BLOCK
 from crmac_baselines.solver.table_access import continuation
 from crmac_baselines.solver.tables import Moves, Options, Tables
+from crmac_baselines.solver.ties import Margin, better_of
 from crmac_baselines.solver.transitions import Gains
 from crmac_gym.model.kernels import helper, kernel
 from crmac_gym.model.rules import reward
@@ -37,6 +38,7 @@ class Model(NamedTuple):
     g: Gains
     h: Gains
     price: float
+    margin: Margin | None
 
 
 class Scratch(NamedTuple):
@@ -68,11 +70,13 @@ class SeparableBackUp:
 
     lanes = CHANNEL_BLOCK
 
-    def __init__(self, tables: Tables, price: float, actual: Moves, rows: int) -> None:
+    def __init__(
+        self, tables: Tables, price: float, margin: Margin | None, actual: Moves, rows: int
+    ) -> None:
         planned, options, (cores, contexts) = tables.moves, tables.options, tables.cells
         by_move = _by_move(planned)
         followed = by_move if actual is planned else _by_move(actual)
-        self._model = Model(by_move, followed, options, tables.g, tables.h, float(price))
+        self._model = Model(by_move, followed, options, tables.g, tables.h, float(price), margin)
         self._kernel = back_up if contexts == 1 else back_up_by_lane
         self._later = np.empty((rows, len(options.move) if contexts == 1 else 0))
         self.blocks = -(-len(tables.g.values) * len(tables.h.values) // CHANNEL_BLOCK)
@@ -122,9 +126,15 @@ def _load_block(model: Model, block: int, kept: Scratch, place: int) -> None:
 
 @helper
 def _max_plus(
-    options: Options, core: int, later: Floats, rewards: Floats, best: Floats, winner: Ints
+    options: Options,
+    core: int,
+    later: Floats,
+    rewards: Floats,
+    margin: Margin | None,
+    best: Floats,
+    winner: Ints,
 ) -> None:
-    """Each lane's best score and the first option to reach it, taking four options a pass."""
+    """Each lane's best score and its option, taking four options a pass."""
     last = options.starts[core + 1] - 1
     for lane in range(CHANNEL_BLOCK):
         best[lane] = -np.inf
@@ -134,16 +144,10 @@ def _max_plus(
         row_c, row_d = rewards[options.move[c]], rewards[options.move[d]]
         later_a, later_b, later_c, later_d = later[a], later[b], later[c], later[d]
         for lane in range(CHANNEL_BLOCK):
-            top, who = _higher(best[lane], winner[lane], row_a[lane] + later_a, a)
-            top, who = _higher(top, who, row_b[lane] + later_b, b)
-            top, who = _higher(top, who, row_c[lane] + later_c, c)
-            best[lane], winner[lane] = _higher(top, who, row_d[lane] + later_d, d)
-
-
-@helper
-def _higher(top: float, who: int, score: float, option: int) -> tuple[float, int]:
-    wins = score > top
-    return (score if wins else top), (option if wins else who)
+            top, who = better_of(best[lane], winner[lane], row_a[lane] + later_a, a, margin)
+            top, who = better_of(top, who, row_b[lane] + later_b, b, margin)
+            top, who = better_of(top, who, row_c[lane] + later_c, c, margin)
+            best[lane], winner[lane] = better_of(top, who, row_d[lane] + later_d, d, margin)
 
 
 @helper
@@ -153,6 +157,7 @@ def max_plus_by_lane(
     core: int,
     rewards: Floats,
     near: Floats,
+    margin: Margin | None,
     best: Floats,
     winner: Ints,
     lanes: int,
@@ -167,12 +172,14 @@ def max_plus_by_lane(
         if len(probability) == 2:
             for lane in range(lanes):
                 score = row[lane] + (p * a[lane] + q * b[lane])
-                best[lane], winner[lane] = _higher(best[lane], winner[lane], score, option)
+                best[lane], winner[lane] = better_of(
+                    best[lane], winner[lane], score, option, margin
+                )
             continue
         r, s, c, d = probability[2], probability[3], near[core + shift[2]], near[core + shift[3]]
         for lane in range(lanes):
             score = row[lane] + ((p * a[lane] + q * b[lane]) + (r * c[lane] + s * d[lane]))
-            best[lane], winner[lane] = _higher(best[lane], winner[lane], score, option)
+            best[lane], winner[lane] = better_of(best[lane], winner[lane], score, option, margin)
 
 
 @helper
@@ -217,7 +224,9 @@ def back_up(
             _load_block(model, block, kept, place)
         probabilities = kept.lane_probability[place]
         for i, core in enumerate(cores):
-            _max_plus(options, core, later[0], kept.rewards[place], kept.best, kept.winner)
+            _max_plus(
+                options, core, later[0], kept.rewards[place], model.margin, kept.best, kept.winner
+            )
             for row in range(1, len(later)):
                 figure, truth = _followed(model, row)
                 now = model.actual.throughput if figure else model.actual.cost
@@ -274,6 +283,7 @@ def back_up_by_lane(
                 core,
                 kept.rewards[place],
                 kept.near,
+                model.margin,
                 kept.best,
                 kept.winner,
                 CHANNEL_BLOCK,

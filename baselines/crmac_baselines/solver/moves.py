@@ -6,39 +6,41 @@ from typing import NamedTuple
 
 import numpy as np
 
+from crmac_baselines.solver.ties import by_energy
 from crmac_baselines.solver.transitions import all_points
 from crmac_gym.model.action_table import ActionTable
 from crmac_gym.model.kernels import kernel
 from crmac_gym.model.rules import is_active, sendable
-from crmac_gym.support.arrays import Array, Bools, Ints
+from crmac_gym.support.arrays import Array, Ints
 
 
 class MoveList(NamedTuple):
     tau: Ints  # [move]
     energy: Ints  # [move, user]: what it sends if the channel is found free, or −1 if it sits out
     move_of: Array  # [batteries, action]
-    is_new: Bools  # [batteries, action]: no earlier action makes the same move
+    listed: Ints  # flat places in `move_of`: each distinct move's first action, as ties are broken
 
 
 class Pairs(NamedTuple):
-    """Each vector of batteries with each distinct move that it can make, in the order of both."""
+    """Each vector of batteries with each distinct move that it can make, in the order listed."""
 
     battery: Ints  # [pair]
     move: Ints  # [pair]
     pair_of: Array  # [batteries, action]
 
     @classmethod
-    def of(cls, move_of: Array, is_new: Bools) -> Pairs:
+    def of(cls, move_of: Array, listed: Ints) -> Pairs:
         keys = np.arange(len(move_of))[:, None] * (int(move_of.max()) + 1) + move_of
-        order = keys[is_new].argsort()
-        pair_of = order[keys[is_new].searchsorted(keys, sorter=order)].astype(move_of.dtype)
-        return cls(np.nonzero(is_new)[0], move_of[is_new].astype(np.int64), pair_of)
+        distinct = keys.take(listed)
+        order = distinct.argsort()
+        pair_of = order[distinct.searchsorted(keys, sorter=order)].astype(move_of.dtype)
+        return cls(listed // move_of.shape[1], move_of.take(listed).astype(np.int64), pair_of)
 
 
 def enumerate_moves(
     action_table: ActionTable, users: int, levels: int, all_sense: bool
 ) -> MoveList:
-    """For batteries with so many `levels`. With `all_sense`, no action that sits out is new."""
+    """For batteries with so many `levels`. With `all_sense`, no action that sits out is listed."""
     sent = np.empty(
         (len(action_table.sensing), levels, action_table.request.shape[1]), dtype=np.int64
     )
@@ -61,9 +63,10 @@ def enumerate_moves(
         moves.append(move + count)
         firsts.append(first)
         count += len(energies[-1])
-    return MoveList(
-        np.concatenate(taus), np.concatenate(energies), np.hstack(moves), np.hstack(firsts)
-    )
+    tau_of, energy, move_of = np.concatenate(taus), np.concatenate(energies), np.hstack(moves)
+    needed = np.where(energy >= 0, energy + action_table.sensing[tau_of, None], 0).sum(axis=1)
+    places = by_energy(needed[move_of]) + move_of.shape[1] * np.arange(len(move_of))[:, None]
+    return MoveList(tau_of, energy, move_of, places[np.hstack(firsts).take(places)])
 
 
 @kernel

@@ -26,6 +26,7 @@ from crmac_baselines.solver.general_tables import GeneralTables, general_tables
 from crmac_baselines.solver.limits import interchangeable_users
 from crmac_baselines.solver.moves import Pairs, enumerate_moves
 from crmac_baselines.solver.pu_states import PuStates, observed_pu
+from crmac_baselines.solver.ties import Margin, margin_at
 from crmac_baselines.solver.transitions import (
     Gains,
     Transitions,
@@ -53,7 +54,7 @@ class Moves(NamedTuple):
 
 
 class Options(NamedTuple):
-    """The distinct moves of each core, in `starts[core]:starts[core + 1]`."""
+    """The distinct moves of each core, in `starts[core]:starts[core + 1]`, least energy first."""
 
     starts: Ints
     move: Array
@@ -92,7 +93,7 @@ class Tables:
             (len(action_table.sensing), *[action_table.request.shape[1]] * users)
         )
 
-        self.tau, energy, self.move_of, self._new = enumerate_moves(
+        self.tau, energy, self.move_of, self._listed = enumerate_moves(
             action_table, users, levels, all_sense
         )
         self.active = energy >= 0  # [move, user], for one PU state's moves, as is `tau`
@@ -108,6 +109,8 @@ class Tables:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "part" in state:  # its name in an older pickle
             state["active"] = state.pop("part")
+        if "_new" in state:  # an older pickle's tables are laid out in the order of the actions
+            state["_listed"] = np.flatnonzero(state.pop("_new"))
         vars(self).update(state)
 
     @cached_property
@@ -135,12 +138,12 @@ class Tables:
 
     @cached_property
     def pairs(self) -> Pairs:
-        return Pairs.of(self.move_of, self._new)
+        return Pairs.of(self.move_of, self._listed)
 
     @cached_property
     def options(self) -> Options:
-        listed, copies = np.flatnonzero(self._new), self.cells[0] // len(self.batteries)
-        counts = np.tile(self._new.sum(axis=1), copies)
+        listed, copies = self._listed, self.cells[0] // len(self.batteries)
+        counts = np.tile(np.bincount(listed // len(self.actions)), copies)
         return Options(
             starts=np.append(0, counts.cumsum()),
             move=np.tile(self.move_of.ravel()[listed], copies) + self.first_move.repeat(counts),
@@ -171,6 +174,16 @@ class Tables:
         own = np.array([layout.owned_by(user) for user in range(layout.users)])
         return Numbering(strides, own, np.setdiff1d(range(layout.width)[layout.core], own))
 
+    def precedence(self, shown: Scenario) -> Ints:
+        """Weights on a user's `Numbering.own` entries, whose sums put like users in order.
+
+        The charge counts most, then the rest of the core, and then the context. Two users have the
+        same sum only if trading their places leaves the cell as it is.
+        """
+        (cores, contexts), (strides, own, _) = self.cells, self.numbering(shown)
+        is_charge = own[0] == Layout.of(shown).starts.battery
+        return np.asarray((cores * is_charge + strides[2, own[0]]) * contexts + strides[3, own[0]])
+
     def channel_averaged(self) -> Tables:
         """With the gains averaged out, which is all that a policy that ignores them needs."""
         assert self.general is None
@@ -195,6 +208,12 @@ class Tables:
             nothing = lookup._replace(table=np.zeros_like(lookup.table))
             changed.general = self.general._replace(throughput=nothing)
         return changed
+
+    @property
+    def margin(self) -> Margin:
+        """By which one option must beat another."""
+        gained = self.moves.throughput if self.general is None else self.general.throughput.table
+        return margin_at(gained.max())
 
     @property
     def largest_cost(self) -> float:
