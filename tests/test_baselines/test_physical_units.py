@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cases import EVERYTHING, PACKETS, TINY, UNEQUAL
+from cases import EVERYTHING, PACKETS, TINY, UNEQUAL, quietly
 from crmac_baselines import PhysicalUnits, evaluate
 from crmac_gym import CrmacEnv
 from helpers import random_actions, table_policy
@@ -50,6 +50,23 @@ def test_a_value_that_is_not_listed_is_refused_or_moved_on_request():
     ):
         with pytest.raises(ValueError, match=cause):
             units.action_for(*arguments)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
+def test_a_small_choice_is_matched_as_closely_as_a_large_one(scale):
+    powers = scale * np.array([0, 3e-5, 7e-3, 900])
+    units = PhysicalUnits(quietly(TINY, powers_mw=powers, sensing_times_ms=[1e-8, 0.6]))
+    assert units.action_for(np.float32(1e-8), np.float32(powers[[1, 3]])).tolist() == [0, 2, 4]
+    assert units.action_for(0.6, [1e-17 * scale, powers[2]]).tolist() == [1, 1, 3]
+    for unlisted in (1e-6, 3.001e-5, 6.9e-3, -1e-6):
+        with pytest.raises(ValueError, match="not among powers_mw"):
+            units.action_for(0.6, [scale * unlisted, 0])
+    with pytest.raises(ValueError, match="not among sensing_times_ms"):
+        units.action_for(2e-8, [0, 0])
+
+
+def test_the_nearest_choice_to_a_huge_request_is_the_largest():
+    assert PhysicalUnits(TINY).action_for(1e20, [1e20, 0], nearest=True).tolist() == [1, 3, 0]
 
 
 def test_a_table_for_other_observations_is_told_what_it_was_given_and_how_to_pass_its_env():

@@ -12,7 +12,7 @@ from crmac_gym.model.rules import is_active, sendable
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Bools, Floats, Ints
 
-_ON_THE_GRID = 1e-6  # of the largest choice; it admits float32
+_ON_THE_GRID = 1e-6  # of the choice, or for 0 of the next one; it admits float32
 
 
 class PhysicalState(NamedTuple):
@@ -179,11 +179,14 @@ def _spread(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Floats:
 
 
 def _places(field: str, values: Floats, listed: tuple[float, ...], nearest: bool) -> Ints:
-    distances = np.abs(values[..., None] - np.array(listed))
-    off_grid = distances.min(axis=-1) > _ON_THE_GRID * listed[-1]
+    choices = np.array(listed)
+    # Seen from far beyond the ends, all choices would be equally near in floating point.
+    places = np.abs(values.clip(listed[0], listed[-1])[..., None] - choices).argmin(axis=-1)
+    sizes = np.maximum(choices, next(filter(None, listed), 0))
+    off_grid = np.abs(values - choices[places]) > _ON_THE_GRID * sizes[places]
     if (wrong := ~np.isfinite(values) | (off_grid & (not nearest))).any():
         raise ValueError(
             f"{values[wrong].flat[0]:g} is not among {field} = {list(listed)}; give one of those, "
             "or a finite value with nearest=True"
         )
-    return np.asarray(distances.argmin(axis=-1))
+    return np.asarray(places)
