@@ -1,6 +1,6 @@
 """The types of a scenario's fields: what each accepts, and how its errors are worded."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from itertools import pairwise
 from typing import Annotated, Any
@@ -25,8 +25,16 @@ FUSIONS = ("or", "and", "majority")
 _MAX_MAGNITUDE = 1e30  # far from where products of fields would overflow
 
 
-def _grid(given: object) -> tuple[float, ...]:
+def _one_or_list(given: object) -> Any:
+    """A set has no order, and an iterator is used up by the first env that is made from it."""
     items = plain(given)
+    if isinstance(items, Iterable) and not isinstance(items, list | tuple | str | bytes | Mapping):
+        raise ValueError(f"give one value, or a list of at most {MAX_LEVELS:,}")
+    return items
+
+
+def _grid(given: object) -> tuple[float, ...]:
+    items = _one_or_list(given)
     items = items if isinstance(items, list | tuple) else [items]
     if not 1 <= len(items) <= MAX_LEVELS:
         raise ValueError(f"give a list of 1 to {MAX_LEVELS:,} numbers")
@@ -79,7 +87,7 @@ def _shared_or_each(read: Callable[[object], object]) -> PlainValidator:
 
 
 def _one_or_each(read: Callable[[object], object], given: object) -> object:
-    items = plain(given)
+    items = _one_or_list(given)
     if not isinstance(items, list | tuple):
         return read(items)
     # A list that is too long is refused for its length, without reading it all.
@@ -99,7 +107,7 @@ def _fusion(given: object) -> str | int:
 
 def _probabilities(given: object, depth: int = 0) -> object:
     """One probability, a list of them, or a list of those."""
-    items = plain(given)
+    items = _one_or_list(given)
     if not isinstance(items, list | tuple):
         return check_number("a probability", items, high=1)
     if depth == 2 or not 1 <= len(items) <= MAX_LEVELS:

@@ -4,13 +4,15 @@ import difflib
 import math
 import re
 import reprlib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 COMMA_IN_NUMBER = re.compile(r"\d,\d")
 COMMA_ADVICE = "write decimals with a point and no thousands separator, as in 0.5 or 1000"
+_MOST_LISTED = 10_000  # more than any field takes; a range may be too long to hold
 _OUR_WORD_FOR = dict.fromkeys(("max_cycles", "max_episode_steps", "max_steps"), "horizon")
 
 
@@ -23,7 +25,7 @@ class MissingExtraError(ImportError, ValueError):
 
 
 def plain(value: object) -> Any:
-    """NumPy and pandas objects as Python numbers and lists."""
+    """NumPy and pandas objects, and sequences such as ranges, as Python numbers and lists."""
     if isinstance(value, np.float32 | np.float16):
         # By way of its decimal form, so that float32(0.1) stays on a grid of tenths.
         return float(str(value))
@@ -32,6 +34,9 @@ def plain(value: object) -> Any:
     if hasattr(value, "__array__"):
         array = np.asarray(value)
         return plain(array[()]) if array.ndim == 0 else list(array)
+    if isinstance(value, Sequence) and not isinstance(value, str | bytes | list | tuple):
+        items = list(islice(value, _MOST_LISTED))
+        return items if len(items) < _MOST_LISTED else value
     return value
 
 

@@ -1,6 +1,8 @@
 import json
 import pickle
 import time
+from array import array
+from collections import deque
 
 import numpy as np
 import pandas as pd
@@ -44,6 +46,36 @@ def test_numpy_and_pandas_work_like_lists_and_numbers():
     )
     plain = {"powers_mw": [0, 0.3, 1], "sensing_snr_db": [-10, -8], "g": Levels([1, 2], [0.5, 0.5])}
     assert fancy == Scenario(horizon=5, price=2, **plain)
+
+
+def listed_fields(sequence):
+    """Each field that takes a list, with that list made by `sequence` from a range."""
+    pair = sequence(range(2))
+    return {
+        "sensing_times_ms": sequence(range(1, 2)),
+        "powers_mw": pair,
+        "initial_battery_uj": pair,
+        "sensing_snr_db": sequence(range(-9, -7)),
+        "detection": pair,
+        "false_alarm": [pair],
+        "initial_queue": pair,
+        "arrivals": {"values": pair, "probabilities": pair},
+        "g": {"values": pair, "transitions": [pair, sequence(range(1, -1, -1))]},
+    }
+
+
+@pytest.mark.parametrize("sequence", [lambda x: x, tuple, deque, lambda x: array("d", x)])
+def test_any_sequence_works_like_a_list(sequence):
+    queue = Scenario.preset("queue")
+    assert queue.replace(**listed_fields(sequence)) == queue.replace(**listed_fields(list))
+    assert Levels.from_samples(sequence(range(2)), 2) == Levels([0, 1], [0.5, 0.5])
+
+
+@pytest.mark.parametrize("collection", [set, iter, lambda x: dict.fromkeys(x).keys()])
+@pytest.mark.parametrize("field", listed_fields(list))
+def test_what_is_no_sequence_is_told_to_be_a_list(field, collection):
+    with pytest.raises(ValueError, match=f"^{field} = .*give .*a list"):
+        Scenario.preset("queue").replace(**{field: listed_fields(collection)[field]})
 
 
 @pytest.mark.parametrize(
@@ -90,6 +122,8 @@ def test_mistakes_name_the_field_the_value_and_the_mend(fields, message):
         {"battery_uj": 1e9},
         {"h": {"mean": 1, "levels": 10**10}},
         {"powers_mw": np.arange(5000)},
+        {"powers_mw": range(10**30)},
+        {"sensing_snr_db": range(10**12)},
     ],
 )
 def test_absurd_sizes_are_refused_at_once(fields):
