@@ -211,8 +211,9 @@ PACKETS = {
     "arrivals": {"values": [0, 1], "probabilities": [0.6, 0.4]},
     "service_formula": "6 * w * log2(1 + p * h / (1 + sum(p * h) - p * h)) * (1 - pu)",
 }
+# It can overdraw a battery, which tests the clip at 0. `conftest` silences the warning of that.
 RF_ENERGY = {"slot_harvest_formula": "0.4 * pu * g * (1 - a) - 0.2 * (p > 0.3)"}
-QUEUED = TINY.replace(**PACKETS, **RF_ENERGY, initial_queue=[1, 0], price=2.0)
+QUEUED = quietly(TINY, **PACKETS, **RF_ENERGY, initial_queue=[1, 0], price=2.0)
 
 
 @st.composite

@@ -22,3 +22,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """The formula of `cases.RF_ENERGY` overdraws a battery on purpose."""
+    overdraws = r"slot_harvest_formula = '0\.4 \* pu .*\(p > 0\.3\)'. it can take more"
+    config.addinivalue_line("filterwarnings", f"ignore:{overdraws}")

@@ -1,81 +1,117 @@
-"""Tries `slot_harvest_formula` and `service_formula` on random slots, to see what they give."""
+"""Warns where rounding or a clip changes what `slot_harvest_formula` or `service_formula` gives."""
 
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from crmac_gym.scenario.battery import NO_DIFFERENCE
+from crmac_gym.formulas.symbols import as_written
+from crmac_gym.scenario.battery import NO_DIFFERENCE, BatteryRule, some_up_to
 from crmac_gym.scenario.battery_rounding import distortion
 from crmac_gym.scenario.fields import EFFECT_FIELDS, ScenarioFields
-from crmac_gym.scenario.formula_fields import constants_of, formula_of
+from crmac_gym.scenario.formula_fields import formula_of
 from crmac_gym.scenario.quanta import nearest_quanta, whole_packets
+from crmac_gym.scenario.thresholds import LEAST_KEPT, MOST_SHIFT, NEARLY_WHOLE
+from crmac_gym.scenario.trial_slots import Slots, asked_slots, paid_slots, tried
 from crmac_gym.support.arrays import Floats
 from crmac_gym.support.inputs import brief
 
-_TRIAL_SLOTS = 512
-_LEAST_SERVICE_KEPT = 0.1  # rounding down is part of the model, so only a great loss is a surprise
-
 
 def effect_warnings(scenario: ScenarioFields) -> Iterator[str]:
-    """Where rounding changes most of what either formula gives."""
-    if not scenario.own_rules(EFFECT_FIELDS):
+    """Each formula is tried on random slots."""
+    if not (fields := scenario.own_rules(EFFECT_FIELDS)):
         return
-    slots, quantum = _trial_slots(scenario), scenario.quantum_uj
-
-    def values_of(field: str) -> Floats:
-        return formula_of(scenario, field)(slots, _TRIAL_SLOTS, possible=False)
-
-    if (text := scenario.slot_harvest_formula) is not None:
-        energy_uj = values_of("slot_harvest_formula")
-        meant, kept = np.abs([energy_uj / quantum, nearest_quanta(energy_uj, quantum)])
-        if change := distortion(meant.mean(), kept.mean()):
-            yield (
-                f"slot_harvest_formula = {brief(text)}: rounding to quanta {change} what it gives; "
-                f"lower quantum_uj = {quantum:g}"
-            )
-    if (text := scenario.service_formula) is not None:
-        packets = values_of("service_formula").clip(0, scenario.queue_size)
-        meant, kept = packets.mean(), whole_packets(packets).mean()
-        if meant > NO_DIFFERENCE and kept < _LEAST_SERVICE_KEPT * meant:
-            yield (
-                f"service_formula = {brief(text)}: rounding down to whole packets undoes "
-                f"{1 - kept / meant:.0%} of what it gives. It counts packets, and is not a "
-                "probability: multiply a rate by the packets that one unit of it carries"
-            )
+    slots = paid_slots(scenario)
+    checks = {
+        "slot_harvest_formula": [_changed_energy, _free_energy],
+        "service_formula": [_changed_service],
+    }
+    for field in fields:
+        for check in checks[field]:
+            if finding := check(scenario, slots):
+                yield f"{field} = {brief(getattr(scenario, field))}: {finding}"
 
 
 def typical_slot_harvest_uj(scenario: ScenarioFields) -> float:
     """About what a user gains by `slot_harvest_formula` in a slot, under random actions."""
-    formula = formula_of(scenario, "slot_harvest_formula")
-    energy_uj = formula(_trial_slots(scenario), _TRIAL_SLOTS, possible=False)
+    energy_uj = tried(scenario, "slot_harvest_formula", asked_slots(scenario))
     return float(energy_uj.clip(0, scenario.battery_uj).mean())
 
 
-def _trial_slots(scenario: ScenarioFields) -> dict[str, ArrayLike]:
-    """Slots under random actions, with no battery to limit them. The seed is fixed."""
-    rng, shape = np.random.default_rng(0), (scenario.n_users, _TRIAL_SLOTS)
-    tau = rng.choice(scenario.sensing_times_ms, _TRIAL_SLOTS)
-    airtime_ms, active = scenario.slot_ms - tau, rng.random(shape) < rng.random(_TRIAL_SLOTS)
-    pu = rng.random(_TRIAL_SLOTS) < scenario.pu_activity
-    busy = (rng.random(_TRIAL_SLOTS) < 0.5) & active.any(axis=0) & (scenario.access == "sensed")
-    p = rng.choice(scenario.powers_mw, shape) * (active & ~busy)
-    gains = {
-        name: [
-            rng.choice(x.values, _TRIAL_SLOTS, p=x.probabilities) for x in scenario.per_user(name)
-        ]
-        for name in "gh"
-    }
-    return {
-        **constants_of(scenario),
-        **gains,
-        "p": p,
-        "a": active,
-        "b": rng.integers(scenario.capacity + 1, size=shape) * scenario.quantum_uj,
-        "spent": active * scenario.sensing_power_mw * tau + p * airtime_ms,
-        "q": rng.integers(scenario.queue_size + 1, size=shape),
-        "tau": tau,
-        "w": airtime_ms / scenario.slot_ms,
-        "pu": pu,
-        "busy": busy,
-    }
+def _changed_energy(scenario: ScenarioFields, slots: Slots) -> str | None:
+    quantum, full = scenario.quantum_uj, scenario.battery_uj
+    for energy_uj in _by_unlike_user(scenario, "slot_harvest_formula", slots):
+        gain = energy_uj.clip(0).mean()
+        if energy_uj.clip(0, full).mean() < LEAST_KEPT * gain:
+            return f"nearly all that it gives overflows battery_uj = {full:g}; write it in µJ"
+        for verb, part in (("gives", energy_uj.clip(0, full)), ("takes", energy_uj.clip(-full, 0))):
+            meant, kept = abs(part.mean()) / quantum, abs(nearest_quanta(part, quantum).mean())
+            if change := distortion(meant, kept):
+                return f"rounding to quanta {change} what it {verb}; lower quantum_uj = {quantum:g}"
+    return None
+
+
+def _free_energy(scenario: ScenarioFields, slots: Slots) -> str | None:
+    quantum = scenario.quantum_uj
+    spent = nearest_quanta(slots["spent"], quantum)
+
+    def drain(charge_uj: Floats) -> Floats:
+        """The quanta that each slot takes from a battery with this charge."""
+        energy_uj = tried(scenario, "slot_harvest_formula", slots | {"b": charge_uj})
+        return np.asarray(spent - nearest_quanta(energy_uj, quantum))
+
+    drains = drain(slots["b"]).max(axis=1)
+    lowest_uj = quantum * np.array([[_lowest_charge(scenario, *x)] for x in enumerate(drains)])
+    for charge_uj in (slots["spent"], slots["b"]):
+        charge_uj = as_written(np.maximum(charge_uj, lowest_uj))
+        if (drain(charge_uj) > nearest_quanta(charge_uj, quantum)).any():
+            return (
+                "it can take more than a battery has left. The battery then stops at 0 and the "
+                "slot counts in full, so that energy is free. To have every active user pay "
+                "first, raise sensing_power_mw so that sensing takes this energy instead. If you "
+                "mean a drain that stops at 0, write maximum(..., spent - b)"
+            )
+    return None
+
+
+def _lowest_charge(scenario: ScenarioFields, user: int, drain: float) -> float:
+    """The fewest quanta that a slot starts with, if no slot takes more than `drain`."""
+    first, harvests = scenario.initial_quanta[user], scenario.per_user("harvest_uj")[user]
+    if scenario.battery_formula is not None:
+        rule, left = BatteryRule(scenario), some_up_to(scenario.capacity).astype(np.float64)
+        charges = rule.next_charge(left, np.full(len(left), harvests.values[0]), user)
+        return min(first, float(charges.min()))
+    least = float(nearest_quanta(harvests.values[0], scenario.quantum_uj))
+    at_the_end = 0 if scenario.continuing else first - (scenario.horizon - 1) * (drain - least)
+    return min(first, max(least, at_the_end))
+
+
+def _changed_service(scenario: ScenarioFields, slots: Slots) -> str | None:
+    for values in _by_unlike_user(scenario, "service_formula", slots):
+        if values.min() < 0 and values.max() <= 0:
+            return (
+                "it is never above 0 under random actions, and a negative value serves nothing; "
+                "give the packets that leave the queue"
+            )
+        packets = values.clip(0, scenario.queue_size)
+        meant, kept = packets.mean(), whole_packets(packets).mean()
+        if meant > NO_DIFFERENCE and kept < LEAST_KEPT * meant:
+            return (
+                f"rounding down to whole packets undoes {1 - kept / meant:.0%} of what it gives. "
+                "It counts packets, and is not a probability: multiply a rate by the packets that "
+                "one unit of it carries"
+            )
+        nearly = whole_packets(packets + NEARLY_WHOLE)
+        if nearly.mean() - kept > MOST_SHIFT * nearly.mean():
+            short = packets[nearly > whole_packets(packets)][0]
+            return (
+                f"it gives values such as {short:.10g}, which fall just short of a whole packet "
+                f"and are rounded down; add {NEARLY_WHOLE:g} to it"
+            )
+    return None
+
+
+def _by_unlike_user(scenario: ScenarioFields, field: str, slots: Slots) -> Floats:
+    """A formula's values, in a row for each user, or in one row if it treats all users alike."""
+    formula, values = formula_of(scenario, field), tried(scenario, field, slots)
+    unlike = any(len(set(scenario.per_user(name))) > 1 for name in formula.names & {"g", "h"})
+    return values if unlike or formula.tells_users_apart else values.reshape(1, -1)

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from crmac_gym.levels import MAX_LEVELS, Levels
 from crmac_gym.levels.fitting import fit_chain, ring_transitions
 from crmac_gym.scenario.fields import ScenarioFields
+from crmac_gym.scenario.harvest_warnings import changed_trace, useful_harvest_uj
 from crmac_gym.scenario.quanta import nearest_quanta
-from crmac_gym.scenario.surprises import overflow, useful_harvest_uj
 from crmac_gym.support.arrays import Array, Floats
 from crmac_gym.support.inputs import check_count
 from crmac_gym.traces.readings import as_flags, measurements
@@ -59,9 +59,7 @@ def misfits(scenario: ScenarioFields, traces: dict[str, Array]) -> Iterator[str]
     """Signs that traces to be replayed are in other units than the scenario."""
     for name, trace in traces.items():
         if name == "harvest_uj":
-            yield from overflow(
-                scenario, trace.mean(), np.minimum(trace, useful_harvest_uj(scenario)).mean()
-            )
+            yield from changed_trace(scenario, trace)
         elif name != "pu_active":
             usual = np.mean([distribution.mean for distribution in scenario.per_user(name)])
             if not usual / _FAR_APART <= trace.mean() <= usual * _FAR_APART:
@@ -91,7 +89,7 @@ def _table(name: str, trace: ArrayLike, scenario: ScenarioFields) -> Floats:
 def _as_stored(scenario: ScenarioFields, trace: Floats, warn: Callable[[str], None]) -> Floats:
     """What an empty battery would keep of each harvest, so that no burst inflates a level."""
     capped, quantum = np.minimum(trace, useful_harvest_uj(scenario)), scenario.quantum_uj
-    for message in overflow(scenario, trace.mean(), capped.mean()):
+    for message in changed_trace(scenario, trace):
         warn(message)
     return quantum * nearest_quanta(capped, quantum)
 

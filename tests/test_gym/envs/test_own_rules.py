@@ -51,6 +51,7 @@ def test_every_step_is_the_outcome_that_the_model_gives(scenario, seed):
         assert twin.step(action)[1] == pytest.approx(mean, abs=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:fusion = 9")
 @pytest.mark.parametrize(
     ("fusion", "alarms"), [("or", 1), ("and", 4), ("majority", 2), (3, 3), (9, 4), ("3", 3)]
 )

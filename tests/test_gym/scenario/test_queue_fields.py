@@ -52,7 +52,7 @@ def test_a_whole_number_arrives_in_every_slot():
     ("changes", "warning"),
     [
         ({"slot_harvest_formula": "0.02 * pu * g"}, "slot_harvest_formula.*undoes 100%"),
-        ({"slot_harvest_formula": "-0.051"}, "slot_harvest_formula.*adds 96%"),
+        ({"slot_harvest_formula": "0.051"}, "slot_harvest_formula.*adds 96%"),
         (PACKETS | {"service_formula": "1 - exp(-p * h)"}, "service_formula.*not a probability"),
     ],
 )

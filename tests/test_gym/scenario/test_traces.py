@@ -100,7 +100,6 @@ def test_watts_taken_for_microjoules_are_warned_of(use):
             "1 like a missing-data marker",
         ),
         (lambda: SMALL.fit(pu_active=np.ones(50)), "pu_active is True throughout"),
-        (lambda: SMALL.fit(harvest_uj=np.full(50, 0.01)), "harvest_uj.*0 throughout"),
         (lambda: SMALL.fit(g=np.ones((2, 50))), "g has shape.*one row for each slot"),
         (lambda: SMALL.fit(h=np.arange(50) + 1j), r"abs\(x\) \*\* 2"),
         (lambda: SMALL.fit(h=pd.Series(pd.date_range("2020", periods=50))), "holds times"),
@@ -112,3 +111,11 @@ def test_watts_taken_for_microjoules_are_warned_of(use):
 def test_mistakes_name_their_cause(use, cause):
     with pytest.raises(ValueError, match=cause):
         use()
+
+
+def test_harvests_that_all_round_to_zero_cannot_be_fitted_and_a_warning_says_why():
+    with (
+        pytest.warns(ScenarioWarning, match="moves its mean from 0.01 to 0 "),
+        pytest.raises(ValueError, match=r"harvest_uj.*0 throughout"),
+    ):
+        SMALL.fit(harvest_uj=np.full(50, 0.01))
