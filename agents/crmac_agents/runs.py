@@ -14,7 +14,7 @@ from pydantic import BaseModel, SerializerFunctionWrapHandler, model_serializer
 
 from crmac_agents import learners
 from crmac_agents.folders import holds_files, sole_use
-from crmac_agents.learners.base import Learner, Settings
+from crmac_agents.learners.base import MODEL_FILE, Learner, Settings
 from crmac_agents.learners.policy_file import TrainedPolicy, load_policy, save_policy
 from crmac_agents.learners.scales import Scales
 from crmac_baselines.api.preparing import policy_on_problem
@@ -24,7 +24,7 @@ from crmac_baselines.scoring.warm_up import episodes_for
 from crmac_baselines.support.episodes import HELD_OUT_SEED, standard_error
 from crmac_baselines.support.problem_like import ProblemLike
 from crmac_baselines.support.progress import ProgressBar
-from crmac_baselines.support.storage import FileFormat, PathLike
+from crmac_baselines.support.storage import FileFormat, PathLike, check_writable
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.rules import reward
@@ -167,6 +167,7 @@ def train(
         The run, with its final policy.
 
     Raises:
+        OSError: If `out` cannot be written, which is checked before any training.
         ValueError: If a name or setting is bad, the learner does not cover the problem, `out` is
             not empty and `overwrite` is False, or another run is writing to `out`.
 
@@ -217,6 +218,7 @@ def resume(folder: PathLike, steps: int | None = None) -> Run:
         The run, with its final policy. One that has reached the total is returned as it is.
 
     Raises:
+        OSError: If the folder cannot be written, which is checked before any training.
         ValueError: If the folder holds no whole run, or another run is writing to it.
     """
     if (stopped := _replanned(folder, steps)).record.finished:
@@ -276,6 +278,8 @@ class _Training:
     """Drives one learner, and measures and saves it at each point of its learning curve."""
 
     def __init__(self, record: RunRecord, folder: Path | None) -> None:
+        if folder is not None:
+            check_writable(*(folder / name for name in (RECORD_FILE, POLICY_FILE, MODEL_FILE)))
         self._record, self._folder = record, folder
         self._scenario = Scenario.from_dict(record.scenario)
         kind = learners.learner_class(record.learner)

@@ -82,6 +82,7 @@ def bench(
     from crmac_agents.results import ENERGY, load_results
     from crmac_baselines.api.scorer import Scorer
     from crmac_baselines.support.episodes import HELD_OUT_SEED
+    from crmac_baselines.support.storage import check_writable
     from crmac_gym.envs.problem import Problem
 
     if team:
@@ -98,7 +99,9 @@ def bench(
         _present(load_results(stored), out, as_json)
         return
     if out:
-        out.mkdir(parents=True, exist_ok=True)  # find out now, not after training
+        check_writable(out / "results.json", out / "report.html")
+        if trains:
+            check_writable(out / "runs" / "any-run")
     limits, agents = options.read_limits(max_memory_gb, max_work), agents or []
     chosen = options.read_scenario(scenario or shared_scenario(agents), settings, limits)
     scorer = Scorer(episodes, HELD_OUT_SEED + seed, limits, metrics=ENERGY if out else False)

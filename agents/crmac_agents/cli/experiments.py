@@ -231,8 +231,10 @@ def paper(
     from crmac_agents.outputs import write_csv
     from crmac_agents.paper.experiments import figure_points, losses
     from crmac_agents.paper.figures import write_figures
+    from crmac_baselines.support.storage import check_writable
 
-    out.mkdir(parents=True, exist_ok=True)
+    figures = [out / f"fig{number}.{kind}" for number in range(1, 5) for kind in ("csv", "png")]
+    check_writable(*figures, out / "losses.csv")
     write_figures(figure_points(paths, seed), out)
     compared = list(losses(paths, seed))
     write_csv(out / "losses.csv", compared)

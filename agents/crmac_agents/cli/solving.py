@@ -1,13 +1,18 @@
 """Defines `crmac solve`, which finds an optimum, and `crmac scenarios`, which shows scenarios."""
 
+from __future__ import annotations
+
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from crmac_agents.cli import options
 from crmac_agents.cli.printing import print_figures, print_json, print_table, tell, warn_of_unused
 from crmac_agents.labels import field_table
+
+if TYPE_CHECKING:
+    from crmac_baselines import Limits, Solution
 
 
 def solve(
@@ -32,11 +37,11 @@ def solve(
     as_json: options.AsJson = False,
 ) -> None:
     """Find the exact optimum."""
-    import numpy as np
-
     import crmac_baselines
-    from crmac_baselines.support.storage import atomic_write
+    from crmac_baselines.solver.limits import refuse_hidden_pu
+    from crmac_baselines.support.storage import check_writable
 
+    check_writable(*filter(None, (out, table)))
     limits = options.read_limits(max_memory_gb, max_work)
     chosen = options.read_scenario(scenario, settings, limits)
     if not chosen.pu_hidden:
@@ -53,20 +58,33 @@ def solve(
             "shadow_price": best.price,
         }
     else:
+        if table:
+            refuse_hidden_pu("A lookup table", chosen)
         grid = {} if beliefs is None else {"beliefs": beliefs}
         solution = crmac_baselines.solve(chosen, discount=discount, limits=limits, **grid)
         names = ["episode_return", "throughput", "interference"]
         if chosen.pu_hidden or discount < 1:
             names.append("upper_bound")
         figures = {name: getattr(solution, name) for name in names}
-        if out:
-            solution.save(out)
-            tell(f"Saved the solution to {out}")
-        if table:
-            with atomic_write(table) as file:
-                np.save(file, solution.lookup_table(limits))
-            tell(f"Saved the lookup table to {table}")
-    print_figures(figures | {"interference_limit": chosen.interference_limit}, as_json, chosen)
+    try:
+        if not constrained:
+            _save(solution, out, table, limits)
+    finally:  # neither a full disk nor a closed pipe may lose the results
+        print_figures(figures | {"interference_limit": chosen.interference_limit}, as_json, chosen)
+
+
+def _save(solution: Solution, out: Path | None, table: Path | None, limits: Limits) -> None:
+    import numpy as np
+
+    from crmac_baselines.support.storage import atomic_write
+
+    if out:
+        solution.save(out)
+        tell(f"Saved the solution to {out}")
+    if table:
+        with atomic_write(table) as file:
+            np.save(file, solution.lookup_table(limits))
+        tell(f"Saved the lookup table to {table}")
 
 
 def scenarios(

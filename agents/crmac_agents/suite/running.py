@@ -18,7 +18,7 @@ from crmac_agents.sweep.backends import make_backend
 from crmac_agents.sweep.grid_points import GridPoint
 from crmac_agents.sweep.trainer import PickledTrainingFunction, TrainingFunction
 from crmac_baselines.support.episodes import MAX_TRAINING_SEED
-from crmac_baselines.support.storage import PathLike
+from crmac_baselines.support.storage import PathLike, check_writable
 from crmac_gym.support.inputs import check_count, choose
 
 _USUAL_FOLDER = Path("runs", "suite")
@@ -59,6 +59,7 @@ def run_suite(
         The shipped trials and the agent's. One that failed has an `error` and no score.
 
     Raises:
+        OSError: If `out` cannot be written, which is checked before any training.
         ValueError: If a name is unknown, or a packaged learner cannot play a task that is named.
     """
     trials = trials_of(agent, tasks, seeds, hyperparameters, out, backend, jobs, address)
@@ -78,6 +79,8 @@ def trials_of(
     address: str | None,
 ) -> list[Trial]:
     names = _task_names(tasks)
+    if out is not None:
+        check_writable(*(Path(out, f"suite.{kind}") for kind in ("json", "csv", "tex", "png")))
     _stored_trials(out)  # a table that cannot be read is refused before any training
     if agent is None:
         if hyperparameters:

@@ -13,7 +13,7 @@ from crmac_agents.sweep.grid_points import GridPoint, PointResult, load_result, 
 from crmac_agents.sweep.summary import row_of, write_summary
 from crmac_baselines.metrics import BUILT_IN, Metrics, built_in_metrics
 from crmac_baselines.support.progress import ProgressBar
-from crmac_baselines.support.storage import write_text
+from crmac_baselines.support.storage import check_writable, write_text
 from crmac_gym import Scenario
 from crmac_gym.scenario.age import counts_age
 from crmac_gym.scenario.field_types import means_none
@@ -26,6 +26,7 @@ def run_sweep(
     points: Sequence[GridPoint], out: Path, backend: Backend, metrics: Sequence[SweptMetric] = ()
 ) -> list[dict[str, Any]]:
     """Run the points, write the CSV and plot, and return the rows."""
+    check_writable(*(out / f"sweep.{kind}" for kind in ("csv", "png", "pdf")))
     if any(metric.needs_metrics for metric in metrics):
         named = {one.name: one.formula for one in metrics if one.formula}
         if _DECIDING_METRICS.isdisjoint(points[0].values):  # a mistake would fail all points
@@ -66,13 +67,14 @@ def run_grid(points: Sequence[GridPoint], out: Path, backend: Backend) -> list[P
     A failed point is not stored, so the next run retries it. A point's folder in `runs` keeps its
     traceback, and its trained policy if its worker shares this disk.
     """
-    for part in ("cells", "runs"):
-        (out / part).mkdir(parents=True, exist_ok=True)
     folders = {point.key: out / "runs" / point.key for point in points}
     paths = {point.key: out / "cells" / f"{point.key}.json" for point in points}
     results = {key: load_result(path) for key, path in paths.items() if path.exists()}
     distinct = {x.key: x.model_copy(update={"folder": folders[x.key].absolute()}) for x in points}
     waiting = [x for key, point in distinct.items() if (x := _to_run(point, results.get(key)))]
+    for point in waiting[:1]:  # the rest go to the same two folders
+        check_writable(paths[point.key], folders[point.key] / TRACEBACK_FILE)
+    (out / "runs").mkdir(parents=True, exist_ok=True)  # a worker that sees it shares this disk
     with ProgressBar("Sweeping", len(waiting)) as progress:
         for point, result in backend(waiting) if waiting else ():
             if result.traceback:

@@ -1,5 +1,6 @@
 """Reads and writes versioned files, which hold no pickles and are never left half written."""
 
+import errno
 import glob
 import json
 import os
@@ -33,15 +34,25 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
     """
     given = Path(path)
     given.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        old = None
-        with suppress(FileNotFoundError):
-            old = given.stat()
+    with _naming(given):
+        old = _status(given)
         ordinary = old is None or stat.S_ISREG(old.st_mode)
         with _replacing(given.resolve(), old) if ordinary else _streaming(given) as file:
             yield file
-    except OSError as error:  # which names the draft, or no file at all
-        raise OSError(error.errno, error.strerror or str(error), str(given)) from error
+
+
+def check_writable(*paths: PathLike) -> None:
+    """Raise now the `OSError` that `atomic_write` would raise later. Nothing is changed."""
+    for path in map(Path, paths):
+        with _naming(path):
+            old = _status(path)
+            if old is None or stat.S_ISREG(old.st_mode):
+                with tempfile.TemporaryFile(dir=_nearest_folder(path)) as trial:
+                    trial.write(b"0")  # a full disk may still take an empty file
+            elif stat.S_ISDIR(old.st_mode):
+                raise OSError(errno.EISDIR, os.strerror(errno.EISDIR))
+            elif not os.access(path, os.W_OK):  # to open and close a pipe would end its reader
+                raise OSError(errno.EACCES, os.strerror(errno.EACCES))
 
 
 def write_text(path: PathLike, text: str) -> None:
@@ -52,6 +63,28 @@ def write_text(path: PathLike, text: str) -> None:
 def as_utf8(text: str) -> bytes:
     """Escapes what is not text at all, such as the bytes of a file name in another encoding."""
     return text.encode(errors="backslashreplace")
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:  # which names the draft, or no file at all
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+
+
+def _status(path: Path) -> os.stat_result | None:
+    try:
+        return path.stat()
+    except FileNotFoundError:
+        return None
+
+
+def _nearest_folder(path: Path) -> Path:
+    """Where `atomic_write` would first create something: its draft, or a missing folder."""
+    if path.is_symlink():
+        return path.resolve().parent
+    return next(filter(os.path.lexists, path.absolute().parents), path.parent)
 
 
 @contextmanager

@@ -1,12 +1,13 @@
 import errno
 import io
 import os
+import tempfile
 import time
 
 import numpy as np
 import pytest
 
-from crmac_baselines.support.storage import atomic_write, write_text
+from crmac_baselines.support.storage import atomic_write, check_writable, write_text
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs modes, links and pipes")
 
@@ -73,3 +74,43 @@ def test_only_abandoned_drafts_go(tmp_path):
 def test_the_longest_name_can_be_written(tmp_path):
     write_text(tmp_path / ("a" * 255), "text")
     assert (tmp_path / ("a" * 255)).read_text() == "text"
+
+
+def test_checking_a_path_changes_nothing(tmp_path):
+    (old := tmp_path / "old").write_text("kept")
+    check_writable(old, tmp_path / "new", tmp_path / "in" / "new" / "folders")
+    assert [(path, path.read_text()) for path in tmp_path.iterdir()] == [(old, "kept")]
+
+
+@posix_only
+@pytest.mark.parametrize(
+    "name", ["folder", "file/x", "file/x/y", "broken", "broken/x", "loop", "a" * 256], ids=range(7)
+)
+def test_the_check_fails_where_the_write_would(tmp_path, name):
+    (tmp_path / "folder").mkdir()
+    (tmp_path / "file").touch()
+    (tmp_path / "broken").symlink_to("missing/target")
+    (tmp_path / "loop").symlink_to("loop")
+    with pytest.raises(OSError, match=name):
+        check_writable(tmp_path / "fine", tmp_path / name)
+    with pytest.raises(OSError, match=name.partition("/")[0]):
+        write_text(tmp_path / name, "text")
+
+
+def test_the_check_tries_the_nearest_folder_that_exists(tmp_path, monkeypatch):
+    def read_only(dir):
+        raise OSError(errno.EROFS, f"{dir} is read-only")
+
+    monkeypatch.setattr(tempfile, "TemporaryFile", read_only)  # modes do not stop root
+    with pytest.raises(OSError, match="read-only") as caught:
+        check_writable(path := tmp_path / "new" / "mine")
+    assert (caught.value.strerror, caught.value.filename) == (f"{tmp_path} is read-only", str(path))
+
+
+@posix_only
+def test_the_check_asks_about_a_pipe_or_device_without_opening_it(tmp_path, monkeypatch):
+    os.mkfifo(pipe := tmp_path / "pipe")  # with no reader, opening it would block
+    check_writable(pipe, os.devnull)
+    monkeypatch.setattr(os, "access", lambda *_: False)
+    with pytest.raises(PermissionError, match="pipe"):
+        check_writable(pipe)
