@@ -2,17 +2,18 @@
 
 import dataclasses
 import json
-import pickle
 import pkgutil
 import zipfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from stable_baselines3.common.vec_env import VecNormalize
 
 from crmac_agents.importing import import_from_current_folder
 from crmac_baselines.interop.training_env import declared_forms
 from crmac_baselines.support.problem_like import ProblemLike
+from crmac_baselines.support.storage import is_intact_zip
 from crmac_gym.envs.problem import Problem
 from crmac_gym.sb3 import CrmacVecEnv
 
@@ -59,20 +60,37 @@ def load_model(path: Path, problem: Problem, vec_normalize: Path | None) -> tupl
     own_problem = dataclasses.replace(problem, **declared_forms(model))
     if vec_normalize is None:
         return model, own_problem
+    return model, _load_statistics(vec_normalize, model, own_problem)
+
+
+def _load_statistics(path: Path, model: Any, problem: Problem) -> VecNormalize:
+    """A pickle has no checksum, so the statistics are tried out."""
+    envs = CrmacVecEnv(1, problem.scenario, **problem.forms)
     try:
-        return model, VecNormalize.load(
-            str(vec_normalize), CrmacVecEnv(1, own_problem.scenario, **own_problem.forms)
-        )
-    except (pickle.UnpicklingError, EOFError, ImportError, AttributeError, AssertionError) as error:
-        raise ValueError(f"{vec_normalize} holds no VecNormalize for this env: {error}") from None
+        normaliser = VecNormalize.load(str(path), envs)
+        if normaliser.action_space != model.action_space:
+            raise ValueError("its action space is not the model's")
+        with np.errstate(all="raise"):
+            normaliser.normalize_obs(np.zeros((1, *problem.observation_codec.grid.shape)))
+            normaliser.normalize_reward(np.zeros(1))
+    except OSError:
+        raise  # which names the file already
+    except Exception as error:  # unpickling can raise anything
+        raise ValueError(
+            f"{path} is damaged, or holds no VecNormalize for this env: {error}"
+        ) from None
+    return normaliser
 
 
 def _algorithm_of(path: Path) -> str:
+    with path.open("rb") as file:
+        if not is_intact_zip(file):
+            raise ValueError(f"{path} is cut short, damaged or not a Stable-Baselines3 model.")
     try:
         with zipfile.ZipFile(path) as archive:
             saved = json.loads(archive.read("data"))
         module = saved["policy_class"].get("__module__")
-    except (zipfile.BadZipFile, KeyError, ValueError, TypeError, AttributeError):
+    except (KeyError, ValueError, TypeError, AttributeError):
         raise ValueError(f"{path} is cut short or is not a Stable-Baselines3 model.") from None
     marked = (algorithm for name, algorithm in _BY_ATTRIBUTE.items() if name in saved)
     if (found := _BY_POLICY_MODULE.get(module) or next(marked, None)) is None:

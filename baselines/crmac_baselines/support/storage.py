@@ -10,7 +10,6 @@ import tempfile
 import time
 import uuid
 import zipfile
-import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -22,7 +21,7 @@ import numpy as np
 from crmac_gym.support.arrays import Array
 
 PathLike: TypeAlias = str | os.PathLike[str]
-_DAMAGE = (ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
+_DAMAGE = (ValueError, LookupError, TypeError, EOFError)
 _ABANDONED_AFTER_SECONDS = 600  # a younger draft may be another process's, still being written
 
 
@@ -127,6 +126,18 @@ def _streaming(target: Path) -> Iterator[IO[bytes]]:
             shutil.copyfileobj(draft, stream)
 
 
+def is_intact_zip(file: IO[bytes]) -> bool:
+    """Whether it is an archive whose members all match their checksums.
+
+    NumPy and torch parse a member before its checksum is known, and may never read up to it.
+    """
+    try:
+        with zipfile.ZipFile(file) as archive:
+            return archive.testzip() is None
+    except Exception:  # a changed byte can call for any decompressor, a password or a bad seek
+        return False
+
+
 @dataclass(frozen=True)
 class FileFormat:
     """One kind of file, as JSON or as `.npz` arrays with a JSON header.
@@ -153,14 +164,14 @@ class FileFormat:
 
     @contextmanager
     def read_json(self, path: PathLike) -> Iterator[dict[str, Any]]:
-        with self._blaming(path):
+        with self.blaming(path):
             yield self._checked(Path(path).read_bytes())
 
     @contextmanager
     def read_arrays(self, path: PathLike) -> Iterator[tuple[dict[str, Any], Mapping[str, Array]]]:
-        with self._blaming(path), Path(path).open("rb") as file:
-            if not zipfile.is_zipfile(file):
-                raise ValueError("it is not a complete .npz archive")
+        with self.blaming(path), Path(path).open("rb") as file:
+            if not is_intact_zip(file):
+                raise ValueError("it is damaged, or not a complete .npz archive")
             file.seek(0)
             with np.load(file, allow_pickle=False) as archive:
                 yield self._checked(str(archive.get("header", "{}"))), archive
@@ -180,7 +191,8 @@ class FileFormat:
         return content
 
     @contextmanager
-    def _blaming(self, path: PathLike) -> Iterator[None]:
+    def blaming(self, path: PathLike) -> Iterator[None]:
+        """Report what goes wrong inside as a fault of this file."""
         try:
             yield
         except _DAMAGE as error:

@@ -1,5 +1,6 @@
 import errno
 import io
+import itertools
 import os
 import tempfile
 import time
@@ -7,7 +8,7 @@ import time
 import numpy as np
 import pytest
 
-from crmac_baselines.support.storage import atomic_write, check_writable, write_text
+from crmac_baselines.support.storage import FileFormat, atomic_write, check_writable, write_text
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs modes, links and pipes")
 
@@ -114,3 +115,18 @@ def test_the_check_asks_about_a_pipe_or_device_without_opening_it(tmp_path, monk
     monkeypatch.setattr(os, "access", lambda *_: False)
     with pytest.raises(PermissionError, match="pipe"):
         check_writable(pipe)
+
+
+def test_no_changed_byte_of_an_archive_passes_or_goes_unnamed(tmp_path):
+    kind, path, values = FileFormat("test", 1), tmp_path / "mine.npz", np.arange(3)
+    kind.write_arrays(path, {}, {"values": values})
+    whole, errors = path.read_bytes(), []
+    for place, mask in itertools.product(range(len(whole)), (1, 255)):
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ mask]) + whole[place + 1 :])
+        try:
+            with kind.read_arrays(path) as (_, arrays):
+                assert arrays["values"].tolist() == values.tolist()  # as when a date has changed
+        except ValueError as error:
+            errors.append(str(error))
+    assert len(errors) > len(whole)
+    assert all("mine.npz" in error for error in errors)
