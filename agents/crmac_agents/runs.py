@@ -14,8 +14,17 @@ from pydantic import BaseModel, SerializerFunctionWrapHandler, model_serializer
 
 from crmac_agents import learners
 from crmac_agents.folders import holds_files, sole_use
-from crmac_agents.learners.base import MODEL_FILE, Learner, Settings
-from crmac_agents.learners.policy_file import TrainedPolicy, load_policy, save_policy
+from crmac_agents.learners.base import (
+    CHECKPOINTS,
+    MODEL_FILE,
+    POLICY_FILE,
+    RECORD_FILE,
+    Learner,
+    Settings,
+)
+from crmac_agents.learners.network import HistoryNetwork, NetworkPolicy, TeamNetwork
+from crmac_agents.learners.origin import Origin, differing_keys, refuse_differences
+from crmac_agents.learners.policy_file import TrainedPolicy, load_with_origin, save_policy
 from crmac_agents.learners.scales import Scales
 from crmac_baselines.api.preparing import policy_on_problem
 from crmac_baselines.problems import problem_to_solve
@@ -34,9 +43,7 @@ from crmac_gym.support.inputs import check_count, choose
 __all__ = ["Run", "load_run", "resume", "train"]
 
 RUN_FORMAT = FileFormat("run", 2)  # 2 added `scales`, without which a run would resume wrongly
-RECORD_FILE, POLICY_FILE = "run.json", "policy.npz"
 _PACKAGES = ("crmac-gym", "gymnasium", "numpy", "numba", "stable-baselines3", "torch")
-_CURVE_POINTS = 20
 _CURVE_USER_SLOTS = 400_000  # simulated for each point
 _ALLOWED_EXCESS = 0.05  # the share by which a constrained run may end over its limit without a note
 _CLOSE_CALL_EFFORT = 10  # times as many slots are simulated if the usual number cannot tell
@@ -219,17 +226,23 @@ def resume(folder: PathLike, steps: int | None = None) -> Run:
 
     Raises:
         OSError: If the folder cannot be written, which is checked before any training.
-        ValueError: If the folder holds no whole run, or another run is writing to it.
+        ValueError: If the folder holds no whole run, its files are damaged or do not belong
+            together, or another run is writing to it. The files are then left as they were.
     """
     if (stopped := _replanned(folder, steps)).record.finished:
         return _with_warning(stopped)
     with sole_use(Path(folder)):
         stopped = _replanned(folder, steps)  # again, now that nobody else can change it
-        training = _Training(stopped.record, Path(folder))
+        try:
+            training = _Training(stopped.record, Path(folder))
+        except KeyError as error:
+            raise ValueError(
+                f"Cannot resume: {Path(folder, RECORD_FILE)} lacks the hyperparameter {error}."
+            ) from None
         training.learner.steps = stopped.record.steps
         training.learner.multiplier = stopped.record.curve[-1].multiplier
         training.learner.scales = stopped.record.scales
-        training.learner.restore(Path(folder), stopped.policy)
+        training.learner.restore(Path(folder), stopped.policy, _origin(stopped.record))
         return _with_warning(training.run())
 
 
@@ -243,17 +256,51 @@ def load_run(folder: PathLike) -> Run:
         The run, with its policy at the last saved step.
 
     Raises:
-        ValueError: If the folder holds no run, or its files are damaged or from a newer release.
+        ValueError: If the folder holds no run, or its record or policy is damaged, from a newer
+            release, or another run's.
     """
-    path = Path(folder) / RECORD_FILE
+    path, policy_path = Path(folder, RECORD_FILE), Path(folder, POLICY_FILE)
     if not path.is_file():
         raise ValueError(f"{folder} is not a run folder: it has no {RECORD_FILE}.")
     with RUN_FORMAT.read_json(path) as content:
         record = RunRecord(**content)
-        choose("learner", record.learner, learners.LEARNERS)
+        record.learner = choose("learner", record.learner, learners.LEARNERS)
         if not (record.curve and {"steps", "rewards"} <= record.hyperparameters.keys()):
             raise ValueError("its learning curve or hyperparameters are incomplete")
-    return Run(record, load_policy(path.with_name(POLICY_FILE)))
+        if record.steps != record.curve[-1].steps:
+            raise ValueError("its learning curve does not end at its steps")
+    if not policy_path.is_file():
+        raise ValueError(f"{folder} holds no whole run: it has no {POLICY_FILE}.")
+    policy, origin = load_with_origin(policy_path)  # at once, as a live run may be writing
+    with RUN_FORMAT.blaming(path):
+        scenario = Scenario.from_dict(record.scenario)
+    if origin is not None:
+        differences = origin.differences(_origin(record))
+    else:
+        differences = differing_keys(dict(policy.problem.scenario), dict(scenario))
+        differences += [] if _is_of_learner(policy, record) else ["learner"]
+    refuse_differences(policy_path, RECORD_FILE, differences)
+    return Run(record, policy)
+
+
+def _origin(record: RunRecord, previous_steps: int = 0) -> Origin:
+    return Origin(
+        **record.model_dump(include={"learner", "scenario", "seed", "steps"}),
+        hyperparameters={name: x for name, x in record.hyperparameters.items() if name != "steps"},
+        previous_steps=previous_steps,
+    )
+
+
+def _is_of_learner(policy: TrainedPolicy, record: RunRecord) -> bool:
+    """Whether the recorded learner makes this kind of policy."""
+    kind = learners.LEARNERS[record.learner]
+    slots = policy.history.slots if isinstance(policy, HistoryNetwork) else 0
+    return (
+        isinstance(policy, NetworkPolicy | TeamNetwork) == kind.needs_train_extra
+        and isinstance(policy, TeamNetwork) == kind.team
+        and policy.problem.actions == kind.actions
+        and slots == record.hyperparameters.get("history", 0)
+    )
 
 
 def _with_warning(run: Run) -> Run:
@@ -280,7 +327,7 @@ class _Training:
     def __init__(self, record: RunRecord, folder: Path | None) -> None:
         if folder is not None:
             check_writable(*(folder / name for name in (RECORD_FILE, POLICY_FILE, MODEL_FILE)))
-        self._record, self._folder = record, folder
+        self._record, self._folder, self._saved_steps = record, folder, record.steps
         self._scenario = Scenario.from_dict(record.scenario)
         kind = learners.learner_class(record.learner)
         self.learner: Learner = kind(self._scenario, record.hyperparameters, record.seed)
@@ -309,7 +356,7 @@ class _Training:
         record = self._record
         if not record.curve:
             return True
-        interval: float = record.hyperparameters["steps"] / _CURVE_POINTS
+        interval: float = record.hyperparameters["steps"] / CHECKPOINTS
         return record.steps // interval > record.curve[-1].steps // interval
 
     def _checkpoint(self, final: bool = False) -> Run:
@@ -322,9 +369,11 @@ class _Training:
         record.curve = [*earlier, point]
         record.seconds = round(time.perf_counter() - self._started, 1)
         if self._folder is not None:
-            self.learner.save(self._folder)
-            save_policy(policy, self._folder / POLICY_FILE)
+            origin = _origin(record, self._saved_steps)
+            self.learner.save(self._folder, origin)
+            save_policy(policy, self._folder / POLICY_FILE, origin)
             RUN_FORMAT.write_json(self._folder / RECORD_FILE, record.model_dump())
+            self._saved_steps = record.steps
         return Run(record, policy)
 
     def _is_close_call(self, point: CurvePoint) -> bool:

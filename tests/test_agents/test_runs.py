@@ -126,7 +126,7 @@ def test_a_constrained_run_over_its_limit_says_so(tmp_path):
 @pytest.mark.parametrize(("times_the_limit", "noted"), [(1.04, False), (1.07, True)])
 def test_a_close_call_is_judged_by_a_longer_simulation(monkeypatch, times_the_limit, noted):
     monkeypatch.setattr(runs, "_CURVE_USER_SLOTS", 48_000)
-    monkeypatch.setattr(runs, "_CURVE_POINTS", 1)
+    monkeypatch.setattr(runs, "CHECKPOINTS", 1)
     settings = SMALL_NET | {"learning_rate": 0, "rewards": "expected", "steps": 160}
     loose = train("ppo-lagrangian", TINY.replace(interference_limit=9), hyperparameters=settings)
     limit = evaluate(loose.policy, TINY).interference / times_the_limit
@@ -183,8 +183,8 @@ def test_a_run_is_not_overwritten_unasked(tmp_path):
 
 
 def test_a_stopped_overwrite_never_pairs_the_old_record_with_the_new_policy(tmp_path, monkeypatch):
-    def save_and_die(policy, path):
-        save_policy(policy, path)
+    def save_and_die(*arguments):
+        save_policy(*arguments)
         raise SystemExit
 
     options = {"hyperparameters": QUICK["post-decision"], "out": tmp_path, "overwrite": True}

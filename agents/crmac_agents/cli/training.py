@@ -32,6 +32,7 @@ def train(
     from crmac_agents import runs
     from crmac_agents.folders import numbered_folder
     from crmac_agents.learners import LEARNERS
+    from crmac_agents.learners.base import RECORD_FILE
     from crmac_agents.stored_score import Score
     from crmac_baselines.api.scorer import Scorer
     from crmac_baselines.scoring.evaluation import with_notes
@@ -59,7 +60,7 @@ def train(
                     overwrite=overwrite,
                 )
         except KeyboardInterrupt:
-            if (folder / runs.RECORD_FILE).exists():
+            if (folder / RECORD_FILE).exists():
                 command = f"crmac train --resume {shlex.quote(str(folder))}"
                 tell(f"Stopped and saved. To go on: {command}")
             raise

@@ -24,12 +24,13 @@ class LearnerKind(NamedTuple):
     needs_train_extra: bool = True
     team: bool = False  # its policy is a mapping from agent to local policy
     constrained: bool = False  # it aims at the interference limit, and ignores the price
+    actions: str = "multidiscrete"  # the encoding of its policy's actions
 
 
 LEARNERS = {
     "ppo": LearnerKind("ppo", "PpoLearner", "model-free"),
-    "dqn": LearnerKind("off_policy", "DqnLearner", "model-free"),
-    "sac": LearnerKind("off_policy", "SacLearner", "model-free"),
+    "dqn": LearnerKind("off_policy", "DqnLearner", "model-free", actions="discrete"),
+    "sac": LearnerKind("off_policy", "SacLearner", "model-free", actions="box"),
     "ppo-lagrangian": LearnerKind(
         "lagrangian", "LagrangianLearner", "model-free", constrained=True
     ),

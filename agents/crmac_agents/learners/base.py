@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from crmac_agents.learners.origin import Origin
 from crmac_agents.learners.policy_file import TrainedPolicy
 from crmac_agents.learners.scales import Scales
 from crmac_agents.learners.sizes import require_memory
@@ -13,7 +14,8 @@ from crmac_gym.envs.problem import Problem
 
 Settings: TypeAlias = dict[str, Any]  # hyperparameters by name, as TOML and JSON hold them
 
-MODEL_FILE = "model.zip"
+RECORD_FILE, POLICY_FILE, MODEL_FILE = "run.json", "policy.npz", "model.zip"
+CHECKPOINTS = 20  # of a run, after the one at its start
 UNUSED_BY_CREDIT = ("clip_range_vf", "normalize_advantage", "target_kl")  # of PPO's settings
 
 
@@ -39,13 +41,16 @@ class Learner(ABC):
     def policy(self) -> TrainedPolicy:
         """A copy of the policy as it is now."""
 
-    def save(self, folder: Path) -> None:
+    def save(self, folder: Path, origin: Origin | None = None) -> None:
         """Write whatever `restore` needs beyond the policy."""
         (folder / MODEL_FILE).unlink(missing_ok=True)  # left by a run that this one overwrites
 
     @abstractmethod
-    def restore(self, folder: Path, policy: TrainedPolicy) -> None:
-        """Take up a stopped run, whose `steps`, `multiplier` and `scales` have been set."""
+    def restore(self, folder: Path, policy: TrainedPolicy, recorded: Origin | None = None) -> None:
+        """Take up a stopped run, whose `steps`, `multiplier` and `scales` have been set.
+
+        Given what its record says, raise a `ValueError` if what `save` wrote is another run's.
+        """
 
     @classmethod
     def further_settings(cls) -> Settings:

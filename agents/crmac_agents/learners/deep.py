@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar, cast
 
+import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
@@ -19,9 +20,17 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.utils import ConstantSchedule, LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv
 
-from crmac_agents.learners.base import MODEL_FILE, Learner, Settings
-from crmac_agents.learners.model_file import restore_model, save_model
-from crmac_agents.learners.network import HistoryNetwork, Layer, NetworkPolicy, spread
+from crmac_agents.learners.base import (
+    CHECKPOINTS,
+    MODEL_FILE,
+    POLICY_FILE,
+    RECORD_FILE,
+    Learner,
+    Settings,
+)
+from crmac_agents.learners.model_file import ModelHeader, read_header, restore_model, save_model
+from crmac_agents.learners.network import HistoryNetwork, Layer, NetworkPolicy, TeamNetwork, spread
+from crmac_agents.learners.origin import Origin, refuse_differences
 from crmac_agents.learners.policy_file import TrainedPolicy
 from crmac_agents.learners.priced_env import PricedEnv
 from crmac_agents.learners.reward_model import USUAL_WAIT, RewardModel
@@ -104,6 +113,11 @@ class DeepLearner(Learner, Generic[AlgorithmT]):
         return 1
 
     @property
+    @abstractmethod
+    def rollout_steps(self) -> int:
+        """The steps from one update to the next. Checkpoints fall between rollouts."""
+
+    @property
     def price(self) -> float:
         """The price of a unit of cost in the rewards that it learns from."""
         return self.scenario.price if self.multiplier is None else self.multiplier
@@ -144,13 +158,39 @@ class DeepLearner(Learner, Generic[AlgorithmT]):
             return HistoryNetwork(self.problem, layers, self._activation, slots)
         return NetworkPolicy(self.problem, layers, self._activation)
 
-    def save(self, folder: Path) -> None:
-        save_model(folder / MODEL_FILE, self.model, self.reward_model)
+    def save(self, folder: Path, origin: Origin | None = None) -> None:
+        save_model(folder / MODEL_FILE, self.model, self.reward_model, origin)
 
-    def restore(self, folder: Path, policy: TrainedPolicy) -> None:
-        restore_model(folder / MODEL_FILE, self.model, self.reward_model)
+    def restore(self, folder: Path, policy: TrainedPolicy, recorded: Origin | None = None) -> None:
+        header = read_header(path := folder / MODEL_FILE)
+        if recorded is not None:
+            refuse_differences(path, RECORD_FILE, self._differences(header, recorded))
+        restore_model(path, self.model, self.reward_model)
+        # The model is saved first, so after a kill it may be ahead of the policy.
+        ahead = header.num_timesteps > self.steps * self.rows_per_env
+        if recorded is not None and not (ahead or self._has_weights_of(policy)):
+            refuse_differences(path, POLICY_FILE, ["weights"])
         self.model.num_timesteps = self.steps * self.rows_per_env
         self.model.set_random_seed((self.seed + self.steps) % 2**32)
+
+    def _differences(self, header: ModelHeader, recorded: Origin) -> list[str]:
+        """A model without an origin still shows its seed, and how far it was trained."""
+        if header.origin is not None:
+            return header.origin.differences(recorded)
+        if header.seed != recorded.seed:
+            return ["seed"]
+        lead = header.num_timesteps / self.rows_per_env - recorded.steps
+        interval = header.total_timesteps / self.rows_per_env / CHECKPOINTS
+        return [] if 0 <= lead <= interval + self.rollout_steps else ["steps"]
+
+    def _has_weights_of(self, policy: TrainedPolicy) -> bool:
+        """Up to rounding, since shared weights are multiplied out, perhaps on another machine."""
+        assert isinstance(policy, NetworkPolicy | TeamNetwork)  # `load_run` has checked
+        own, other = (
+            np.concatenate([part.ravel() for layer in layers for part in layer])
+            for layers in (self._actor_layers(), policy.layers)
+        )
+        return own.shape == other.shape and np.allclose(own, other, atol=1e-6, equal_nan=True)
 
     @classmethod
     def _algorithm_defaults(cls) -> Settings:

@@ -15,6 +15,13 @@ from crmac_agents.learners.sizes import Footprint
 class OffPolicyLearner(DeepLearner[OffPolicyAlgorithm]):
     """The replay buffer is not saved with a run, so a resumed learner refills it."""
 
+    @property
+    def rollout_steps(self) -> int:
+        assert isinstance(self.model.train_freq, TrainFreq)
+        count, unit = self.model.train_freq
+        slots = count * self.scenario.horizon if unit is TrainFrequencyUnit.EPISODE else count
+        return slots * self.model.n_envs
+
     def _algorithm_arguments(self) -> Settings:
         arguments = super()._algorithm_arguments()
         if isinstance(frequency := arguments.get("train_freq"), list):
@@ -57,12 +64,8 @@ class OffPolicyLearner(DeepLearner[OffPolicyAlgorithm]):
 
     def _refill_steps(self) -> int:
         """As many steps as a new run collects before it learns, in whole rollouts."""
-        assert isinstance(self.model.train_freq, TrainFreq)
-        count, unit = self.model.train_freq
-        slots = count * self.scenario.horizon if unit is TrainFrequencyUnit.EPISODE else count
-        rollout = slots * self.model.n_envs
         wanted = min(self.model.learning_starts, self.model.buffer_size)
-        return rollout * math.ceil(wanted / rollout)
+        return self.rollout_steps * math.ceil(wanted / self.rollout_steps)
 
 
 class DqnLearner(OffPolicyLearner):

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from crmac_agents.learners.base import Learner, Settings
+from crmac_agents.learners.origin import Origin
 from crmac_agents.learners.policy_file import TrainedPolicy
 from crmac_baselines.policies.additive import AdditivePolicy, require_batteries_alone, value_shape
 from crmac_gym import Scenario
@@ -53,9 +54,8 @@ class PostDecisionLearner(Learner):
     def policy(self) -> AdditivePolicy:
         return AdditivePolicy(self._policy.problem, self._policy.values.copy())
 
-    def restore(self, folder: Path, policy: TrainedPolicy) -> None:
-        if not isinstance(policy, AdditivePolicy):
-            raise ValueError(f"Cannot resume: the policy in {folder} is another learner's.")
+    def restore(self, folder: Path, policy: TrainedPolicy, recorded: Origin | None = None) -> None:
+        assert isinstance(policy, AdditivePolicy)  # `load_run` has checked
         self._policy = policy
 
     def _update(self, visited: list[States], harvested: Floats, step_size: float) -> None:

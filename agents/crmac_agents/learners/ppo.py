@@ -24,6 +24,10 @@ class PpoLearner(DeepLearner[PPO]):
     def further_settings(cls) -> Settings:
         return super().further_settings() | {"user_credit": False}
 
+    @property
+    def rollout_steps(self) -> int:
+        return int(self.model.n_steps * self.settings["n_envs"])
+
     def make_model(self, **arguments: Any) -> PPO:
         if not self.settings.get("user_credit"):
             return PPO(**arguments)

@@ -1,6 +1,5 @@
 """Defines one grid point of a sweep, trains and scores its policy, and stores its result."""
 
-import contextlib
 import hashlib
 import json
 import time
@@ -11,6 +10,7 @@ from typing import Any
 from pydantic import BaseModel, Field
 
 from crmac_agents.learners import LEARNERS
+from crmac_agents.learners.base import RECORD_FILE
 from crmac_agents.overrides import apply_settings
 from crmac_agents.runs import Run, load_run, train
 from crmac_agents.stored_score import Score
@@ -102,9 +102,12 @@ def _joined(*notes: str | None) -> str | None:
 
 def _run_of(point: GridPoint, scenario: Scenario, folder: Path | None) -> Run:
     """One that was finished before, as for other metrics, is not trained again."""
-    with contextlib.suppress(ValueError):
-        if folder and (kept := load_run(folder)).record.finished:
-            return kept
+    if folder and (folder / RECORD_FILE).exists():
+        try:
+            if (kept := load_run(folder)).record.finished:
+                return kept
+        except ValueError as error:
+            raise ValueError(f"{error} (To train this run again, delete {folder}.)") from None
     if point.metrics:  # a bad formula would waste the training
         evaluate(make_policy("random", scenario), scenario, episodes=50, metrics=point.metrics)
     how: dict[str, Any] = {"seed": point.seed, "hyperparameters": point.hyperparameters}
