@@ -10,6 +10,7 @@ from crmac_baselines.interop.wrapper_roles import Role
 from crmac_baselines.solver.limits import Limits, require_markov_grid
 from crmac_baselines.solver.lookahead import LookaheadPolicy
 from crmac_baselines.solver.unconstrained import optimum
+from crmac_gym.envs.problem import Problem
 from crmac_gym.support.arrays import Floats
 
 _RECODING = Role.OBSERVATION, Role.OBSERVATION_STREAM, Role.ACTION, Role.ACTION_STREAM
@@ -34,10 +35,14 @@ class ActionLosses:
         best = optimum(scenario, limits).policy
         self._optimal = LookaheadPolicy(problem, best.tables, scenario.price, best.values)
 
+    @property
+    def problem(self) -> Problem:
+        return self._optimal.problem
+
     def __call__(self, observations: ArrayLike, actions: ArrayLike) -> Floats:
         """For a batch."""
         values = self._optimal.action_values(observations)
-        codec = self._optimal.problem.action_codec
+        codec = self.problem.action_codec
         choices = codec.decode(actions, (len(values),))
         taken = np.ravel_multi_index(tuple(choices.T), codec.grid.sizes)
         return np.asarray(values.max(axis=1) - values[np.arange(len(values)), taken])

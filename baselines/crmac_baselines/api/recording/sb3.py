@@ -1,12 +1,11 @@
 """Defines `VecRecordRegret`, the wrapper for Stable-Baselines3's envs. It needs `train`."""
 
 import numpy as np
-from gymnasium.error import ResetNeeded
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from crmac_baselines.api.recording import RESET_FIRST
 from crmac_baselines.api.recording.losses import ActionLosses
+from crmac_baselines.api.recording.recorder import RegretRecorder
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits
 from crmac_gym.support.arrays import Array
 
@@ -31,18 +30,23 @@ class VecRecordRegret(VecEnvWrapper):
         if not isinstance(venv, VecEnv):
             raise ValueError("This is no VecEnv; use RecordRegret or VectorRecordRegret.")
         super().__init__(venv)
-        self._losses = ActionLosses("VecRecordRegret", venv, limits)
-        self._seen = self._actions = np.empty(0)
-        self._totals = np.zeros(self.num_envs)
+        losses = ActionLosses("VecRecordRegret", venv, limits)
+        self._recorder = RegretRecorder("VecRecordRegret", venv, losses)
+        self._actions = np.empty(0)
 
     def reset(self) -> Array:
         """Start an episode in every env, and new sums.
 
         Returns:
             The env's observations.
+
+        Raises:
+            ValueError: If `set_options` was given an episode that the model could not have drawn.
+                The options stay until `set_options` is called again.
         """
+        self._recorder.check_replays(self.unwrapped._options)
         observations = np.asarray(self.venv.reset())
-        self._seen, self._totals = observations.copy(), np.zeros(self.num_envs)
+        self._recorder.start(self.venv, observations)
         return observations
 
     def step_async(self, actions: Array) -> None:
@@ -54,8 +58,7 @@ class VecRecordRegret(VecEnvWrapper):
         Raises:
             gymnasium.error.ResetNeeded: If this wrapper has not been reset.
         """
-        if not self._seen.size:
-            raise ResetNeeded(RESET_FIRST)
+        self._recorder.check_started()
         self._actions = np.array(actions)
         self.venv.step_async(actions)
 
@@ -64,11 +67,14 @@ class VecRecordRegret(VecEnvWrapper):
 
         Returns:
             The env's four values, with both keys in each `info`.
+
+        Raises:
+            gymnasium.error.ResetNeeded: If an env has been reset or stepped beneath this wrapper.
         """
         observations, rewards, ended, infos = self.venv.step_wait()
-        regrets = self._losses(self._seen, self._actions)
-        self._totals += regrets
-        for info, regret, total in zip(infos, regrets.tolist(), self._totals.tolist(), strict=True):
+        regrets, totals, _ = self._recorder.record(
+            self.venv, self._actions, np.asarray(observations), ended, infos
+        )
+        for info, regret, total in zip(infos, regrets.tolist(), totals.tolist(), strict=True):
             info["regret"], info["episode_regret"] = regret, total
-        self._seen, self._totals[ended] = np.array(observations), 0
         return observations, rewards, ended, infos

@@ -5,7 +5,6 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from crmac_baselines.api.recording import RESET_FIRST
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits
 
 
@@ -37,6 +36,7 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
 
     def __init__(self, env: gym.Env[Any, Any], limits: Limits = DEFAULT_LIMITS) -> None:
         from crmac_baselines.api.recording.losses import ActionLosses  # which loads `interop`
+        from crmac_baselines.api.recording.recorder import RegretRecorder
 
         if hasattr(env.unwrapped, "num_envs"):
             raise ValueError("This is a vector env; use VectorRecordRegret or VecRecordRegret.")
@@ -46,9 +46,16 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         recorded = {} if limits == DEFAULT_LIMITS else {"limits": limits}
         gym.utils.RecordConstructorArgs.__init__(self, **recorded)  # type: ignore[arg-type]
         super().__init__(env)
-        self._losses = ActionLosses("RecordRegret", env, limits)
-        self._seen: Any = None  # the observation to act in, as a batch of one
-        self._total, self._ended = 0.0, False  # after the end, a step can only be an autoreset
+        self._recorder = RegretRecorder(
+            "RecordRegret", env, ActionLosses("RecordRegret", env, limits)
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        from crmac_baselines.api.recording.recorder import RegretRecorder
+
+        if "_recorder" not in state:
+            state["_recorder"] = RegretRecorder.of_older_pickle("RecordRegret", state["env"], state)
+        vars(self).update(state)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -61,9 +68,13 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
 
         Returns:
             The env's observation and `info`, in which both keys are 0.
+
+        Raises:
+            ValueError: If `options` replays an episode that the model could not have drawn.
         """
+        self._recorder.check_replays([options])
         observation, info = self.env.reset(seed=seed, options=options)
-        self._seen, self._total, self._ended = np.array([observation]), 0.0, False
+        self._recorder.start(self.env, [observation])
         return observation, info | {"regret": 0.0, "episode_regret": 0.0}
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
@@ -76,17 +87,15 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
             The env's five values, with both keys in `info`.
 
         Raises:
-            gymnasium.error.ResetNeeded: If this wrapper has not been reset.
+            gymnasium.error.ResetNeeded: If this wrapper has not been reset, or the env has since
+                been reset or stepped beneath it.
         """
-        if self._seen is None:
-            raise gym.error.ResetNeeded(RESET_FIRST)
+        self._recorder.check_started()
         observation, reward, terminated, truncated, info = self.env.step(action)
         actions = np.reshape(action, (1, *(self.action_space.shape or ())))
-        regret = 0.0 if self._ended else float(self._losses(self._seen, actions)[0])
-        self._seen, self._total = np.array([observation]), self._total + regret
-        info = info | {"regret": regret, "episode_regret": self._total}
-        # An older Gymnasium's autoreset comes in the same step, and says so by this key.
-        self._ended = (terminated or truncated) and "final_observation" not in info
-        if terminated or truncated:
-            self._total = 0.0
+        ended = np.array([terminated or truncated])
+        regret, total, _ = self._recorder.record(
+            self.env, actions, np.array([observation]), ended, info
+        )
+        info = info | {"regret": regret.item(), "episode_regret": total.item()}
         return observation, reward, terminated, truncated, info

@@ -3,11 +3,10 @@
 from typing import Any
 
 import numpy as np
-from gymnasium.error import ResetNeeded
-from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector import VectorEnv, VectorWrapper
 
-from crmac_baselines.api.recording import RESET_FIRST
 from crmac_baselines.api.recording.losses import ActionLosses
+from crmac_baselines.api.recording.recorder import RegretRecorder
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits
 from crmac_gym.support.arrays import Array, Bools, Floats
 
@@ -35,10 +34,15 @@ class VectorRecordRegret(VectorWrapper):
                 "This is no Gymnasium vector env; use RecordRegret or VecRecordRegret."
             )
         super().__init__(env)
-        self._losses = ActionLosses("VectorRecordRegret", env, limits)
-        self._mode = AutoresetMode(env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
-        self._seen: Array = np.empty(0)
-        self._totals, self._ended = np.zeros(env.num_envs), np.zeros(env.num_envs, dtype=np.bool_)
+        losses = ActionLosses("VectorRecordRegret", env, limits)
+        self._recorder = RegretRecorder("VectorRecordRegret", env, losses)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_recorder" not in state:
+            state["_recorder"] = RegretRecorder.of_older_pickle(
+                "VectorRecordRegret", state["env"], state
+            )
+        vars(self).update(state)
 
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
@@ -51,11 +55,17 @@ class VectorRecordRegret(VectorWrapper):
 
         Returns:
             The env's observations and `info`, in which both keys are 0.
+
+        Raises:
+            ValueError: If `options` replays an episode that the model could not have drawn.
         """
-        rows = np.array((options or {}).get("reset_mask", np.ones(self.num_envs)), dtype=np.bool_)
+        others = dict(options or {})
+        rows = np.full(self.num_envs, others.pop("reset_mask", True), dtype=np.bool_)
+        self._recorder.check_replays([others])
         observations, info = self.env.reset(seed=seed, options=options)
-        self._seen, self._totals[rows], self._ended[rows] = np.array(observations), 0, False
-        return observations, info | _entries(np.zeros(self.num_envs), self._totals, rows)
+        self._recorder.start(self.env, observations, rows)
+        zeros = np.zeros(self.num_envs)
+        return observations, info | _entries(zeros, zeros, rows)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         """Play one slot in every env, and record what each action loses.
@@ -67,22 +77,17 @@ class VectorRecordRegret(VectorWrapper):
             The env's five values, with both keys in `info`.
 
         Raises:
-            gymnasium.error.ResetNeeded: If this wrapper has not been reset.
+            gymnasium.error.ResetNeeded: If this wrapper has not been reset, or an env has since
+                been reset or stepped beneath it.
         """
-        if not self._seen.size:
-            raise ResetNeeded(RESET_FIRST)
+        self._recorder.check_started()
         observations, rewards, terminated, truncated, info = self.env.step(actions)
-        played, ended = ~self._ended, terminated | truncated
-        regrets = np.zeros(self.num_envs)
-        if played.any():
-            regrets[played] = self._losses(self._seen[played], np.asarray(actions)[played])
-        totals = played * self._totals + regrets
-        if self._mode is not AutoresetMode.SAME_STEP:
-            self._ended = ended
-        elif ended.any():
-            info["final_info"] |= _entries(regrets, totals, ended)
-            regrets, totals = ~ended * regrets, ~ended * totals
-        self._seen, self._totals = np.array(observations), totals
+        regrets, totals, restarted = self._recorder.record(
+            self.env, np.asarray(actions), observations, terminated | truncated, info
+        )
+        if restarted.any():
+            info["final_info"] |= _entries(regrets, totals, restarted)
+            regrets, totals = ~restarted * regrets, ~restarted * totals
         info |= _entries(regrets, totals, np.ones(self.num_envs, dtype=np.bool_))
         return observations, rewards, terminated, truncated, info
 
