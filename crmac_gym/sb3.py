@@ -16,6 +16,7 @@ from crmac_gym.envs.batch import INFO_KEYS
 from crmac_gym.envs.batch_env import BatchEnv
 from crmac_gym.envs.history import history_for, with_history
 from crmac_gym.envs.problem import Problem, episode_option
+from crmac_gym.model.episode import Episode
 from crmac_gym.scenario import ScenarioLike
 from crmac_gym.support.arrays import Array
 
@@ -69,7 +70,7 @@ class CrmacVecEnv(BatchEnv, VecEnv):
             self._rng = np.random.default_rng(self._seeds[0])
         self._reset_seeds()
         self._reset_options()
-        return self._start(replay)
+        return self._start(replay, None if replay is None else episodes)
 
     def step_async(self, actions: Array) -> None:
         """Keep the actions that `step_wait` will play.
@@ -180,8 +181,8 @@ class CrmacVecEnv(BatchEnv, VecEnv):
         """
         return [False for _ in self._get_indices(indices)]
 
-    def _start(self, replay: Array | None = None) -> Array:
-        self._batch.start(self._batch.redraw(self._rng) if replay is None else replay)
+    def _start(self, replay: Array | None = None, episodes: list[Episode] | None = None) -> Array:
+        self._batch.start(self._batch.redraw(self._rng) if replay is None else replay, episodes)
         self._viewers.follow_start()
         self.reset_infos = self._infos()
         return self._batch.observations()

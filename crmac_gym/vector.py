@@ -118,7 +118,7 @@ class CrmacVectorEnv(BatchEnv, VectorEnv[Any, Any, Any]):
         episodes = episode_option(options)
         replay = None if episodes is None else self._batch.draws_to_replay(episodes)
         self._seed(seed)
-        self._batch.start(self._draw() if replay is None else replay)
+        self._batch.start(self._draw() if replay is None else replay, episodes)
         self._viewers.follow_start()
         return self._batch.observations(), self._info()
 

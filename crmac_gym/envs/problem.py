@@ -134,8 +134,17 @@ class Problem:
             return self.listed_draws[(rng.random(count) * len(self.episodes)).astype(np.int64)]
         return self.sampler.draw(rng, count)
 
-    def episode_of(self, draws: Floats) -> Episode:
-        return Episode.from_draws(draws, self.scenario.horizon, layout=self.draw_layout)
+    def episode_of(self, draws: Floats, pu_drawn: bool = True) -> Episode:
+        return Episode.from_draws(draws, self.scenario.horizon, pu_drawn, self.draw_layout)
+
+    def pu_drawn(self, replayed: Episode | Sequence[Episode] | None) -> bool:
+        """Whether the PU is drawn in all that a reset replays, or else may pick."""
+        listed = [replayed] if isinstance(replayed, Episode) else replayed
+        return all(one.pu_drawn for one in listed) if listed else self._listed_pu_drawn
+
+    @cached_property
+    def _listed_pu_drawn(self) -> bool:
+        return all(one.pu_drawn for one in self.episodes)
 
     def memory_shown(self, draws: Floats) -> Floats:
         """`States.memory` at each slot's start and at the end. A sensing decision is left at 0."""

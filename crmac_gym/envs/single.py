@@ -107,6 +107,7 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
     _memory: Sequence[list[float]] = ()
     _continuing = False
     _resets = 0
+    _pu_drawn = True
 
     def __init__(
         self, scenario: ScenarioLike = "default", render_mode: str | None = None, **keywords: object
@@ -152,7 +153,7 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         """The randomness of the episode in play, its future included."""
         if self._draws is None:
             raise gym.error.ResetNeeded("There is no episode yet; call reset() first.")
-        return self.problem.episode_of(self._draws)
+        return self.problem.episode_of(self._draws, self._pu_drawn)
 
     @property
     def position(self) -> tuple[int, int]:
@@ -185,6 +186,7 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         replay = None if episode is None else self.problem.draws_to_replay(episode)
         super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
         self._draws = self.problem.draw(self.np_random, 1)[0] if replay is None else replay
+        self._pu_drawn = self.problem.pu_drawn(episode)
         self._rows: list[list[float]] = self._draws.tolist()
         if len(self._rows) > self._horizon:
             self._memory = self.problem.memory_shown(self._draws).tolist()

@@ -261,3 +261,20 @@ def test_a_released_wrappers_pickle_goes_on_in_mid_episode(name):
     for released in kept["episode_regret"]:
         assert env.step(kept["action"])[-1]["episode_regret"] == pytest.approx(released, abs=1e-12)
         env = pickle.loads(pickle.dumps(env))
+
+
+@pytest.mark.parametrize("kind", [*KINDS[:2], "sb3 native"])
+def test_a_given_pu_stays_given_in_the_episode_that_an_env_shows(kind):
+    measured = Episode.sample(LONGER, 0).replace(pu_active=np.zeros(6))
+    with Player(kind) as player:
+
+        def shown_after(options):
+            player.reset(options=options, env=player.inner)
+            return player.inner.episode if kind == "single" else player.inner.episodes[1]
+
+        with pytest.raises(ValueError, match="its pu_active was given"):
+            player.reset(options={"episode": shown_after({"episode": measured})})
+        player.check_an_episode(player.reset(options={"episode": shown_after(None)}))
+    listing = CrmacEnv(LONGER, episodes=[measured])
+    listing.reset(seed=0)
+    assert not listing.episode.pu_drawn

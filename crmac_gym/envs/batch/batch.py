@@ -31,6 +31,7 @@ class Batch:
     states: States
     decisions: Decisions | None = None  # those of the last slot, until the next start
     last_step_was_reset = False  # so no slot was played in it, and `last_slot` is all zeros
+    _pu_drawn = True
 
     def __init__(self, problem: Problem, size: int) -> None:
         self.problem, self.size = problem, check_count("num_envs", size)
@@ -83,7 +84,7 @@ class Batch:
 
     @property
     def episodes(self) -> list[Episode]:
-        return [self.problem.episode_of(draws) for draws in self.draws]
+        return [self.problem.episode_of(draws, self._pu_drawn) for draws in self.draws]
 
     @property
     def last_slot(self) -> Slot:
@@ -109,8 +110,9 @@ class Batch:
             raise ValueError(f"Got {len(listed)} episodes for {self.size} envs; give one for each.")
         return np.stack([self.problem.draws_to_replay(episode) for episode in listed])
 
-    def start(self, draws: Floats) -> None:
-        draws = _slot_by_slot(draws)
+    def start(self, draws: Floats, replayed: Episode | Sequence[Episode] | None = None) -> None:
+        """`replayed` is what the draws were made from, if they were given."""
+        draws, self._pu_drawn = _slot_by_slot(draws), self.problem.pu_drawn(replayed)
         problem, scenario = self.problem, self.problem.scenario
         self._draws, self.slots_played, self.resets = draws, 0, self.resets + 1
         self._memory, self.decisions = problem.memory_shown(draws), None
