@@ -16,6 +16,7 @@ from crmac_gym.envs.batch import INFO_KEYS
 from crmac_gym.envs.batch_env import BatchEnv
 from crmac_gym.envs.history import history_for, with_history
 from crmac_gym.envs.problem import Problem, episode_option
+from crmac_gym.envs.reseeding import warn_of_reseeding
 from crmac_gym.model.episode import Episode
 from crmac_gym.scenario import ScenarioLike
 from crmac_gym.support.arrays import Array
@@ -44,6 +45,8 @@ class CrmacVecEnv(BatchEnv, VecEnv):
         (256, 7)
     """
 
+    _rng_at_reset: object = None  # an `np_random` that a user has set; this env never draws from it
+
     def __init__(
         self,
         num_envs: int = 1,
@@ -70,6 +73,7 @@ class CrmacVecEnv(BatchEnv, VecEnv):
             self._rng = np.random.default_rng(self._seeds[0])
         self._reset_seeds()
         self._reset_options()
+        self._rng_at_reset = getattr(self, "np_random", None)
         return self._start(replay, None if replay is None else episodes)
 
     def step_async(self, actions: Array) -> None:
@@ -89,6 +93,9 @@ class CrmacVecEnv(BatchEnv, VecEnv):
         Raises:
             ValueError: If an action is not in the action space.
         """
+        new_rng = getattr(self, "np_random", None) is not self._rng_at_reset
+        if (new_rng or self._seeds[0] is not None) and self._batch.resets:
+            warn_of_reseeding()
         rewards = self._batch.step(self._actions).astype(np.float32)
         self._viewers.follow_step(self._actions)
         observations, infos, ended = self._batch.observations(), self._infos(), self._batch.ended

@@ -8,6 +8,7 @@ from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 
 from crmac_gym.envs.problem_env import ProblemEnv
+from crmac_gym.envs.reseeding import warn_of_reseeding
 from crmac_gym.envs.single import CrmacEnv
 from crmac_gym.model.episode import Episode
 from crmac_gym.model.slot import Slot
@@ -66,6 +67,7 @@ class CrmacTeamEnv(ProblemEnv, ParallelEnv):  # type: ignore[misc]
 
     metadata = {**CrmacEnv.metadata, "name": "crmac_team_v0", "is_parallelizable": True}  # noqa: RUF012
     _final = (0.0, 0.0)
+    _rng_at_reset: object = None  # an `np_random` that a user has set; only `env` draws
 
     def __init__(
         self, scenario: ScenarioLike = "default", render_mode: str | None = None, **keywords: object
@@ -147,6 +149,7 @@ class CrmacTeamEnv(ProblemEnv, ParallelEnv):  # type: ignore[misc]
         replay = {"episode": (options or {}).get("episode")}
         self._state, info = self.env.reset(seed=seed, options=replay)
         self.agents = list(self._codec.agents)
+        self._rng_at_reset = getattr(self, "np_random", None)
         self._final = self._final if seed is None else (0.0, 0.0)
         return self._local(), self._for_each(self._with_final(info))
 
@@ -167,6 +170,8 @@ class CrmacTeamEnv(ProblemEnv, ParallelEnv):  # type: ignore[misc]
             raise ResetNeeded("step() was called outside an episode; call reset() first.")
         if not isinstance(actions, Mapping) or actions.keys() != set(self.agents):
             raise ValueError(f"actions = {brief(actions)}: give one for each of {self.agents}")
+        if getattr(self, "np_random", None) is not self._rng_at_reset:
+            warn_of_reseeding()
         grid = self._codec.grid
         local = [grid.pack(grid.unpack(actions[agent], ())) for agent in self.agents]
         self._state, reward, terminated, truncated, info = self.env.step(self._codec.join(local))

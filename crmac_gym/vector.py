@@ -9,6 +9,7 @@ import numpy as np
 from crmac_gym.envs.batch_env import BatchEnv
 from crmac_gym.envs.history import history_for, with_history
 from crmac_gym.envs.problem import Problem, episode_option
+from crmac_gym.envs.reseeding import warn_of_reseeding
 from crmac_gym.envs.single import CrmacEnv
 from crmac_gym.scenario import ScenarioLike
 from crmac_gym.support.arrays import Array
@@ -66,7 +67,13 @@ class CrmacVectorEnv(BatchEnv, VectorEnv[Any, Any, Any]):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self._own_generators: list[np.random.Generator] = []
+        self._rng_at_reset: np.random.Generator | None = None
         self.closed = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_rng_at_reset" not in state:  # an older pickle
+            self._rng_at_reset = self.np_random
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
         """Read an attribute, as separate envs would give it.
@@ -118,6 +125,7 @@ class CrmacVectorEnv(BatchEnv, VectorEnv[Any, Any, Any]):
         episodes = episode_option(options)
         replay = None if episodes is None else self._batch.draws_to_replay(episodes)
         self._seed(seed)
+        self._rng_at_reset = self.np_random
         self._batch.start(self._draw() if replay is None else replay, episodes)
         self._viewers.follow_start()
         return self._batch.observations(), self._info()
@@ -140,6 +148,8 @@ class CrmacVectorEnv(BatchEnv, VectorEnv[Any, Any, Any]):
             observations, info = self._reset_after_episode()
             batch.last_step_was_reset = True
             return observations, np.zeros(batch.size), self._all(False), self._all(False), info
+        if self._np_random is not self._rng_at_reset and batch.resets:
+            warn_of_reseeding()
         rewards = batch.step(actions)
         self._viewers.follow_step(actions)
         observations, info, ended = batch.observations(), self._info(), batch.ended

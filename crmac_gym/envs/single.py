@@ -11,6 +11,7 @@ import numpy as np
 from crmac_gym.envs.older_pickles import pop_older_decision
 from crmac_gym.envs.problem import Problem, episode_option
 from crmac_gym.envs.problem_env import ProblemEnv
+from crmac_gym.envs.reseeding import warn_of_reseeding
 from crmac_gym.model.episode import Episode
 from crmac_gym.model.rules import decide, reward, sensing_decision
 from crmac_gym.model.slot import NoSlotError, Slot
@@ -185,7 +186,8 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         episode = episode_option(options)
         replay = None if episode is None else self.problem.draws_to_replay(episode)
         super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
-        self._draws = self.problem.draw(self.np_random, 1)[0] if replay is None else replay
+        self._rng_at_reset = rng = self.np_random
+        self._draws = self.problem.draw(rng, 1)[0] if replay is None else replay
         self._pu_drawn = self.problem.pu_drawn(episode)
         self._rows: list[list[float]] = self._draws.tolist()
         if len(self._rows) > self._horizon:
@@ -214,6 +216,8 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         if self._slot == self._horizon:
             when = "before the first reset" if self._draws is None else "after the episode's end"
             raise gym.error.ResetNeeded(f"step() was called {when}; call reset() first.")
+        if self._np_random is not self._rng_at_reset:
+            warn_of_reseeding()
         rules = self._rules
         if rules.quantised:
             action_table, choices = self._action_table, self._actions.decode_one(action)
@@ -288,6 +292,8 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
             state["_decision"] = pop_older_decision(state)
         state.setdefault("_packets_held", [])
         vars(self).update(state)
+        if "_rng_at_reset" not in state and self._draws is not None:
+            self._rng_at_reset = self.np_random
         self._keep_at_hand()
 
     def _report(self, gained: float, charged: float) -> tuple[Any, dict[str, Any]]:
