@@ -1,5 +1,7 @@
 """Regret in `info`, for one env and for both libraries' vector envs."""
 
+import sys
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -150,3 +152,47 @@ class Doubled(gym.ObservationWrapper):
 def test_what_it_cannot_measure_is_refused_by_name(make, cause):
     with pytest.raises(ValueError, match=cause):
         RecordRegret(make())
+
+
+def test_a_monitor_that_would_never_see_the_regret_is_refused():
+    vec_env = pytest.importorskip("stable_baselines3.common.vec_env")
+    from stable_baselines3.common.monitor import Monitor
+
+    def monitored(env):
+        return Monitor(env, info_keywords=("cost", "episode_regret"))
+
+    with pytest.raises(ValueError, match="Put Monitor above RecordRegret"):
+        RecordRegret(monitored(CrmacEnv(TINY)))
+    singly = vec_env.DummyVecEnv([lambda: monitored(CrmacEnv(TINY))])
+    together = vec_env.VecMonitor(vec_env.DummyVecEnv([lambda: CrmacEnv(TINY)]), None, ("regret",))
+    for envs in singly, together:
+        with pytest.raises(ValueError, match="Monitor above VecRecordRegret"):
+            crmac_baselines.VecRecordRegret(envs)
+    twice = RecordRegret(monitored(RecordRegret(CrmacEnv(TINY))))
+    twice.reset(seed=0)
+    info = [twice.step([1, 3, 3]) for _ in range(3)][-1][-1]
+    assert info["episode"]["episode_regret"] == info["episode_regret"] > 0
+
+
+def test_its_spec_is_json_and_keeps_its_limits():
+    limits = crmac_baselines.Limits(memory_gb=np.int64(8), work=np.inf)
+    spec = RecordRegret(gym.make("CRMAC-v0", scenario=TINY), limits).spec
+    remade = gym.make(type(spec).from_json(spec.to_json()))
+    assert remade.spec.additional_wrappers[-1].kwargs == {"limits": vars(limits)}
+    with pytest.raises(crmac_baselines.TooLargeError):
+        RecordRegret(CrmacEnv(TINY), {"work": 1})
+
+
+@pytest.mark.parametrize(
+    ("name", "module", "cause"),
+    [
+        ("VectorRecordRegret", "vector", r"needs Gymnasium 1\.1"),
+        ("VecRecordRegret", "sb3", r"needs Stable-Baselines3.*\[train\]"),
+    ],
+)
+def test_a_wrapper_names_the_dependency_that_it_lacks(name, module, cause, monkeypatch):
+    monkeypatch.delitem(sys.modules, f"crmac_baselines.api.recording.{module}", raising=False)
+    monkeypatch.delattr(gym.vector, "AutoresetMode", raising=False)
+    monkeypatch.setitem(sys.modules, "stable_baselines3.common.vec_env", None)
+    with pytest.raises(ImportError, match=cause):
+        getattr(crmac_baselines, name)

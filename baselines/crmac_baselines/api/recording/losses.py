@@ -14,6 +14,7 @@ from crmac_gym.envs.problem import Problem
 from crmac_gym.support.arrays import Floats
 
 _RECODING = Role.OBSERVATION, Role.OBSERVATION_STREAM, Role.ACTION, Role.ACTION_STREAM
+_RECORDERS = {"RecordRegret", "VectorRecordRegret", "VecRecordRegret"}
 
 
 class ActionLosses:
@@ -28,6 +29,13 @@ class ActionLosses:
             )
         if "DictInfoToList" in (type(layer).__name__ for layer in beneath.layers(Role.NEUTRAL)):
             raise ValueError(f"{name} adds to a dict of infos. Put it beneath DictInfoToList.")
+        if monitor := _monitor_without_regret(beneath):
+            raise ValueError(
+                f"{monitor} is to log regret, but lies beneath {name} and so never sees it. Put "
+                f"{monitor} above {name}. With make_vec_env, give this in place of monitor_kwargs: "
+                "wrapper_class=lambda env: "
+                'Monitor(RecordRegret(env), info_keywords=("episode_regret",))'
+            )
         if reason := beneath.why_dynamics_may_differ() or beneath.why_observations_are_unknown():
             raise ValueError(f"{name} needs the process that the solver solves, and {reason}.")
         problem, scenario = beneath.problems[0], beneath.problems[0].scenario
@@ -46,3 +54,13 @@ class ActionLosses:
         choices = codec.decode(actions, (len(values),))
         taken = np.ravel_multi_index(tuple(choices.T), codec.grid.sizes)
         return np.asarray(values.max(axis=1) - values[np.arange(len(values)), taken])
+
+
+def _monitor_without_regret(env: WrappedEnv) -> str | None:
+    """The name of a layer that logs regret from `info`, if nothing beneath it records any."""
+    for layer in reversed(env.layers(Role.NEUTRAL)):
+        if _RECORDERS & {kind.__name__ for kind in type(layer).__mro__}:
+            break
+        if {"regret", "episode_regret"} & set(vars(layer).get("info_keywords", ())):
+            return type(layer).__name__
+    return None

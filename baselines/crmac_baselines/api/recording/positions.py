@@ -34,7 +34,8 @@ class PositionReader:
         """
         if not self._infers:
             return self.read(env)
-        horizon, after = self._problem.scenario.horizon, before + np.array([[0], [1]])
+        horizon, after = self._problem.scenario.horizon, before.copy()
+        after[1] += 1
         earlier, self._sums = self._sums, _column(infos, "episode_throughput")
         if after[1].min() > 1 and after[1].max() < horizon:
             states = self._problem.observation_codec.decode(observations, len(observations))

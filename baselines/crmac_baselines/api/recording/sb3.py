@@ -1,13 +1,20 @@
 """Defines `VecRecordRegret`, the wrapper for Stable-Baselines3's envs. It needs `train`."""
 
 import numpy as np
-from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
-from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from crmac_baselines.api.recording.losses import ActionLosses
 from crmac_baselines.api.recording.recorder import RegretRecorder
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits
 from crmac_gym.support.arrays import Array
+from crmac_gym.support.inputs import MissingExtraError
+
+try:
+    from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+    from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
+except ImportError as error:
+    raise MissingExtraError(
+        'VecRecordRegret needs Stable-Baselines3: run pip install ".[train]" in a clone.'
+    ) from error
 
 
 class VecRecordRegret(VecEnvWrapper):
@@ -22,7 +29,7 @@ class VecRecordRegret(VecEnvWrapper):
 
     Raises:
         ValueError: If a wrapper beneath changes the process, the observations or the actions, if
-            the PU is hidden, or if the env is not quantised.
+            a monitor beneath is to log regret, if the PU is hidden, or if the env is not quantised.
         TooLargeError: If solving would pass `limits`.
     """
 

@@ -1,5 +1,6 @@
 """Defines `RecordRegret`, the wrapper for one env."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
@@ -17,11 +18,12 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
     Args:
         env: A CRMAC env. Wrappers beneath this one may watch it or change its rewards, and
             wrappers that change observations or actions go above.
-        limits: The most memory and work to spend on solving the env's problem.
+        limits: The most memory and work to spend on solving the env's problem. A mapping of its
+            fields, which is how the env's `spec` holds it, also works.
 
     Raises:
         ValueError: If a wrapper beneath changes the process, the observations or the actions, if
-            the PU is hidden, or if the env is not quantised.
+            a monitor beneath is to log regret, if the PU is hidden, or if the env is not quantised.
         TooLargeError: If solving would pass `limits`.
 
     Example:
@@ -34,7 +36,9 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         0.109
     """
 
-    def __init__(self, env: gym.Env[Any, Any], limits: Limits = DEFAULT_LIMITS) -> None:
+    def __init__(
+        self, env: gym.Env[Any, Any], limits: Limits | Mapping[str, float] = DEFAULT_LIMITS
+    ) -> None:
         from crmac_baselines.api.recording.losses import ActionLosses  # which loads `interop`
         from crmac_baselines.api.recording.recorder import RegretRecorder
 
@@ -42,9 +46,10 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
             raise ValueError("This is a vector env; use VectorRecordRegret or VecRecordRegret.")
         if hasattr(env.unwrapped, "possible_agents"):
             raise ValueError("RecordRegret needs the central env's observations, not a team env.")
-        # JSON cannot hold limits, so a spec has them only if it must.
-        recorded = {} if limits == DEFAULT_LIMITS else {"limits": limits}
-        gym.utils.RecordConstructorArgs.__init__(self, **recorded)  # type: ignore[arg-type]
+        limits = Limits(**limits) if isinstance(limits, Mapping) else limits
+        as_data = {name: float(value) for name, value in vars(limits).items()}  # JSON can hold this
+        recorded: dict[str, Any] = {} if limits == DEFAULT_LIMITS else {"limits": as_data}
+        gym.utils.RecordConstructorArgs.__init__(self, **recorded)
         super().__init__(env)
         self._recorder = RegretRecorder(
             "RecordRegret", env, ActionLosses("RecordRegret", env, limits)

@@ -2,13 +2,21 @@
 
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
-from gymnasium.vector import VectorEnv, VectorWrapper
 
 from crmac_baselines.api.recording.losses import ActionLosses
 from crmac_baselines.api.recording.recorder import RegretRecorder
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits
 from crmac_gym.support.arrays import Array, Bools, Floats
+
+try:
+    from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper  # noqa: F401 (new in 1.1)
+except ImportError:
+    raise ImportError(
+        f"VectorRecordRegret needs Gymnasium 1.1 or later, and this is {gym.__version__}. "
+        "Upgrade it, or wrap each sub-env in RecordRegret."
+    ) from None
 
 
 class VectorRecordRegret(VectorWrapper):
@@ -24,7 +32,7 @@ class VectorRecordRegret(VectorWrapper):
 
     Raises:
         ValueError: If a wrapper beneath changes the process, the observations or the actions, if
-            the PU is hidden, or if the env is not quantised.
+            a monitor beneath is to log regret, if the PU is hidden, or if the env is not quantised.
         TooLargeError: If solving would pass `limits`.
     """
 
