@@ -77,7 +77,9 @@ class Player:
         env = env or self.env
         if not self.kind.startswith("sb3"):
             return env.reset(seed=seed, options=options)[0]
-        env.seed(seed), env.set_options(options)
+        if seed is not None:
+            env.seed(seed)
+        env.set_options(options)
         return env.reset()
 
     def step(self, action, env=None):

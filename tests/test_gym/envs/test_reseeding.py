@@ -23,7 +23,7 @@ def started(kind):
         env.seed(0), env.reset()
         return env, np.array([ACTION] * 2)
     if kind == "team":
-        env = pytest.importorskip("crmac_gym.team_v0").parallel_env(TINY)
+        env = pytest.importorskip("crmac_gym.team_v0", exc_type=ImportError).parallel_env(TINY)
         action = dict.fromkeys(env.possible_agents, 3)
     elif kind == "vector":
         env, action = gym.make_vec("CRMAC-v0", 2, scenario=TINY), [ACTION] * 2
