@@ -55,6 +55,17 @@ class Policy(ABC):
         """The probability of each flat action in each state."""
         raise NotImplementedError("Only a randomised policy has action probabilities.")
 
+    def weighted_actions(self, states: States) -> tuple[Ints, Floats]:
+        """The flat actions that it may take and their probabilities, both by [state, k].
+
+        One row of actions may stand for all.
+        """
+        grid = self.problem.action_codec.grid
+        if self.randomised:
+            return np.arange(grid.count)[None], np.ascontiguousarray(self.action_chances(states))
+        flat = np.ravel_multi_index(tuple(self.act(states).T), grid.sizes)
+        return np.asarray(flat)[:, None], np.ones((len(states), 1))
+
     def play(self, batch: Batch) -> Iterator[tuple[States, Array]]:
         """Play a started batch to its end, giving each slot's states and what was done in them."""
         while not batch.ended:

@@ -22,7 +22,6 @@ from crmac_gym.spaces.layout import Layout, decision_epochs
 from crmac_gym.support.arrays import Array, Floats, Ints
 from crmac_gym.support.inputs import check_count
 
-_NUMBERS_AT_A_TIME = 1 << 21
 _BYTES_PER_ENTRY = 24  # its value and column, twice over while the matrix is built
 
 
@@ -94,7 +93,7 @@ def explicit_mdp(problem: Problem, limits: Limits) -> Mdp:
     within_cell = tables.g.probabilities[g] * tables.h.probabilities[h]
     cell, states = core * contexts + context, np.arange(len(places))
     drawn = sparse.csr_matrix((within_cell, (cell, states)), (size[1], len(places)))
-    transitions = decided @ _between_slots(tables) @ drawn
+    transitions = tables.transitions.matrix_after(decided) @ drawn
     transitions.sort_indices()
 
     throughput, cost = figures
@@ -110,19 +109,9 @@ def _points_of_states(scenario: Scenario) -> Ints:
     return all_points(tuple(sizes))
 
 
-def _between_slots(tables: Tables) -> sparse.csr_matrix:
-    """By [cell after a decision, cell at the next slot]."""
-    count, pieces = math.prod(tables.cells), []
-    size = max(1, _NUMBERS_AT_A_TIME // count)
-    for first in range(0, count, size):
-        certain = np.eye(min(size, count - first), count, first)
-        pieces.append(sparse.csr_matrix(tables.transitions.mass_after(certain)))
-    return sparse.vstack(pieces, format="csr")
-
-
 def _estimate(scenario: Scenario) -> Estimate:
     size, sources = Size(scenario), (*scenario.harvest_sources, *scenario.arrival_sources)
-    states, cells = size.cores * size.channels, size.cores * size.contexts
+    states = size.cores * size.channels
     outcomes = 4 if size.general or scenario.pu_correlation else 2
     following = min(size.cores, outcomes * math.prod(map(len, sources))) * size.channels
     entries, tables = states * size.actions * following, size.tables()
@@ -131,7 +120,7 @@ def _estimate(scenario: Scenario) -> Estimate:
         f"{Decimal(entries):.1e} transitions. Use fewer levels or users, as in the preset 'small'"
     )
     memory = tables.memory_bytes + _BYTES_PER_ENTRY * entries + 200 * states * size.actions
-    return Estimate(memory, tables.work + SCALAR_WORK * (entries + cells**2), advice)
+    return Estimate(memory, tables.work + SCALAR_WORK * entries, advice)
 
 
 @kernel

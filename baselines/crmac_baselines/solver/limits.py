@@ -18,7 +18,6 @@ from crmac_gym.support.inputs import check_number
 
 CHANNEL_BLOCK = 64  # channel states that the Bellman step takes at a time
 DEFAULT_BELIEFS = 33  # the grid for a hidden PU
-KRYLOV_NUMBERS = 20_000_000  # that a long-run evaluation keeps, if ten vectors are not more
 NOISE = 1e-12  # a long-run mean below this share of the largest value is rounding error
 EXTRAPOLATED = 8  # sweeps' values that a long-run solve keeps
 _USUAL_SWEEPS = 300  # of a long-run solve
@@ -171,6 +170,11 @@ def interchangeable_users(scenario: Scenario) -> bool:
     return alike_users(scenario) and (scenario.n_users < 3 or not scenario.own_rules(PAYOFF_FIELDS))
 
 
+def solver_numbers(cells: int) -> int:
+    """How many numbers a long run's linear solver may keep in vectors, and again in factors."""
+    return min(300 * cells, 20_000_000)
+
+
 class Size:
     """The counts that decide what exact methods cost. `pairs` and `moves` are upper bounds."""
 
@@ -278,7 +282,7 @@ class Size:
         return Estimate(memory_bytes, work, advice)
 
     def _long_run_bytes(self, randomised: bool) -> int:
-        """A stationary policy's decisions, as a sparse matrix, and the vectors of its solver."""
+        """A stationary policy's decisions, as a sparse matrix, and what its linear solver keeps."""
         if not self._scenario.continuing:
             return 0
         choices = self.actions if randomised else self.channels // self.contexts
@@ -286,6 +290,4 @@ class Size:
             (4 if self.general else 2) * choices, self._queues * self.batteries
         )
         cells = self.cores * self.contexts
-        return 48 * cells * outcomes + 8 * max(
-            min(KRYLOV_NUMBERS, 300 * cells), 5 * EXTRAPOLATED * cells
-        )
+        return 48 * cells * outcomes + 8 * max(2 * solver_numbers(cells), 5 * EXTRAPOLATED * cells)

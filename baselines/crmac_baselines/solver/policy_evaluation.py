@@ -23,12 +23,13 @@ class ValueTables(NamedTuple):
 
 def value_tables(policy: Policy, tables: Tables, discount: float) -> ValueTables:
     """The values of every state, also of those that the policy never reaches."""
-    scenario, enumerator = tables.scenario, StateEnumerator(policy.tabulated(), tables)
+    scenario, policy = tables.scenario, policy.tabulated()
+    enumerator = StateEnumerator(policy, tables)
     slots, (cores, contexts) = decision_epochs(scenario), tables.cells
     post_decision = np.zeros((slots, cores, contexts))
     by_state = np.empty((slots, cores, len(tables.g.values), len(tables.h.values)))
     if scenario.continuing:
-        post_decision[0] = _long_run_values(enumerator, tables, discount)
+        post_decision[0] = _long_run_values(policy, tables, discount)
     cells = np.arange(cores * contexts)
     with ProgressBar("Finding the policy's values", slots) as progress:
         for slot in reversed(range(slots)):
@@ -45,36 +46,29 @@ def value_tables(policy: Policy, tables: Tables, discount: float) -> ValueTables
     return ValueTables(post_decision, by_state)
 
 
-def _long_run_values(enumerator: StateEnumerator, tables: Tables, discount: float) -> Floats:
+def _long_run_values(policy: Policy, tables: Tables, discount: float) -> Floats:
     """W[core, context], from the linear system v = r + discount · P v on the cells.
 
     Without a discount, r is taken less its long-run mean, which leaves relative values.
     """
-    from crmac_baselines.solver.long_run import decision_matrix, limit_of, solve_linear
+    from crmac_baselines.solver.chain import Chain  # SciPy's solvers are slow to import
 
-    decisions, figures = decision_matrix(enumerator, tables, np.ones(tables.cells, np.bool_))
-    rewards, backward = reward(tables.scenario.price, *figures.T), decisions.T.tocsr()
+    chain = Chain(policy, tables)
+    rewards = reward(tables.scenario.price, *chain.figures.T)
     size = float(np.linalg.norm(rewards)) or 1.0
     rewards = rewards / size
-
-    def ahead(values: Floats) -> Floats:
-        return discount * tables.transitions.values_before(values.reshape(tables.cells))
-
-    def step(values: Floats) -> Floats:
-        return np.asarray(backward @ ahead(values).ravel())
-
-    if discount == 1:
-        gain = limit_of(step, rewards)
-        if np.ptp(gain) > _SAME_GAIN:
-            raise NotExactError(
-                "The policy's long-run mean reward depends on its first state, so it has no "
-                "relative values. Pass a discount below 1."
-            )
-        rewards = rewards - gain
-    values = solve_linear(lambda x: x - step(x), rewards, _RESIDUAL)
+    if discount < 1:
+        values = chain.summed(rewards, discount, _RESIDUAL)
+    elif np.ptp(chain.limit_of_values(rewards)) > _SAME_GAIN:
+        raise NotExactError(
+            "The policy's long-run mean reward depends on its first state, so it has no "
+            "relative values. Pass a discount below 1."
+        )
+    else:
+        values = chain.relative_values(rewards, _RESIDUAL)
     if np.isnan(values).any():
         raise NotExactError(
             "The policy's long-run values did not converge: it leaves some states too seldom, or "
             "the chains change too slowly. Pass a lower discount."
         )
-    return size * ahead(values)
+    return size * discount * tables.transitions.values_before(values.reshape(tables.cells))

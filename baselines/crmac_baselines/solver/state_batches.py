@@ -34,6 +34,14 @@ class StateBatch(NamedTuple):
     probabilities: Floats  # [state, k]
 
 
+class Flows(NamedTuple):
+    """The mass that goes from flat cells to post-decision ones."""
+
+    before: Ints
+    after: Ints
+    mass: Floats
+
+
 class StateEnumerator:
     def __init__(self, policy: Policy, tables: Tables) -> None:
         self._policy, self._tables, scenario = policy, tables, tables.scenario
@@ -44,6 +52,7 @@ class StateEnumerator:
         self._layout = Layout.of(scenario)
         codec = ObservationCodec(scenario, "multidiscrete")
         self._cores = codec.states_at(tables.points_of_cores()).rows
+        self._places = np.zeros(len(self._cores), np.int64)  # where `flows` last listed each core
 
     def batches(self, slot: int, cells: Ints, mass: Floats) -> Iterator[StateBatch]:
         """The states of these flat cells in order. `mass` has each cell's probability."""
@@ -60,7 +69,8 @@ class StateEnumerator:
             listed = layout.starts, slots_left, self._cores, cells, mass, tables.g, tables.h
             _list_states(*listed, first, states.rows, indices, weights)
             core, context, g, h = indices
-            return StateBatch(slot, states.rows, core, context, g, h, weights, *self._ask(states))
+            taken = self._policy.weighted_actions(states)
+            return StateBatch(slot, states.rows, core, context, g, h, weights, *taken)
 
         with self._policy.calling_threads() as threads:
             yield from in_order(batch_from, range(0, total, self._size), threads)
@@ -72,20 +82,22 @@ class StateEnumerator:
         model = tables.moves, tables.general, tables.move_of, tables.first_move
         _account(*model, batch, rows, left, figures)
 
+    def flows(self, batch: StateBatch, figures: Floats) -> Flows:
+        """`account` as a list, with no row of all cores. It adds to `figures[core, context]`."""
+        tables, cores = self._tables, len(self._cores)
+        cells = len(batch.mass) // self.states_per_cell + 2
+        most = min(batch.probabilities.size * tables.moves.probability.shape[1], cells * cores)
+        flows = Flows(np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most))
+        model = tables.moves, tables.general, tables.move_of, tables.first_move
+        count = _list_flows(*model, batch, self._places, flows, figures)
+        return Flows._make(column[:count].copy() for column in flows)
+
     def state_values(self, batch: StateBatch, price: float, ahead: Floats) -> Floats:
         """The policy's mean reward in each state, plus that of `ahead[core, context]` after it."""
         tables, values = self._tables, np.empty(len(batch.mass))
         model = tables.moves, tables.general, tables.move_of, tables.first_move
         _state_values(*model, float(price), ahead, batch, values)
         return values
-
-    def _ask(self, states: States) -> tuple[Ints, Floats]:
-        actions = self._tables.actions
-        if self._policy.randomised:
-            probabilities = np.ascontiguousarray(self._policy.action_chances(states))
-            return np.arange(len(actions))[None], probabilities
-        flat = np.ravel_multi_index(tuple(self._policy.act(states).T), tuple(actions[-1] + 1))
-        return np.asarray(flat)[:, None], np.ones((len(states), 1))
 
 
 @kernel
@@ -160,6 +172,48 @@ def _account(
                 left[row, core + shift] += mass * moves.probability[move, outcome]
         figures[row, 0] += throughput
         figures[row, 1] += cost
+
+
+@kernel
+def _list_flows(
+    moves: Moves,
+    general: GeneralTables | None,
+    move_of: Array,
+    first_move: Ints,
+    batch: StateBatch,
+    places: Ints,
+    flows: Flows,
+    figures: Floats,
+) -> int:
+    """The states of a cell come together, and share one entry for each core that they lead to."""
+    count, contexts = 0, figures.shape[1]
+    for state in range(len(batch.mass)):
+        core, context, g, h = (
+            batch.core[state],
+            batch.context[state],
+            batch.g[state],
+            batch.h[state],
+        )
+        battery, cell = core % len(move_of), core * contexts + context
+        for k, action in enumerate(batch.actions[min(state, len(batch.actions) - 1)]):
+            option = option_of(general, core, battery, action)
+            move = move_of[battery, action] + first_move[core]
+            mass = batch.mass[state] * batch.probabilities[state, k]
+            throughput, cost = figures_of(moves, general, option, move, g, h)
+            figures[core, context, 0] += mass * throughput
+            figures[core, context, 1] += mass * cost
+            for outcome in range(moves.probability.shape[1]):
+                share = mass * moves.probability[move, outcome]
+                if share == 0:
+                    continue
+                following = core + shift_of(moves, general, option, move, g, h, outcome)
+                at, after = places[following], following * contexts + context
+                if at >= count or flows.before[at] != cell or flows.after[at] != after:
+                    at, places[following] = count, count
+                    flows.before[at], flows.after[at], flows.mass[at] = cell, after, 0.0
+                    count += 1
+                flows.mass[at] += share
+    return count
 
 
 @kernel

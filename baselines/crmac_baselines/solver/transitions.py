@@ -1,15 +1,15 @@
 """Applies the random changes between two slots: harvests and packets arrive, and gains move on.
 
 Each source is applied along its own axis of an array by [core, context], so no joint transition
-matrix exists. A source without memory is the case whose axis has length 1.
+matrix is needed. A source without memory is the case whose axis has length 1.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import reduce
-from typing import NamedTuple
+from functools import cached_property, reduce
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,9 @@ from crmac_gym.model.rules import next_queue
 from crmac_gym.scenario.battery import BatteryRule
 from crmac_gym.spaces.states import level_values
 from crmac_gym.support.arrays import Floats, Ints
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
 
 
 class Gains(NamedTuple):
@@ -52,6 +55,20 @@ class _Step(NamedTuple):
     reached: Ints  # [battery or queue, level]
     middle: int
     inner: int
+
+    def outcomes(self, cells: Ints) -> tuple[Ints, Ints, Floats]:
+        """Each way on from these flat cells: its place among them, its end, and its probability."""
+        stride = self.middle * len(self.reached) * self.inner
+        last, left = (
+            cells // stride % len(self.probabilities),
+            cells // self.inner % len(self.reached),
+        )
+        place, level = np.nonzero(self.probabilities[last])
+        last, left = last[place], left[place]
+        moved = (self.shown[level] - last) * stride + (
+            self.reached[left, level] - left
+        ) * self.inner
+        return place, cells[place] + moved, self.probabilities[last, level]
 
 
 class Transitions:
@@ -92,6 +109,28 @@ class Transitions:
     def mass_after(self, mass: Floats) -> Floats:
         """The distribution at the start of the next slot, from the post-decision one."""
         return self._apply(mass, forward=True)
+
+    def reached_from(self, cells: Ints) -> Ints:
+        """The flat cells in which the next slot can start, after these post-decision ones."""
+        for step in self._steps_on_cells:
+            cells = np.unique(step.outcomes(cells)[1])
+        return cells
+
+    @property
+    def most_outcomes(self) -> int:
+        """How many cells can follow a post-decision one, at most."""
+        rows = (np.count_nonzero(step.probabilities, axis=1) for step in self._steps_on_cells)
+        return math.prod(int(counts.max()) for counts in rows)
+
+    def matrix_after(self, masses: csr_matrix) -> csr_matrix:
+        """`mass_after` for each row of a sparse matrix, whose columns are the flat cells."""
+        from scipy.sparse import csr_matrix  # which is slow to import
+
+        count = masses.shape[1]
+        for step in self._steps_on_cells:
+            before, after, probability = step.outcomes(np.arange(count))
+            masses = masses @ csr_matrix((probability, (before, after)), (count, count))
+        return masses
 
     def classes(self) -> Ints:
         """A label for each entry of `start`. Periodic chains never change their phase offsets."""
@@ -145,6 +184,20 @@ class Transitions:
             steps.append(_Step(np.array([arrivals.probabilities]), unseen, reached, 1, inner))
         return steps
 
+    def _chain_steps(self, size: int) -> list[_Step]:
+        """For an array whose contexts and all axes after them hold `size` numbers."""
+        steps = []
+        for distribution in self._chains:
+            size //= len(distribution)
+            stays = np.zeros((1, len(distribution)), dtype=np.int64)
+            levels = np.arange(len(distribution))
+            steps.append(_Step(transitions_of(distribution), levels, stays, 1, size))
+        return steps
+
+    @cached_property
+    def _steps_on_cells(self) -> list[_Step]:
+        return [*self._harvests, *self._arrivals, *self._chain_steps(self.contexts)]
+
     def _apply(self, array: Floats, forward: bool) -> Floats:
         shape = array.shape
         for step in (*self._harvests, *self._arrivals):
@@ -152,13 +205,8 @@ class Transitions:
         if not self._chains:
             return array.reshape(shape)
         # With contexts first, every chain has a long inner axis, which vectorises.
-        array, inner = np.ascontiguousarray(array.reshape(-1, self.contexts).T), array.size
-        for distribution in self._chains:
-            inner //= len(distribution)
-            stays = np.zeros((1, len(distribution)), dtype=np.int64)
-            step = _Step(
-                transitions_of(distribution), np.arange(len(distribution)), stays, 1, inner
-            )
+        array = np.ascontiguousarray(array.reshape(-1, self.contexts).T)
+        for step in self._chain_steps(array.size):
             array = _mixed(step, array, forward)
         return np.ascontiguousarray(array.reshape(self.contexts, -1).T).reshape(shape)
 

@@ -11,7 +11,6 @@ import numpy as np
 from crmac_baselines.solver.bellman import BellmanStep
 from crmac_baselines.solver.limits import EXTRAPOLATED, Limits, NotExtendedError, TooLargeError
 from crmac_baselines.solver.lookahead import LookaheadPolicy
-from crmac_baselines.solver.state_batches import StateEnumerator
 from crmac_baselines.solver.tables import Tables
 from crmac_baselines.support.progress import ProgressBar
 from crmac_baselines.support.threads import Threads
@@ -61,7 +60,7 @@ def settle(
             if len(recent) == EXTRAPOLATED:
                 now, recent = min(now, sweep(_extrapolated(recent)), key=lambda x: x.gap), []
             if count == next_try and fields and discount == 1:
-                now, next_try = _iterate_policies(sweep, now, fields), 2 * next_try
+                now, next_try = _iterate_policies(sweep, now, fields, 2 * count), 2 * next_try
     raise TooLargeError(
         f"The long-run solution had not converged after {count:,} sweeps: the mean reward is known "
         f"only to within {now.gap:.1e}. The chains may change too slowly; lower a correlation, or "
@@ -93,19 +92,19 @@ class _Sweep:
         gap = max(np.ptp(change[0, members]) for members in self._members)
         return _SweepResult(values, level, change - level, gap, size)
 
-    def change_under_greedy_policy(self, now: _SweepResult, sweeps: float) -> Floats:
+    def change_under_greedy_policy(
+        self, now: _SweepResult, sweeps: float, iterations: int
+    ) -> Floats:
         """What about so many sweeps would add if the policy stayed as it is. NaN if unknown."""
-        from crmac_baselines.solver.long_run import decision_matrix, solve_linear
+        from crmac_baselines.solver.chain import Chain  # SciPy's solvers are slow to import
 
         tables, norm = self._tables, np.linalg.norm(now.residual)
         greedy = LookaheadPolicy(Problem(tables.scenario), tables, self._price, now.values)
-        everywhere = np.ones(tables.cells, np.bool_)
-        backward = decision_matrix(StateEnumerator(greedy, tables), tables, everywhere)[0].T.tocsr()
-
-        def less_its_step(values: Floats) -> Floats:
-            return values - (1 - 1 / sweeps) * self._transitions.values_before(backward @ values)
-
-        summed = solve_linear(less_its_step, now.residual.ravel() / norm, _SKIP_RESIDUAL)
+        # The chain runs from a slot's start, and these values from after its decision.
+        chain, discount = Chain(greedy, tables, most_iterations=iterations), 1 - 1 / sweeps
+        residual = now.residual.ravel() / norm
+        later = chain.summed(chain.decided(residual), discount, _SKIP_RESIDUAL)
+        summed = residual + discount * self._transitions.values_before(later)
         change = norm * summed.reshape(now.residual.shape)
         return np.asarray(change - self._level_of(change))
 
@@ -114,18 +113,21 @@ class _Sweep:
         return means[self._classes] if len(means) > 1 else means
 
 
-def _iterate_policies(sweep: _Sweep, start: _SweepResult, fields: tuple[str, ...]) -> _SweepResult:
+def _iterate_policies(
+    sweep: _Sweep, start: _SweepResult, fields: tuple[str, ...], iterations: int
+) -> _SweepResult:
     """Policy iteration, for the formulas in `fields`. It gives the values with the least gap.
 
     Under formulas a policy may keep two sets of states apart, or nearly so, as when a full queue is
     never served. Sweeps then move the values very slowly, and each step here skips many of them.
+    A step whose linear system takes more `iterations` is given up, as sweeps may well be quicker.
     """
     best = now = start
     for _ in range(_MOST_POLICIES):
         if now.gap <= _TOLERANCE * now.size:
             break
         skipped = min(_FARTHEST_SKIP * start.size / now.gap, _MOST_SKIPPED)
-        change = sweep.change_under_greedy_policy(now, skipped)
+        change = sweep.change_under_greedy_policy(now, skipped, iterations)
         if np.isnan(change).any():
             break
         last, now = now, sweep(now.values + change)

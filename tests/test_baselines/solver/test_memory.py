@@ -20,7 +20,7 @@ from crmac_baselines import (
     solve,
     solve_constrained,
 )
-from crmac_baselines.solver import long_run
+from crmac_baselines.solver import chain, long_run
 from crmac_gym import Levels, Scenario
 from helpers import DATA, table_policy
 from memory_oracle import MemoryOracle
@@ -255,7 +255,7 @@ def test_a_chain_that_gmres_gives_up_on_is_squared_if_it_is_small_and_else_refus
     scenario = TINY.replace(continuing=True)
     policy = make_policy("random", scenario)
     expected = evaluate(policy, scenario).episode_return
-    monkeypatch.setattr(long_run, "gmres", lambda drift, moved, **_: (np.zeros(len(moved)), 1))
+    monkeypatch.setattr(chain, "gmres", lambda drift, moved, **_: (np.zeros(len(moved)), 1))
     monkeypatch.setattr(long_run, "_AGREEMENT", 10)
     assert evaluate(policy, scenario).episode_return == pytest.approx(expected, abs=1e-12)
     monkeypatch.setattr(long_run, "_MOST_SQUARED", 10)
