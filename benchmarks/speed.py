@@ -45,7 +45,7 @@ from stable_baselines3 import PPO
 from crmac_agents.learners import hyperparameters, learner_class
 from crmac_baselines import VecRecordRegret, as_mdp, evaluate, make_policy, solve
 from crmac_baselines.solver.limits import Size
-from crmac_baselines.solver.unconstrained import optimal_bracket, optimum
+from crmac_baselines.solver.unconstrained import optimal_figures, optimum
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 from crmac_gym.scenario import as_scenario
@@ -147,7 +147,7 @@ def evaluation():
                 layers(observations[: states - first])
 
     def from_nothing(metrics=False):
-        optimal_bracket.cache_clear(), optimum.cache_clear()
+        optimal_figures.cache_clear(), optimum.cache_clear()
         evaluate(model, env, metrics=metrics)
 
     peers = [partial(forward, batch) for batch in (2048, 4096, 8192, 32768)]

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
+from crmac_agents.stored_score import CONSTRAINED_FIGURES
 from crmac_baselines import Evaluation
 from crmac_baselines.api.scorer import Scorer
 from crmac_baselines.problems import ProblemLike, first_problem
@@ -107,7 +108,7 @@ class RegretCallback(BaseCallback):
             self.logger.warn(f"RegretCallback has no score at step {steps}: {error}")
             return
         self.history.append((steps, evaluation))
-        for name in _LOGGED:
+        for name in (*_LOGGED, *(CONSTRAINED_FIGURES if evaluation.constrained else ())):
             if (value := getattr(evaluation, name)) is not None:
                 self.logger.record(f"crmac/{name}", value)
         self.logger.dump(steps)

@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:  # the command's help must not wait for NumPy
     from crmac_gym import Scenario
@@ -121,8 +121,18 @@ def value_text(key: str, value: object) -> str:
     return "built-in" if key.endswith("_formula") and means_none(value) else str(value)
 
 
-def is_rounding_error(regret: float, optimal_return: float) -> bool:
-    return abs(regret) <= _ROUNDING * abs(optimal_return)
+def without_rounding(regret: float, best: float) -> float:
+    """A regret as tables show it: 0 if it is only the rounding error of the `best` figure."""
+    return 0.0 if abs(regret) <= _ROUNDING * abs(best) else regret
+
+
+def as_shown(figures: Mapping[str, Any]) -> dict[str, Any]:
+    """A score's figures by name, with its regrets `without_rounding`."""
+    shown = dict(figures)
+    for regret, earned in (("regret", "episode_return"), ("constrained_regret", "throughput")):
+        if shown.get(regret) is not None:
+            shown[regret] = without_rounding(shown[regret], shown[earned])
+    return shown
 
 
 def field_table(fields: Mapping[str, object]) -> tuple[list[str], list[list[str]]]:

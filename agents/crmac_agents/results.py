@@ -110,7 +110,7 @@ class Entry(BaseModel):
         return cls(
             name=name,
             kind=kind,
-            score=seeds[median_index(returns)].score,
+            score=seeds[median_index([result.score.merit for result in seeds])].score,
             learner=record.learner,
             hyperparameters=record.hyperparameters,
             seeds=seeds,

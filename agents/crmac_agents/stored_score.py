@@ -10,6 +10,8 @@ from crmac_baselines import Evaluation
 
 Figure = float | list[Any] | None  # a list has one for each user
 _METRICS = "metrics", "metric_errors"
+CONSTRAINED_FIGURES = "constrained_share", "cost_over_limit", "constrained_regret"
+_LEFT_OUT_IF_NONE = "regret_stderr", *CONSTRAINED_FIGURES
 
 
 class Score(BaseModel):
@@ -26,6 +28,10 @@ class Score(BaseModel):
         regret_stderr: The regret's standard error, where the optimum played the same episodes.
         metrics: The metrics that were asked for, by name.
         metric_errors: Their standard errors.
+        constrained: Whether the problem has no price and a limit that binds.
+        constrained_share: With no price, the throughput within the limit over the best there is.
+        cost_over_limit: With no price, the interference divided by its limit.
+        constrained_regret: With no price, what that throughput falls short of the best by.
     """
 
     episode_return: float
@@ -38,11 +44,15 @@ class Score(BaseModel):
     regret_stderr: float | None = None
     metrics: dict[str, Figure] = {}
     metric_errors: dict[str, Figure] = {}
+    constrained: bool = False
+    constrained_share: float | None = None
+    cost_over_limit: float | None = None
+    constrained_regret: float | None = None
 
-    @field_validator("share_of_optimum", "stderr", "regret_stderr")
+    @field_validator("share_of_optimum", "stderr", "regret_stderr", *CONSTRAINED_FIGURES)
     @classmethod
     def _defined(cls, value: float | None) -> float | None:
-        return None if value is None or math.isnan(value) else value
+        return value if value is not None and math.isfinite(value) else None
 
     @field_validator(*_METRICS, mode="before")
     @classmethod
@@ -53,9 +63,17 @@ class Score(BaseModel):
     @model_serializer(mode="wrap")
     def _without_what_is_absent(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
         absent = [] if self.metrics else list(_METRICS)
-        if self.regret_stderr is None:
-            absent.append("regret_stderr")
+        absent += [name for name in _LEFT_OUT_IF_NONE if getattr(self, name) is None]
+        if not self.constrained:
+            absent.append("constrained")
         return {name: x for name, x in dump(self).items() if name not in absent}
+
+    @property
+    def merit(self) -> float:
+        """What ranks the scores on one problem, with the best highest."""
+        if self.constrained and self.constrained_regret is not None:
+            return -self.constrained_regret
+        return self.episode_return
 
     @property
     def mean_queue(self) -> float | None:
@@ -75,7 +93,9 @@ class Score(BaseModel):
 
     @classmethod
     def of(cls, evaluation: Evaluation) -> "Score":
-        score = cls.model_validate(evaluation, from_attributes=True)
+        priced = evaluation.problem.scenario.price != 0  # which spares the constrained optimum
+        names = [x for x in cls.model_fields if not (priced and x in CONSTRAINED_FIGURES)]
+        score = cls(**{name: getattr(evaluation, name) for name in names})
         paired = evaluation.regret_stderr != evaluation.stderr and evaluation.stderr > 0
         return score if paired else score.model_copy(update={"regret_stderr": None})
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -28,10 +28,22 @@ _SHARED_FIELDS = (
     "queue_size",
 )
 _MOST_LISTED_ACTIONS = 1_000_000
+SIMULATE_INSTEAD = "Pass episodes=... to simulate."
 
 
 class NotExactError(ValueError):
     """This policy or env can be scored only by simulation."""
+
+
+@contextmanager
+def without_advice_to_simulate() -> Iterator[None]:
+    """For a function that has no `episodes`."""
+    try:
+        yield
+    except ValueError as refusal:
+        if str(refusal).endswith(SIMULATE_INSTEAD):
+            refusal.args = (str(refusal).removesuffix(SIMULATE_INSTEAD).strip(),)
+        raise
 
 
 class Policy(ABC):

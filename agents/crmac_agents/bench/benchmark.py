@@ -19,7 +19,7 @@ from crmac_baselines import (
 )
 from crmac_baselines.api.scorer import Scorer
 from crmac_baselines.policies.registry import POLICIES, POLICY_NAMES
-from crmac_baselines.scoring.evaluation import share
+from crmac_baselines.scoring.evaluation import is_constrained, share
 from crmac_baselines.scoring.reference import NO_OPTIMUM, hidden_pu_note
 from crmac_baselines.solver.constrained import UnreachableLimitError
 from crmac_baselines.solver.limits import NotExtendedError
@@ -103,7 +103,7 @@ class Benchmark:
         for group in groups.values():
             evaluations = [self.scorer(one.policy, one.problem) for one in group]
             scores = list(map(Score.of, evaluations))
-            median = group[median_index([score.episode_return for score in scores])]
+            median = group[median_index([score.merit for score in scores])]
             if median.record is None:
                 team = isinstance(median.policy, Mapping)
                 entry = Entry(name=median.name, kind=kind, score=scores[0], team=team)
@@ -125,7 +125,7 @@ class Benchmark:
             self.results.entries.remove(yours)
             self.agents = [pair for pair in self.agents if pair[0] is not yours]
         self.results.entries.append(entry)
-        self.results.entries.sort(key=lambda row: -row.score.episode_return)
+        self.results.entries.sort(key=lambda row: -row.score.merit)
         if named is not None:
             self.agents.append((entry, named))
 
@@ -155,6 +155,7 @@ class Benchmark:
                 )
             earned = scenario.horizon * reward(scenario.price, best.throughput, best.interference)
             entry = self._exact(name, earned, best.throughput, best.interference)
+            results.notes += [f"{name}: {best.note}"] if best.note else []
             return self._with_metrics(entry, best.policy, problem)
         evaluation = self.scorer(make_policy(name, problem, limits=limits), problem)
         score, notes = Score.of(evaluation), _notes_of(evaluation)
@@ -172,8 +173,9 @@ class Benchmark:
     def _exact(
         self, name: str, episode_return: float, throughput: float, interference: float
     ) -> Entry:
+        scenario, limits = self.problem.scenario, self.scorer.limits
         best = self.results.optimal_return or 0.0
-        score = Score(
+        evaluation = Evaluation(
             episode_return=episode_return,
             throughput=throughput,
             interference=interference,
@@ -181,8 +183,12 @@ class Benchmark:
             share_of_optimum=share(episode_return, best),
             stderr=0.0,
             episodes=None,
+            note="",
+            problem=self.problem,
+            constrained=is_constrained(scenario, optimum(scenario, limits).interference),
+            limits=limits,
         )
-        return Entry(name=name, kind="reference", score=score)
+        return Entry(name=name, kind="reference", score=Score.of(evaluation))
 
 
 def _notes_of(*evaluations: Evaluation) -> list[str]:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 
 from crmac_agents.labels import (
-    is_rounding_error,
     label_of,
     percent,
     queue_title,
@@ -12,10 +11,11 @@ from crmac_agents.labels import (
     unit_sources,
     units_note,
     with_error,
+    without_rounding,
 )
 from crmac_agents.results import Entry, RegretSplits, Results
 from crmac_agents.stored_score import Score
-from crmac_baselines.scoring.evaluation import share
+from crmac_baselines.scoring.evaluation import CONSTRAINED, share
 from crmac_gym import Scenario
 
 
@@ -37,7 +37,10 @@ def leaderboard(results: Results, intervals: bool = False) -> tuple[list[str], l
 
 
 def _columns(results: Results, intervals: bool) -> dict[str, Callable[[Entry], str]]:
-    """Where the best return is negative, shares of it mean nothing, and the regret leads."""
+    """Where the best return is negative, shares of it mean nothing, and the regret leads.
+
+    In the constrained problem, that problem's own figures come before all others.
+    """
     scenario = Scenario.from_dict(results.scenario)
     if results.optimal_return is None:
         best = results.bound.episode_return if results.bound else math.nan
@@ -68,13 +71,36 @@ def _columns(results: Results, intervals: bool) -> dict[str, Callable[[Entry], s
         "throughput": lambda x: significant(x.score.throughput),
         "interference": lambda x: significant(x.score.interference),
         "of limit": lambda x: _of_limit(x.score.interference, scenario.interference_limit),
+        "constrained share": lambda x: percent(
+            x.score.constrained_share, 1 if x.score.episodes else 2
+        ),
+        "constrained regret": lambda x: _constrained_regret_text(x.score),
     }
+    cells["cost over limit"] = cells["of limit"]
     if best < 0:
         leading = [regret_title, queue, "return", spread]
     else:
         leading = ["return", regret_title, share_title, spread, queue]
-    titles = "policy", *leading, "throughput", "interference", "of limit"
+    titles = ["policy", *leading, "throughput", "interference", "of limit"]
+    if _is_constrained(results):
+        negative = results.constrained is not None and results.constrained.throughput < 0
+        shortfall = "constrained regret" if negative else "constrained share"
+        titles = [
+            "policy",
+            shortfall if results.constrained else None,
+            "cost over limit",
+            *titles[1:-1],
+        ]
     return {title: cells[title] for title in titles if title}
+
+
+def _is_constrained(results: Results) -> bool:
+    return any(entry.score.constrained for entry in results.entries)
+
+
+def _constrained_regret_text(score: Score) -> str:
+    regret = score.constrained_regret
+    return "n/a" if regret is None else significant(without_rounding(regret, score.throughput), 3)
 
 
 def _queue_text(score: Score) -> str:
@@ -86,7 +112,7 @@ def _regret_text(regret: float | None, score: Score, best: float) -> str:
         return "n/a"
     if score.episodes and (error := score.regret_stderr or score.stderr):
         return with_error(regret, error)
-    return "0" if is_rounding_error(regret, best) else significant(regret, 3)
+    return significant(without_rounding(regret, best), 3)
 
 
 def _of_limit(interference: float, limit: float) -> str:
@@ -98,6 +124,8 @@ def _of_limit(interference: float, limit: float) -> str:
 def footnotes(results: Results) -> list[str]:
     limit, sources = results.scenario["interference_limit"], unit_sources_of(results)
     lines = [f"{units_note(sources)} The limit is {limit:g}."]
+    if _is_constrained(results):
+        lines.insert(0, CONSTRAINED)
     if results.scenario.get("continuing"):
         lines.append(
             "This is a continuing task: all figures are long-run means, and a return is that of "

@@ -8,7 +8,7 @@ from typer import Argument, Exit, Option
 from crmac_agents import descriptions
 from crmac_agents.cli import options
 from crmac_agents.cli.printing import cell_text, print_json, print_table, tell
-from crmac_agents.labels import METRIC_UNITS, is_rounding_error, queue_title, units_note
+from crmac_agents.labels import METRIC_UNITS, as_shown, queue_title, units_note
 
 _SIMULATED = (
     "A row with episodes is simulated. Its regret is the mean shortfall against the optimal policy "
@@ -17,6 +17,7 @@ _SIMULATED = (
 _METRICS = (
     "What to draw, with a panel for each time that this is given: name=formula, or one of "
     "episode_return, regret, share_of_optimum, throughput, interference, "
+    "constrained_share, cost_over_limit, constrained_regret, "
     f"{', '.join(METRIC_UNITS)}."
 )
 
@@ -162,7 +163,13 @@ def suite(
 def _print_sweep(
     rows: list[dict[str, Any]], varied: list[str], metrics: list[str], sources: set[str]
 ) -> None:
-    """Where every optimum is negative, shares mean nothing, and the regret leads."""
+    """Where every optimum is negative, shares mean nothing, and the regret leads.
+
+    Where any problem is the constrained one, that problem's own figures come before all others.
+    """
+    from crmac_agents.stored_score import CONSTRAINED_FIGURES
+    from crmac_baselines.scoring.evaluation import CONSTRAINED
+
     naming, notes = [*varied, "policy", "seed"], [units_note(sources)]
     returns, queue = ["episode_return"], ["queue"] if queue_title(sources) else []
     if simulated := any(row["episodes"] for row in rows):
@@ -173,17 +180,14 @@ def _print_sweep(
         leading = ["regret", *queue, *returns]
     else:
         leading = [*returns, "regret", "share_of_optimum"]
+    if any(row.get("constrained") for row in rows):
+        known = [x for x in CONSTRAINED_FIGURES if any(row.get(x) is not None for row in rows)]
+        leading, notes = [*known, *leading], [CONSTRAINED, *notes]
     columns = [*naming, *leading, "throughput", "interference", *metrics]
     columns = list(dict.fromkeys([*columns, "episodes"] if simulated else columns))
     header = [queue_title(sources) or name if name == "queue" else name for name in columns]
-    texts = [[cell_text(row[name]) for name in columns] for row in map(_as_shown, rows)]
+    texts = [[cell_text(row[name]) for name in columns] for row in map(as_shown, rows)]
     print_table(header, texts, notes + _sweep_notes(rows, naming))
-
-
-def _as_shown(row: dict[str, Any]) -> dict[str, Any]:
-    if row["regret"] is not None and is_rounding_error(row["regret"], row["episode_return"]):
-        return row | {"regret": 0.0}
-    return row
 
 
 def _warn_of_undefined(rows: list[dict[str, Any]], columns: list[str]) -> None:

@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from crmac_agents.labels import queue_title, unit_sources, units_note
+from crmac_agents.labels import as_shown, queue_title, unit_sources, units_note
 
 if TYPE_CHECKING:
     from crmac_agents.stored_score import Score
@@ -67,8 +67,10 @@ def print_figures(figures: Mapping[str, Any], as_json: bool, scenario: "Scenario
     if as_json:
         print_json(figures)
         return
-    left_out = "note", "metrics", "metric_errors"
-    shown = {name: x for name, x in figures.items() if x is not None and name not in left_out}
+    left_out = "note", "metrics", "metric_errors", "constrained"
+    shown = {
+        name: x for name, x in as_shown(figures).items() if x is not None and name not in left_out
+    }
     rows = [[name.replace("_", " "), cell_text(value)] for name, value in shown.items()]
     with_queue = not shown.keys().isdisjoint(_MEAN_QUEUES)
     notes = units_note(unit_sources(scenario), with_queue), figures.get("note")
@@ -76,13 +78,18 @@ def print_figures(figures: Mapping[str, Any], as_json: bool, scenario: "Scenario
 
 
 def figures_of(score: "Score", scenario: "Scenario") -> dict[str, Any]:
-    """A score with any mean queue. Where the optimum is negative, that and the regret lead."""
-    figures = score.model_dump()
+    """A score with any mean queue. Where the optimum is negative, that and the regret lead.
+
+    In the constrained problem, that problem's own figures come before all others.
+    """
+    from crmac_agents.stored_score import CONSTRAINED_FIGURES  # which the help must not wait for
+
+    figures, leading = score.model_dump(), list(CONSTRAINED_FIGURES) if score.constrained else []
     if title := queue_title(unit_sources(scenario)):
         figures[title.replace(" ", "_")] = score.mean_queue
-    if score.regret is None or score.episode_return + score.regret >= 0:
-        return figures
-    return {x: figures[x] for x in ("regret", *_MEAN_QUEUES) if x in figures} | figures
+    if score.regret is not None and score.episode_return + score.regret < 0:
+        leading += ["regret", *_MEAN_QUEUES]
+    return {name: figures[name] for name in leading if name in figures} | figures
 
 
 def cell_text(value: object) -> str:

@@ -8,6 +8,7 @@ from crmac_agents import pretrained
 from crmac_agents.results import median_index
 from crmac_agents.stored_score import Score
 from crmac_agents.suite.tasks import TASKS
+from crmac_baselines.solver.constrained import within_limit
 from crmac_baselines.support.storage import FileFormat, PathLike
 from crmac_gym.support.inputs import choose
 
@@ -137,7 +138,9 @@ class Suite(BaseModel):
         """Flatten the trials, as for a CSV file or a pandas table.
 
         Returns:
-            For each trial, a mapping with its score and its share.
+            For each trial, a mapping with its score and its share. On `constrained` its `regret` is
+            None, and `constrained_regret` has the table's figure. `priced_regret` is always the one
+            at the scenario's price.
         """
         return [
             trial.model_dump(exclude={"score", "yardstick", "version"})
@@ -145,8 +148,19 @@ class Suite(BaseModel):
             | {"share_of": TASKS[trial.task].against}
             | {"interference_over_limit": self.of_limit(trial)}
             | (trial.score.model_dump() if trial.score else {})
+            | self._further_columns(trial)
             for trial in self.trials
         ]
+
+    def _further_columns(self, trial: Trial) -> dict[str, float | None]:
+        columns = {
+            "cost_over_limit": self.of_limit(trial),
+            "priced_regret": trial.score.regret if trial.score else None,
+        }
+        if not TASKS[trial.task].constrained:
+            return columns | {"constrained_share": None, "constrained_regret": None}
+        own = {"constrained_share": self.share(trial), "constrained_regret": self.regret(trial)}
+        return columns | own | {"regret": None}  # or the word would stand for two figures
 
     def save(self, path: PathLike) -> None:
         """Write a file that `load_suite` reads.
@@ -158,9 +172,8 @@ class Suite(BaseModel):
 
 
 def _within_limit(trial: Trial, score: Score) -> float:
-    """The throughput of playing in just so many episodes as keep the limit."""
     limit = TASKS[trial.task].scenario.interference_limit
-    return score.throughput / max(1.0, score.interference / limit)
+    return within_limit(score.throughput, score.interference, limit)
 
 
 def load_suite(path: PathLike | None = None) -> Suite:

@@ -3,12 +3,17 @@
 from collections import defaultdict
 from pathlib import Path
 
-from crmac_agents.labels import significant
+from crmac_agents.labels import significant, without_rounding
 from crmac_agents.suite.record import Suite, Trial
 from crmac_agents.suite.tasks import TASKS
 from crmac_agents.sweep import TRACEBACK_FILE
 
 _KINDS = ("reference", "shipped", "trained")
+_OTHER_REGRETS = {
+    "constrained": "Under constrained, the second table has the constrained regret, which is in "
+    "throughput per slot.",
+    "dense": "Under dense, the second table has the gap to the bound, as no optimum is known.",
+}
 _STRENGTH = [
     "dp",
     "constrained-dp",
@@ -51,9 +56,14 @@ def regret_table(suite: Suite) -> tuple[list[str], list[list[str]]]:
     rows = []
     for title, trials in by_policy(suite).items():
         medians = (suite.median(trials.get(task, [])) for task in suite.yardsticks)
-        regrets = (None if median is None else suite.regret(median) for median in medians)
-        rows.append([title, *("" if x is None else significant(x, 3) for x in regrets)])
+        rows.append([title, *(_regret_text(suite, median) for median in medians)])
     return ["regret", *suite.yardsticks], rows
+
+
+def _regret_text(suite: Suite, trial: Trial | None) -> str:
+    if trial is None or (regret := suite.regret(trial)) is None:
+        return ""
+    return significant(without_rounding(regret, suite.yardsticks[trial.task]), 3)
 
 
 def footnotes(suite: Suite) -> list[str]:
@@ -63,8 +73,11 @@ def footnotes(suite: Suite) -> list[str]:
         for trial in suite.trials
         if trial.version not in (None, newest[trial.policy])
     )
+    others = [_OTHER_REGRETS[task] for task in suite.yardsticks if task in _OTHER_REGRETS]
     return list(
-        dict.fromkeys([*caption(suite), *stale, *filter(None, map(_footnote_on, suite.trials))])
+        dict.fromkeys(
+            [*caption(suite), *others, *stale, *filter(None, map(_footnote_on, suite.trials))]
+        )
     )
 
 

@@ -4,12 +4,19 @@ import re
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
-from crmac_agents.labels import METRIC_UNITS, label_of, return_label
-from crmac_agents.stored_score import Score
+from crmac_agents.labels import METRIC_UNITS, label_of, return_label, unit_of
+from crmac_agents.stored_score import CONSTRAINED_FIGURES, Score
 from crmac_baselines.metrics import BUILT_IN
 from crmac_gym.support.inputs import choose
 
-_IN_EVERY_SCORE = "episode_return", "regret", "share_of_optimum", "throughput", "interference"
+_IN_EVERY_SCORE = (
+    "episode_return",
+    "regret",
+    "share_of_optimum",
+    "throughput",
+    "interference",
+    *CONSTRAINED_FIGURES,
+)
 _OF_A_POINT = (
     "policy",
     "seed",
@@ -39,8 +46,14 @@ class SweptMetric(NamedTuple):
     def label(self, sources: Collection[str]) -> str:
         """For an axis, given the `unit_sources` of the sweep's scenarios."""
         words = self.name.replace("_", " ")
-        if self.formula or self.name == "share_of_optimum":
+        if self.formula or self.name in (
+            "share_of_optimum",
+            "constrained_share",
+            "cost_over_limit",
+        ):
             return words  # a formula's unit is known only to its author
+        if self.name == "constrained_regret":
+            return f"{words} ({unit_of('throughput', sources)})"
         if self.name in ("episode_return", "regret"):
             return return_label(words.removeprefix("episode "), sources)
         return label_of(self.name, sources)

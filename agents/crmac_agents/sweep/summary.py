@@ -8,7 +8,7 @@ from typing import Any
 
 from crmac_agents.outputs import write_csv, write_pdf, write_png
 from crmac_agents.overrides import field_of
-from crmac_agents.stored_score import Score
+from crmac_agents.stored_score import CONSTRAINED_FIGURES, Score
 from crmac_agents.sweep.columns import RETURN, SweptMetric
 from crmac_agents.sweep.grid_points import GridPoint, PointResult
 from crmac_agents.sweep.plot import sweep_figure
@@ -19,8 +19,11 @@ def row_of(
     point: GridPoint, result: PointResult, metrics: Sequence[SweptMetric] = ()
 ) -> dict[str, Any]:
     values = {key: _as_entry(value) for key, value in point.values.items()}
-    names = [name for name in Score.model_fields if not name.startswith("metric")]
-    score = {name: getattr(result.score, name, None) for name in names}
+    stored = result.score.model_dump() if result.score else {}
+    optional = ["constrained", *CONSTRAINED_FIGURES]  # for a problem with no price
+    usual = [x for x in Score.model_fields if x not in optional and not x.startswith("metric")]
+    score = {name: stored.get(name) for name in usual}
+    further = {name: getattr(result.score, name) for name in optional if stored.keys() & optional}
     for metric in metrics:
         score |= metric.columns(result.score)
     return {
@@ -33,6 +36,7 @@ def row_of(
         "held_out": result.score and (result.held_out or not result.score.episodes),
         "folder": result.folder and f"runs/{point.key}",  # within the sweep's
         "notes": " ".join(filter(None, [result.note, result.remark])) or None,
+        **further,
     }
 
 

@@ -44,7 +44,7 @@ def score_on_task(
     sample, exact = _at_task_price(played, scenario), played.episodes is None
     reference = reference_for(Problem(scenario), None, DEFAULT_LIMITS)
     if env is None and played.regret is None:  # as after too short a warm-up, which its notes say
-        reference = reference._replace(optimal_return=None)
+        reference = reference._replace(optimal_return=None, limits=None)
 
     optimum_score = None
     if not exact and reference.optimal_return is not None:

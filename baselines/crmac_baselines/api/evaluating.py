@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from crmac_baselines.api.preparing import default_problem_for, policy_on_problem
 from crmac_baselines.metrics import Metrics, MetricsLike
+from crmac_baselines.policy import without_advice_to_simulate
 from crmac_baselines.scoring.diagnosis import Diagnosis, split_regret
 from crmac_baselines.scoring.evaluation import Evaluation, with_notes
 from crmac_baselines.scoring.exact import score_exactly
@@ -99,7 +100,7 @@ def diagnose(
     top = check_count("top", top, low=0)
     if problem is None:
         problem = default_problem_for(policy)
-    with policy_on_problem(policy, problem, deterministic) as pair:
+    with without_advice_to_simulate(), policy_on_problem(policy, problem, deterministic) as pair:
         refuse_hidden_pu("A diagnosis", pair.problem.scenario)
         with pair.checked_for_exact_score(limits, None):
             return split_regret(pair.policy, pair.problem.scenario, top, limits)

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import contextlib
 import warnings
-from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from crmac_baselines.api.preparing import default_problem_for, policy_on_problem
-from crmac_baselines.policy import NotExactError
+from crmac_baselines.policy import NotExactError, without_advice_to_simulate
 from crmac_baselines.problems import problem_to_solve
-from crmac_baselines.scoring.exact import SIMULATE_INSTEAD
 from crmac_baselines.solver.limits import (
     DEFAULT_LIMITS,
     Limits,
@@ -121,7 +118,7 @@ def policy_values(
     discount = check_number("discount", discount, 0, 1)
     if problem is None:
         problem = default_problem_for(policy)
-    with _without_advice_to_simulate(), policy_on_problem(policy, problem, deterministic) as pair:
+    with without_advice_to_simulate(), policy_on_problem(policy, problem, deterministic) as pair:
         scenario, size = pair.problem.scenario, Size(pair.problem.scenario)
         require_markov_grid("policy_values", pair.problem)
         needed = size.evaluating(randomised=pair.policy.randomised)
@@ -136,14 +133,6 @@ def policy_values(
     for caveat in pair.caveats:
         warnings.warn(caveat, stacklevel=2)
     return PolicyValues(pair.problem, tables, found, discount)
-
-
-@contextlib.contextmanager
-def _without_advice_to_simulate() -> Iterator[None]:
-    try:
-        yield
-    except NotExactError as refusal:
-        raise NotExactError(str(refusal).removesuffix(SIMULATE_INSTEAD).strip()) from None
 
 
 def as_mdp(problem: ProblemLike = "default", *, limits: Limits = DEFAULT_LIMITS) -> Mdp:

@@ -10,10 +10,9 @@ from functools import lru_cache
 from crmac_baselines.api.evaluating import evaluate
 from crmac_baselines.api.preparing import policy_on_problem
 from crmac_baselines.metrics import Metrics, MetricsLike
-from crmac_baselines.policy import NotExactError
+from crmac_baselines.policy import SIMULATE_INSTEAD, NotExactError
 from crmac_baselines.problems import first_problem
 from crmac_baselines.scoring.evaluation import Evaluation, with_notes
-from crmac_baselines.scoring.exact import SIMULATE_INSTEAD
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, Size, TooLargeError
 from crmac_baselines.support.episodes import HELD_OUT_SEED, episode_batches
 from crmac_baselines.support.problem_like import ProblemLike

@@ -11,7 +11,11 @@ from crmac_baselines.policies.exploring import EpsilonGreedyTeammate, epsilon_gr
 from crmac_baselines.policies.noncausal import NoncausalPolicy
 from crmac_baselines.policies.registry import POLICIES, POLICY_NAMES, TEAM_POLICIES
 from crmac_baselines.problems import problem_to_solve
-from crmac_baselines.solver.constrained import ConstrainedSolution, constrained_optimum
+from crmac_baselines.solver.constrained import (
+    ConstrainedSolution,
+    constrained_optimum,
+    shadow_price,
+)
 from crmac_baselines.solver.limits import DEFAULT_BELIEFS, DEFAULT_LIMITS, Limits
 from crmac_baselines.solver.unconstrained import solve_unconstrained
 from crmac_baselines.support.episodes import read_episodes
@@ -65,6 +69,8 @@ def solve_constrained(
 ) -> ConstrainedSolution:
     """Find the most throughput at a mean cost per slot of at most `interference_limit`.
 
+    If the result has a `note`, that is also given as a warning.
+
     Args:
         problem: A scenario or an env, as for `solve`. Its own `price` plays no part.
         limits: The most memory and work to spend.
@@ -107,7 +113,7 @@ def with_shadow_price(problem: ProblemLike, *, limits: Limits = DEFAULT_LIMITS) 
         7.22
     """
     resolved = problem_to_solve(problem)
-    return resolved.scenario.replace(price=constrained_optimum(resolved, limits).price)
+    return resolved.scenario.replace(price=shadow_price(resolved, limits))
 
 
 def noncausal_bound(

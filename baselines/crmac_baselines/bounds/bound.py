@@ -55,7 +55,7 @@ def estimate_bound(
 ) -> Bound:
     """The mean, over episodes, of the most that a controller could earn if it knew each one."""
     scenario, method = problem.scenario, choose("method", method, ("auto", *_DEFAULT_EPISODES))
-    refuse_general_case("The non-causal bound", scenario, "Compare with solve's optimum.")
+    refuse_general_case("The non-causal bound", scenario)
     given = episodes or problem.episodes or None
     count = len(given) if isinstance(given, tuple) else given
     listed = given if isinstance(given, tuple) else problem.episodes

@@ -82,8 +82,7 @@ class KnownPath:
     finite_battery: bool = True
 
     def __post_init__(self) -> None:
-        instead = "Use solve."
-        refuse_own_rules("The paper's solver", self.scenario, FORMULA_FIELDS, instead)
+        refuse_own_rules("The paper's solver", self.scenario, FORMULA_FIELDS)
         self.episode.check_fits(self.scenario)
 
     @property

@@ -129,8 +129,7 @@ class AdditivePolicy(Policy):
 
 def require_batteries_alone(task: str, scenario: Scenario) -> None:
     """Values by battery say nothing of queues, and the search does not follow collected energy."""
-    instead = "Use dp, myopic or a deep learner."
-    refuse_own_rules(task, scenario, ["queue_size", *EFFECT_FIELDS], instead)
+    refuse_own_rules(task, scenario, ["queue_size", *EFFECT_FIELDS])
 
 
 def value_shape(scenario: Scenario) -> tuple[int, ...]:

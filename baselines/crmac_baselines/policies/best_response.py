@@ -42,7 +42,7 @@ _EFFORT, _MOST_STARTS = 1_000_000, 8  # states, times starts
 
 def best_response(problem: Problem, limits: Limits) -> dict[str, LocalTable]:
     scenario, size = problem.scenario, Size(problem.scenario)
-    refuse_general_case("best-response", scenario, "Train ippo, or compare with the central dp.")
+    refuse_general_case("best-response", scenario, "Train ippo instead.")
     if scenario.continuing or not problem.quantised:
         culprit = "continuing = true" if scenario.continuing else "quantised = False"
         raise NotExtendedError(

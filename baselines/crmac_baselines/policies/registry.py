@@ -20,7 +20,7 @@ from crmac_gym.scenario.fields import DISTRIBUTION_FIELDS
 
 
 def _noncausal(problem: Problem, limits: Limits) -> Policy:
-    refuse_general_case("The non-causal policy", problem.scenario, "Use dp.")
+    refuse_general_case("The non-causal policy", problem.scenario)
     limits.require("The non-causal policy", Size(problem.scenario).foreseeing(episodes=1000))
     return NoncausalPolicy(problem)
 

@@ -13,12 +13,19 @@ from crmac_baselines.bounds.bound import reference_bound
 from crmac_baselines.metrics import Figures, Metrics
 from crmac_baselines.scoring.reference import ReferenceScore, no_reference
 from crmac_baselines.scoring.sample import Sample
-from crmac_baselines.solver.limits import NotExtendedError
+from crmac_baselines.solver.constrained import ConstrainedReference, constrained_reference, is_over
+from crmac_baselines.solver.limits import Limits, NotExtendedError
+from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 
 _UNSETTLED = (
     "The batteries or queues were still drifting after the warm-up, so these are not the long-run "
     "means that the optimum is for."
+)
+CONSTRAINED = (
+    "There is no price and the limit binds, so this is the constrained problem. The regret and the "
+    "share of the optimum are against an optimum that ignores the limit. If no limit is meant, "
+    "raise interference_limit."
 )
 
 
@@ -27,9 +34,10 @@ class Notes(NamedTuple):
 
     caveats: tuple[str, ...] = ()  # how the figures may differ from what the user meant to score
     method: tuple[str, ...] = ()  # how the score was obtained, and what it is compared with
+    headline: tuple[str, ...] = ()  # which figures to read first; a table puts those first instead
 
     def __str__(self) -> str:
-        return " ".join([*self.caveats, *self.method])
+        return " ".join([*self.headline, *self.caveats, *self.method])
 
 
 @dataclass(frozen=True)
@@ -55,6 +63,9 @@ class Evaluation:
         metric_errors: Their standard errors.
         sample: Each episode's sums. This is internal.
         notes: `note` in its parts. This is internal.
+        constrained: Whether the problem has no price and a limit that binds. The figures to read
+            are then `constrained_share` and `cost_over_limit`.
+        limits: Those within which the optimum was found, if it was. This is internal.
     """
 
     episode_return: float
@@ -72,6 +83,40 @@ class Evaluation:
     metric_errors: Figures = field(default_factory=dict, repr=False, compare=False)
     sample: Sample | None = field(default=None, repr=False, compare=False)
     notes: Notes = field(default=Notes(), repr=False, compare=False)
+    constrained: bool = field(default=False, repr=False, compare=False)
+    limits: Limits | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def cost_over_limit(self) -> float:
+        """The interference divided by its limit. At a limit of 0, it is 0 or infinite."""
+        if limit := self.problem.scenario.interference_limit:
+            return self.interference / limit
+        return math.inf if self.interference > 0 else 0.0
+
+    @property
+    def constrained_share(self) -> float | None:
+        """The throughput within the limit, over that of the constrained optimum.
+
+        A policy over the limit counts as playing in just so many episodes as keep it, and as
+        spending the least cost in the others. The price plays no part. The optimum is worked out
+        when first needed, and the share is None where that is not known.
+        """
+        if (best := self._constrained_reference) is None:
+            return None
+        if best.throughput <= 0 and (self.episodes or is_over(self.interference, best.limit)):
+            return math.nan  # as `share` would be, unless the policy is known to lose nothing
+        return share(best.earned(self.throughput, self.interference), best.throughput)
+
+    @property
+    def constrained_regret(self) -> float | None:
+        """The constrained optimum's throughput per slot, less the one in `constrained_share`."""
+        if (best := self._constrained_reference) is None:
+            return None
+        return best.throughput - best.earned(self.throughput, self.interference)
+
+    @property
+    def _constrained_reference(self) -> ConstrainedReference | None:
+        return constrained_reference(self.problem.scenario, self.limits) if self.limits else None
 
     @property
     def bound(self) -> float:
@@ -115,7 +160,7 @@ def compare(
     if metrics:
         means, errors = metrics.figures(sample.measured, None if exact else sample.stderr_of)
     notes = Notes(metrics.notes_on(means) if metrics else (), reference.notes)
-    return Evaluation(
+    evaluation = Evaluation(
         episode_return=episode_return,
         throughput=float(sample.throughput.mean()) / slots,
         interference=float(sample.cost.mean()) / slots,
@@ -131,14 +176,32 @@ def compare(
         metric_errors=errors,
         sample=sample,
         notes=notes,
+        limits=reference.limits,
     )
+    # Where the optimum is not known, a policy that is over the limit shows that it matters.
+    unlimited = reference.optimal_interference
+    if not is_constrained(
+        problem.scenario, evaluation.interference if unlimited is None else unlimited
+    ):
+        return evaluation
+    lead = f"Read cost_over_limit, which is {evaluation.cost_over_limit:.3g}"
+    if reference.limits and not problem.scenario.pu_hidden:
+        lead += ", and constrained_share"
+    notes = notes._replace(headline=(f"{lead}.", CONSTRAINED))
+    return dataclasses.replace(evaluation, constrained=True, note=str(notes), notes=notes)
+
+
+def is_constrained(scenario: Scenario, optimal_interference: float) -> bool:
+    """Whether nothing but the limit holds the cost down, given that of the priced optimum."""
+    return scenario.price == 0 and is_over(optimal_interference, scenario.interference_limit)
 
 
 def with_notes(
     evaluation: Evaluation, caveats: Sequence[str] = (), method: Sequence[str] = ()
 ) -> Evaluation:
     """A copy with further notes in front of its own."""
-    notes = Notes((*caveats, *evaluation.notes.caveats), (*method, *evaluation.notes.method))
+    own = evaluation.notes
+    notes = own._replace(caveats=(*caveats, *own.caveats), method=(*method, *own.method))
     return dataclasses.replace(evaluation, note=str(notes), notes=notes)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from crmac_baselines.metrics import Metrics
-from crmac_baselines.policy import NotExactError, Policy
+from crmac_baselines.policy import SIMULATE_INSTEAD, NotExactError, Policy
 from crmac_baselines.scoring.evaluation import Evaluation, compare
 from crmac_baselines.scoring.reference import reference_for
 from crmac_baselines.scoring.sample import Sample
@@ -12,8 +12,6 @@ from crmac_baselines.solver.limits import Limits, Size
 from crmac_baselines.solver.metric_sums import bytes_for
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.rules import reward
-
-SIMULATE_INSTEAD = "Pass episodes=... to simulate."
 
 
 def score_exactly(
@@ -51,7 +49,7 @@ def require_within_limits(
     if metrics:
         memory_bytes = estimate.memory_bytes + bytes_for(metrics, problem.scenario)
         estimate = estimate._replace(memory_bytes=memory_bytes)
-    limits.require("An exact evaluation", estimate)
+    limits.require("An exact evaluation", estimate, SIMULATE_INSTEAD)
 
 
 def raise_if_not_exact(reason: str | None) -> None:

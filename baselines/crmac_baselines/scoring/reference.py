@@ -5,7 +5,7 @@ from typing import NamedTuple
 from crmac_baselines.policy import Policy
 from crmac_baselines.solver.general_case import general_fields
 from crmac_baselines.solver.limits import Limits, beyond_relaxation
-from crmac_baselines.solver.unconstrained import has_optimum, optimal_bracket, optimum
+from crmac_baselines.solver.unconstrained import has_optimum, optimal_figures, optimum
 from crmac_baselines.support.episodes import Episodes
 from crmac_gym.envs.problem import Problem
 
@@ -24,6 +24,8 @@ class ReferenceScore(NamedTuple):
     optimal_return: float | None = None
     policy: Policy | None = None  # if set, it plays the same episodes as the scored policy
     our_dynamics: bool = True  # if not, no upper bound holds either
+    limits: Limits | None = None  # within which the optimum was found
+    optimal_interference: float | None = None
 
 
 def reference_for(problem: Problem, episodes: Episodes | None, limits: Limits) -> ReferenceScore:
@@ -38,17 +40,18 @@ def reference_for(problem: Problem, episodes: Episodes | None, limits: Limits) -
             return ReferenceScore((NO_OPTIMUM, _NO_RELAXATION.format(", ".join(uncovered))))
         return ReferenceScore((NO_OPTIMUM,))
 
-    bracket = optimal_bracket(scenario, limits)
-    if isinstance(bracket, str):
-        return ReferenceScore((bracket,))
-    optimal_return, upper_bound = bracket
+    figures = optimal_figures(scenario, limits)
+    if isinstance(figures, str):
+        return ReferenceScore((figures,))
+    optimal_return, upper_bound, interference = figures
+    known = ReferenceScore((), optimal_return, limits=limits, optimal_interference=interference)
     if not scenario.pu_hidden:
-        return ReferenceScore((), optimal_return)
+        return known
 
     note = hidden_pu_note(optimal_return, upper_bound)
     if episodes is None:
-        return ReferenceScore((note,), optimal_return)
-    return ReferenceScore((note, _PAIRED), optimal_return, optimum(scenario, limits).policy)
+        return known._replace(notes=(note,))
+    return known._replace(notes=(note, _PAIRED), policy=optimum(scenario, limits).policy)
 
 
 def no_reference(reason: str) -> ReferenceScore:

@@ -16,6 +16,7 @@ from crmac_baselines.solver.general_step import GeneralBackUp
 from crmac_baselines.solver.limits import SCALAR_WORK
 from crmac_baselines.solver.max_plus import SeparableBackUp
 from crmac_baselines.solver.tables import Moves, Tables
+from crmac_baselines.solver.ties import margin_at
 from crmac_baselines.solver.transitions import all_points, memory_axes, strides_of
 from crmac_baselines.support.progress import ProgressBar
 from crmac_baselines.support.threads import Threads, thread_count
@@ -39,7 +40,7 @@ class BellmanStep:
         self._threads, self._figures = threads, figures
         self._truths = len(actual.probability) // len(tables.moves.probability)
         self.shape = (1 + figures * self._truths, cores, contexts)
-        margin = tables.margin if figures else None
+        margin = margin_at(tables.largest_throughput) if figures else None
         self._back_up: SeparableBackUp | GeneralBackUp
         if tables.general is None:
             self._back_up = SeparableBackUp(tables, price, margin, actual, self.shape[0])

@@ -2,24 +2,41 @@
 
 from __future__ import annotations
 
-import copy
+import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from crmac_baselines.policy import Policy, starting
+from crmac_baselines.policy import NotExactError, Policy
 from crmac_baselines.solver.forward import carry_forward
-from crmac_baselines.solver.limits import Limits, refuse_hidden_pu
+from crmac_baselines.solver.limits import Limits, NotExtendedError, TooLargeError, refuse_hidden_pu
+from crmac_baselines.solver.lookahead import LookaheadPolicy
+from crmac_baselines.solver.mixtures import (
+    MixturePolicy,
+    StationaryMixture,
+    note_on_runs,
+    stationary_mixture,
+)
 from crmac_baselines.solver.tables import Tables
 from crmac_baselines.solver.unconstrained import solve_at, tables_to_solve
+from crmac_gym import Scenario, ScenarioWarning
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.rules import reward
 from crmac_gym.scenario.fields import PAYOFF_FIELDS
 from crmac_gym.spaces.states import States
-from crmac_gym.support.arrays import Array, Floats, Ints
+from crmac_gym.support.arrays import Ints
 
 _ROUNDING = 1e-13  # a relative gain below this is rounding error, not a better policy
+_AT_THE_LIMIT = 1e-9  # a cost that is over by less than this share is rounding error
+_NEARBY = 1e-4  # of the shadow price
+_ONE_COIN = (
+    "The two optimal policies keep to different states, so no stationary mixture of them meets the "
+    "limit. The policy tosses one coin for a whole run, and keeps the limit only on average over "
+    "runs. Its `second` keeps the limit in each run, and earns less."
+)
 
 
 class UnreachableLimitError(ValueError):
@@ -35,67 +52,6 @@ class SilentPolicy(Policy):
         return np.zeros((len(states), 1 + states.n_users), dtype=np.int64)
 
 
-class MixturePolicy(Policy):
-    """Tosses one coin at the start of each episode, and plays `first` with probability `weight`.
-
-    Each row of a batch is one env: its coin is tossed when it shows an episode's first slot. A
-    continuing task shows none, so there `predict` goes by `episode_start`.
-    """
-
-    def __init__(self, first: Policy, second: Policy, weight: float) -> None:
-        super().__init__(first.problem)
-        self.first, self.second, self.weight = first, second, weight
-        self._heads = np.zeros(0, dtype=np.bool_)
-
-    def components(self) -> list[tuple[float, Policy]]:
-        pairs = (self.weight, self.first), (1 - self.weight, self.second)
-        return [(weight, policy) for weight, policy in pairs if weight > 0]
-
-    def act(self, states: States) -> Ints:
-        return self._act(states, None)
-
-    def begin(self, draws: Floats) -> None:
-        self._heads = self._heads[:0]
-
-    def predict(
-        self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
-    ) -> tuple[Array, None]:
-        states, single = self._read(observation)
-        return self._write(self._act(states, episode_start), single), None
-
-    def action_probabilities(
-        self, observation: Any, state: Any = None, episode_start: Any = None
-    ) -> Floats:
-        """Those of the policy that each row's coin has picked, so call this after `predict`."""
-        states, single = self._read(observation)
-        if len(self._heads) != len(states):
-            raise ValueError(
-                "This policy tosses a coin in predict, and its probabilities are given that coin: "
-                "call predict on the same batch first."
-            )
-        first, second = (part.probabilities_in(states) for part in (self.first, self.second))
-        probabilities = np.where(self._heads[:, None], first, second)
-        return probabilities[0] if single else probabilities
-
-    def seeded(self, rng: np.random.Generator) -> MixturePolicy:
-        twin = copy.copy(self)
-        twin._rng, twin.first, twin.second = rng, self.first.seeded(rng), self.second.seeded(rng)
-        return twin
-
-    def _act(self, states: States, episode_start: object) -> Ints:
-        heads = self._rng.random(len(states)) < self.weight
-        if len(self._heads) == len(states):
-            scenario = self.problem.scenario
-            told = episode_start if scenario.continuing else None
-            heads = np.where(starting(states, scenario, told), heads, self._heads)
-        self._heads = heads
-        return np.where(heads[:, None], self.first.act(states), self.second.act(states))
-
-
 @dataclass(frozen=True)
 class ConstrainedSolution:
     """The optimum of the constrained problem.
@@ -104,13 +60,16 @@ class ConstrainedSolution:
         throughput: The highest mean throughput per slot within the limit.
         interference: The mean cost per slot that goes with it.
         price: The limit's shadow price, which is 0 if the limit is slack.
-        policy: A mixture of two deterministic policies, which picks one for each episode.
+        policy: A mixture of two deterministic policies. It picks one for each episode, or in a
+            continuing task for each slot.
+        note: In a continuing task, why one run may not keep the limit. It is usually empty.
     """
 
     throughput: float
     interference: float
     price: float
-    policy: MixturePolicy = field(repr=False, compare=False)
+    policy: MixturePolicy | StationaryMixture = field(repr=False, compare=False)
+    note: str = field(default="", repr=False, compare=False)
 
 
 class _Corner(NamedTuple):
@@ -124,16 +83,72 @@ class _Corner(NamedTuple):
         return float(reward(price, self.throughput, self.interference))
 
 
+class _Optimum(NamedTuple):
+    """The optimum's figures, and the two policies that it lies between."""
+
+    throughput: float
+    interference: float
+    price: float
+    over: Policy
+    within: Policy
+    weight: float  # of the first
+
+
 def constrained_optimum(problem: Problem, limits: Limits) -> ConstrainedSolution:
-    """Maximise throughput while the expected cost per slot is at most `interference_limit`.
+    """Maximise throughput while the expected cost per slot is at most `interference_limit`."""
+    tables = _tables_for(problem.scenario, limits)
+    best = _search(problem, tables, limits)
+    policy, note = _mixture(best, problem, tables, limits)
+    if note:
+        warnings.warn(note, ScenarioWarning, stacklevel=3)
+    return ConstrainedSolution(best.throughput, best.interference, best.price, policy, note)
+
+
+def shadow_price(problem: Problem, limits: Limits) -> float:
+    return _search(problem, _tables_for(problem.scenario, limits), limits).price
+
+
+def _tables_for(scenario: Scenario, limits: Limits) -> Tables:
+    refuse_hidden_pu("The constrained optimum", scenario)
+    return tables_to_solve(scenario, limits)
+
+
+def _mixture(
+    best: _Optimum, problem: Problem, tables: Tables, limits: Limits
+) -> tuple[MixturePolicy | StationaryMixture, str]:
+    """The optimum's policy, and any note on it."""
+    one_coin = MixturePolicy(best.over, best.within, best.weight)
+    if not (problem.scenario.continuing and 0 < best.weight < 1):
+        return one_coin, ""
+    figures = np.array([best.throughput, best.interference])
+    for first, second in _pairs_to_mix(best, problem, tables, limits):
+        assert isinstance(first, LookaheadPolicy)
+        if policy := stationary_mixture(first, second, best.weight, figures, tables):
+            return policy, note_on_runs(policy, tables)
+    return one_coin, _ONE_COIN
+
+
+def _pairs_to_mix(
+    best: _Optimum, problem: Problem, tables: Tables, limits: Limits
+) -> Iterator[tuple[Policy, Policy]]:
+    """The search's own two, and then the best just below and just above the shadow price.
+
+    The first two were solved at other prices, and may spoil the mixture in states that they leave.
+    """
+    yield best.over, best.within
+    prices = best.price * (1 - _NEARBY), best.price * (1 + _NEARBY)
+    over, within = (solve_at(problem, tables, price, limits).policy for price in prices)
+    yield over, within
+
+
+def _search(problem: Problem, tables: Tables, limits: Limits) -> _Optimum:
+    """Find the shadow price, and two policies that are optimal there.
 
     Two policies bracket the limit. Solving at the price where they tie either finds a better one,
     which replaces the one on its side, or proves that their mixture is optimal. Policies are
     finitely many and none returns, so this ends. The scenario's own `price` plays no part.
     """
-    refuse_hidden_pu("The constrained optimum", problem.scenario)
-    tables, limit = tables_to_solve(problem.scenario, limits), problem.scenario.interference_limit
-    last_values = None
+    limit, last_values = problem.scenario.interference_limit, None
 
     def best_at(price: float) -> _Corner:
         nonlocal last_values
@@ -147,8 +162,7 @@ def constrained_optimum(problem: Problem, limits: Limits) -> ConstrainedSolution
     if problem.scenario.own_rules(PAYOFF_FIELDS):
         slack = 10 * _ROUNDING * (limit or 1e-3 * tables.largest_cost)
     if over.interference <= limit + slack:
-        policy = MixturePolicy(over.policy, over.policy, 1.0)
-        return ConstrainedSolution(over.throughput, over.interference, 0.0, policy)
+        return _Optimum(over.throughput, over.interference, 0.0, over.policy, over.policy, 1.0)
     within = _cheapest(problem, tables, limits)
     if within.interference > limit + slack:
         raise UnreachableLimitError(
@@ -165,8 +179,47 @@ def constrained_optimum(problem: Problem, limits: Limits) -> ConstrainedSolution
         over, within = (corner, within) if corner.interference > limit + slack else (over, corner)
     weight = max(0.0, (limit - within.interference) / span)
     throughput = weight * over.throughput + (1 - weight) * within.throughput
-    policy = MixturePolicy(over.policy, within.policy, weight)
-    return ConstrainedSolution(throughput, limit, price, policy)
+    return _Optimum(throughput, limit, price, over.policy, within.policy, weight)
+
+
+class ConstrainedReference(NamedTuple):
+    """What a policy's figures are set against in the constrained problem."""
+
+    throughput: float  # the optimum's
+    limit: float
+    cheapest: tuple[float, float]  # the throughput and the cost of a policy with the least cost
+
+    def earned(self, throughput: float, interference: float) -> float:
+        return within_limit(throughput, interference, self.limit, self.cheapest)
+
+
+def within_limit(
+    throughput: float, interference: float, limit: float, cheapest: tuple[float, float] = (0, 0)
+) -> float:
+    """The throughput of playing a policy in just so many episodes as keep the limit.
+
+    The others have the `cheapest` figures, which in the built-in model are those of silence.
+    """
+    idle_throughput, idle_cost = cheapest
+    if not is_over(interference, max(limit, idle_cost)):
+        return throughput
+    played = max(limit - idle_cost, 0) / (interference - idle_cost)
+    return played * throughput + (1 - played) * idle_throughput
+
+
+def is_over(interference: float, limit: float) -> bool:
+    return interference > limit * (1 + _AT_THE_LIMIT)
+
+
+@lru_cache(maxsize=256)
+def constrained_reference(scenario: Scenario, limits: Limits) -> ConstrainedReference | None:
+    """None where the constrained optimum is not known, or no policy keeps the limit."""
+    try:
+        problem, tables = Problem(scenario), _tables_for(scenario, limits)
+        best, cheapest = _search(problem, tables, limits), _cheapest(problem, tables, limits)
+    except (TooLargeError, NotExtendedError, NotExactError, UnreachableLimitError):
+        return None
+    return ConstrainedReference(best.throughput, scenario.interference_limit, cheapest[:2])
 
 
 def _cheapest(problem: Problem, tables: Tables, limits: Limits) -> _Corner:

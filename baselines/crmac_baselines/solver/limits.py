@@ -1,5 +1,7 @@
 """Estimates the memory and work of exact methods, and raises an error where they cannot run."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -34,21 +36,35 @@ class NotExtendedError(ValueError):
     """A method does not cover something that the scenario uses."""
 
 
-def refuse_own_rules(task: str, scenario: Scenario, fields: Iterable[str], instead: str) -> None:
+def refuse_own_rules(
+    task: str, scenario: Scenario, fields: Iterable[str], instead: str = ""
+) -> None:
     if used := scenario.own_rules(fields):
         raise NotExtendedError(
             f"{task} rests on the built-in model, and does not cover this scenario's "
-            f"{', '.join(used)}. {instead}"
+            f"{', '.join(used)}. {instead or _what_works(scenario)}"
         )
 
 
-def refuse_general_case(task: str, scenario: Scenario, instead: str) -> None:
+def refuse_general_case(task: str, scenario: Scenario, instead: str = "") -> None:
     if fields := general_fields(scenario):
         raise NotExtendedError(
             f"{task} does not cover this scenario's {', '.join(fields)}. It needs a throughput "
             "that reads neither g nor b, a cost that reads neither h nor b, no queue, and no "
-            f"energy from the slot. {instead}"
+            f"energy from the slot. {instead or _what_works(scenario)}"
         )
+
+
+def _what_works(scenario: Scenario) -> str:
+    if can_solve(scenario, DEFAULT_LIMITS):
+        return "Use solve or its policy dp, myopic, or a deep learner."
+    return "It has no exact optimum either, so compare with myopic or a deep learner."
+
+
+def can_solve(scenario: Scenario, limits: Limits) -> bool:
+    size = Size(scenario)
+    beyond_beliefs = scenario.pu_hidden and (scenario.continuing or size.general)
+    return not beyond_beliefs and limits.allow(size.solving())
 
 
 def beyond_relaxation(quantised: bool) -> tuple[str, ...]:
@@ -77,16 +93,19 @@ def require_markov_grid(task: str, problem: Problem) -> None:
 
 def refuse_hidden_pu(task: str, scenario: Scenario) -> None:
     if scenario.pu_hidden:
+        instead = "use evaluate, which scores a policy with no regret"
+        if can_solve(scenario, DEFAULT_LIMITS):
+            instead = "use solve and evaluate at a price of your choice"
         raise NotExtendedError(
             f"{task} does not cover a hidden PU (pu_correlation > 0 with pu_feedback = false). "
-            "Set pu_feedback = true, or choose a price yourself and use solve and evaluate."
+            f"Set pu_feedback = true, or {instead}."
         )
 
 
 class Estimate(NamedTuple):
     memory_bytes: int
     work: int
-    advice: str = "Use fewer levels or users, the 'decomposed' policy"
+    advice: str = "Use fewer levels or users"
 
 
 @dataclass(frozen=True)
@@ -126,12 +145,13 @@ class Limits:
         """
         return estimate.memory_bytes <= self.memory_gb * 1e9 and estimate.work <= self.work
 
-    def require(self, task: str, estimate: Estimate) -> None:
+    def require(self, task: str, estimate: Estimate, instead: str = "") -> None:
         """Check that a task fits.
 
         Args:
             task: What to call it in the error.
             estimate: Its memory in bytes, and its work.
+            instead: A sentence that names another way, for the end of the error.
 
         Raises:
             TooLargeError: If either is beyond its limit.
@@ -141,9 +161,8 @@ class Limits:
             raise TooLargeError(
                 f"{task} would take about {Decimal(estimate.memory_bytes) / 10**9:.3g} GB and "
                 f"{Decimal(estimate.work):.1e} operations; the limits are {self.memory_gb:g} GB "
-                f"and {self.work:.0e}. {estimate.advice}, or "
-                "simulation (episodes=..., --episodes); or raise the limits "
-                "(limits=Limits(...), --max-memory-gb, --max-work)."
+                f"and {self.work:.0e}. {estimate.advice}; or raise the limits "
+                f"(limits=Limits(...), --max-memory-gb, --max-work). {instead}".rstrip()
             )
 
 
@@ -277,7 +296,7 @@ class Size:
         queues = "queue_size, " if self._scenario.queue_size else ""
         advice = (
             f"It has {Decimal(self.states):.1e} states and {Decimal(self.actions):.3g} actions. "
-            f"Use a lower {queues}battery_uj or n_users, a larger quantum_uj, fewer gain levels"
+            f"Use a lower {queues}battery_uj or n_users, a larger quantum_uj, or fewer gain levels"
         )
         return Estimate(memory_bytes, work, advice)
 

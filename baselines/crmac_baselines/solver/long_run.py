@@ -6,7 +6,7 @@ x in the range of I − P with x (I − P) = μ (I − P).
 
 import numpy as np
 
-from crmac_baselines.policy import NotExactError, Policy
+from crmac_baselines.policy import SIMULATE_INSTEAD, NotExactError, Policy
 from crmac_baselines.solver.chain import Chain
 from crmac_baselines.solver.limits import NOISE
 from crmac_baselines.solver.tables import Tables
@@ -37,7 +37,7 @@ def long_run(policy: Policy, tables: Tables, start: Floats | None = None) -> tup
     else:
         raise NotExactError(
             "The policy's long-run distribution did not converge: it leaves some states too "
-            "seldom, or the chains change too slowly. Pass episodes=... to simulate."
+            f"seldom, or the chains change too slowly. {SIMULATE_INSTEAD}"
         )
     means, largest = mass @ chain.figures, np.abs(chain.figures).max(axis=0)
     # Rounding error must not pass for earnings where there are none, as with no harvest.

@@ -10,7 +10,7 @@ from crmac_baselines.policy import Policy
 from crmac_baselines.solver.general_tables import GeneralTables
 from crmac_baselines.solver.table_access import action_value, continuation, option_of
 from crmac_baselines.solver.tables import Moves, Numbering, Options, Tables
-from crmac_baselines.solver.ties import Margin, beats
+from crmac_baselines.solver.ties import Margin, beats, margin_at
 from crmac_baselines.support.threads import in_threads
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.kernels import kernel
@@ -49,7 +49,7 @@ class LookaheadPolicy(Policy):
 
     @cached_property
     def _margin(self) -> Margin:
-        return self.tables.margin
+        return margin_at(self.tables.largest_throughput)
 
     def act(self, states: States) -> Ints:
         points = self._points(states)
@@ -72,6 +72,11 @@ class LookaheadPolicy(Policy):
         points = self._points(states)
         indices = np.ascontiguousarray(points @ self._numbering.strides.T)
         return Places(self._slots(points), indices, states.slots_left < 1, single)
+
+    def cells_of(self, states: States) -> tuple[Ints, Ints]:
+        """Each state's core and context."""
+        _, _, core, context = self._numbering.strides @ self._points(states).T
+        return core, context
 
     def best_choices(self, rows: Ints, points: Ints, by_charge: bool) -> Ints:
         """The best choices at grid `points`, each looking ahead on `values[row]`.

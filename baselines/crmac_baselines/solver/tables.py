@@ -26,7 +26,6 @@ from crmac_baselines.solver.general_tables import GeneralTables, general_tables
 from crmac_baselines.solver.limits import interchangeable_users
 from crmac_baselines.solver.moves import Pairs, enumerate_moves
 from crmac_baselines.solver.pu_states import PuStates, observed_pu
-from crmac_baselines.solver.ties import Margin, margin_at
 from crmac_baselines.solver.transitions import (
     Gains,
     Transitions,
@@ -210,10 +209,9 @@ class Tables:
         return changed
 
     @property
-    def margin(self) -> Margin:
-        """By which one option must beat another."""
+    def largest_throughput(self) -> float:
         gained = self.moves.throughput if self.general is None else self.general.throughput.table
-        return margin_at(gained.max())
+        return float(gained.max())
 
     @property
     def largest_cost(self) -> float:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from functools import lru_cache
 
+from crmac_baselines.policy import NotExactError, without_advice_to_simulate
 from crmac_baselines.solver.forward import carry_forward
 from crmac_baselines.solver.induction import induct
 from crmac_baselines.solver.limits import (
@@ -14,6 +15,7 @@ from crmac_baselines.solver.limits import (
     NotExtendedError,
     Size,
     TooLargeError,
+    can_solve,
     refuse_general_case,
     refuse_hidden_pu,
 )
@@ -40,7 +42,7 @@ def solve_unconstrained(
 
 def solve_all_sensing(problem: Problem, limits: Limits = DEFAULT_LIMITS) -> SolverResult:
     """The paper's heuristic: the best policy in which everyone who can afford to sense does."""
-    refuse_general_case("The paper's heuristic", problem.scenario, "Use dp or myopic.")
+    refuse_general_case("The paper's heuristic", problem.scenario)
     tables = tables_to_solve(problem.scenario, limits, all_sense=True)
     return solve_at(problem, tables, problem.scenario.price, limits)
 
@@ -52,7 +54,10 @@ def tables_to_solve(
         refuse_hidden_pu("Solving a continuing task", scenario)
     if scenario.pu_hidden:
         refuse_general_case("Solving with a hidden PU", scenario, "Or set pu_feedback = true.")
-    limits.require("An exact solution", Size(scenario, beliefs).solving())
+    size = Size(scenario, beliefs)
+    heuristic = "myopic" if size.general else "decomposed"
+    instead = f"Policies such as '{heuristic}' can be simulated (episodes=..., --episodes)."
+    limits.require("An exact solution", size.solving(), instead)
     return planning_tables(scenario, beliefs, all_sense)
 
 
@@ -68,7 +73,8 @@ def solve_at(
     scenario, bound = problem.scenario, None
     if scenario.continuing:
         values = settle(tables, price, discount, limits, guess)
-        throughput, cost = carry_forward(optimal_policy(problem, tables, price, values), tables)
+        with without_advice_to_simulate():
+            throughput, cost = carry_forward(optimal_policy(problem, tables, price, values), tables)
     else:
         values, bound, throughput, cost = induct(tables, price, discount)
     earned = float(reward(price, throughput, cost))
@@ -85,9 +91,7 @@ def solve_at(
 
 
 def has_optimum(problem: Problem, limits: Limits) -> bool:
-    scenario, size = problem.scenario, Size(problem.scenario)
-    beyond_beliefs = scenario.pu_hidden and (scenario.continuing or size.general)
-    return problem.quantised and not beyond_beliefs and limits.allow(size.solving())
+    return problem.quantised and can_solve(problem.scenario, limits)
 
 
 @lru_cache(maxsize=1)
@@ -97,12 +101,12 @@ def optimum(scenario: Scenario, limits: Limits) -> SolverResult:
 
 
 @lru_cache(maxsize=256)
-def optimal_bracket(scenario: Scenario, limits: Limits) -> tuple[float, float] | str:
-    """Its return and upper bound, or why it has none: small enough to keep for many scenarios."""
+def optimal_figures(scenario: Scenario, limits: Limits) -> tuple[float, float, float] | str:
+    """Its return, upper bound and interference, or why it has none. These are small to keep."""
     try:
         best = optimum(scenario, limits)
     except TooLargeError:
         return "The optimum did not converge within the limit on work, so there is no regret."
-    except NotExtendedError as refusal:
+    except (NotExtendedError, NotExactError) as refusal:
         return f"There is no regret. {refusal}"
-    return best.episode_return, best.upper_bound
+    return best.episode_return, best.upper_bound, best.interference

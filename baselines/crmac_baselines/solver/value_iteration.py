@@ -21,6 +21,7 @@ from crmac_gym.support.arrays import Floats
 _DAMPING = 0.75  # of each update; anything below 1 lets periodic chains settle
 _SPACING = 5  # sweeps between the values that are extrapolated from
 _TOLERANCE = 1e-12  # of the largest value
+_LEAST_SIZE = 1e-3  # of the largest throughput; where rewards cancel, values are rounding error
 _SLOW_SWEEPS = 256  # policy iteration is tried after so many, and at each doubling
 _MOST_POLICIES = 20
 _FARTHEST_SKIP = 1e4  # how far one of its steps may move the values, in units of the largest
@@ -59,12 +60,13 @@ def settle(
                 recent.append(now)
             if len(recent) == EXTRAPOLATED:
                 now, recent = min(now, sweep(_extrapolated(recent)), key=lambda x: x.gap), []
-            if count == next_try and fields and discount == 1:
+            if count == next_try and discount == 1:
                 now, next_try = _iterate_policies(sweep, now, fields, 2 * count), 2 * next_try
+    slower = "Lower a correlation, or raise" if tables.scenario.memory else "Raise"
     raise TooLargeError(
         f"The long-run solution had not converged after {count:,} sweeps: the mean reward is known "
-        f"only to within {now.gap:.1e}. The chains may change too slowly; lower a correlation, or "
-        "raise the limit on work (limits=Limits(work=...), --max-work)."
+        f"only to within {now.gap:.1e}. The states may change too slowly. {slower} "
+        "the limit on work (limits=Limits(work=...), --max-work)."
     )
 
 
@@ -84,11 +86,13 @@ class _Sweep:
         self._tables, self._price = tables, price
         self._transitions, self._discount = tables.transitions, discount
         self._classes = np.tile(tables.transitions.classes(), (len(tables.pu), 1))
+        self._least_size = _LEAST_SIZE * tables.largest_throughput
         self._members = [self._classes == label for label in range(self._classes.max() + 1)]
 
     def __call__(self, values: Floats) -> _SweepResult:
         change = self._discount * self._transitions.values_before(self.step(values)) - values
-        level, size = self._level_of(change), max(np.abs(values).max(), np.abs(change).max())
+        level = self._level_of(change)
+        size = max(np.abs(values).max(), np.abs(change).max(), self._least_size)
         gap = max(np.ptp(change[0, members]) for members in self._members)
         return _SweepResult(values, level, change - level, gap, size)
 
@@ -116,10 +120,10 @@ class _Sweep:
 def _iterate_policies(
     sweep: _Sweep, start: _SweepResult, fields: tuple[str, ...], iterations: int
 ) -> _SweepResult:
-    """Policy iteration, for the formulas in `fields`. It gives the values with the least gap.
+    """Policy iteration, in a scenario with formulas in `fields`. It gives the least gap's values.
 
-    Under formulas a policy may keep two sets of states apart, or nearly so, as when a full queue is
-    never served. Sweeps then move the values very slowly, and each step here skips many of them.
+    A policy may keep two sets of states apart, or nearly so, as when a full queue is never served.
+    Sweeps then move the values very slowly, and each step here skips many of them.
     A step whose linear system takes more `iterations` is given up, as sweeps may well be quicker.
     """
     best = now = start
@@ -133,7 +137,11 @@ def _iterate_policies(
         last, now = now, sweep(now.values + change)
         best = min(best, now, key=lambda x: x.gap)
         went_far = np.ptp(change) > _FARTHEST_SKIP / 10 * start.size
-        if went_far and np.abs(now.residual - last.residual).max() < _SAME_RESIDUAL * now.gap:
+        if (
+            fields
+            and went_far
+            and np.abs(now.residual - last.residual).max() < _SAME_RESIDUAL * now.gap
+        ):
             raise NotExtendedError(
                 "The long-run solver needs one best mean reward from every state, and under this "
                 f"{' and '.join(fields)} it depends on the first state, as when an empty battery "

@@ -16,9 +16,20 @@ from crmac_gym import Levels, Scenario
 
 ONE = Levels([1], [1])
 UPDATES = {
-    "n_users": 1, "continuing": True, "horizon": 1, "price": 0, "g": ONE, "h": ONE,
-    "access": "chosen", "sensing_power_mw": 0, "sensing_times_ms": [1], "powers_mw": [1],
-    "quantum_uj": 1, "battery_uj": 1, "initial_battery_uj": 0, "throughput_formula": "-sum(q)",
+    "n_users": 1,
+    "continuing": True,
+    "horizon": 1,
+    "price": 0,
+    "g": ONE,
+    "h": ONE,
+    "access": "chosen",
+    "sensing_power_mw": 0,
+    "sensing_times_ms": [1],
+    "powers_mw": [1],
+    "quantum_uj": 1,
+    "battery_uj": 1,
+    "initial_battery_uj": 0,
+    "throughput_formula": "-sum(q)",
 }
 
 
