@@ -194,7 +194,7 @@ class Policy(ABC):
 
     def _read(self, observation: ArrayLike) -> tuple[States, bool]:
         """The states, and whether it was one observation rather than a batch."""
-        return self.problem.observation_codec.decode_one_or_many(observation)
+        return self.problem.observation_codec.read(observation)
 
     def _write(self, choices: Ints, single: bool) -> Array:
         actions = self.problem.action_codec.encode(choices)

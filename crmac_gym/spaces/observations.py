@@ -71,26 +71,44 @@ class ObservationCodec:
             return states
         return self.states_at(self.grid.unpack(observations, (count,)))
 
-    def decode_one_or_many(self, observations: ArrayLike) -> tuple[States, bool]:
-        """The states, and whether it was one observation rather than a batch."""
-        batch = np.asarray(observations)
-        single = batch.ndim <= len(self.grid.shape)
-        batch = batch[None] if single else batch
-        return self.decode(batch, len(batch)), single
+    def checked(
+        self, observations: ArrayLike, on_grid: bool = False, entries: Ints | None = None
+    ) -> tuple[Array, bool]:
+        """A user's observations as a batch, and whether they were one. All of those pass here.
 
-    def require_own(self, observations: ArrayLike) -> None:
-        """Raise `ValueError` for a box observation that no state on the grid gives."""
+        A box must lie within its bounds, except that gains may be as large as unquantised ones.
+        With `on_grid`, each must also be that of a state on the grid. `entries` are those of the
+        box that one user of a team sees.
+        """
+        shape = self.grid.shape if entries is None else entries.shape
+        single = np.ndim(observations) <= len(shape)
+        batch = np.asarray(observations)[None] if single else np.asarray(observations)
         if not self._box:
-            return
-        states = self.decode_one_or_many(observations)[0]
-        nearest = self.encode(self.states_at(self.grid_points(states.rows)).rows)
-        batch = np.reshape(observations, nearest.shape)
-        if (foreign := np.abs(batch - nearest).max(axis=1, initial=0) > _OFF_THE_GRID).any():
+            return batch, single  # `decode` checks these, as it must to read them
+        batch = as_batch("observation", batch, (len(batch), *shape))
+        if on_grid:
+            nearest = self.states_at(self.grid_points(self.decode(batch, len(batch)).rows))
+            foreign = np.abs(batch - self.encode(nearest.rows)) > _OFF_THE_GRID
+        elif batch.min(initial=0) >= 0 and batch.max(initial=0) <= 1:
+            return batch, single
+        else:
+            high = np.ones(self.layout.width)
+            high[self.layout.gains] = _UNQUANTISED_CEILING
+            high = high if entries is None else high[entries]
+            foreign = (batch < -_OFF_THE_GRID) | (batch > high + _OFF_THE_GRID)
+        if foreign.any():
             raise ValueError(
-                f"observation = {brief(batch[foreign][0])}: this problem's box never holds it. "
-                "Give the innermost env's own, as VecNormalize.get_original_obs() does; or "
-                "if it is of another space, pass an env with those observations as the problem."
+                f"observation = {brief(batch[foreign.any(axis=1)][0])}: this problem's box never "
+                "holds it. Give the innermost env's own, as VecNormalize.get_original_obs() does, "
+                "and clip any noise to the box. If it is of another space, pass an env with those "
+                "observations as the problem."
             )
+        return batch, single
+
+    def read(self, observations: ArrayLike, on_grid: bool = False) -> tuple[States, bool]:
+        """The states of `checked` observations, and whether they were one rather than a batch."""
+        batch, single = self.checked(observations, on_grid)
+        return self.decode(batch, len(batch)), single
 
     def grid_points(self, rows: Floats) -> Ints:
         """The nearest `"multidiscrete"` observation to each state. It counts the slots played."""

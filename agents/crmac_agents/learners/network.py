@@ -11,7 +11,6 @@ from crmac_baselines.policy import PackagedModel, starting
 from crmac_gym.envs.history import History, with_history
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.rules import BUSY, is_active
-from crmac_gym.spaces.grids import as_batch
 from crmac_gym.spaces.layout import decision_epochs
 from crmac_gym.spaces.team import TeamCodec
 from crmac_gym.support.arrays import Array
@@ -77,9 +76,7 @@ class NetworkPolicy(PackagedModel):
         return (actions[0, ...] if np.ndim(observation) == 1 else actions), None
 
     def _batch(self, observation: ArrayLike) -> Array:
-        batch = np.atleast_2d(np.asarray(observation, dtype=np.float32))
-        shape = len(batch), *self.problem.observation_codec.grid.shape
-        return as_batch("observation", batch, shape)
+        return np.asarray(self.problem.observation_codec.checked(observation)[0], dtype=np.float32)
 
     def _actions(self, inputs: Array) -> Array:
         outputs = _outputs(self.layers, self._activate, inputs)
@@ -170,10 +167,10 @@ class _Teammate(PackagedModel):
         deterministic: bool = True,
     ) -> tuple[Array, None]:
         """The most likely τ and the most likely u, for one observation or a batch."""
-        (users, entries), grid = self._codec.entries.shape, self._codec.grid
-        batch = np.atleast_2d(np.asarray(observation, dtype=np.float32))
-        batch = as_batch("observation", batch, (len(batch), entries))
-        inputs = with_identity(batch, np.full(len(batch), self._user), users)
+        codec, grid = self._codec, self._codec.grid
+        batch = codec.central.checked(observation, entries=codec.entries[self._user])[0]
+        whose = np.full(len(batch), self._user)
+        inputs = with_identity(batch.astype(np.float32), whose, len(codec.agents))
         actions = grid.pack(
             _most_likely(_outputs(self._layers, self._activate, inputs), grid.sizes)
         )

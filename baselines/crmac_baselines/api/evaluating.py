@@ -34,7 +34,8 @@ def evaluate(
             is only ever played as a copy. If None, it is the preset `default`.
         episodes: How many episodes to simulate, or a list of them to replay.
         seed: The seed of the simulated episodes, and of the policy's randomness in them.
-        deterministic: If False, a Stable-Baselines3 model is scored as it samples its actions.
+        deterministic: If False, a Stable-Baselines3 model is scored as it samples its actions. A
+            policy that has `action_probabilities` always is.
         limits: The most memory and work to spend on exact methods.
         metrics: True adds collisions, detection, rates, energy and the like. A mapping from names
             to formulas adds those as well.

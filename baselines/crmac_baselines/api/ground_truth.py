@@ -61,7 +61,6 @@ class PolicyValues:
             A value for each observation, which is 0 after the last slot. In a continuing task
             without a discount, values are relative: only differences mean anything.
         """
-        self._ahead.problem.observation_codec.require_own(observations)
         places = self._ahead.places_of(observations)
         g, h, core, _ = places.indices.T
         values = np.where(places.ended, 0, self._by_state[places.slot, core, g, h])
@@ -76,7 +75,6 @@ class PolicyValues:
         Returns:
             For each observation, a value for each flat action.
         """
-        self._ahead.problem.observation_codec.require_own(observations)
         return self._ahead.action_values(observations)
 
 

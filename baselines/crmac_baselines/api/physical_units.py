@@ -161,9 +161,8 @@ class PhysicalUnits:
     def _states(self, observations: ArrayLike) -> tuple[States, bool]:
         """On the grid, which takes off float32's rounding."""
         codec = self._problem.observation_codec
-        states, single = codec.decode_one_or_many(observations)
+        states, single = codec.read(observations, on_grid=self._problem.quantised)
         if self._problem.quantised:
-            codec.require_own(observations)
             states = codec.states_at(codec.grid_points(states.rows))
         return states, single
 

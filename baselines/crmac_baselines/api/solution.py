@@ -68,8 +68,6 @@ class Solution(SolverResult):
                 periodic chains part a task without end or discount into sets that never meet.
         """
         policy = self._markov("values")
-        if policy.problem.quantised:
-            policy.problem.observation_codec.require_own(observations)
         relative = self.scenario.continuing and self.discount == 1
         if relative and policy.tables.transitions.classes().any():
             raise NotExtendedError(
@@ -92,7 +90,7 @@ class Solution(SolverResult):
             For each observation, a value for each action of `actions="discrete"`.
 
         Raises:
-            ValueError: If the PU is hidden.
+            ValueError: If an observation is not one of the problem's, or if the PU is hidden.
         """
         return self._markov("q_values").action_values(observations)
 

@@ -22,6 +22,7 @@ from crmac_baselines.interop.objects.graph import ObjectGraph, is_plain_sb3_mode
 from crmac_baselines.interop.objects.restoring import fingerprint
 from crmac_baselines.interop.objects.seeding import seeded
 from crmac_baselines.interop.protocols import Batched
+from crmac_baselines.interop.teams import Teammates
 from crmac_baselines.policy import Policy
 from crmac_gym.support.arrays import Array, Bools
 
@@ -82,6 +83,31 @@ def traits_of(adapter: Adapter) -> PolicyTraits:
             traits = traits._replace(copyable=_copy_acts_alike(adapter, trial.steps))
     adapter.restore()
     return traits
+
+
+def heeds_overruled_flag(adapter: Adapter) -> bool:
+    """Whether a policy that is scored as it samples would act otherwise if `deterministic`."""
+
+    def overruled(caller: ModelCaller) -> list[ModelCaller]:
+        members = caller.model.callers if isinstance(caller.model, Teammates) else [caller]
+        return [member for member in members if member.overruled]
+
+    def play(samples: bool) -> tuple[list[str], bool]:
+        with (
+            adapter.rollout_on_copy(adapter.policy) as rollout,
+            seeded(reachable(rollout.caller)) as generators,
+        ):
+            for caller in overruled(rollout.caller):
+                caller.samples = samples
+            rollout.reset(0)
+            actions = []
+            for _ in range(_STEPS_AGAIN):
+                actions.append(repr(action := rollout.ask()))
+                rollout.step(action)
+            return actions, generators.any_drawn()
+
+    # The last play leaves the callers as they were.
+    return bool(overruled(adapter.caller)) and play(samples=False) != play(samples=True)
 
 
 def _copy_acts_alike(adapter: Adapter, steps: list[_Step]) -> bool:

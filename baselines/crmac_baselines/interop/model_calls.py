@@ -67,6 +67,8 @@ class ModelCaller:
         self.memory: object = None
         self._action_shape = action_space.shape
         self._keywords = _keywords_of(model)
+        # It is asked to sample, since its probabilities describe that, though the user said not to.
+        self.overruled = deterministic and self.samples and "deterministic" in self._keywords
         self.takes_masks = "action_masks" in self._keywords
         if self.samples and is_from_sb3(model):
             if not self.has_probabilities:

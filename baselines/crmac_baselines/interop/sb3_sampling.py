@@ -9,6 +9,7 @@ from stable_baselines3 import DQN
 from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
 from stable_baselines3.sac.policies import SACPolicy
 
+from crmac_baselines.scoring.exact import raise_if_not_exact
 from crmac_baselines.support.packages import package_of
 from crmac_gym.spaces.actions import ActionCodec
 from crmac_gym.support.arrays import Array, Floats
@@ -67,6 +68,11 @@ def _axis_probabilities(
         if isinstance(distribution, torch.distributions.Normal):
             return _bin_probabilities(distribution.mean, distribution.stddev, codec.box_edges())
         axes: list[Any] = distribution if isinstance(distribution, list) else [distribution]
+        if not all(isinstance(axis, torch.distributions.Categorical) for axis in axes):
+            raise_if_not_exact(
+                f"the policy draws from a {type(axes[0]).__name__} distribution, and has no "
+                "action_probabilities() to describe it"
+            )
         return [softmax(_floats(axis.logits), axis=1) for axis in axes]
 
 

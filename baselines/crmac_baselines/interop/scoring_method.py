@@ -8,9 +8,10 @@ from typing import NamedTuple
 from crmac_baselines.interop.adapter import Adapter
 from crmac_baselines.interop.audit import audit
 from crmac_baselines.interop.env_simulation import play_in_env
-from crmac_baselines.interop.markov_check import PolicyTraits, traits_of
+from crmac_baselines.interop.markov_check import PolicyTraits, heeds_overruled_flag, traits_of
 from crmac_baselines.interop.objects.graph import reachable
 from crmac_baselines.interop.objects.seeding import seeded
+from crmac_baselines.interop.probability_check import why_draws_differ
 from crmac_baselines.metrics import Metrics
 from crmac_baselines.scoring.evaluation import Evaluation, compare, with_notes
 from crmac_baselines.scoring.exact import (
@@ -32,6 +33,10 @@ _OTHER_DYNAMICS = "The env was played as it is, and has no known optimum: {}."
 _NO_WARM_UP = (
     "The env was played as it is, with no warm-up, so these are not the long-run means that the "
     "optimum is for."
+)
+_SCORED_AS_IT_SAMPLES = (
+    "The policy has action_probabilities, so it was scored as it samples, and not as it acts with "
+    "deterministic=True. For that, pass lambda x: policy.predict(x, deterministic=True)[0]."
 )
 _NOT_RESTORED = (
     "The policy has state or randomness that cannot be put back. It was scored from where some "
@@ -65,6 +70,8 @@ class AdaptedPolicyOnEnv(PolicyOnProblem):
     def __init__(self, adapter: Adapter) -> None:
         super().__init__(adapter.policy, adapter.problem, adapter.notes)
         self._adapter = adapter
+        if heeds_overruled_flag(adapter):
+            self.caveats = [*self.caveats, _SCORED_AS_IT_SAMPLES]
 
     def why_not_markov(self) -> str | None:
         return traits_of(self._adapter).why_not_markov or self.policy.obstacle()
@@ -78,7 +85,7 @@ class AdaptedPolicyOnEnv(PolicyOnProblem):
         require_within_limits(self.policy, self.problem, limits, metrics)
         traits = traits_of(adapter)
         raise_if_not_exact(traits.why_not_markov or self.policy.obstacle())
-        raise_if_not_exact(audit(adapter, with_actions=True))
+        raise_if_not_exact(audit(adapter, with_actions=True) or why_draws_differ(adapter))
         adapter.restore()
         yield
         raise_if_not_exact(traits.recheck())  # being asked about every state may have changed it

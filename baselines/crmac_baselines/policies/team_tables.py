@@ -10,7 +10,6 @@ import numpy as np
 
 from crmac_baselines.policy import PackagedModel, Policy, one_hot
 from crmac_gym.envs.problem import Problem
-from crmac_gym.spaces.grids import as_batch
 from crmac_gym.spaces.states import States
 from crmac_gym.spaces.team import TeamCodec
 from crmac_gym.support.arrays import Array, Floats, Ints
@@ -40,6 +39,9 @@ class LocalStates:
         """The observation of every state, in order and in batches."""
         batches = -(-self.count // _STATES_AT_A_TIME)
         return map(self.observations, np.array_split(np.arange(self.count), batches))
+
+    def checked(self, observations: Any) -> tuple[Array, bool]:
+        return self._central.checked(observations, entries=self.entries)
 
     def read(self, observations: Array) -> Ints:
         """The number of the state nearest to each local observation."""
@@ -95,10 +97,9 @@ class LocalTable(PackagedModel):
         deterministic: bool = True,
     ) -> tuple[Array, None]:
         """Actions for one observation or a batch, with Stable-Baselines3's signature."""
-        batch = np.atleast_2d(observation)
-        batch = as_batch("observation", batch, (len(batch), len(self._states.shape)))
+        batch, single = self._states.checked(observation)
         actions = self.table[self._states.read(batch)]
-        return (actions[0, ...] if np.ndim(observation) == 1 else actions), None
+        return (actions[0, ...] if single else actions), None
 
     def action_probabilities(self, observation: Any) -> Floats:
         """1 for the action that `predict` gives, and 0 for the other local actions."""

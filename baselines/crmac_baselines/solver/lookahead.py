@@ -55,20 +55,22 @@ class LookaheadPolicy(Policy):
         points = self._points(states)
         return self.best_choices(self._slots(points), points, self.tables.symmetric)
 
-    def action_values(self, observations: ArrayLike) -> Floats:
+    def action_values(self, observations: ArrayLike, trusted: bool = False) -> Floats:
         """What it takes each flat action to be worth, for one observation or a batch.
 
         After the last slot it is 0.
         """
-        places, tables = self.places_of(observations), self.tables
+        places, tables = self.places_of(observations, trusted), self.tables
         totals = np.empty((len(places.slot), len(tables.actions)))
         model = tables.moves, tables.general, tables.move_of, tables.first_move, float(self.price)
         _action_values(*model, self.values, places.slot, places.indices, totals)
         totals[places.ended] = 0
         return totals[0] if places.single else totals
 
-    def places_of(self, observations: ArrayLike) -> Places:
-        states, single = self._read(observations)
+    def places_of(self, observations: ArrayLike, trusted: bool = False) -> Places:
+        """Those of a quantised problem must be on its grid. `trusted` ones come from its env."""
+        on_grid = self.problem.quantised and not trusted
+        states, single = self.problem.observation_codec.read(observations, on_grid)
         points = self._points(states)
         indices = np.ascontiguousarray(points @ self._numbering.strides.T)
         return Places(self._slots(points), indices, states.slots_left < 1, single)

@@ -49,7 +49,7 @@ class ActionLosses:
 
     def __call__(self, observations: ArrayLike, actions: ArrayLike) -> Floats:
         """For a batch."""
-        values = self._optimal.action_values(observations)
+        values = self._optimal.action_values(observations, trusted=True)
         codec = self.problem.action_codec
         choices = codec.decode(actions, (len(values),))
         taken = np.ravel_multi_index(tuple(choices.T), codec.grid.sizes)

@@ -4,13 +4,13 @@ import contextlib
 import dis
 import gc
 import sys
-import sysconfig
 import types
 import weakref
 from collections import defaultdict, deque
 from enum import Enum
 from functools import lru_cache, partial
 from itertools import repeat
+from pathlib import Path
 from typing import Any, Generic, TypeAlias
 
 import numpy as np
@@ -29,7 +29,10 @@ _KNOWN_PACKAGES = ("gymnasium", "stable_baselines3", "sb3_contrib", "pettingzoo"
 _IMMUTABLE_TYPE = 1 << 8  # among a class's `__flags__`
 _READ_ONLY = ("Problem", "Scenario", "Episode", "Tables", "Window")
 _PLAIN_DATA = {"argparse", "collections", "csv", "functools", "types"}  # of the standard library
-_STANDARD, _STANDARD_FOLDER = sys.stdlib_module_names, sysconfig.get_path("stdlib")
+_STANDARD = sys.stdlib_module_names
+_STANDARD_FOLDER = Path(
+    contextlib.__file__
+).parent  # as imports spell it, which `sysconfig` may not
 
 
 def reachable(*owners: object) -> ObjectGraph:
@@ -208,7 +211,9 @@ def _is_user_module(module: str | None) -> bool:
         return True
     file = getattr(sys.modules[module], "__file__", None) or ""
     installed = "site-packages" in file or "dist-packages" in file or is_known_library(module)
-    standard = file.startswith(_STANDARD_FOLDER) if file else package_of(module) in _STANDARD
+    standard = (
+        Path(file).is_relative_to(_STANDARD_FOLDER) if file else package_of(module) in _STANDARD
+    )
     return not (installed or standard or file.endswith((".so", ".pyd")))
 
 
