@@ -19,14 +19,17 @@ class Softmax:
     """A randomised policy that declares its chances."""
 
     def __init__(self):
-        self.weights = np.random.default_rng(0).normal(0, 2, (7, 32))
+        self.rng = np.random.default_rng(0)
+        self.weights = self.rng.normal(0, 2, (7, 32))
 
     def action_probabilities(self, observations):
         odds = np.exp(observations @ self.weights)
         return odds / odds.sum(axis=1, keepdims=True)
 
     def __call__(self, observations):
-        return np.zeros((len(observations), 3), dtype=int)
+        below = self.action_probabilities(observations).cumsum(axis=1)[:, :-1]
+        flat = (self.rng.random((len(observations), 1)) > below).sum(axis=1)
+        return np.column_stack(np.unravel_index(flat, (2, 4, 4)))
 
 
 def policy_and_chances(kind, mdp):

@@ -35,7 +35,7 @@ from crmac_baselines import (
 from crmac_baselines.offline import KnownPath
 from crmac_baselines.scoring.warm_up import CountedSlots
 from crmac_baselines.solver import bellman, general_step
-from crmac_gym import CrmacEnv, Episode, Levels, Scenario
+from crmac_gym import CrmacEnv, Episode, Levels, Scenario, ScenarioWarning
 from crmac_gym.envs.problem import Problem
 from helpers import DATA
 from oracle import linear_program
@@ -234,7 +234,8 @@ def test_the_least_energy_under_a_limit_on_the_backlog_is_the_linear_programs(ra
     stationary = np.vstack([flow, np.ones(states * actions)]), np.eye(states + 1)[-1]
     tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
     best = linprog(-mdp.throughput.ravel(), [mdp.cost.ravel()], [2], *stationary, options=tight)
-    found = solve_constrained(scenario, limits=Limits(work=5e10))
+    with pytest.warns(ScenarioWarning, match="seldom passes between"):
+        found = solve_constrained(scenario, limits=Limits(work=5e10))
     assert found.throughput == pytest.approx(-best.fun, abs=1e-8)
 
 

@@ -106,13 +106,20 @@ def test_the_number_of_threads_changes_no_bit():
     assert len({run_python("-c", code, NUMBA_NUM_THREADS=threads) for threads in "13"}) == 1
 
 
-@pytest.mark.parametrize("method", [solve, solve_constrained, lambda s: evaluate(np.zeros_like, s)])
+@pytest.mark.parametrize(
+    ("method", "instead"),
+    [
+        (solve, "'decomposed' can be simulated"),
+        (solve_constrained, "'decomposed' can be simulated"),
+        (lambda s: evaluate(np.zeros_like, s), "Pass episodes"),
+    ],
+)
 @pytest.mark.parametrize(
     "scenario", ["dense", {"n_users": 256}, {"n_users": 4}, {"battery_uj": 1e5}]
 )
-def test_too_large_is_refused_at_once_with_advice(method, scenario):
+def test_too_large_is_refused_at_once_with_advice(method, instead, scenario):
     started = time.process_time()
-    with pytest.raises(TooLargeError, match=r"about .* GB .*fewer levels.*decomposed.*simulation"):
+    with pytest.raises(TooLargeError, match=f"about .* GB .*fewer levels.*{instead}"):
         method(scenario)
     assert time.process_time() - started < 1
 
