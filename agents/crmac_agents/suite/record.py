@@ -8,7 +8,7 @@ from crmac_agents import pretrained
 from crmac_agents.results import median_index
 from crmac_agents.stored_score import Score
 from crmac_agents.suite.tasks import TASKS
-from crmac_baselines.solver.constrained import within_limit
+from crmac_baselines.scoring.under_limit import within_limit
 from crmac_baselines.support.storage import FileFormat, PathLike
 from crmac_gym.support.inputs import choose
 

@@ -9,6 +9,7 @@ from crmac_baselines.policies.additive import AdditivePolicy, require_batteries_
 from crmac_baselines.solver.limits import Estimate, Limits, Size, alike_users
 from crmac_baselines.solver.lookahead import LookaheadPolicy
 from crmac_baselines.solver.tables import Tables
+from crmac_baselines.solver.ties import Margin
 from crmac_baselines.solver.transitions import transitions_of
 from crmac_baselines.support.episodes import with_horizon
 from crmac_baselines.support.progress import ProgressBar
@@ -37,6 +38,8 @@ class ListedAdditivePolicy(AdditivePolicy):
         super().__init__(problem, values)
         scenario, tables = problem.scenario, Tables(_without_ignored_memory(problem.scenario))
         self._lookahead = LookaheadPolicy(problem, tables, scenario.price, np.empty((0, 0, 1)))
+        if not problem.payoff:  # the scores that have been published rest on exact comparisons
+            self._lookahead.margin = Margin(0.0, 0.0)
         layout, points = Layout.of(tables.scenario), tables.points_of_cores()
         harvests = points[:, layout.harvest] if scenario.shown_harvests else 0
         self._terms = np.arange(scenario.n_users), harvests, points[:, layout.battery]

@@ -13,9 +13,13 @@ from crmac_baselines.bounds.bound import reference_bound
 from crmac_baselines.metrics import Figures, Metrics
 from crmac_baselines.scoring.reference import ReferenceScore, no_reference
 from crmac_baselines.scoring.sample import Sample
-from crmac_baselines.solver.constrained import ConstrainedReference, constrained_reference, is_over
+from crmac_baselines.scoring.under_limit import (
+    ConstrainedReference,
+    constrained_reference,
+    is_constrained,
+    is_over,
+)
 from crmac_baselines.solver.limits import Limits, NotExtendedError
-from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 
 _UNSETTLED = (
@@ -189,11 +193,6 @@ def compare(
         lead += ", and constrained_share"
     notes = notes._replace(headline=(f"{lead}.", CONSTRAINED))
     return dataclasses.replace(evaluation, constrained=True, note=str(notes), notes=notes)
-
-
-def is_constrained(scenario: Scenario, optimal_interference: float) -> bool:
-    """Whether nothing but the limit holds the cost down, given that of the priced optimum."""
-    return scenario.price == 0 and is_over(optimal_interference, scenario.interference_limit)
 
 
 def with_notes(

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +30,6 @@ from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Ints
 
 _ROUNDING = 1e-13  # a relative gain below this is rounding error, not a better policy
-_AT_THE_LIMIT = 1e-9  # a cost that is over by less than this share is rounding error
 _NEARBY = 1e-4  # of the shadow price
 _ONE_COIN = (
     "The two optimal policies keep to different states, so no stationary mixture of them meets the "
@@ -108,6 +107,12 @@ def shadow_price(problem: Problem, limits: Limits) -> float:
     return _search(problem, _tables_for(problem.scenario, limits), limits).price
 
 
+def best_and_cheapest(problem: Problem, limits: Limits) -> tuple[float, tuple[float, float]]:
+    """The optimum's throughput, and the throughput and cost of a policy with the least cost."""
+    tables = _tables_for(problem.scenario, limits)
+    return _search(problem, tables, limits).throughput, _cheapest(problem, tables, limits)[:2]
+
+
 def _tables_for(scenario: Scenario, limits: Limits) -> Tables:
     refuse_hidden_pu("The constrained optimum", scenario)
     return tables_to_solve(scenario, limits)
@@ -121,10 +126,12 @@ def _mixture(
     if not (problem.scenario.continuing and 0 < best.weight < 1):
         return one_coin, ""
     figures = np.array([best.throughput, best.interference])
-    for first, second in _pairs_to_mix(best, problem, tables, limits):
-        assert isinstance(first, LookaheadPolicy)
-        if policy := stationary_mixture(first, second, best.weight, figures, tables):
-            return policy, note_on_runs(policy, tables)
+    # Two parts that hardly ever meet can also make the long run too slow to converge.
+    with contextlib.suppress(NotExactError, TooLargeError, NotExtendedError):
+        for first, second in _pairs_to_mix(best, problem, tables, limits):
+            assert isinstance(first, LookaheadPolicy)
+            if policy := stationary_mixture(first, second, best.weight, figures, tables):
+                return policy, note_on_runs(policy, tables)
     return one_coin, _ONE_COIN
 
 
@@ -180,46 +187,6 @@ def _search(problem: Problem, tables: Tables, limits: Limits) -> _Optimum:
     weight = max(0.0, (limit - within.interference) / span)
     throughput = weight * over.throughput + (1 - weight) * within.throughput
     return _Optimum(throughput, limit, price, over.policy, within.policy, weight)
-
-
-class ConstrainedReference(NamedTuple):
-    """What a policy's figures are set against in the constrained problem."""
-
-    throughput: float  # the optimum's
-    limit: float
-    cheapest: tuple[float, float]  # the throughput and the cost of a policy with the least cost
-
-    def earned(self, throughput: float, interference: float) -> float:
-        return within_limit(throughput, interference, self.limit, self.cheapest)
-
-
-def within_limit(
-    throughput: float, interference: float, limit: float, cheapest: tuple[float, float] = (0, 0)
-) -> float:
-    """The throughput of playing a policy in just so many episodes as keep the limit.
-
-    The others have the `cheapest` figures, which in the built-in model are those of silence.
-    """
-    idle_throughput, idle_cost = cheapest
-    if not is_over(interference, max(limit, idle_cost)):
-        return throughput
-    played = max(limit - idle_cost, 0) / (interference - idle_cost)
-    return played * throughput + (1 - played) * idle_throughput
-
-
-def is_over(interference: float, limit: float) -> bool:
-    return interference > limit * (1 + _AT_THE_LIMIT)
-
-
-@lru_cache(maxsize=256)
-def constrained_reference(scenario: Scenario, limits: Limits) -> ConstrainedReference | None:
-    """None where the constrained optimum is not known, or no policy keeps the limit."""
-    try:
-        problem, tables = Problem(scenario), _tables_for(scenario, limits)
-        best, cheapest = _search(problem, tables, limits), _cheapest(problem, tables, limits)
-    except (TooLargeError, NotExtendedError, NotExactError, UnreachableLimitError):
-        return None
-    return ConstrainedReference(best.throughput, scenario.interference_limit, cheapest[:2])
 
 
 def _cheapest(problem: Problem, tables: Tables, limits: Limits) -> _Corner:

@@ -48,7 +48,7 @@ class LookaheadPolicy(Policy):
         return self.tables.precedence(self.problem.scenario)
 
     @cached_property
-    def _margin(self) -> Margin:
+    def margin(self) -> Margin:
         return margin_at(self.tables.largest_throughput)
 
     def act(self, states: States) -> Ints:
@@ -96,7 +96,7 @@ class LookaheadPolicy(Policy):
         precedence = self._precedence if by_charge else self._precedence[:0]
         choices, scores = np.empty((len(points), 1 + users), dtype=np.int64), np.empty(len(points))
         model = tables.moves, tables.general, tables.options, tables.actions, self._numbering
-        valuation = float(self.price), self._margin, values
+        valuation = float(self.price), self.margin, values
 
         def job(thread: int, share: slice) -> None:
             # The spare entries keep two threads' orders off each other's cache lines.

@@ -236,6 +236,7 @@ def test_agents_in_one_folder_add_up(suite_of, tmp_path):
         "share_stderr",
         "share_of",
         "share_of_optimum",
+        "constrained_share",
         "return_over_priced_optimum",
     ]
 

@@ -19,7 +19,7 @@ from crmac_baselines import (
     solve,
     solve_constrained,
 )
-from crmac_baselines.solver.constrained import constrained_reference
+from crmac_baselines.scoring.under_limit import constrained_reference
 from crmac_gym import Scenario
 from helpers import scrambled_policy
 
