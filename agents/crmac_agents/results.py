@@ -219,9 +219,9 @@ def load_results(path: PathLike) -> Results:
         return results
 
 
-def median_index(returns: Sequence[float]) -> int:
+def median_index(merits: Sequence[float] | Sequence[tuple[bool, float]]) -> int:
     """Which run is the median one; of two in the middle, the worse."""
-    return int(np.argsort(returns)[(len(returns) - 1) // 2])
+    return sorted(range(len(merits)), key=merits.__getitem__)[(len(merits) - 1) // 2]
 
 
 def bootstrap_median(returns: Sequence[float]) -> tuple[float, float]:

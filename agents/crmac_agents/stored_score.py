@@ -69,11 +69,16 @@ class Score(BaseModel):
         return {name: x for name, x in dump(self).items() if name not in absent}
 
     @property
-    def merit(self) -> float:
-        """What ranks the scores on one problem, with the best highest."""
+    def merit(self) -> tuple[bool, float]:
+        """What ranks the scores on one problem, with the best highest.
+
+        With no constrained regret to go by, those that break a limit which binds come last.
+        """
         if self.constrained and self.constrained_regret is not None:
-            return -self.constrained_regret
-        return self.episode_return
+            return True, -self.constrained_regret
+        if self.constrained and (self.cost_over_limit is None or self.cost_over_limit > 1):
+            return False, -self.interference
+        return True, self.episode_return
 
     @property
     def mean_queue(self) -> float | None:

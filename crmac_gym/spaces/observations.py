@@ -97,10 +97,11 @@ class ObservationCodec:
             high = high if entries is None else high[entries]
             foreign = (batch < -_OFF_THE_GRID) | (batch > high + _OFF_THE_GRID)
         if foreign.any():
+            noise = "with no noise" if on_grid else "with any noise clipped to the box"
             raise ValueError(
                 f"observation = {brief(batch[foreign.any(axis=1)][0])}: this problem's box never "
-                "holds it. Give the innermost env's own, as VecNormalize.get_original_obs() does, "
-                "and clip any noise to the box. If it is of another space, pass an env with those "
+                f"holds it. Give the innermost env's own, {noise}; behind VecNormalize, that is "
+                "get_original_obs(). If it is of another space, pass an env with those "
                 "observations as the problem."
             )
         return batch, single

@@ -35,6 +35,17 @@ def test_bench_ranks_by_the_constrained_share(crmac, tmp_path):
     assert rows[0][:3] == ["constrained-dp", "100.00%", "1.00×"]
 
 
+@pytest.mark.parametrize(
+    "change", ["interference_limit=0", "interference_limit=0.03 --set pu_correlation=0.8"]
+)
+def test_with_no_constrained_regret_bench_ranks_those_over_the_limit_last(crmac, change):
+    results = crmac(f"bench --no-train --json --set {change}", *FREE).json
+    limit = results["scenario"]["interference_limit"]
+    costs = [max(entry["score"]["interference"], limit) for entry in results["entries"]]
+    assert costs == sorted(costs)
+    assert costs[0] == limit < costs[-1]
+
+
 def test_evaluate_leads_with_them_only_without_a_price(crmac):
     figures = json.loads(crmac("evaluate", "myopic", "--json", *FREE).out)
     assert list(figures)[1:4] == list(FIGURES)

@@ -126,7 +126,7 @@ class Benchmark:
             self.results.entries.remove(yours)
             self.agents = [pair for pair in self.agents if pair[0] is not yours]
         self.results.entries.append(entry)
-        self.results.entries.sort(key=lambda row: -row.score.merit)
+        self.results.entries.sort(key=lambda row: row.score.merit, reverse=True)
         if named is not None:
             self.agents.append((entry, named))
 

@@ -15,7 +15,7 @@ from crmac_agents.labels import (
 )
 from crmac_agents.results import Entry, RegretSplits, Results
 from crmac_agents.stored_score import Score
-from crmac_baselines.scoring.evaluation import CONSTRAINED, share
+from crmac_baselines.scoring.evaluation import CONSTRAINED, SIMULATED_UNDER_LIMIT, share
 from crmac_gym import Scenario
 
 
@@ -49,6 +49,10 @@ def _columns(results: Results, intervals: bool) -> dict[str, Callable[[Entry], s
         best, regret_title = results.optimal_return, "regret"
         share_title = "of controller" if scenario.pu_hidden else "of optimum"
 
+    spread_title = (
+        f"{share_title}, 95% over seeds" if _is_constrained(results) else "95% over seeds"
+    )
+
     def regret_of(score: Score) -> float | None:
         return best - score.episode_return if results.optimal_return is None else score.regret
 
@@ -67,7 +71,7 @@ def _columns(results: Results, intervals: bool) -> dict[str, Callable[[Entry], s
         regret_title: lambda x: _regret_text(regret_of(x.score), x.score, best),
         share_title: lambda x: share_of(x.score),
         (queue := queue_title(unit_sources(scenario))): lambda x: _queue_text(x.score),
-        (spread := "95% over seeds" if intervals else None): interval_of,
+        (spread := spread_title if intervals else None): interval_of,
         "throughput": lambda x: significant(x.score.throughput),
         "interference": lambda x: significant(x.score.interference),
         "of limit": lambda x: _of_limit(x.score.interference, scenario.interference_limit),
@@ -125,7 +129,8 @@ def footnotes(results: Results) -> list[str]:
     limit, sources = results.scenario["interference_limit"], unit_sources_of(results)
     lines = [f"{units_note(sources)} The limit is {limit:g}."]
     if _is_constrained(results):
-        lines.insert(0, CONSTRAINED)
+        simulated = any(entry.score.episodes for entry in results.entries)
+        lines[:0] = [CONSTRAINED, SIMULATED_UNDER_LIMIT] if simulated else [CONSTRAINED]
     if results.scenario.get("continuing"):
         lines.append(
             "This is a continuing task: all figures are long-run means, and a return is that of "

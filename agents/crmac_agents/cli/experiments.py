@@ -168,7 +168,7 @@ def _print_sweep(
     Where any problem is the constrained one, that problem's own figures come before all others.
     """
     from crmac_agents.stored_score import CONSTRAINED_FIGURES
-    from crmac_baselines.scoring.evaluation import CONSTRAINED
+    from crmac_baselines.scoring.evaluation import CONSTRAINED, SIMULATED_UNDER_LIMIT
 
     naming, notes = [*varied, "policy", "seed"], [units_note(sources)]
     returns, queue = ["episode_return"], ["queue"] if queue_title(sources) else []
@@ -183,6 +183,7 @@ def _print_sweep(
     if any(row.get("constrained") for row in rows):
         known = [x for x in CONSTRAINED_FIGURES if any(row.get(x) is not None for row in rows)]
         leading, notes = [*known, *leading], [CONSTRAINED, *notes]
+        notes += [SIMULATED_UNDER_LIMIT] if simulated else []
     columns = [*naming, *leading, "throughput", "interference", *metrics]
     columns = list(dict.fromkeys([*columns, "episodes"] if simulated else columns))
     header = [queue_title(sources) or name if name == "queue" else name for name in columns]

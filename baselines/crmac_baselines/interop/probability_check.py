@@ -17,7 +17,7 @@ from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Floats, Ints
 
 _STATES, _COPIES = 32, 16  # in the batch
-_MOST_SLOTS = 200  # that are played to find them
+_MOST_SLOTS = 200  # of a continuing task, that are played to find them
 _FIRST_CALLS = 32
 _PROOF = 1e7
 _STAKE = 0.5  # the share of the winnings that is bet on each call
@@ -68,10 +68,12 @@ def _disagreement(stating: Policy, drawing: Policy) -> str | None:
 
 
 def _visited(policy: Policy) -> States:
-    """One state from each of some episodes, at slots spread evenly over them."""
+    """One state from each of some episodes, at slots spread evenly from the first to the last."""
     batch = Batch(policy.problem, _STATES)
     batch.start(batch.draw(np.random.default_rng(0)))
-    slots = np.arange(_STATES) * min(policy.problem.scenario.horizon, _MOST_SLOTS) // _STATES
+    scenario = policy.problem.scenario
+    length = min(scenario.horizon, _MOST_SLOTS) if scenario.continuing else scenario.horizon
+    slots = np.linspace(0, length - 1, _STATES).round().astype(np.int64)
     visited = batch.states.copy()
     for slot, (states, _) in zip(range(slots[-1] + 1), policy.play(batch), strict=False):
         visited.rows[slots == slot] = states.rows[slots == slot]

@@ -26,6 +26,11 @@ _UNSETTLED = (
     "The batteries or queues were still drifting after the warm-up, so these are not the long-run "
     "means that the optimum is for."
 )
+_CUT_SHORT = (
+    "The batteries or queues are so large that the warm-up may be too short. Unless they stay near "
+    "empty or near full, these are not the long-run means."
+)
+SIMULATED_UNDER_LIMIT = "Simulated figures are estimates, and near the limit a share runs low."
 CONSTRAINED = (
     "There is no price and the limit binds, so this is the constrained problem. The regret and the "
     "share of the optimum are against an optimum that ignores the limit. If no limit is meant, "
@@ -92,10 +97,16 @@ class Evaluation:
 
     @property
     def cost_over_limit(self) -> float:
-        """The interference divided by its limit. At a limit of 0, it is 0 or infinite."""
+        """The interference divided by its limit. It is at most 1 if the policy keeps the limit.
+
+        At a limit of 0, it is 0 or infinite.
+        """
         if limit := self.problem.scenario.interference_limit:
-            return self.interference / limit
-        return math.inf if self.interference > 0 else 0.0
+            ratio = self.interference / limit
+            return ratio if is_over(self.interference, limit) else min(ratio, 1.0)
+        best = self._constrained_reference if self.interference > 0 else None
+        least_cost = best.cheapest[1] if best else 0.0
+        return math.inf if is_over(self.interference, limit, least_cost) else 0.0
 
     @property
     def constrained_share(self) -> float | None:
@@ -107,8 +118,8 @@ class Evaluation:
         """
         if (best := self._constrained_reference) is None:
             return None
-        if best.throughput <= 0 and (self.episodes or is_over(self.interference, best.limit)):
-            return math.nan  # as `share` would be, unless the policy is known to lose nothing
+        if best.throughput <= 0 and self.episodes:  # noise cannot show that a policy loses nothing
+            return math.nan
         return share(best.earned(self.throughput, self.interference), best.throughput)
 
     @property
@@ -163,7 +174,10 @@ def compare(
     errors: Figures = {}
     if metrics:
         means, errors = metrics.figures(sample.measured, None if exact else sample.stderr_of)
-    notes = Notes(metrics.notes_on(means) if metrics else (), reference.notes)
+    caveats = metrics.notes_on(means) if metrics else ()
+    if sample.cut_short and not sample.unsettled:
+        caveats = (*caveats, _CUT_SHORT)
+    notes = Notes(caveats, reference.notes)
     evaluation = Evaluation(
         episode_return=episode_return,
         throughput=float(sample.throughput.mean()) / slots,
@@ -184,15 +198,25 @@ def compare(
     )
     # Where the optimum is not known, a policy that is over the limit shows that it matters.
     unlimited = reference.optimal_interference
-    if not is_constrained(
-        problem.scenario, evaluation.interference if unlimited is None else unlimited
-    ):
+    interference = evaluation.interference if unlimited is None else unlimited
+    if not is_constrained(problem.scenario, interference):
         return evaluation
-    lead = f"Read cost_over_limit, which is {evaluation.cost_over_limit:.3g}"
-    if reference.limits and not problem.scenario.pu_hidden:
-        lead += ", and constrained_share"
-    notes = notes._replace(headline=(f"{lead}.", CONSTRAINED))
+    notes = notes._replace(headline=_headline(evaluation, sample))
     return dataclasses.replace(evaluation, constrained=True, note=str(notes), notes=notes)
+
+
+def _headline(evaluation: Evaluation, sample: Sample) -> tuple[str, ...]:
+    scenario = evaluation.problem.scenario
+    lead = f"Read cost_over_limit, which is {evaluation.cost_over_limit:.3g}"
+    if evaluation.episodes and scenario.interference_limit:
+        error = sample.stderr_of(sample.cost) / sample.slots.mean() / scenario.interference_limit
+        lead += f" ± {error:.2g}"
+    if evaluation.limits is None or scenario.pu_hidden:
+        return f"{lead}.", CONSTRAINED
+    lead += ", and constrained_share."
+    return (
+        (lead, SIMULATED_UNDER_LIMIT, CONSTRAINED) if evaluation.episodes else (lead, CONSTRAINED)
+    )
 
 
 def with_notes(

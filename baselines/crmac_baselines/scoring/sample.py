@@ -19,6 +19,7 @@ class Sample(NamedTuple):
     measured: Floats  # the metrics' sums, by [column, episode]
     reference_returns: Floats | None = None  # of the optimal policy, on the same episodes
     unsettled: bool = False  # a long run's warm-up was too short
+    cut_short: bool = False  # it may have been
 
     def stderr_of(self, values: Floats) -> float:
         """The standard error of the mean of one value for each episode."""

@@ -101,6 +101,7 @@ def play_episodes(policy: Policy, problem: Problem, simulation: Simulation) -> S
         measured=by_episode[2:],
         reference_returns=np.concatenate(reference_returns) if reference_returns else None,
         unsettled=counted.unsettled,
+        cut_short=counted.cut_short,
     )
 
 

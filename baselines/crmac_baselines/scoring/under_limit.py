@@ -1,5 +1,6 @@
 """What a policy earns in the constrained problem, and the optimum that this is compared with."""
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -28,17 +29,21 @@ def within_limit(
 ) -> float:
     """The throughput of playing a policy in just so many episodes as keep the limit.
 
-    The others have the `cheapest` figures, which in the built-in model are those of silence.
+    The others have the `cheapest` figures, which in the built-in model are those of silence. It is
+    NaN if the policy cannot be played at all, as one that sends cannot at a limit of 0.
     """
     idle_throughput, idle_cost = cheapest
-    if not is_over(interference, max(limit, idle_cost)):
+    if not is_over(interference, max(limit, idle_cost), idle_cost):
         return throughput
-    played = max(limit - idle_cost, 0) / (interference - idle_cost)
+    if limit <= idle_cost:
+        return math.nan
+    played = (limit - idle_cost) / (interference - idle_cost)
     return played * throughput + (1 - played) * idle_throughput
 
 
-def is_over(interference: float, limit: float) -> bool:
-    return interference > limit * (1 + _AT_THE_LIMIT)
+def is_over(interference: float, limit: float, least_cost: float = 0.0) -> bool:
+    """By more than rounding error. Where costs can be negative, they may cancel to a limit of 0."""
+    return interference - limit > _AT_THE_LIMIT * max(limit, -least_cost)
 
 
 @lru_cache(maxsize=256)

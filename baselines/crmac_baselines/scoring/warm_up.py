@@ -15,7 +15,7 @@ from crmac_gym.support.arrays import Floats
 _WARM_UP_SLOTS = 100, 10_000
 _FEWEST_FOR_DRIFT = 10  # episodes
 _LEAST_INCOME = 1e-9  # in quanta a slot, since a trial that saw none may have missed a rare one
-_LEAST_DRIFT = 0.005  # of a battery's or a queue's size
+_LEAST_DRIFT, _LARGEST_SIZE = 0.005, 100  # of a battery's or a queue's size, up to this one
 
 
 class CountedSlots:
@@ -31,8 +31,11 @@ class CountedSlots:
     def __init__(self, problem: Problem, episodes: Episodes, seed: int) -> None:
         scenario, self._rng = problem.scenario, np.random.default_rng([seed, 3])
         self.problem, self.slots, self._warm_up = problem, scenario.horizon, 0
+        self.cut_short = False  # the warm-up is less than a random walk would need
         if scenario.continuing and isinstance(episodes, int):
-            self._warm_up = int(np.clip(_slots_to_forget_start(scenario), *_WARM_UP_SLOTS))
+            needed = _slots_to_forget_start(scenario)
+            self._warm_up = int(np.clip(needed, *_WARM_UP_SLOTS))
+            self.cut_short = needed > _WARM_UP_SLOTS[1]
             self.slots = max(scenario.horizon, self._warm_up)
             self.problem = with_horizon(problem, 2 * self._warm_up + self.slots + _WARM_UP_SLOTS[0])
         self._drifts: list[Floats] = []
@@ -64,7 +67,8 @@ class CountedSlots:
         if not self._drifts:
             return False
         layout = self.problem.layout
-        drifts = np.concatenate(self._drifts) / [x.scale for x in layout.entries[layout.stores]]
+        sizes = [min(entry.scale, _LARGEST_SIZE) for entry in layout.entries[layout.stores]]
+        drifts = np.concatenate(self._drifts) / sizes
         error = drifts.std(axis=0) / np.sqrt(len(drifts))
         return len(drifts) >= _FEWEST_FOR_DRIFT and bool(
             np.any(np.abs(drifts.mean(axis=0)) > 4 * error + _LEAST_DRIFT)

@@ -76,8 +76,11 @@ class Chain:
 
     def limit_of_mass(self, start: Floats) -> Floats:
         """The long-run distribution from `start`: the Cesàro limit. NaN if it does not converge."""
-        moved = start - self.forward(start)
-        mass = start - self._solve(moved, 1.0, _LIMIT_RESIDUAL, forward=True)
+        mass = start - self._solve(start - self.forward(start), 1.0, _LIMIT_RESIDUAL, forward=True)
+        if self._factors.get(_NEARLY_ONE):  # so slow a chain makes much of a small residual
+            residual = _ROUNDING * float(np.linalg.norm(mass))
+            error = self._solve(mass - self.forward(mass), 1.0, residual, forward=True)
+            mass -= np.nan_to_num(error)
         return np.asarray(mass / mass.sum())
 
     def limit_of_values(self, values: Floats) -> Floats:

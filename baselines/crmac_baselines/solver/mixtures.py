@@ -21,14 +21,14 @@ from crmac_gym.support.arrays import Array, Floats, Ints
 _NEVER = 1e-13  # a long-run probability below this is rounding error
 _SAME_FIGURE = 1e-8  # of the larger of the two policies' figures
 _SAME_MEAN = 1e-6  # of the mean cost
-_MANY_SLOTS = 1000
+_MANY_SLOTS = 300
 _RUNS_DIFFER = (
     "Some states are kept apart for good, as by periodic chains, so the limit holds only on "
     "average over runs."
 )
 _SLOW = (
-    "The policy seldom passes between the states of its two parts, so one run's mean cost nears "
-    "the limit only after far more than {} slots."
+    "The policy is slow to leave some states, so one run's mean cost nears the limit only after "
+    "far more than {} slots."
 )
 
 
@@ -156,7 +156,8 @@ def note_on_runs(policy: Policy, tables: Tables) -> str:
     if mass @ np.abs(chain.limit_of_values(costs) - mass @ costs) > _SAME_MEAN:
         return _RUNS_DIFFER
     # A cell's relative value is what a run from there costs beyond its mean, in slots' worth.
-    slots = float(mass @ np.abs(chain.relative_values(costs, _SAME_MEAN)))
+    beyond = np.abs(chain.relative_values(costs, _SAME_MEAN))
+    slots = float(np.maximum(mass @ beyond, tables.start.ravel() @ beyond))
     if slots < _MANY_SLOTS:
         return ""
     return _SLOW.format(f"{round(slots, -int(np.log10(slots))):,.0f}" if slots < np.inf else "many")

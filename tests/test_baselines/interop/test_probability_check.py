@@ -77,6 +77,17 @@ def test_every_exact_method_refuses_and_a_command_simulates():
     assert abs(score.episode_return - true.episode_return) < 4 * score.stderr
 
 
+@pytest.mark.parametrize("horizon", [33, 300])
+def test_a_policy_that_differs_only_in_the_last_slot_is_refused(horizon):
+    class LastFling(Exploring):
+        def predict(self, seen, state=None, episode_start=None, deterministic=True):
+            return np.where(seen[:, 0] * horizon < 1.5, 15, super().predict(seen)[0]), None
+
+    env = CrmacEnv(TINY, actions="discrete", horizon=horizon)
+    with pytest.raises(NotExactError, match=DISAGREE):
+        evaluate(LastFling(1, 1, greedy=make_policy("full-power", env)), env)
+
+
 def test_a_subclass_of_policy_is_checked_too():
     class Timid(RandomPolicy):
         def act(self, states):

@@ -84,7 +84,26 @@ def test_a_limit_of_zero():
     scenario = FREE.replace(interference_limit=0)
     over, silent = (evaluate(make_policy(x, scenario), scenario) for x in ("dp", "constrained-dp"))
     assert (over.cost_over_limit, math.isnan(over.constrained_share)) == (math.inf, True)
+    assert math.isnan(over.constrained_regret)
     assert (silent.cost_over_limit, silent.constrained_share) == (0, 1)
+
+
+@pytest.mark.parametrize("offset", [0.03, 0.05, 0.07, 0.11])
+@pytest.mark.parametrize("limit", [0, 0.01])
+def test_rounding_never_puts_the_constrained_optimum_over_the_limit(limit, offset):
+    scenario = FREE.replace(cost_formula=f"sum(p * g) - {offset}", interference_limit=limit)
+    score = evaluate(make_policy("constrained-dp", scenario), scenario)
+    assert score.cost_over_limit <= 1
+    assert score.constrained_share == pytest.approx(1)
+
+
+def test_a_simulated_note_has_an_error_bar_that_holds_the_exact_ratio():
+    policy = make_policy("full-power", FREE)
+    note = evaluate(policy, FREE, episodes=2000).note
+    ratio, error = map(
+        float, re.search(r"which is ([\d.]+) ± ([\d.]+), .* estimates", note).groups()
+    )
+    assert abs(ratio - evaluate(policy, FREE).cost_over_limit) < 4 * error < ratio
 
 
 @pytest.mark.parametrize(
@@ -97,7 +116,7 @@ def test_a_limit_of_zero():
 def test_without_a_constrained_optimum_there_is_only_the_ratio(scenario, episodes):
     score = evaluate(make_policy("full-power", scenario), scenario, episodes=episodes)
     assert (score.constrained_share, score.constrained_regret) == (None, None)
-    assert re.match(r"Read cost_over_limit, which is [\d.]+\. ", score.note)
+    assert re.match(r"Read cost_over_limit, which is [\d. ±]+\. ", score.note)
 
 
 ALONE = SMALL.replace(n_users=1, horizon=3, pu_correlation=0.9)

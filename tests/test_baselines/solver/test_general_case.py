@@ -234,7 +234,7 @@ def test_the_least_energy_under_a_limit_on_the_backlog_is_the_linear_programs(ra
     stationary = np.vstack([flow, np.ones(states * actions)]), np.eye(states + 1)[-1]
     tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
     best = linprog(-mdp.throughput.ravel(), [mdp.cost.ravel()], [2], *stationary, options=tight)
-    with pytest.warns(ScenarioWarning, match="seldom passes between"):
+    with pytest.warns(ScenarioWarning, match="slow to leave some states"):
         found = solve_constrained(scenario, limits=Limits(work=5e10))
     assert found.throughput == pytest.approx(-best.fun, abs=1e-8)
 

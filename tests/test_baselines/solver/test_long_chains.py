@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 
 from cases import EVERYTHING, PACKETS, quietly
-from crmac_baselines import as_mdp, make_policy, policy_values, solve
+from crmac_baselines import as_mdp, evaluate, make_policy, policy_values, solve
 from crmac_baselines.solver import chain
 from crmac_baselines.solver.long_run import long_run
 from crmac_baselines.solver.narrow_lu import narrow_lu
@@ -71,6 +71,22 @@ def test_a_queue_at_full_load_is_that_of_the_random_walk():
     weights[0] = 0.5
     expected = np.arange(size + 1) @ weights / weights.sum()
     assert -mean_reward("full-power", scenario) == pytest.approx(expected, rel=1e-9)
+
+
+def test_a_long_queue_near_full_load_keeps_its_digits():
+    size, up, down = 5000, 0.499 * 0.5, 0.501 * 0.5
+    weights = np.append(down / 0.499, (up / down) ** np.arange(size))
+    expected = np.arange(size + 1) @ weights / weights.sum()
+    assert -mean_reward("full-power", queue(size, 0.998)) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("size", "episodes", "said"), [(200, 4, "too short"), (1000, 200, "drifting")]
+)
+def test_a_simulation_that_cannot_warm_up_says_so(size, episodes, said):
+    scenario = queue(size, 1)
+    assert said in evaluate(make_policy("full-power", scenario), scenario, episodes=episodes).note
 
 
 @pytest.mark.parametrize("discount", [1, 0.9999])

@@ -105,8 +105,17 @@ def test_the_policy_is_markov_and_has_values_and_probabilities():
             },
             r"far more than [\d,]+ slots",
         ),
+        (
+            {
+                "harvest_uj": Levels([0, 0.5], [0.9, 0.1]),
+                "initial_battery_uj": 0,
+                "g": Levels.markov([0.1, 1], [[0.9998, 0.0002], [0.0002, 0.9998]]),
+                "interference_limit": 0.01,
+            },
+            "slow to leave some states",
+        ),
     ],
-    ids=["no state in common", "periodic chains", "slow"],
+    ids=["no state in common", "periodic chains", "a slow queue", "a slow gain"],
 )
 def test_it_warns_where_one_run_may_miss_the_limit(changes, said):
     scenario = quietly(LINK, **changes)
