@@ -10,7 +10,7 @@ import numpy as np
 from crmac_baselines.solver.general_tables import GeneralTables
 from crmac_baselines.solver.table_access import mean_ahead, place_in
 from crmac_baselines.solver.tables import Options, Tables
-from crmac_baselines.solver.ties import Margin, better_of
+from crmac_baselines.solver.ties import Margin, beats
 from crmac_gym.model.kernels import kernel
 from crmac_gym.model.rules import reward
 from crmac_gym.support.arrays import Array, Floats, Ints
@@ -101,9 +101,8 @@ def _back_up(
                 throughput = gained[channels.throughput_column[lane]]
                 cost = charged[channels.cost_column[lane]]
                 score = reward(price, throughput, cost) + later[channels.group[lane]]
-                best[lane], winner[lane] = better_of(
-                    best[lane], winner[lane], score, option, margin
-                )
+                if score > best[lane] and beats(score, best[lane], margin):  # the first is quicker
+                    best[lane], winner[lane] = score, option
 
         for lane in range(lanes):
             g, h, context = channels.g[lane], channels.h[lane], channels.context[lane]
