@@ -65,8 +65,11 @@ def enumerate_moves(
         count += len(energies[-1])
     tau_of, energy, move_of = np.concatenate(taus), np.concatenate(energies), np.hstack(moves)
     needed = np.where(energy >= 0, energy + action_table.sensing[tau_of, None], 0).sum(axis=1)
-    places = by_energy(needed[move_of]) + move_of.shape[1] * np.arange(len(move_of))[:, None]
-    return MoveList(tau_of, energy, move_of, places[np.hstack(firsts).take(places)])
+    listed = np.flatnonzero(np.hstack(firsts))
+    by_battery = listed // move_of.shape[1] * (needed.max() + 1)
+    return MoveList(
+        tau_of, energy, move_of, listed[by_energy(by_battery + needed[move_of.take(listed)])]
+    )
 
 
 @kernel

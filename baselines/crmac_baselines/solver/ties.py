@@ -49,9 +49,9 @@ def better_of(
 
 
 def by_energy(energies: Array) -> Ints:
-    """The order in which to go through some actions, along the last axis."""
+    """The order in which to go through some actions."""
     narrow = energies.astype(np.min_scalar_type(int(energies.max())))  # which sorts faster
-    return np.argsort(narrow, axis=-1, kind="stable")
+    return np.argsort(narrow, kind="stable")
 
 
 def preferred(values: Floats, energies: Array, margin: Margin) -> Ints:
