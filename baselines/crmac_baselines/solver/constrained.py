@@ -115,7 +115,7 @@ def best_and_cheapest(problem: Problem, limits: Limits) -> tuple[float, tuple[fl
 
 def _tables_for(scenario: Scenario, limits: Limits) -> Tables:
     refuse_hidden_pu("The constrained optimum", scenario)
-    return tables_to_solve(scenario, limits)
+    return tables_to_solve(scenario, limits, policies=3)  # one on each side, and the next
 
 
 def _mixture(

@@ -22,6 +22,7 @@ CHANNEL_BLOCK = 64  # channel states that the Bellman step takes at a time
 DEFAULT_BELIEFS = 33  # the grid for a hidden PU
 NOISE = 1e-12  # a long-run mean below this share of the largest value is rounding error
 EXTRAPOLATED = 8  # sweeps' values that a long-run solve keeps
+_NUMBERS_PER_CHANNEL = 10  # that the general case's step keeps for each value of all g and h
 _USUAL_SWEEPS = 300  # of a long-run solve
 _POLICY_CALL_WORK = 1000  # asking a policy about a state costs about this many operations
 SCALAR_WORK = 20  # and an operation that is not vectorised, this many
@@ -113,7 +114,7 @@ class Limits:
     """The most that an exact method may take. Beyond it, the method raises `TooLargeError`.
 
     Attributes:
-        memory_gb: The most memory, in GB.
+        memory_gb: The most memory, in GB. Working buffers of up to 20 MB come on top.
         work: The most operations, counted as vectorised additions and comparisons.
 
     Raises:
@@ -243,7 +244,8 @@ class Size:
             by_formula = (figures + shifts) * users
         return self._estimate(memory, SCALAR_WORK * (cells + _FORMULA_WORK * by_formula))
 
-    def solving(self) -> Estimate:
+    def solving(self, policies: int = 1) -> Estimate:
+        """For a method that holds the values of so many `policies` at once."""
         scenario, pu = self._scenario, self._planned_pu
         tables, copies = (
             self.tables(3 * pu if scenario.pu_hidden else pu),
@@ -255,10 +257,13 @@ class Size:
             pairs = pairs * distinct // self.batteries
         by_lane, rows = self.contexts > 1, 5 if scenario.pu_hidden else 2
         scratch = CHANNEL_BLOCK * (pu * self.moves + (cores if by_lane else 0)) * thread_count()
-        values = (self._stages + 5 * rows) * cores * self.contexts
+        values = (policies * self._stages + 6 * rows) * cores * self.contexts
         step = (pairs * (3 if by_lane else 1) + pu * self.moves) * (self.channels + CHANNEL_BLOCK)
         if self.general:
             step = SCALAR_WORK * pairs * self.channels * (3 if by_lane else 1)
+            scratch += _NUMBERS_PER_CHANNEL * self.channels
+        else:  # the step has its own copy of the throughput and the cost
+            scratch += pu * self.moves * (self._g + self._h)
         steps = _USUAL_SWEEPS if scenario.continuing else scenario.horizon
         return self._estimate(
             tables.memory_bytes + 8 * (values + scratch) + self._long_run_bytes(False),

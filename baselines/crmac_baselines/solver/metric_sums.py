@@ -35,7 +35,8 @@ def bytes_for(metrics: Metrics, scenario: Scenario) -> int:
     cases = (
         2 * size.harvests**reads.b * size.cases(reads) for reads in _grouped(metrics, scenario)
     )
-    return 16 * sum(min(count, _MOST_CASES) for count in cases) + 80 * _NUMBERS_AT_A_TIME
+    pairs = 0 if size.general else 24 * size.batteries * size.actions  # the general case has them
+    return 16 * sum(min(count, _MOST_CASES) for count in cases) + 80 * _NUMBERS_AT_A_TIME + pairs
 
 
 def _grouped(metrics: Metrics, scenario: Scenario) -> dict[Reads, list[int]]:

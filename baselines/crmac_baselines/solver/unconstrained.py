@@ -48,7 +48,11 @@ def solve_all_sensing(problem: Problem, limits: Limits = DEFAULT_LIMITS) -> Solv
 
 
 def tables_to_solve(
-    scenario: Scenario, limits: Limits, all_sense: bool = False, beliefs: int = DEFAULT_BELIEFS
+    scenario: Scenario,
+    limits: Limits,
+    all_sense: bool = False,
+    beliefs: int = DEFAULT_BELIEFS,
+    policies: int = 1,
 ) -> Tables:
     if scenario.continuing:
         refuse_hidden_pu("Solving a continuing task", scenario)
@@ -57,7 +61,7 @@ def tables_to_solve(
     size = Size(scenario, beliefs)
     heuristic = "myopic" if size.general else "decomposed"
     instead = f"Policies such as '{heuristic}' can be simulated (episodes=..., --episodes)."
-    limits.require("An exact solution", size.solving(), instead)
+    limits.require("An exact solution", size.solving(policies), instead)
     return planning_tables(scenario, beliefs, all_sense)
 
 
