@@ -241,3 +241,11 @@ def test_a_sweep_names_a_damaged_run_and_keeps_it(tmp_path):
     assert (point.folder / "policy.npz").read_bytes() == b"PK"
     shutil.rmtree(point.folder)
     assert run_point(point)[1].error is None
+
+
+def test_a_stored_run_whose_files_name_their_origin_resumes_and_is_checked(tmp_path):
+    own, mixed = (copy(DATA / "run-v2-origin", tmp_path / name) for name in ("own", "mixed"))
+    assert resume(own, 144).record.steps == 144
+    record = mixed / "run.json"
+    record.write_text(record.read_text().replace('"seed": 0', '"seed": 1'))
+    assert_refused(mixed, "seed")
