@@ -41,8 +41,8 @@ def why_draws_differ(adapter: Adapter) -> str | None:
 
 
 def _disagreement(stating: Policy, drawing: Policy) -> str | None:
-    kind = np.arange(_STATES).repeat(_COPIES)
-    states, grid = _visited(drawing)[kind], stating.problem.action_codec.grid
+    state_of_row = np.arange(_STATES).repeat(_COPIES)
+    states, grid = _visited(drawing)[state_of_row], stating.problem.action_codec.grid
     stated: Floats = stating.action_chances(states)[::_COPIES]
 
     def draw() -> Ints:
@@ -50,7 +50,7 @@ def _disagreement(stating: Policy, drawing: Policy) -> str | None:
 
     counts = np.zeros(stated.shape)
     for _ in range(_FIRST_CALLS):
-        np.add.at(counts, (kind, draw()), 1)
+        np.add.at(counts, (state_of_row, draw()), 1)
     too_often = counts > _FIRST_CALLS * _COPIES * stated
     expected = float((too_often * stated).sum()) / _STATES
 
@@ -58,7 +58,7 @@ def _disagreement(stating: Policy, drawing: Policy) -> str | None:
     while log_winnings < np.log(_PROOF):
         if len(shares) >= _FIRST_CALLS and log_winnings < _LEAST_GROWTH * len(shares):
             return None
-        shares.append(too_often[kind, draw()].mean())
+        shares.append(too_often[state_of_row, draw()].mean())
         log_winnings += np.log1p(_STAKE * (shares[-1] / (expected + _ROUNDING) - 1))
     return (
         "the policy does not draw its actions with the probabilities that its distribution or its "

@@ -91,11 +91,8 @@ def _twins(tables: Tables) -> tuple[Ints, Ints, Ints]:
     (cores, contexts), scenario = tables.cells, tables.scenario
     if not tables.symmetric:
         return np.arange(cores), np.arange(cores), np.arange(contexts)[None]
-    users, points, weights = (
-        scenario.n_users,
-        all_points(tables.core_axes),
-        tables.precedence(scenario),
-    )
+    users, points = scenario.n_users, all_points(tables.core_axes)
+    weights = tables.precedence(scenario)
     keys = tables.points_of_cores()[:, tables.numbering(scenario).own] @ weights
     order = np.argsort(keys, axis=1, kind="stable")
     for own in (points[:, axes] for axes in tables.axes_of.values()):
@@ -111,8 +108,5 @@ def _twins(tables: Tables) -> tuple[Ints, Ints, Ints]:
     levels = all_points(tuple(axes)).reshape(contexts, 2, users)  # g and h lead a user's entries
     orders = np.argsort(contexts * ranks[:, None] + weights[:2] @ levels, axis=2, kind="stable")
     traded = np.take_along_axis(levels[None], orders[:, :, None], axis=3)
-    return (
-        solved,
-        twin,
-        (traded.reshape(len(ranks), contexts, -1) @ strides_of(axes))[which.ravel()],
-    )
+    twin_contexts = traded.reshape(len(ranks), contexts, -1) @ strides_of(axes)
+    return solved, twin, twin_contexts[which.ravel()]
