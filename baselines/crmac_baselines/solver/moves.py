@@ -65,11 +65,10 @@ def enumerate_moves(
         count += len(energies[-1])
     tau_of, energy, move_of = np.concatenate(taus), np.concatenate(energies), np.hstack(moves)
     needed = np.where(energy >= 0, energy + action_table.sensing[tau_of, None], 0).sum(axis=1)
-    listed = np.flatnonzero(np.hstack(firsts))
-    by_battery = listed // move_of.shape[1] * (needed.max() + 1)
-    return MoveList(
-        tau_of, energy, move_of, listed[by_energy(by_battery + needed[move_of.take(listed)])]
-    )
+    places = np.flatnonzero(np.hstack(firsts))
+    # One key sorts them by their batteries, and then by the energy that they need.
+    keys = places // move_of.shape[1] * (needed.max() + 1) + needed[move_of.take(places)]
+    return MoveList(tau_of, energy, move_of, places[by_energy(keys)])
 
 
 @kernel

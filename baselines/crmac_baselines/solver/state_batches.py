@@ -188,12 +188,8 @@ def _list_flows(
     """The states of a cell come together, and share one entry for each core that they lead to."""
     count, contexts = 0, figures.shape[1]
     for state in range(len(batch.mass)):
-        core, context, g, h = (
-            batch.core[state],
-            batch.context[state],
-            batch.g[state],
-            batch.h[state],
-        )
+        core, context = batch.core[state], batch.context[state]
+        g, h = batch.g[state], batch.h[state]
         battery, cell = core % len(move_of), core * contexts + context
         for k, action in enumerate(batch.actions[min(state, len(batch.actions) - 1)]):
             option = option_of(general, core, battery, action)

@@ -59,15 +59,12 @@ class _Step(NamedTuple):
     def outcomes(self, cells: Ints) -> tuple[Ints, Ints, Floats]:
         """Each way on from these flat cells: its place among them, its end, and its probability."""
         stride = self.middle * len(self.reached) * self.inner
-        last, left = (
-            cells // stride % len(self.probabilities),
-            cells // self.inner % len(self.reached),
-        )
+        last = cells // stride % len(self.probabilities)
+        left = cells // self.inner % len(self.reached)
         place, level = np.nonzero(self.probabilities[last])
         last, left = last[place], left[place]
-        moved = (self.shown[level] - last) * stride + (
-            self.reached[left, level] - left
-        ) * self.inner
+        moved = (self.shown[level] - last) * stride
+        moved += (self.reached[left, level] - left) * self.inner
         return place, cells[place] + moved, self.probabilities[last, level]
 
 
