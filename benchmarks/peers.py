@@ -4,8 +4,8 @@ import numpy as np
 from quantecon.markov import DiscreteDP
 
 from crmac_baselines import Limits, as_mdp
-from crmac_baselines.solver.tables import Tables
-from crmac_baselines.solver.transitions import all_points, joint_distribution, strides_of
+from crmac_baselines.solver.tables.tables import Tables
+from crmac_baselines.solver.tables.transitions import all_points, joint_distribution, strides_of
 from crmac_gym.scenario.battery import BatteryRule
 
 

@@ -44,8 +44,8 @@ from stable_baselines3 import PPO
 
 from crmac_agents.learners import hyperparameters, learner_class
 from crmac_baselines import VecRecordRegret, as_mdp, evaluate, make_policy, solve
-from crmac_baselines.solver.limits import Size
-from crmac_baselines.solver.unconstrained import optimal_figures, optimum
+from crmac_baselines.solver.optima.unconstrained import optimal_figures, optimum
+from crmac_baselines.solver.size import Size
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 from crmac_gym.scenario import as_scenario

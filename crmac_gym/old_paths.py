@@ -18,7 +18,7 @@ MOVED_MODULES = {
     "grids": "spaces.grids",
     "history": "envs.history",
     "inputs": "support.inputs",
-    "kernels": "model.kernels",
+    "kernels": "model.compiling",
     "observations": "spaces.observations",
     "payoff": "model.payoff",
     "presets": "scenario.presets",

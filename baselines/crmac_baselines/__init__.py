@@ -20,8 +20,8 @@ from crmac_baselines.old_paths import MOVED_MODULES, MOVED_NAMES
 from crmac_baselines.policy import NotExactError
 from crmac_baselines.scoring.diagnosis import Diagnosis
 from crmac_baselines.scoring.evaluation import Evaluation
-from crmac_baselines.solver.constrained import ConstrainedSolution
 from crmac_baselines.solver.limits import Limits, TooLargeError
+from crmac_baselines.solver.optima.constrained import ConstrainedSolution
 from crmac_gym.support.moved import forward_moved
 
 __all__ = [

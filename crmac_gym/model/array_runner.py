@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from crmac_gym.formulas.decimals import round_as_written
 from crmac_gym.formulas.program import LARGEST_VALUE
 from crmac_gym.formulas.unrolled import UnrolledProgram
-from crmac_gym.model.kernels import helper, kernel
+from crmac_gym.model.compiling import helper, kernel
 from crmac_gym.support.arrays import Floats, Ints
 
 _LANES = 128

@@ -1,10 +1,10 @@
 """The built-in rules of one slot, in its three stages: decide, pay and recharge.
 
 The single env runs these functions as Python, on lists. The vector envs compile all of them, and
-the solver's tables those that they need (see `kernels`), so they keep to what Numba accepts. Energy
-is in quanta, and `scenario.quanta` holds the roundings. Where an outcome is random they multiply by
-0 or 1, because the processor could not predict a branch. `users` is `range(N)`, which Python would
-be slow to make anew for each loop.
+the solver's tables those that they need (see `compiling`), so they keep to what Numba accepts.
+Energy is in quanta, and `scenario.quanta` holds the roundings. Where an outcome is random they
+multiply by 0 or 1, because the processor could not predict a branch. `users` is `range(N)`, which
+Python would be slow to make anew for each loop.
 
 A scenario's formulas can supply the pay and recharge stages in place of these rules: see `stages`.
 """

@@ -22,9 +22,9 @@ from crmac_baselines.policies.registry import POLICIES, POLICY_NAMES
 from crmac_baselines.scoring.evaluation import share
 from crmac_baselines.scoring.reference import NO_OPTIMUM, hidden_pu_note
 from crmac_baselines.scoring.under_limit import is_constrained
-from crmac_baselines.solver.constrained import UnreachableLimitError
-from crmac_baselines.solver.limits import NotExtendedError
-from crmac_baselines.solver.unconstrained import has_optimum, optimum
+from crmac_baselines.solver.optima.constrained import UnreachableLimitError
+from crmac_baselines.solver.optima.unconstrained import has_optimum, optimum
+from crmac_baselines.solver.refusals import NotExtendedError
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem

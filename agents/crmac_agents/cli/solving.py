@@ -38,7 +38,7 @@ def solve(
 ) -> None:
     """Find the exact optimum."""
     import crmac_baselines
-    from crmac_baselines.solver.limits import refuse_hidden_pu
+    from crmac_baselines.solver.refusals import refuse_hidden_pu
     from crmac_baselines.support.storage import check_writable
 
     check_writable(*filter(None, (out, table)))
@@ -93,7 +93,8 @@ def scenarios(
     as_json: options.AsJson = False,
 ) -> None:
     """List the presets, or explain every field of one scenario. Its JSON is a scenario file."""
-    from crmac_baselines.solver.limits import DEFAULT_LIMITS, Size
+    from crmac_baselines.solver.limits import DEFAULT_LIMITS
+    from crmac_baselines.solver.size import Size
     from crmac_gym import Scenario
     from crmac_gym.scenario.presets import PRESETS
 

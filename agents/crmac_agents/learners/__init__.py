@@ -10,6 +10,7 @@ from crmac_agents.learners.base import Learner, Settings
 from crmac_agents.learners.overrides import checked_value
 from crmac_gym.envs.problem import FORMS
 from crmac_gym.support.inputs import choose, known_keys, plain
+from crmac_gym.support.moved import forward_moved
 from crmac_gym.support.settings_file import read_settings
 
 TRAIN_EXTRA_ADVICE = 'Training needs the train extra: run pip install ".[train]" in a clone.'
@@ -66,3 +67,6 @@ def hyperparameters(name: str, overrides: Mapping[str, object] | None = None) ->
         settings[key] = checked_value(key, plain(value), known[key], defaults.get(key))
     settings["rewards"] = choose("kind of rewards", settings["rewards"], FORMS["rewards"])
     return settings
+
+
+forward_moved(__name__, {"sizes": "memory_checks"}, {})

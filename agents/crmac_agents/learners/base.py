@@ -5,10 +5,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from crmac_agents.learners.memory_checks import require_memory
 from crmac_agents.learners.origin import Origin
 from crmac_agents.learners.policy_file import TrainedPolicy
 from crmac_agents.learners.scales import Scales
-from crmac_agents.learners.sizes import require_memory
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 

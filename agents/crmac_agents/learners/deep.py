@@ -28,6 +28,7 @@ from crmac_agents.learners.base import (
     Learner,
     Settings,
 )
+from crmac_agents.learners.memory_checks import Footprint, checked_widths, require_memory
 from crmac_agents.learners.model_file import ModelHeader, read_header, restore_model, save_model
 from crmac_agents.learners.network import HistoryNetwork, Layer, NetworkPolicy, TeamNetwork, spread
 from crmac_agents.learners.origin import Origin, refuse_differences
@@ -37,7 +38,6 @@ from crmac_agents.learners.reward_model import USUAL_WAIT, RewardModel
 from crmac_agents.learners.scales import play_at_random, scales_of
 from crmac_agents.learners.shared_network import user_features
 from crmac_agents.learners.shared_policy import SharedPolicy
-from crmac_agents.learners.sizes import Footprint, checked_widths, require_memory
 from crmac_baselines.support.torch_state import one_torch_thread
 from crmac_gym import Scenario
 from crmac_gym.envs.history import History

@@ -9,7 +9,7 @@ from stable_baselines3.common.type_aliases import TrainFreq, TrainFrequencyUnit
 
 from crmac_agents.learners.base import Settings
 from crmac_agents.learners.deep import DeepLearner
-from crmac_agents.learners.sizes import Footprint
+from crmac_agents.learners.memory_checks import Footprint
 
 
 class OffPolicyLearner(DeepLearner[OffPolicyAlgorithm]):

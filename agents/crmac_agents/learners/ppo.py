@@ -7,9 +7,9 @@ from stable_baselines3 import PPO
 from crmac_agents.learners.base import UNUSED_BY_CREDIT, Settings
 from crmac_agents.learners.credit import CreditedPPO
 from crmac_agents.learners.deep import DeepLearner
+from crmac_agents.learners.memory_checks import Footprint
 from crmac_agents.learners.network import Layer
 from crmac_agents.learners.shared_policy import SharedPolicy
-from crmac_agents.learners.sizes import Footprint
 
 
 class PpoLearner(DeepLearner[PPO]):

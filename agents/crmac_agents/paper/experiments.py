@@ -10,7 +10,7 @@ import numpy as np
 from crmac_agents.workers import in_workers
 from crmac_baselines import noncausal_bound, solve
 from crmac_baselines.offline import KnownPath, alternate, exhaustive_search
-from crmac_baselines.solver.unconstrained import solve_all_sensing
+from crmac_baselines.solver.optima.unconstrained import solve_all_sensing
 from crmac_baselines.support.episodes import standard_error
 from crmac_baselines.support.progress import ProgressBar, no_progress
 from crmac_gym import Levels, Scenario

@@ -10,7 +10,7 @@ from crmac_baselines import diagnose, make_policy
 from crmac_baselines.api.preparing import policy_on_problem
 from crmac_baselines.policy import Policy
 from crmac_baselines.solver.limits import Limits
-from crmac_baselines.solver.unconstrained import optimum
+from crmac_baselines.solver.optima.unconstrained import optimum
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import CrmacEnv, Scenario
 from crmac_gym.model.rules import FREE, is_active, sendable

@@ -10,10 +10,10 @@ import numpy as np
 
 from crmac_agents.results import ConstrainedOptimum, Results
 from crmac_agents.stored_score import Score
-from crmac_baselines.solver.belief import BeliefController
+from crmac_baselines.solver.bellman.belief import BeliefController
+from crmac_baselines.solver.bellman.lookahead import LookaheadPolicy
 from crmac_baselines.solver.limits import Limits
-from crmac_baselines.solver.lookahead import LookaheadPolicy
-from crmac_baselines.solver.unconstrained import solve_at
+from crmac_baselines.solver.optima.unconstrained import solve_at
 from crmac_gym.model.rules import reward
 
 _PRICES = 25  # odd, so that the shadow price is among them

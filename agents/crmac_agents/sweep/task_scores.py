@@ -15,7 +15,7 @@ from crmac_baselines.scoring.evaluation import Notes, compare
 from crmac_baselines.scoring.reference import GIVEN_EPISODES, reference_for
 from crmac_baselines.scoring.sample import Sample
 from crmac_baselines.solver.limits import DEFAULT_LIMITS
-from crmac_baselines.solver.unconstrained import optimum
+from crmac_baselines.solver.optima.unconstrained import optimum
 from crmac_baselines.support.problem_like import ProblemLike
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem

@@ -8,7 +8,8 @@ from crmac_baselines.policy import without_advice_to_simulate
 from crmac_baselines.scoring.diagnosis import Diagnosis, split_regret
 from crmac_baselines.scoring.evaluation import Evaluation, with_notes
 from crmac_baselines.scoring.exact import score_exactly
-from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, refuse_hidden_pu
+from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits
+from crmac_baselines.solver.refusals import refuse_hidden_pu
 from crmac_baselines.support.episodes import read_episodes
 from crmac_baselines.support.problem_like import ProblemLike
 from crmac_gym import Episode

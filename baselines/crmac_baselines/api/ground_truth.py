@@ -11,22 +11,19 @@ from numpy.typing import ArrayLike
 from crmac_baselines.api.preparing import default_problem_for, policy_on_problem
 from crmac_baselines.policy import NotExactError, without_advice_to_simulate
 from crmac_baselines.problems import problem_to_solve
-from crmac_baselines.solver.limits import (
-    DEFAULT_LIMITS,
-    Limits,
-    Size,
-    require_markov_grid,
-)
-from crmac_baselines.solver.lookahead import LookaheadPolicy
-from crmac_baselines.solver.policy_evaluation import ValueTables, value_tables
-from crmac_baselines.solver.tables import Tables
+from crmac_baselines.solver.bellman.lookahead import LookaheadPolicy
+from crmac_baselines.solver.forward.policy_evaluation import ValueTables, value_tables
+from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits
+from crmac_baselines.solver.refusals import require_markov_grid
+from crmac_baselines.solver.size import Size
+from crmac_baselines.solver.tables.tables import Tables
 from crmac_baselines.support.problem_like import ProblemLike
 from crmac_gym.envs.problem import Problem
 from crmac_gym.support.arrays import Floats
 from crmac_gym.support.inputs import check_number
 
 if TYPE_CHECKING:
-    from crmac_baselines.solver.explicit_mdp import Mdp
+    from crmac_baselines.solver.forward.explicit_mdp import Mdp
 
 _MIXTURE = (
     "The policy picks one of several at an episode's start, so a state has no single value. Ask "
@@ -154,7 +151,9 @@ def as_mdp(problem: ProblemLike = "default", *, limits: Limits = DEFAULT_LIMITS)
         >>> mdp.rewards.shape, mdp.transitions.shape
         ((525, 28), (14700, 525))
     """
-    from crmac_baselines.solver.explicit_mdp import explicit_mdp  # SciPy's sparse is slow to import
+    from crmac_baselines.solver.forward.explicit_mdp import (
+        explicit_mdp,  # SciPy's sparse is slow to import
+    )
 
     resolved = problem_to_solve(problem)
     require_markov_grid("as_mdp", resolved)

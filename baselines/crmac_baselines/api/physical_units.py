@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crmac_baselines.problems import ProblemLike, as_problem
-from crmac_baselines.solver.limits import refuse_unquantised
+from crmac_baselines.solver.refusals import refuse_unquantised
 from crmac_gym.formulas.symbols import as_written
 from crmac_gym.model.rules import is_active, sendable
 from crmac_gym.spaces.states import States

@@ -13,7 +13,8 @@ from crmac_baselines.metrics import Metrics, MetricsLike
 from crmac_baselines.policy import SIMULATE_INSTEAD, NotExactError
 from crmac_baselines.problems import first_problem
 from crmac_baselines.scoring.evaluation import Evaluation, with_notes
-from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, Size, TooLargeError
+from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, TooLargeError
+from crmac_baselines.solver.size import Size
 from crmac_baselines.support.episodes import HELD_OUT_SEED, episode_batches
 from crmac_baselines.support.problem_like import ProblemLike
 from crmac_gym import Episode, Scenario

@@ -9,18 +9,12 @@ from typing import Any
 import numpy as np
 
 from crmac_baselines.problems import ProblemLike, problem_to_solve
-from crmac_baselines.solver.belief import BeliefController
-from crmac_baselines.solver.limits import (
-    DEFAULT_BELIEFS,
-    DEFAULT_LIMITS,
-    Estimate,
-    Limits,
-    NotExtendedError,
-    Size,
-    refuse_hidden_pu,
-)
-from crmac_baselines.solver.lookahead import LookaheadPolicy
-from crmac_baselines.solver.solution import SolverResult, optimal_policy, planning_tables
+from crmac_baselines.solver.bellman.belief import BeliefController
+from crmac_baselines.solver.bellman.lookahead import LookaheadPolicy
+from crmac_baselines.solver.limits import DEFAULT_LIMITS, Estimate, Limits
+from crmac_baselines.solver.optima.solution import SolverResult, optimal_policy, planning_tables
+from crmac_baselines.solver.refusals import NotExtendedError, refuse_hidden_pu
+from crmac_baselines.solver.size import DEFAULT_BELIEFS, Size
 from crmac_baselines.support.storage import FileFormat, PathLike
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem

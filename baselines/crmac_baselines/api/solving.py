@@ -11,13 +11,14 @@ from crmac_baselines.policies.exploring import EpsilonGreedyTeammate, epsilon_gr
 from crmac_baselines.policies.noncausal import NoncausalPolicy
 from crmac_baselines.policies.registry import POLICIES, POLICY_NAMES, TEAM_POLICIES
 from crmac_baselines.problems import problem_to_solve
-from crmac_baselines.solver.constrained import (
+from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits
+from crmac_baselines.solver.optima.constrained import (
     ConstrainedSolution,
     constrained_optimum,
     shadow_price,
 )
-from crmac_baselines.solver.limits import DEFAULT_BELIEFS, DEFAULT_LIMITS, Limits
-from crmac_baselines.solver.unconstrained import solve_unconstrained
+from crmac_baselines.solver.optima.unconstrained import solve_unconstrained
+from crmac_baselines.solver.size import DEFAULT_BELIEFS
 from crmac_baselines.support.episodes import read_episodes
 from crmac_baselines.support.problem_like import ProblemLike, is_env
 from crmac_gym import Episode, Scenario

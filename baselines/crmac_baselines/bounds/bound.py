@@ -9,7 +9,9 @@ from functools import lru_cache
 import numpy as np
 
 from crmac_baselines.bounds.foresight import foresee, foresight_tables
-from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, Size, refuse_general_case
+from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits
+from crmac_baselines.solver.refusals import refuse_general_case
+from crmac_baselines.solver.size import Size
 from crmac_baselines.support.episodes import Episodes, episode_batches, standard_error
 from crmac_baselines.support.progress import ProgressBar
 from crmac_baselines.support.threads import in_threads, thread_count

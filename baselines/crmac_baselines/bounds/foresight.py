@@ -5,13 +5,13 @@ It is also told the PU's last state in each slot, so that it knows all that a ca
 
 import numpy as np
 
-from crmac_baselines.solver.limits import CHANNEL_BLOCK
-from crmac_baselines.solver.max_plus import max_plus_by_lane
-from crmac_baselines.solver.tables import Moves, Options, Tables
+from crmac_baselines.solver.bellman.separable_step import max_plus_by_lane
+from crmac_baselines.solver.size import CHANNEL_BLOCK
+from crmac_baselines.solver.tables.tables import Moves, Options, Tables
 from crmac_baselines.support.threads import in_threads
 from crmac_gym import Scenario
+from crmac_gym.model.compiling import kernel
 from crmac_gym.model.draws import DrawLayout
-from crmac_gym.model.kernels import kernel
 from crmac_gym.model.rules import reward
 from crmac_gym.scenario.battery import BatteryRule
 from crmac_gym.scenario.fields import DISTRIBUTION_FIELDS

@@ -30,7 +30,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crmac_baselines.solver.limits import NotExtendedError, beyond_relaxation, refuse_own_rules
+from crmac_baselines.solver.refusals import NotExtendedError, beyond_relaxation, refuse_own_rules
 from crmac_baselines.support.conic import ConicProgram
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.action_table import ActionTable

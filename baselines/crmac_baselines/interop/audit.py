@@ -15,7 +15,7 @@ from crmac_baselines.interop.protocols import (
 from crmac_baselines.interop.rollout import Rollout
 from crmac_baselines.interop.wrapped_env import WrappedEnv
 from crmac_baselines.policy import Policy
-from crmac_baselines.solver.belief import BeliefController
+from crmac_baselines.solver.bellman.belief import BeliefController
 from crmac_gym.envs.batch import Batch
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Floats, Ints

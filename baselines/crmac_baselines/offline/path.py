@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crmac_baselines.solver.limits import refuse_own_rules
+from crmac_baselines.solver.refusals import refuse_own_rules
 from crmac_gym import Episode, Scenario
 from crmac_gym.scenario.fields import FORMULA_FIELDS
 from crmac_gym.scenario.quanta import EPSILON

@@ -11,13 +11,13 @@ from crmac_baselines.policies.formula_search import (
     SearchStates,
 )
 from crmac_baselines.policy import Policy
-from crmac_baselines.solver.limits import refuse_own_rules
+from crmac_baselines.solver.refusals import refuse_own_rules
 from crmac_baselines.solver.ties import beats, margin_at
 from crmac_baselines.support.threads import in_threads
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.action_table import ActionTable
-from crmac_gym.model.kernels import helper, kernel
+from crmac_gym.model.compiling import helper, kernel
 from crmac_gym.model.rules import (
     Rules,
     activity_after,

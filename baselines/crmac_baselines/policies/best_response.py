@@ -14,22 +14,17 @@ from typing import NamedTuple
 import numpy as np
 
 from crmac_baselines.policies.team_tables import LocalStates, LocalTable, TeamTables
-from crmac_baselines.solver.limits import (
-    SCALAR_WORK,
-    Estimate,
-    Limits,
-    NotExtendedError,
-    Size,
-    refuse_general_case,
-)
-from crmac_baselines.solver.table_access import continuation
-from crmac_baselines.solver.tables import Moves, Tables
+from crmac_baselines.solver.limits import Estimate, Limits
+from crmac_baselines.solver.refusals import NotExtendedError, refuse_general_case
+from crmac_baselines.solver.size import SCALAR_WORK, Size
+from crmac_baselines.solver.tables.table_access import continuation
+from crmac_baselines.solver.tables.tables import Moves, Tables
+from crmac_baselines.solver.tables.transitions import all_points, strides_of
 from crmac_baselines.solver.ties import beats, margin_at, preferred
-from crmac_baselines.solver.transitions import all_points, strides_of
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
-from crmac_gym.model.kernels import helper, kernel
+from crmac_gym.model.compiling import helper, kernel
 from crmac_gym.model.rules import reward
 from crmac_gym.spaces.team import TeamCodec
 from crmac_gym.support.arrays import Array, Floats, Ints, read_only

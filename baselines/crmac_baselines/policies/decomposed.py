@@ -6,11 +6,13 @@ from functools import lru_cache
 import numpy as np
 
 from crmac_baselines.policies.additive import AdditivePolicy, require_batteries_alone, value_shape
-from crmac_baselines.solver.limits import Estimate, Limits, Size, alike_users
-from crmac_baselines.solver.lookahead import LookaheadPolicy
-from crmac_baselines.solver.tables import Tables
+from crmac_baselines.solver.bellman.lookahead import LookaheadPolicy
+from crmac_baselines.solver.limits import Estimate, Limits
+from crmac_baselines.solver.size import Size
+from crmac_baselines.solver.tables.symmetry import alike_users
+from crmac_baselines.solver.tables.tables import Tables
+from crmac_baselines.solver.tables.transitions import transitions_of
 from crmac_baselines.solver.ties import Margin
-from crmac_baselines.solver.transitions import transitions_of
 from crmac_baselines.support.episodes import with_horizon
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario

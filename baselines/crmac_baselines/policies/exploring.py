@@ -8,8 +8,8 @@ import numpy as np
 from crmac_baselines.policies.noncausal import NoncausalPolicy
 from crmac_baselines.policies.team_tables import LocalTable
 from crmac_baselines.policy import Policy
-from crmac_baselines.solver.belief import BeliefController
-from crmac_baselines.solver.mixtures import MixturePolicy
+from crmac_baselines.solver.bellman.belief import BeliefController
+from crmac_baselines.solver.optima.mixtures import MixturePolicy
 from crmac_gym.envs.problem import Problem
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Floats, Ints

@@ -13,7 +13,7 @@ import numpy as np
 from crmac_baselines.solver.ties import margin_at, preferred
 from crmac_gym.model.action_table import ActionTable
 from crmac_gym.model.array_runner import ArrayRunner
-from crmac_gym.model.kernels import kernel
+from crmac_gym.model.compiling import kernel
 from crmac_gym.model.payoff import PROBABILITY_INPUTS, Payoff, outcomes_in_means
 from crmac_gym.model.rules import free_probabilities, is_active, reward, sendable
 from crmac_gym.model.slot import PlannedSlots

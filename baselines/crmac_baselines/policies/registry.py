@@ -10,11 +10,17 @@ from crmac_baselines.policies.decomposed import decomposed_policy
 from crmac_baselines.policies.heuristics import FixedFractionPolicy, FullPowerPolicy, RandomPolicy
 from crmac_baselines.policies.noncausal import NoncausalPolicy
 from crmac_baselines.policy import Policy
-from crmac_baselines.solver.constrained import constrained_optimum
-from crmac_baselines.solver.limits import Limits, Size, refuse_general_case
-from crmac_baselines.solver.lookahead import LookaheadPolicy
-from crmac_baselines.solver.tables import Tables
-from crmac_baselines.solver.unconstrained import optimum, solve_all_sensing, solve_unconstrained
+from crmac_baselines.solver.bellman.lookahead import LookaheadPolicy
+from crmac_baselines.solver.limits import Limits
+from crmac_baselines.solver.optima.constrained import constrained_optimum
+from crmac_baselines.solver.optima.unconstrained import (
+    optimum,
+    solve_all_sensing,
+    solve_unconstrained,
+)
+from crmac_baselines.solver.refusals import refuse_general_case
+from crmac_baselines.solver.size import Size
+from crmac_baselines.solver.tables.tables import Tables
 from crmac_gym.envs.problem import Problem
 from crmac_gym.scenario.fields import DISTRIBUTION_FIELDS
 

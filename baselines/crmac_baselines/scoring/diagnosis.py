@@ -10,16 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from crmac_baselines.policy import Policy
-from crmac_baselines.solver.forward import carry_forward
-from crmac_baselines.solver.general_tables import GeneralTables
-from crmac_baselines.solver.limits import Limits, Size
-from crmac_baselines.solver.lookahead import LookaheadPolicy
-from crmac_baselines.solver.state_batches import StateBatch
-from crmac_baselines.solver.table_access import action_value
-from crmac_baselines.solver.tables import Moves, Options
-from crmac_baselines.solver.unconstrained import optimum
+from crmac_baselines.solver.bellman.lookahead import LookaheadPolicy
+from crmac_baselines.solver.forward.state_batches import StateBatch
+from crmac_baselines.solver.forward.totals import carry_forward
+from crmac_baselines.solver.limits import Limits
+from crmac_baselines.solver.optima.unconstrained import optimum
+from crmac_baselines.solver.size import Size
+from crmac_baselines.solver.tables.general_tables import GeneralTables
+from crmac_baselines.solver.tables.table_access import action_value
+from crmac_baselines.solver.tables.tables import Moves, Options
 from crmac_gym import Scenario
-from crmac_gym.model.kernels import kernel
+from crmac_gym.model.compiling import kernel
 from crmac_gym.model.rules import reward
 from crmac_gym.spaces.layout import Layout
 from crmac_gym.spaces.states import States

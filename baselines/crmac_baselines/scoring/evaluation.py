@@ -19,7 +19,8 @@ from crmac_baselines.scoring.under_limit import (
     is_constrained,
     is_over,
 )
-from crmac_baselines.solver.limits import Limits, NotExtendedError
+from crmac_baselines.solver.limits import Limits
+from crmac_baselines.solver.refusals import NotExtendedError
 from crmac_gym.envs.problem import Problem
 
 _UNSETTLED = (

@@ -7,9 +7,10 @@ from crmac_baselines.policy import SIMULATE_INSTEAD, NotExactError, Policy
 from crmac_baselines.scoring.evaluation import Evaluation, compare
 from crmac_baselines.scoring.reference import reference_for
 from crmac_baselines.scoring.sample import Sample
-from crmac_baselines.solver.forward import exact_sums, exact_totals
-from crmac_baselines.solver.limits import Limits, Size
-from crmac_baselines.solver.metric_sums import bytes_for
+from crmac_baselines.solver.forward.metric_sums import bytes_for
+from crmac_baselines.solver.forward.totals import exact_sums, exact_totals
+from crmac_baselines.solver.limits import Limits
+from crmac_baselines.solver.size import Size
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.rules import reward
 

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 from crmac_baselines.policy import Policy
-from crmac_baselines.solver.general_case import general_fields
-from crmac_baselines.solver.limits import Limits, beyond_relaxation
-from crmac_baselines.solver.unconstrained import has_optimum, optimal_figures, optimum
+from crmac_baselines.solver.limits import Limits
+from crmac_baselines.solver.optima.unconstrained import has_optimum, optimal_figures, optimum
+from crmac_baselines.solver.refusals import beyond_relaxation
+from crmac_baselines.solver.tables.separability import general_fields
 from crmac_baselines.support.episodes import Episodes
 from crmac_gym.envs.problem import Problem
 

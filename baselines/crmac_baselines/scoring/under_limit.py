@@ -5,8 +5,9 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from crmac_baselines.policy import NotExactError
-from crmac_baselines.solver.constrained import UnreachableLimitError, best_and_cheapest
-from crmac_baselines.solver.limits import Limits, NotExtendedError, TooLargeError
+from crmac_baselines.solver.limits import Limits, TooLargeError
+from crmac_baselines.solver.optima.constrained import UnreachableLimitError, best_and_cheapest
+from crmac_baselines.solver.refusals import NotExtendedError
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 

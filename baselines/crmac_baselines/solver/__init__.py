@@ -1,8 +1,7 @@
-"""Exact dynamic programming on a `Problem`.
+"""Exact dynamic programming on a `Problem`. Each folder uses only those before it.
 
-`tables` lists what each action does in a slot, and `transitions` what happens between two slots.
-`general_case` tells which scenarios need `general_tables` too.
-`bellman` backs values up by one slot, and `induction` repeats that. `unconstrained` and
-`constrained` give the two optima, whose policies break `ties` by one rule. `forward` carries any
-policy's state distribution forward, and `limits` refuses work that is too large before it starts.
+`tables` lists what each action does in a slot, and what happens between two slots. `bellman` backs
+values up by one slot, and acts on them. `forward` follows any policy through the states. `optima`
+finds the best policies, which break `ties` by one rule. `size` estimates what all that takes, so
+that `limits` can refuse it before it starts. The manual's glossary explains the solver's words.
 """

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crmac_gym.model.kernels import helper
+from crmac_gym.model.compiling import helper
 from crmac_gym.support.arrays import Array, Floats, Ints, Numbers
 
 _TOLERANCE = 1e-12

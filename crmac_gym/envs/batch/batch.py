@@ -12,8 +12,8 @@ from crmac_gym.envs.batch.stages import Decisions, Stages
 from crmac_gym.envs.older_pickles import Played, with_sensing_times
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.action_table import ActionTable
+from crmac_gym.model.compiling import kernel
 from crmac_gym.model.episode import Episode
-from crmac_gym.model.kernels import kernel
 from crmac_gym.model.rules import reward
 from crmac_gym.model.slot import NoSlotError, Slot
 from crmac_gym.spaces.layout import decision_epochs

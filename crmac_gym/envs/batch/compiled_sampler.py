@@ -6,7 +6,7 @@ import numpy as np
 
 from crmac_gym.envs.batch.pcg64 import Wide, leaps_of, state_after, take_stream, uniform_of
 from crmac_gym.envs.problem import Problem
-from crmac_gym.model.kernels import kernel
+from crmac_gym.model.compiling import kernel
 from crmac_gym.model.sampling import Chain
 from crmac_gym.support.arrays import Array, Floats, Ints, aligned_empty
 

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from crmac_gym.model.kernels import helper
+from crmac_gym.model.compiling import helper
 from crmac_gym.support.arrays import Array, aligned_empty
 
 Wide: TypeAlias = tuple[Any, Any]

@@ -17,8 +17,8 @@ import numpy as np
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.action_table import ActionTable
 from crmac_gym.model.array_runner import ArrayRunner
+from crmac_gym.model.compiling import kernel
 from crmac_gym.model.draws import DrawLayout, DrawStarts
-from crmac_gym.model.kernels import kernel
 from crmac_gym.model.payoff import PROBABILITY_INPUTS, Payoff, outcomes_in_envs
 from crmac_gym.model.rules import (
     Rules,

@@ -10,8 +10,8 @@ from crmac_agents.bench.named_policies import load_named_policy
 from crmac_agents.cli import benchmarking
 from crmac_agents.report.page import render_page
 from crmac_agents.results import bootstrap_median, load_results
-from crmac_agents.scoring import Scorer
 from crmac_baselines import Limits
+from crmac_baselines.api.scorer import Scorer
 from crmac_baselines.policies.registry import POLICIES
 from crmac_gym import Scenario
 from helpers import DATA, run_python

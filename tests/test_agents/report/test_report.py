@@ -11,8 +11,8 @@ from crmac_agents.report import frontier, plots
 from crmac_agents.report.analysis import analyse
 from crmac_agents.report.page import render_page
 from crmac_agents.results import ENERGY
-from crmac_agents.scoring import Scorer
 from crmac_baselines import Limits, diagnose, make_policy
+from crmac_baselines.api.scorer import Scorer
 
 
 def results_on(scenario):

@@ -184,7 +184,7 @@ def test_best_response_is_optimal_for_a_team_of_one_that_needs_no_memory(scenari
 
 def test_no_single_change_improves_on_best_response():
     from crmac_baselines.policies.team_tables import TeamTables
-    from crmac_baselines.solver.forward import exact_totals
+    from crmac_baselines.solver.forward.totals import exact_totals
     from crmac_gym.envs.problem import Problem
 
     scenario, rng = UNEQUAL.replace(horizon=2), np.random.default_rng(0)

@@ -7,7 +7,7 @@ from scipy.special import gammaincc
 
 from cases import ENDLESS, EVERYTHING, HIDDEN, SMALL, TINY, UNEQUAL, WITH_MEMORY
 from crmac_baselines import Limits, TooLargeError, evaluate, make_policy
-from crmac_baselines.solver import metric_sums as outcomes
+from crmac_baselines.solver.forward import metric_sums as outcomes
 from crmac_gym import Episode
 from helpers import DATA, scrambled_policy
 

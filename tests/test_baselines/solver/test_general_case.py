@@ -34,7 +34,8 @@ from crmac_baselines import (
 )
 from crmac_baselines.offline import KnownPath
 from crmac_baselines.scoring.warm_up import CountedSlots
-from crmac_baselines.solver import bellman, general_step
+from crmac_baselines.solver.bellman import general_step
+from crmac_baselines.solver.bellman import step as bellman
 from crmac_gym import CrmacEnv, Episode, Levels, Scenario, ScenarioWarning
 from crmac_gym.envs.problem import Problem
 from helpers import DATA

@@ -8,10 +8,10 @@ from scipy import sparse
 
 from cases import EVERYTHING, PACKETS, quietly
 from crmac_baselines import as_mdp, evaluate, make_policy, policy_values, solve
-from crmac_baselines.solver import chain
-from crmac_baselines.solver.long_run import long_run
-from crmac_baselines.solver.narrow_lu import narrow_lu
-from crmac_baselines.solver.tables import Tables
+from crmac_baselines.solver.forward import chain
+from crmac_baselines.solver.forward.long_run import long_run
+from crmac_baselines.solver.forward.narrow_lu import narrow_lu
+from crmac_baselines.solver.tables.tables import Tables
 from crmac_gym import Levels, Scenario
 
 ONE = Levels([1], [1])

@@ -20,7 +20,7 @@ from crmac_baselines import (
     solve,
     solve_constrained,
 )
-from crmac_baselines.solver import chain, long_run
+from crmac_baselines.solver.forward import chain, long_run
 from crmac_gym import Levels, Scenario
 from helpers import DATA, table_policy
 from memory_oracle import MemoryOracle

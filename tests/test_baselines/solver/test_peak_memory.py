@@ -16,7 +16,7 @@ from crmac_baselines import (
     solve,
     solve_constrained,
 )
-from crmac_baselines.solver.unconstrained import optimal_figures, optimum
+from crmac_baselines.solver.optima.unconstrained import optimal_figures, optimum
 from crmac_gym import Scenario
 
 BUFFERS = 20e6

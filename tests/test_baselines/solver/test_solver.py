@@ -10,8 +10,8 @@ from quantecon.markov import DiscreteDP, backward_induction
 
 from cases import OPTIMAL_RETURNS, SCENARIOS, TINY, UNEQUAL, quietly, scenarios
 from crmac_baselines import Limits, TooLargeError, evaluate, solve, solve_constrained
-from crmac_baselines.solver.limits import Size
-from crmac_baselines.solver.tables import Tables
+from crmac_baselines.solver.size import Size
+from crmac_baselines.solver.tables.tables import Tables
 from crmac_gym import Levels
 from helpers import interruptible, run_python, scrambled_policy
 from oracle import Oracle

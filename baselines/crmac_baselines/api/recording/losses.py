@@ -7,9 +7,10 @@ from crmac_baselines.interop.objects.env_copies import EnvCopier
 from crmac_baselines.interop.protocols import EnvLayer
 from crmac_baselines.interop.wrapped_env import WrappedEnv
 from crmac_baselines.interop.wrapper_roles import Role
-from crmac_baselines.solver.limits import Limits, require_markov_grid
-from crmac_baselines.solver.lookahead import LookaheadPolicy
-from crmac_baselines.solver.unconstrained import optimum
+from crmac_baselines.solver.bellman.lookahead import LookaheadPolicy
+from crmac_baselines.solver.limits import Limits
+from crmac_baselines.solver.optima.unconstrained import optimum
+from crmac_baselines.solver.refusals import require_markov_grid
 from crmac_gym.envs.problem import Problem
 from crmac_gym.support.arrays import Floats
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from crmac_baselines.policy import Policy
-from crmac_baselines.solver.general_tables import GeneralTables
-from crmac_baselines.solver.table_access import action_value, figures_of, option_of, shift_of
-from crmac_baselines.solver.tables import Moves, Tables
-from crmac_baselines.solver.transitions import Gains
+from crmac_baselines.solver.tables.general_tables import GeneralTables
+from crmac_baselines.solver.tables.table_access import action_value, figures_of, option_of, shift_of
+from crmac_baselines.solver.tables.tables import Moves, Tables
+from crmac_baselines.solver.tables.transitions import Gains
 from crmac_baselines.support.threads import in_order
-from crmac_gym.model.kernels import kernel
+from crmac_gym.model.compiling import kernel
 from crmac_gym.spaces.layout import Layout, Starts, decision_epochs
 from crmac_gym.spaces.observations import ObservationCodec
 from crmac_gym.spaces.states import States

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crmac_baselines.solver.bellman import BellmanStep
-from crmac_baselines.solver.pu_states import Beliefs, RoundedBeliefs
-from crmac_baselines.solver.tables import Tables
+from crmac_baselines.solver.bellman.step import BellmanStep
+from crmac_baselines.solver.tables.pu_states import Beliefs, RoundedBeliefs
+from crmac_baselines.solver.tables.tables import Tables
 from crmac_baselines.support.progress import ProgressBar
 from crmac_baselines.support.threads import Threads
 from crmac_gym.support.arrays import Floats

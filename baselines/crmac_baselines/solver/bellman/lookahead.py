@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crmac_baselines.policy import Policy
-from crmac_baselines.solver.general_tables import GeneralTables
-from crmac_baselines.solver.table_access import action_value, continuation, option_of
-from crmac_baselines.solver.tables import Moves, Numbering, Options, Tables
+from crmac_baselines.solver.tables.general_tables import GeneralTables
+from crmac_baselines.solver.tables.table_access import action_value, continuation, option_of
+from crmac_baselines.solver.tables.tables import Moves, Numbering, Options, Tables
 from crmac_baselines.solver.ties import Margin, beats, margin_at
 from crmac_baselines.support.threads import in_threads
 from crmac_gym.envs.problem import Problem
-from crmac_gym.model.kernels import kernel
+from crmac_gym.model.compiling import kernel
 from crmac_gym.model.rules import reward
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Bools, Floats, Ints

@@ -5,9 +5,9 @@
 
 import numpy as np
 
-from crmac_baselines.solver.general_tables import GeneralTables, Lookup
-from crmac_baselines.solver.tables import Moves
-from crmac_gym.model.kernels import helper
+from crmac_baselines.solver.tables.general_tables import GeneralTables, Lookup
+from crmac_baselines.solver.tables.tables import Moves
+from crmac_gym.model.compiling import helper
 from crmac_gym.model.rules import reward
 from crmac_gym.support.arrays import Array, Floats, Ints, Numbers
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from crmac_gym import Levels, Scenario
 from crmac_gym.levels.chains import phases
-from crmac_gym.model.kernels import kernel
+from crmac_gym.model.compiling import kernel
 from crmac_gym.model.rules import next_queue
 from crmac_gym.scenario.battery import BatteryRule
 from crmac_gym.spaces.states import level_values

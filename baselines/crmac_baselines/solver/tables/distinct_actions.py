@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from crmac_baselines.solver.tables.transitions import all_points
 from crmac_baselines.solver.ties import by_energy
-from crmac_baselines.solver.transitions import all_points
 from crmac_gym.model.action_table import ActionTable
-from crmac_gym.model.kernels import kernel
+from crmac_gym.model.compiling import kernel
 from crmac_gym.model.rules import is_active, sendable
 from crmac_gym.support.arrays import Array, Ints
 

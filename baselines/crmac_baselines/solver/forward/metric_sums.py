@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from crmac_baselines.metrics import Metrics
-from crmac_baselines.solver.general_case import Reads
-from crmac_baselines.solver.limits import NOISE, Size
-from crmac_baselines.solver.state_batches import StateBatch
-from crmac_baselines.solver.tables import Tables
-from crmac_baselines.solver.transitions import Gains, all_points, strides_of, transitions_of
+from crmac_baselines.solver.forward.state_batches import StateBatch
+from crmac_baselines.solver.size import NOISE, Size
+from crmac_baselines.solver.tables.separability import Reads
+from crmac_baselines.solver.tables.tables import Tables
+from crmac_baselines.solver.tables.transitions import Gains, all_points, strides_of, transitions_of
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
-from crmac_gym.model.kernels import kernel
+from crmac_gym.model.compiling import kernel
 from crmac_gym.model.rules import dropped
 from crmac_gym.model.slot import PlannedSlots, Slot, SlotArrays
 from crmac_gym.scenario.battery import BatteryRule

@@ -14,10 +14,10 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from crmac_baselines.policy import Policy
-from crmac_baselines.solver.limits import solver_numbers
-from crmac_baselines.solver.narrow_lu import NarrowLu, narrow_lu
-from crmac_baselines.solver.state_batches import StateEnumerator
-from crmac_baselines.solver.tables import Tables
+from crmac_baselines.solver.forward.narrow_lu import NarrowLu, narrow_lu
+from crmac_baselines.solver.forward.state_batches import StateEnumerator
+from crmac_baselines.solver.size import solver_numbers
+from crmac_baselines.solver.tables.tables import Tables
 from crmac_gym.support.arrays import Bools, Floats
 
 _PLAIN_ITERATIONS = 60  # before it tries to factorise

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 
-from crmac_baselines.solver.belief import BeliefController
-from crmac_baselines.solver.lookahead import LookaheadPolicy
-from crmac_baselines.solver.pu_states import Beliefs
-from crmac_baselines.solver.tables import Tables
+from crmac_baselines.solver.bellman.belief import BeliefController
+from crmac_baselines.solver.bellman.lookahead import LookaheadPolicy
+from crmac_baselines.solver.tables.pu_states import Beliefs
+from crmac_baselines.solver.tables.tables import Tables
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 from crmac_gym.support.arrays import Floats

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from crmac_baselines.policy import NotExactError, Policy
-from crmac_baselines.solver.state_batches import StateEnumerator
-from crmac_baselines.solver.tables import Tables
+from crmac_baselines.solver.forward.state_batches import StateEnumerator
+from crmac_baselines.solver.tables.tables import Tables
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym.model.rules import reward
 from crmac_gym.spaces.layout import decision_epochs
@@ -51,7 +51,7 @@ def _long_run_values(policy: Policy, tables: Tables, discount: float) -> Floats:
 
     Without a discount, r is taken less its long-run mean, which leaves relative values.
     """
-    from crmac_baselines.solver.chain import Chain  # SciPy's solvers are slow to import
+    from crmac_baselines.solver.forward.chain import Chain  # SciPy's solvers are slow to import
 
     chain = Chain(policy, tables)
     rewards = reward(tables.scenario.price, *chain.figures.T)

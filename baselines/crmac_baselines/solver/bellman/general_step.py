@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crmac_baselines.solver.general_tables import GeneralTables
-from crmac_baselines.solver.table_access import mean_ahead, place_in
-from crmac_baselines.solver.tables import Options, Tables
+from crmac_baselines.solver.tables.general_tables import GeneralTables
+from crmac_baselines.solver.tables.table_access import mean_ahead, place_in
+from crmac_baselines.solver.tables.tables import Options, Tables
 from crmac_baselines.solver.ties import Margin, beats
-from crmac_gym.model.kernels import kernel
+from crmac_gym.model.compiling import kernel
 from crmac_gym.model.rules import reward
 from crmac_gym.support.arrays import Array, Floats, Ints
 

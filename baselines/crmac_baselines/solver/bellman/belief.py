@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crmac_baselines.policy import Policy, starting
-from crmac_baselines.solver.lookahead import LookaheadPolicy
-from crmac_baselines.solver.pu_states import Beliefs
-from crmac_baselines.solver.tables import Tables
+from crmac_baselines.solver.bellman.lookahead import LookaheadPolicy
+from crmac_baselines.solver.tables.pu_states import Beliefs
+from crmac_baselines.solver.tables.tables import Tables
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.rules import BUSY, is_active
 from crmac_gym.spaces.states import States

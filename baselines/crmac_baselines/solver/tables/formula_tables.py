@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crmac_baselines.solver.pu_states import PuStates
+from crmac_baselines.solver.tables.pu_states import PuStates
 from crmac_gym.model.array_runner import ArrayRunner
 from crmac_gym.model.payoff import OUTCOMES, POSSIBLE_INPUTS, Payoff, SlotQuantity
 from crmac_gym.model.slot import PlannedSlots

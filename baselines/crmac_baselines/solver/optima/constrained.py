@@ -11,17 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from crmac_baselines.policy import NotExactError, Policy
-from crmac_baselines.solver.forward import carry_forward
-from crmac_baselines.solver.limits import Limits, NotExtendedError, TooLargeError, refuse_hidden_pu
-from crmac_baselines.solver.lookahead import LookaheadPolicy
-from crmac_baselines.solver.mixtures import (
+from crmac_baselines.solver.bellman.lookahead import LookaheadPolicy
+from crmac_baselines.solver.forward.totals import carry_forward
+from crmac_baselines.solver.limits import Limits, TooLargeError
+from crmac_baselines.solver.optima.mixtures import (
     MixturePolicy,
     StationaryMixture,
     note_on_runs,
     stationary_mixture,
 )
-from crmac_baselines.solver.tables import Tables
-from crmac_baselines.solver.unconstrained import solve_at, tables_to_solve
+from crmac_baselines.solver.optima.unconstrained import solve_at, tables_to_solve
+from crmac_baselines.solver.refusals import NotExtendedError, refuse_hidden_pu
+from crmac_baselines.solver.tables.tables import Tables
 from crmac_gym import Scenario, ScenarioWarning
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.rules import reward

@@ -12,12 +12,12 @@ separable case and `general_step` in the general one. `transitions` takes the la
 
 import numpy as np
 
-from crmac_baselines.solver.general_step import GeneralBackUp
-from crmac_baselines.solver.limits import SCALAR_WORK
-from crmac_baselines.solver.max_plus import SeparableBackUp
-from crmac_baselines.solver.tables import Moves, Tables
+from crmac_baselines.solver.bellman.general_step import GeneralBackUp
+from crmac_baselines.solver.bellman.separable_step import SeparableBackUp
+from crmac_baselines.solver.size import SCALAR_WORK
+from crmac_baselines.solver.tables.tables import Moves, Tables
+from crmac_baselines.solver.tables.transitions import all_points, memory_axes, strides_of
 from crmac_baselines.solver.ties import margin_at
-from crmac_baselines.solver.transitions import all_points, memory_axes, strides_of
 from crmac_baselines.support.progress import ProgressBar
 from crmac_baselines.support.threads import Threads, thread_count
 from crmac_gym.support.arrays import Floats, Ints

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from crmac_baselines.policy import Policy, starting
-from crmac_baselines.solver.lookahead import LookaheadPolicy
-from crmac_baselines.solver.tables import Tables
+from crmac_baselines.solver.bellman.lookahead import LookaheadPolicy
+from crmac_baselines.solver.tables.tables import Tables
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Floats, Ints
 
@@ -133,7 +133,9 @@ def stationary_mixture(
     The mixture of two long-run distributions over states and actions is one itself. Its policy
     takes each action in proportion to that distribution. That fails if the two share no state.
     """
-    from crmac_baselines.solver.long_run import long_run  # SciPy's solvers are slow to import
+    from crmac_baselines.solver.forward.long_run import (
+        long_run,  # SciPy's solvers are slow to import
+    )
 
     # `first` may keep a battery wherever it finds it, so it starts where `second` leaves it.
     low, within = long_run(second, tables)
@@ -148,7 +150,7 @@ def stationary_mixture(
 
 def note_on_runs(policy: Policy, tables: Tables) -> str:
     """Says so unless each run of a stationary policy soon has the policy's mean cost."""
-    from crmac_baselines.solver.chain import Chain
+    from crmac_baselines.solver.forward.chain import Chain
 
     chain = Chain(policy, tables, tables.start > 0)
     mass, costs = np.maximum(chain.limit_of_mass(tables.start.ravel()), 0), chain.figures[:, 1]

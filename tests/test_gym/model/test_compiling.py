@@ -6,7 +6,7 @@ from helpers import run_python
 
 PROGRAM = """
 import resource, sys
-from crmac_gym.model.kernels import kernel
+from crmac_gym.model.compiling import kernel
 
 @kernel
 def answer():

@@ -9,14 +9,15 @@ from decimal import Decimal
 import numpy as np
 from scipy import sparse
 
-from crmac_baselines.solver.general_tables import GeneralTables
-from crmac_baselines.solver.limits import SCALAR_WORK, Estimate, Limits, Size
-from crmac_baselines.solver.table_access import figures_of, option_of, shift_of
-from crmac_baselines.solver.tables import Moves, Tables
-from crmac_baselines.solver.transitions import all_points
+from crmac_baselines.solver.limits import Estimate, Limits
+from crmac_baselines.solver.size import SCALAR_WORK, Size
+from crmac_baselines.solver.tables.general_tables import GeneralTables
+from crmac_baselines.solver.tables.table_access import figures_of, option_of, shift_of
+from crmac_baselines.solver.tables.tables import Moves, Tables
+from crmac_baselines.solver.tables.transitions import all_points
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
-from crmac_gym.model.kernels import kernel
+from crmac_gym.model.compiling import kernel
 from crmac_gym.model.rules import reward
 from crmac_gym.spaces.layout import Layout, decision_epochs
 from crmac_gym.support.arrays import Array, Floats, Ints

@@ -10,7 +10,7 @@ import numpy as np
 
 from crmac_gym import Scenario
 from crmac_gym.model.action_table import ActionTable
-from crmac_gym.model.kernels import kernel
+from crmac_gym.model.compiling import kernel
 from crmac_gym.model.rules import BUSY, FREE, UNSENSED, Rules, activity_after, free_probabilities
 from crmac_gym.support.arrays import Bools, Floats, Ints
 

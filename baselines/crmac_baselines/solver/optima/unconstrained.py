@@ -6,22 +6,19 @@ import dataclasses
 from functools import lru_cache
 
 from crmac_baselines.policy import NotExactError, without_advice_to_simulate
-from crmac_baselines.solver.forward import carry_forward
-from crmac_baselines.solver.induction import induct
-from crmac_baselines.solver.limits import (
-    DEFAULT_BELIEFS,
-    DEFAULT_LIMITS,
-    Limits,
+from crmac_baselines.solver.forward.totals import carry_forward
+from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, TooLargeError
+from crmac_baselines.solver.optima.induction import induct
+from crmac_baselines.solver.optima.solution import SolverResult, optimal_policy, planning_tables
+from crmac_baselines.solver.optima.value_iteration import settle
+from crmac_baselines.solver.refusals import (
     NotExtendedError,
-    Size,
-    TooLargeError,
     can_solve,
     refuse_general_case,
     refuse_hidden_pu,
 )
-from crmac_baselines.solver.solution import SolverResult, optimal_policy, planning_tables
-from crmac_baselines.solver.tables import Tables
-from crmac_baselines.solver.value_iteration import settle
+from crmac_baselines.solver.size import DEFAULT_BELIEFS, Size
+from crmac_baselines.solver.tables.tables import Tables
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.rules import reward

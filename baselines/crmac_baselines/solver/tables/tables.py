@@ -20,13 +20,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from crmac_baselines.solver.formula_tables import Columns, FormulaTabulator, Rows
-from crmac_baselines.solver.general_case import general_fields
-from crmac_baselines.solver.general_tables import GeneralTables, general_tables
-from crmac_baselines.solver.limits import interchangeable_users
-from crmac_baselines.solver.moves import Pairs, enumerate_moves
-from crmac_baselines.solver.pu_states import PuStates, observed_pu
-from crmac_baselines.solver.transitions import (
+from crmac_baselines.solver.tables.distinct_actions import Pairs, enumerate_moves
+from crmac_baselines.solver.tables.formula_tables import Columns, FormulaTabulator, Rows
+from crmac_baselines.solver.tables.general_tables import GeneralTables, general_tables
+from crmac_baselines.solver.tables.pu_states import PuStates, observed_pu
+from crmac_baselines.solver.tables.separability import general_fields
+from crmac_baselines.solver.tables.symmetry import interchangeable_users
+from crmac_baselines.solver.tables.transitions import (
     Gains,
     Transitions,
     all_points,
@@ -35,7 +35,7 @@ from crmac_baselines.solver.transitions import (
 )
 from crmac_gym import Scenario
 from crmac_gym.model.action_table import ActionTable
-from crmac_gym.model.kernels import helper, kernel
+from crmac_gym.model.compiling import helper, kernel
 from crmac_gym.model.payoff import OUTCOMES
 from crmac_gym.model.rules import Rules, cost, free_probabilities, throughput
 from crmac_gym.scenario.fields import PAYOFF_FIELDS

@@ -6,11 +6,11 @@ import numpy as np
 
 from crmac_baselines.metrics import Metrics
 from crmac_baselines.policy import Policy
-from crmac_baselines.solver.belief import BeliefController
-from crmac_baselines.solver.metric_sums import ExactSums
-from crmac_baselines.solver.pu_states import RoundedBeliefs
-from crmac_baselines.solver.state_batches import StateBatch, StateEnumerator
-from crmac_baselines.solver.tables import Tables
+from crmac_baselines.solver.bellman.belief import BeliefController
+from crmac_baselines.solver.forward.metric_sums import ExactSums
+from crmac_baselines.solver.forward.state_batches import StateBatch, StateEnumerator
+from crmac_baselines.solver.tables.pu_states import RoundedBeliefs
+from crmac_baselines.solver.tables.tables import Tables
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
 from crmac_gym.spaces.layout import decision_epochs
@@ -69,7 +69,9 @@ def carry_forward(
     if not tables.scenario.continuing:
         totals = _carry(parts, np.multiply.outer(weights, tables.start), tables, inspect)
         return float(totals[0]), float(totals[1])
-    from crmac_baselines.solver.long_run import long_run  # SciPy's solvers are slow to import
+    from crmac_baselines.solver.forward.long_run import (
+        long_run,  # SciPy's solvers are slow to import
+    )
 
     masses, means = map(np.array, zip(*(long_run(part, tables) for part in parts), strict=True))
     if inspect is not None:

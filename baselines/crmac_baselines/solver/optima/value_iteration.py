@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crmac_baselines.solver.bellman import BellmanStep
-from crmac_baselines.solver.limits import EXTRAPOLATED, Limits, NotExtendedError, TooLargeError
-from crmac_baselines.solver.lookahead import LookaheadPolicy
-from crmac_baselines.solver.tables import Tables
+from crmac_baselines.solver.bellman.lookahead import LookaheadPolicy
+from crmac_baselines.solver.bellman.step import BellmanStep
+from crmac_baselines.solver.limits import Limits, TooLargeError
+from crmac_baselines.solver.refusals import NotExtendedError
+from crmac_baselines.solver.size import EXTRAPOLATED
+from crmac_baselines.solver.tables.tables import Tables
 from crmac_baselines.support.progress import ProgressBar
 from crmac_baselines.support.threads import Threads
 from crmac_gym.envs.problem import Problem
@@ -100,7 +102,7 @@ class _Sweep:
         self, now: _SweepResult, sweeps: float, iterations: int
     ) -> Floats:
         """What about so many sweeps would add if the policy stayed as it is. NaN if unknown."""
-        from crmac_baselines.solver.chain import Chain  # SciPy's solvers are slow to import
+        from crmac_baselines.solver.forward.chain import Chain  # SciPy's solvers are slow to import
 
         tables, norm = self._tables, np.linalg.norm(now.residual)
         greedy = LookaheadPolicy(Problem(tables.scenario), tables, self._price, now.values)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crmac_baselines.solver.formula_tables import Columns, FormulaTabulator, Rows
-from crmac_baselines.solver.general_case import Reads, read_by_figure, read_by_shift
-from crmac_baselines.solver.moves import Pairs
-from crmac_baselines.solver.transitions import Gains, all_points, strides_of
+from crmac_baselines.solver.tables.distinct_actions import Pairs
+from crmac_baselines.solver.tables.formula_tables import Columns, FormulaTabulator, Rows
+from crmac_baselines.solver.tables.separability import Reads, read_by_figure, read_by_shift
+from crmac_baselines.solver.tables.transitions import Gains, all_points, strides_of
 from crmac_gym import Scenario
 from crmac_gym.formulas.symbols import Symbol, apply
 from crmac_gym.model.payoff import OUTCOMES

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crmac_baselines.solver.limits import CHANNEL_BLOCK
-from crmac_baselines.solver.table_access import continuation
-from crmac_baselines.solver.tables import Moves, Options, Tables
+from crmac_baselines.solver.size import CHANNEL_BLOCK
+from crmac_baselines.solver.tables.table_access import continuation
+from crmac_baselines.solver.tables.tables import Moves, Options, Tables
+from crmac_baselines.solver.tables.transitions import Gains
 from crmac_baselines.solver.ties import Margin, better_of
-from crmac_baselines.solver.transitions import Gains
-from crmac_gym.model.kernels import helper, kernel
+from crmac_gym.model.compiling import helper, kernel
 from crmac_gym.model.rules import reward
 from crmac_gym.support.arrays import Floats, Ints, aligned_empty
 

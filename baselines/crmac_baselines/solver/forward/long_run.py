@@ -7,9 +7,9 @@ x in the range of I − P with x (I − P) = μ (I − P).
 import numpy as np
 
 from crmac_baselines.policy import SIMULATE_INSTEAD, NotExactError, Policy
-from crmac_baselines.solver.chain import Chain
-from crmac_baselines.solver.limits import NOISE
-from crmac_baselines.solver.tables import Tables
+from crmac_baselines.solver.forward.chain import Chain
+from crmac_baselines.solver.size import NOISE
+from crmac_baselines.solver.tables.tables import Tables
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym.support.arrays import Floats
 

@@ -1,0 +1,1 @@
+"""The Bellman step, and the policies that act on its values."""
