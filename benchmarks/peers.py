@@ -4,8 +4,9 @@ import numpy as np
 from quantecon.markov import DiscreteDP
 
 from crmac_baselines import Limits, as_mdp
+from crmac_baselines.solver.tables.axes import all_points
 from crmac_baselines.solver.tables.tables import Tables
-from crmac_baselines.solver.tables.transitions import all_points, joint_distribution, strides_of
+from crmac_baselines.solver.tables.transitions import joint_distribution
 from crmac_gym.scenario.battery import BatteryRule
 
 
@@ -38,7 +39,7 @@ def event_form(scenario):
         )
     ]
     return {
-        "move": tables.move_of,
+        "move": tables.index.move_of,
         "probability": tables.moves.probability,
         "shift": tables.moves.shift,
         "rewards": rewards,
@@ -46,14 +47,14 @@ def event_form(scenario):
         "harvest_probabilities": joint_distribution(
             [levels.probabilities for levels in harvest_levels]
         ),
-        "reached": np.stack(reached, axis=-1) @ strides_of(tables.core_axes[1:]),
+        "reached": np.stack(reached, axis=-1) @ tables.axes.batteries.strides,
     }
 
 
 def numpy_induction(scenario):
     """Backward induction on post-decision values, vectorised over actions and channels."""
     tables, rewards, channel_probabilities, harvest = _parts(scenario)
-    moves, move = tables.moves, tables.move_of
+    moves, move = tables.moves, tables.index.move_of
     battery, values = np.arange(len(move))[:, None], np.zeros(len(move))
     for _ in range(scenario.horizon):
         ahead = harvest @ values
@@ -71,14 +72,13 @@ def _general_parts(scenario):
     its probability by [core, channel, action, outcome], and the channels' probabilities."""
     tables = Tables(scenario)
     general, cores = tables.general, np.arange(tables.cells[0])
-    batteries = cores % len(tables.batteries)
-    option = (general.first_option[:, None] + general.pair_of[batteries])[:, None]
+    pairs = tables.index.move_of[tables.index.battery_of][:, None]
     g, h = np.indices((len(tables.g.values), len(tables.h.values))).reshape(2, 1, -1, 1)
     throughput, cost, shift = (
-        x.table[x.row[option], g * x.g_step + h * x.h_step]
+        x.table[x.by_core[:, None, None] + x.by_pair[pairs], x.by_g[g] + x.by_h[h]]
         for x in (general.throughput, general.cost, general.shift)
     )
-    probabilities = tables.moves.probability[tables.move_of[batteries]][:, None]
+    probabilities = general.probability.table[tables.pairs.move[pairs], 0]
     channels = np.outer(tables.g.probabilities, tables.h.probabilities).ravel()
     following = cores[:, None, None, None] + shift
     return tables, throughput - scenario.price * cost, following, probabilities, channels

@@ -40,6 +40,7 @@ MOVED_MODULES = {
 }
 
 MOVED_NAMES = {
+    "spaces.layout": {"Starts": "support.moved:Discarded"},
     "scenario.battery": {"Charger": "scenario.battery:BatteryRule"},
     "rules": {"Menu": "model.action_table:ActionTable"},
     "env": {"_Fields": "model.stages:PlainFields"},

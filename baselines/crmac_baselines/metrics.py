@@ -3,7 +3,7 @@
 Each metric but `fairness` is a ratio of two formulas' sums over the slots.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -105,16 +105,22 @@ class Metrics:
             raise ValueError(f'metrics = {brief(metrics)}: give True, or {{"name": "formula"}}')
         return cls(scenario, {}) if metrics else None
 
-    def measure(self, slots: Slot, problem: Problem, which: list[int] | None = None) -> Floats:
-        """By [column, slot]. Only the formulas in `which` are filled in, if it is given."""
-        scenario, count = problem.scenario, len(slots.tau)
-        values = self._constants | {name: x.T for name, x in slots.by_name().items()}
-        values["least_sensing_uj"] = as_written(
-            problem.action_table.sensing[0] * scenario.quantum_uj
-        )
+    def measure(self, slots: Slot, problem: Problem) -> Floats:
+        """By [column, slot]."""
+        values = {name: x.T for name, x in slots.by_name().items()}
+        return self.measure_values(values, len(slots.tau), problem, range(len(self.formulas)))
+
+    def measure_values(
+        self, values: Mapping[str, Any], count: int, problem: Problem, which: Iterable[int]
+    ) -> Floats:
+        """Likewise from each name's values in `count` slots, for the formulas in `which` alone."""
+        sensing_uj = as_written(problem.action_table.sensing[0] * problem.scenario.quantum_uj)
+        known = self._constants | {"least_sensing_uj": sensing_uj}
         measured = np.zeros((self.width, count))
-        for index in range(len(self.formulas)) if which is None else which:
-            measured[self.columns[index]] = self.formulas[index](values, count)
+        for index in which:
+            formula = self.formulas[index]
+            read = {name: known[name] if name in known else values[name] for name in formula.names}
+            measured[self.columns[index]] = formula(read, count)
         return measured
 
     def figures(self, sums: Floats, stderr_of: StandardError | None) -> tuple[Figures, Figures]:

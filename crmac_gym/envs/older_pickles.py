@@ -8,6 +8,7 @@ import numpy as np
 
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.action_table import ActionTable
+from crmac_gym.model.decisions import Decisions
 from crmac_gym.model.stages import Decision
 from crmac_gym.support.arrays import Array, Floats
 
@@ -34,6 +35,16 @@ def pop_older_decision(state: dict[str, Any]) -> Decision:
         decision.active, decision.planned = state.pop("_part"), state.pop("_sent")
         decision.busy = state.pop("_busy")
     return decision
+
+
+def with_choices(decisions: Decisions) -> Decisions:
+    """A batch used to keep only the sensing times. Each u is the least that sends as much."""
+    if decisions.choices.ndim == 2:
+        return decisions
+    requests = decisions.action_table.request[decisions.choices, None, 1:]
+    least = 1 + (requests >= decisions.planned[..., None]).argmax(axis=-1)
+    choices = np.column_stack([decisions.choices, least * decisions.active])
+    return decisions._replace(choices=choices)
 
 
 def with_sensing_times(action_table: ActionTable, problem: Problem) -> ActionTable:

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from crmac_gym.model.action_table import ActionTable
+from crmac_gym.model.decisions import DecisionReader
 from crmac_gym.model.draws import DrawLayout
 from crmac_gym.model.episode import Episode
-from crmac_gym.model.payoff import Payoff
+from crmac_gym.model.payoff import Payoff, has_formulas
 from crmac_gym.model.rules import Rules
 from crmac_gym.model.sampling import Sampler, require_plain
 from crmac_gym.scenario import Scenario, ScenarioLike, ScenarioWarning, as_scenario
 from crmac_gym.scenario.battery import BatteryRule
-from crmac_gym.scenario.fields import PAYOFF_FIELDS
 from crmac_gym.spaces.actions import ACTION_FORMS, ActionCodec
 from crmac_gym.spaces.layout import Layout
 from crmac_gym.spaces.observations import OBSERVATION_FORMS, ObservationCodec
@@ -32,7 +32,7 @@ FORMS = {
     "rewards": ("sampled", "expected"),
 }
 _OPTIONS = (*FORMS, "quantised", "episodes")
-_CACHE_VERSION = 1  # raise it when the attributes of a cached part of `Problem` change
+_CACHE_VERSION = 2  # raise it when the attributes of a cached part of `Problem` change
 
 
 @dataclass(frozen=True)
@@ -98,11 +98,15 @@ class Problem:
     @cached_property
     def payoff(self) -> Payoff | None:
         """None where the built-in rules supply the pay stage."""
-        return Payoff(self.scenario) if self.scenario.own_rules(PAYOFF_FIELDS) else None
+        return Payoff(self.scenario) if has_formulas(self.scenario) else None
 
     @cached_property
     def battery_rule(self) -> BatteryRule:
         return BatteryRule(self.scenario, self.quantised)
+
+    @cached_property
+    def decision_reader(self) -> DecisionReader:
+        return DecisionReader(self.scenario, self.quantised)
 
     @cached_property
     def layout(self) -> Layout:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
@@ -13,6 +14,7 @@ from crmac_gym.envs.problem import Problem, episode_option
 from crmac_gym.envs.problem_env import ProblemEnv
 from crmac_gym.envs.reseeding import warn_of_reseeding
 from crmac_gym.model.episode import Episode
+from crmac_gym.model.parts import carried_parts, drawn_parts
 from crmac_gym.model.rules import decide, reward, sensing_decision
 from crmac_gym.model.slot import NoSlotError, Slot
 from crmac_gym.model.stages import (
@@ -23,7 +25,6 @@ from crmac_gym.model.stages import (
     FormulaRecharge,
     Pay,
     Recharge,
-    add_arrivals,
     as_plain_attributes,
 )
 from crmac_gym.rendering.snapshot import Snapshot
@@ -38,9 +39,7 @@ if TYPE_CHECKING:
 RENDER_MODES = ["human", "ansi", "rgb_array"]
 
 # What `CrmacEnv._keep_at_hand` sets, and a pickle leaves out.
-_AT_HAND = (
-    "_rules _action_table _draw_starts _actions _observations _layout _gains _paying _recharging"
-)
+_AT_HAND = "_rules _action_table _draw_starts _actions _observations _in_order _paying _recharging"
 
 
 class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
@@ -122,7 +121,6 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         self.observation_space = problem.observation_codec.space()
         self._horizon, self._users = problem.scenario.horizon, problem.scenario.n_users
         self._continuing = problem.scenario.continuing
-        self._initial_battery = list(map(float, problem.scenario.initial_quanta))
         self._draws: Floats | None = None
         self._slot = self._horizon
         self._window: Window | None = None
@@ -138,12 +136,15 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         )
         self._action_table = as_plain_attributes(problem.action_table.as_lists())
         self._actions, self._observations = problem.action_codec, problem.observation_codec
-        self._layout, self._gains = problem.layout, draw_layout.gains
+        self._in_order = itemgetter(*_places_in_pieces(problem))
+        first, layout = problem.layout.first_row(), problem.layout
+        self._initial_battery = first[layout.battery]
+        self._initial_carried = [first[x] for x in layout.places_of(carried_parts(self.scenario))]
         self._everyone = range(self._users)
         self._paying: Pay = BuiltInPay(rules, draw_layout)
         self._recharging: Recharge = BuiltInRecharge(rules, draw_layout)
         if problem.payoff:
-            self._paying = FormulaPay(rules, draw_layout, problem.payoff)
+            self._paying = FormulaPay(problem.scenario, rules, problem.payoff)
         if problem.scenario.battery_formula:
             self._recharging = FormulaRecharge(draw_layout, problem.battery_rule)
         # Once `vars` has been called, Python 3.11 reads attributes quickly only from a new dict.
@@ -166,7 +167,7 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         """What happened in the last step. It is worked out when read."""
         if not self._decision.battery:
             raise NoSlotError
-        return self._decision.as_slot(self.problem.draw_layout, self.problem.battery_rule)
+        return self.problem.decision_reader.slots(self._decision.as_batch()).row(0)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -194,7 +195,7 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
             self._memory = self.problem.memory_shown(self._draws).tolist()
         self._resets += 1
         self._slot, self._battery = 0, self._initial_battery.copy()
-        self._packets_held = list(map(float, self.problem.scenario.initial_queues))
+        self._carried_entries = self._initial_carried.copy()
         self._decision = Decision(self._action_table, self._users)
         self._episode_throughput = self._episode_cost = 0.0
         return self._report(0.0, 0.0)
@@ -225,12 +226,12 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
             offer, batch = self._actions.decode_unquantised(action, ())
             action_table, choices = offer.as_lists(), batch[0].tolist()
         decision, battery, draws = self._decision, self._battery, self._rows[self._slot]
-        queue = self._packets_held
+        carried = self._carried_entries
         decision.action_table, decision.choices = action_table, choices
         decision.draws, decision.draws_before = draws, self._rows[self._slot - 1]
         decision.battery = battery.copy()
-        if queue:
-            decision.queue = queue.copy()
+        if carried:
+            decision.carried = carried.copy()
         active, planned = decision.active, decision.planned
         decision.busy = decide(
             action_table,
@@ -242,10 +243,8 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
             active,
             planned,
         )
-        gained, charged = self._paying.pay(decision, battery, queue)
+        gained, charged = self._paying.pay(decision, battery, carried)
         self._recharging.recharge(decision, battery)
-        if queue:
-            add_arrivals(rules, self.problem.draw_layout, decision, queue)
         self._slot += 1
         earned = 0.0
         if gained or charged:
@@ -290,7 +289,9 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_decision" not in state:
             state["_decision"] = pop_older_decision(state)
-        state.setdefault("_packets_held", [])
+        if "_carried_entries" not in state:  # only queues used to be carried
+            state["_carried_entries"] = state.pop("_packets_held", [])
+            state["_decision"].carried = vars(state["_decision"]).pop("queue", [])
         vars(self).update(state)
         if "_rng_at_reset" not in state and self._draws is not None:
             self._rng_at_reset = self.np_random
@@ -306,23 +307,18 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
             "episode_cost": self._episode_cost,
         }
 
-    def _state_row(self) -> list[float]:
+    def _state_row(self) -> Sequence[float]:
         """The row of `States` that the next decision is made in."""
         slots_left = self._horizon - self._slot
         draws = self._rows[self._slot if slots_left else -1]  # the last row has the final gains
-        layout = self._layout
-        state = [0.0] * layout.width
-        state[layout.slots_left] = 1 if self._continuing else slots_left
-        state[layout.gains], state[layout.battery] = draws[self._gains], self._battery
-        if self._packets_held:
-            state[layout.queue] = self._packets_held
+        clock = 1 if self._continuing else slots_left
+        pieces = [clock, *draws, *self._battery, *self._carried_entries]
         if self._memory:
-            state[layout.memory] = self._memory[self._slot]
+            pieces += self._memory[self._slot]
             if self._rules.pu_hidden:
-                state[layout.pu.start] = sensing_decision(
-                    self._decision.active, self._decision.busy
-                )
-        return state
+                pieces[-1] = sensing_decision(self._decision.active, self._decision.busy)
+        row: Sequence[float] = self._in_order(pieces)
+        return row
 
     def _snapshot(self) -> Snapshot:
         episode, scenario, decision = self.episode, self.scenario, self._decision
@@ -343,8 +339,24 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
             asked_mw=offered_mw[choices],
             power_mw=sent * mw_per_quantum,
             pu_active=bool(episode.pu_active[shown]),
-            following=States(np.array([self._state_row()]), self._layout),
+            following=States(np.array([self._state_row()]), self.problem.layout),
             found_busy=decision.busy,
             episode_throughput=self._episode_throughput,
             episode_cost=self._episode_cost,
         )
+
+
+def _places_in_pieces(problem: Problem) -> list[int]:
+    """Where each entry of a state lies in the list that `CrmacEnv._state_row` puts together."""
+    layout, draws, scenario = problem.layout, problem.draw_layout, problem.scenario
+    drawn = drawn_parts(scenario)
+    columns = [1 + column for part in drawn for column in draws.columns_of(part.name)]
+    places = {layout.slots_left: 0} | dict(zip(layout.places_of(drawn), columns, strict=True))
+    entries = range(layout.width)
+    rest = (
+        *entries[layout.battery],
+        *layout.places_of(carried_parts(scenario)),
+        *entries[layout.memory],
+    )
+    places |= {entry: place for place, entry in enumerate(rest, 1 + draws.width)}
+    return [places[entry] for entry in entries]

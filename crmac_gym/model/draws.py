@@ -7,6 +7,7 @@ last slot, and the harvest and PU before the first, which are then at row −1.
 
 from __future__ import annotations
 
+from functools import lru_cache
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -50,15 +51,29 @@ class DrawLayout:
         self.pu_active = pu.start  # one column, so an index
         self.gains = slice(self.g.start, self.h.stop)
         self.starts, self.width = DrawStarts(*bounds[:-1]), bounds[-1]
+        # The columns of each of a slot's inputs. That of a shared one is an index.
+        self.inputs: dict[str, slice | int] = {
+            "g": self.g,
+            "h": self.h,
+            "pu": self.pu_active,
+            "_harvest_uj": self.harvest_uj,
+            "_arrivals": self.arrivals,
+        }
 
-    @classmethod
-    def of(cls, scenario: Scenario) -> DrawLayout:
-        return cls(scenario.n_users, queues=scenario.queue_size > 0)
+    @staticmethod
+    @lru_cache(maxsize=64)
+    def of(scenario: Scenario) -> DrawLayout:
+        return DrawLayout(scenario.n_users, queues=scenario.queue_size > 0)
 
     @classmethod
     def of_width(cls, width: int) -> DrawLayout:
         """For a user's own draws, which come without a scenario. They hold no arrivals."""
         return cls(users=(width - 1) // 4)
+
+    def columns_of(self, name: str) -> list[int]:
+        """Those of one of `inputs`."""
+        columns = range(self.width)[self.inputs[name]]
+        return [columns] if isinstance(columns, int) else list(columns)
 
     def split(self, draws: Floats) -> DrawColumns:
         """For any leading axes."""

@@ -265,6 +265,4 @@ COMPILED = (
     reward,
     harvest_quanta,
     recharge,
-    dropped,
-    next_queue,
 )

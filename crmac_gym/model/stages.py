@@ -8,13 +8,15 @@ from __future__ import annotations
 
 import math
 from itertools import accumulate
-from typing import NoReturn, Protocol, TypeVar, cast
+from typing import Protocol, TypeVar, cast
 
 import numpy as np
 
-from crmac_gym.formulas.unrolled import ListRunner
+from crmac_gym.formulas.unrolled import ListRunner, UnrolledProgram
 from crmac_gym.model.action_table import ActionTable
+from crmac_gym.model.decisions import DecisionReader, Decisions
 from crmac_gym.model.draws import DrawLayout, DrawStarts
+from crmac_gym.model.parts import carried_parts, slices_of
 from crmac_gym.model.payoff import PROBABILITY_INPUTS, Payoff, outcomes_in_envs
 from crmac_gym.model.rules import (
     Rules,
@@ -23,14 +25,13 @@ from crmac_gym.model.rules import (
     free_probabilities,
     known_outcome,
     may_have_sent,
-    next_queue,
     recharge,
     signal_and_leak,
     throughput,
 )
-from crmac_gym.model.slot import PER_SLOT_INPUTS, PER_USER_INPUTS, PlannedSlots, Slot, played_slots
+from crmac_gym.model.slot_inputs import BY_SENSING_TIME
+from crmac_gym.scenario import Scenario
 from crmac_gym.scenario.battery import BatteryRule
-from crmac_gym.support.arrays import Array
 
 Constants = TypeVar("Constants", Rules, ActionTable, DrawStarts)
 
@@ -55,25 +56,21 @@ class Decision:
         self.draws: list[float] = []  # the slot's row of the episode
         self.draws_before: list[float] = []
         self.battery: list[float] = []  # at the slot's start; empty until one has been played
-        self.queue: list[float] = []  # likewise, and empty if there are no queues
+        self.carried: list[float] = []  # the entries of `carried_parts`, likewise
         self.active = [False] * users
         self.planned = [0.0] * users  # the energy that each user sends if θ = 0
         self.busy = False
 
-    def as_slot(self, layout: DrawLayout, battery_rule: BatteryRule) -> Slot:
-        drawn = layout.split(np.array([self.draws]))
-        active, planned, battery = np.array([self.active, self.planned, self.battery])[..., None]
-        tau = np.array(self.choices[:1])
-        by_user = active, planned, drawn.g.T, drawn.h.T, battery, np.array(self.queue)[:, None]
-        slots = PlannedSlots(self.action_table, tau, *by_user)
-        return played_slots(slots, drawn, np.array([self.busy]), battery_rule).row(0)
+    def as_batch(self) -> Decisions:
+        rows = (np.array([getattr(self, name)]) for name in Decisions._fields[1:])
+        return Decisions(self.action_table, *rows)
 
 
 class Pay(Protocol):
     def pay(
-        self, decision: Decision, battery: list[float], queue: list[float]
+        self, decision: Decision, battery: list[float], carried: list[float]
     ) -> tuple[float, float]:
-        """The slot's throughput and cost. It leaves in the lists what is collected and unserved."""
+        """The slot's throughput and cost. It puts in the lists what the slot leaves there."""
 
 
 class Recharge(Protocol):
@@ -87,12 +84,12 @@ class _Stage:
             as_plain_attributes(rules),
             as_plain_attributes(layout.starts),
         )
-        self._layout, self._users, self._tally = layout, range(layout.users), [0.0] * layout.users
+        self._users, self._tally = range(layout.users), [0.0] * layout.users
 
 
 class BuiltInPay(_Stage):
     def pay(
-        self, decision: Decision, battery: list[float], queue: list[float]
+        self, decision: Decision, battery: list[float], carried: list[float]
     ) -> tuple[float, float]:
         rules, draw_starts, draws = self._rules, self._draw_starts, decision.draws
         if rules.expected:
@@ -112,53 +109,64 @@ class BuiltInPay(_Stage):
         return gained, cost(rules, leak, free_silent, free_on_air)
 
 
+class _SlotProgram:
+    """Runs a program on the inputs of one `Decision`, and on any `further` ones."""
+
+    def __init__(self, scenario: Scenario, program: UnrolledProgram, *further: str) -> None:
+        users, layout, carried = scenario.n_users, DrawLayout.of(scenario), carried_parts(scenario)
+        # In the order in which `__call__` lists them, after the draws.
+        widths = dict.fromkeys([*BY_SENSING_TIME, "busy"], 1)
+        widths |= dict.fromkeys(("a", "_planned", "b"), users)
+        widths |= {part.name: part.width for part in carried} | dict.fromkeys(further, 1)
+        starts = dict(zip(widths, accumulate(widths.values(), initial=layout.width), strict=False))
+        starts |= {name: min(layout.columns_of(name), default=0) for name in layout.inputs}
+        self._run = ListRunner(program, starts)
+
+    def __call__(self, decision: Decision, *further: float) -> list[float]:
+        action_table, tau = decision.action_table, decision.choices[0]
+        return self._run(
+            [
+                *decision.draws,
+                action_table.time_ms[tau],
+                action_table.airtime_ms[tau],
+                action_table.sensing[tau],
+                float(decision.busy),
+                *map(float, decision.active),
+                *decision.planned,
+                *decision.battery,
+                *decision.carried,
+                *further,
+            ]
+        )
+
+
 class FormulaPay(_Stage):
-    def __init__(self, rules: Rules, layout: DrawLayout, payoff: Payoff) -> None:
-        super().__init__(rules, layout)
-        widths = dict.fromkeys(PER_SLOT_INPUTS, 1) | dict.fromkeys(PER_USER_INPUTS, layout.users)
-        widths |= {"q": layout.users if rules.queue_size else 0}
-        widths |= dict.fromkeys(PROBABILITY_INPUTS, 1)
-        self._starts = dict(zip(widths, accumulate(widths.values(), initial=0), strict=False))
-        self._payoff = payoff
-        self._run = ListRunner(payoff.for_envs(rules.expected), self._starts)
+    def __init__(self, scenario: Scenario, rules: Rules, payoff: Payoff) -> None:
+        super().__init__(rules, DrawLayout.of(scenario))
+        self._scenario, self._payoff = scenario, payoff
+        self._run = _SlotProgram(scenario, payoff.for_envs(rules.expected), *PROBABILITY_INPUTS)
+        self._carried = slice(2, 2 + sum(part.width for part in carried_parts(scenario)))
+        self._battery = slices_of(payoff.changed_parts, first=2).get("b")
 
     def pay(
-        self, decision: Decision, battery: list[float], queue: list[float]
+        self, decision: Decision, battery: list[float], carried: list[float]
     ) -> tuple[float, float]:
-        action_table, tau, draws = decision.action_table, decision.choices[0], decision.draws
-        inputs = [
-            action_table.time_ms[tau],
-            action_table.airtime_ms[tau],
-            action_table.sensing[tau],
-            draws[self._draw_starts.pu_active],
-            float(decision.busy),
-            *map(float, decision.active),
-            *decision.planned,
-            *decision.battery,
-            *draws[self._layout.gains],
-            *decision.queue,
-        ]
-        if self._rules.expected:
-            activity = activity_after(
-                self._rules, decision.draws_before[self._draw_starts.pu_active]
-            )
-            free = free_probabilities(activity, action_table, tau, decision.active, self._tally)
-            inputs += activity, *free
-        results = self._run(inputs)
+        probabilities = self._probabilities(decision) if self._rules.expected else ()
+        results = self._run(decision, *probabilities)
         if math.isnan(sum(results)):
-            self._explain_nan(inputs)
-        gained, charged, *changed = results
-        for part in self._payoff.changed_parts:
-            store = battery if part == "battery" else queue
-            store[:], changed = changed[: len(store)], changed[len(store) :]
-        return gained, charged
+            inputs = DecisionReader(self._scenario).inputs(decision.as_batch())
+            inputs.given |= zip(PROBABILITY_INPUTS, np.c_[list(probabilities)], strict=False)
+            self._payoff.explain_nan(inputs, outcomes_in_envs(inputs, self._rules.expected))
+        carried[:] = results[self._carried]
+        if self._battery:
+            battery[:] = results[self._battery]
+        return results[0], results[1]
 
-    def _explain_nan(self, inputs: list[float]) -> NoReturn:
-        def input_of(name: str) -> Array:
-            values = np.array(inputs[self._starts[name] :])
-            return values[self._users, None] if name in PER_USER_INPUTS else values[:1]
-
-        self._payoff.explain_nan(input_of, outcomes_in_envs(input_of, self._rules.expected))
+    def _probabilities(self, decision: Decision) -> tuple[float, ...]:
+        activity = activity_after(self._rules, decision.draws_before[self._draw_starts.pu_active])
+        return activity, *free_probabilities(
+            activity, decision.action_table, decision.choices[0], decision.active, self._tally
+        )
 
 
 class BuiltInRecharge(_Stage):
@@ -179,9 +187,3 @@ class FormulaRecharge:
         if math.isnan(sum(charges)):
             self._battery_rule.explain_nan(*np.array([battery, harvests])[..., None])
         battery[:] = charges
-
-
-def add_arrivals(rules: Rules, layout: DrawLayout, decision: Decision, queue: list[float]) -> None:
-    """The queues' part of the recharge stage, for which there is no formula."""
-    for user, arrivals in enumerate(decision.draws[layout.arrivals]):
-        queue[user] = next_queue(rules.queue_size, queue[user], arrivals)

@@ -7,6 +7,7 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike
 
 from crmac_gym.model.action_table import ActionTable
+from crmac_gym.model.parts import action_parts, sizes_of
 from crmac_gym.scenario import Scenario
 from crmac_gym.spaces.grids import Grid, as_batch
 from crmac_gym.support.arrays import Array, Floats, Ints
@@ -19,8 +20,7 @@ class ActionCodec:
 
     def __init__(self, scenario: Scenario, form: str) -> None:
         self._scenario, self._box = scenario, form == "box"
-        per_user = (1 + len(scenario.powers_mw),) * scenario.n_users
-        self.grid = Grid("action", (len(scenario.sensing_times_ms), *per_user), form == "discrete")
+        self.grid = Grid("action", sizes_of(action_parts(scenario)), form == "discrete")
         self.choices = Grid("action", self.grid.sizes, flat=False)
         self._sizes = np.array(self.grid.sizes)
         self._quick_shape = self.grid.shape if form == "multidiscrete" else None

@@ -1,5 +1,6 @@
 """Translates states to and from the three encodings of an observation."""
 
+from collections.abc import Sequence
 from operator import truediv
 from typing import Any
 
@@ -58,7 +59,7 @@ class ObservationCodec:
             return observations
         return self.grid.pack(self.grid_points(rows))
 
-    def encode_one(self, row: list[float]) -> Array:
+    def encode_one(self, row: Sequence[float]) -> Array:
         if self._box:
             return np.fromiter(map(truediv, row, self._list_scale), _FLOAT32, len(row))
         return self.encode(np.array(row))
@@ -142,7 +143,7 @@ def _layout_of_older_pickle(state: dict[str, Any]) -> Layout:
     owners += [("harvest", user if harvests == users else None) for user in range(harvests)]
     owners += [("pu", None)] * (len(sizes) - len(owners))
     levels = iter(state["_laws"])
-    return Layout(
+    return Layout.of_older(
         [
             Entry(part, user, size, scale, next(levels) if part in ("g", "h", "harvest") else None)
             for (part, user), size, scale in zip(owners, sizes, state["_scale"], strict=True)

@@ -40,6 +40,10 @@ class States:
     def copy(self) -> States:
         return States(self.rows.copy(), self.layout)
 
+    def part(self, name: str) -> Floats:
+        """Any part of the state, by [state, entry]."""
+        return self.rows[:, self.layout.where[name]]
+
     @property
     def n_users(self) -> int:
         return self.layout.users

@@ -10,6 +10,14 @@ import sys
 from collections.abc import Mapping, Sequence
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+from typing import Any
+
+
+class Discarded(tuple[Any, ...]):
+    """Stands in for a named tuple in an older pickle, whose owner builds it anew."""
+
+    def __new__(cls, *fields: object) -> "Discarded":
+        return super().__new__(cls, fields)
 
 
 def forward_moved(

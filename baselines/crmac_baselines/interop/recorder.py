@@ -46,7 +46,8 @@ class Recorder:
         self._sums[:, 3] += len(self._steps)
         if self._metrics and self._slots:
             join: Any = np.concatenate if self._batch else np.array
-            slots = Slot.of(lambda name: join([getattr(slot, name) for slot in self._slots]))
+            played = self._slots
+            slots = Slot.of(lambda name: join([getattr(x, name) for x in played]), vars(played[0]))
             measured = self._metrics.measure(slots, self._inner_env.problem)
             self._sums[:, 4:] += measured.T.reshape(len(self._slots), self.width, -1).sum(axis=0)
         taken, self._sums[rows], self._steps, self._slots = self._sums[rows], 0, [], []

@@ -17,17 +17,16 @@ from crmac_baselines.policies.team_tables import LocalStates, LocalTable, TeamTa
 from crmac_baselines.solver.limits import Estimate, Limits
 from crmac_baselines.solver.refusals import NotExtendedError, refuse_general_case
 from crmac_baselines.solver.size import SCALAR_WORK, Size
-from crmac_baselines.solver.tables.table_access import continuation
-from crmac_baselines.solver.tables.tables import Moves, Tables
-from crmac_baselines.solver.tables.transitions import all_points, strides_of
+from crmac_baselines.solver.tables.axes import all_points, strides_of
+from crmac_baselines.solver.tables.table_access import move_made, move_value
+from crmac_baselines.solver.tables.tables import MoveIndex, Moves, Tables
 from crmac_baselines.solver.ties import beats, margin_at, preferred
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.compiling import helper, kernel
-from crmac_gym.model.rules import reward
 from crmac_gym.spaces.team import TeamCodec
-from crmac_gym.support.arrays import Array, Floats, Ints, read_only
+from crmac_gym.support.arrays import Floats, Ints, read_only
 
 _USUAL_SWEEPS = 30
 _LEAST_GAIN = 1e-9  # of the largest value per slot; a sweep that gains less is the last
@@ -67,8 +66,7 @@ def _best_tables(scenario: Scenario) -> tuple[Ints, ...]:
 
 class _Game(NamedTuple):
     moves: Moves
-    move_of: Array  # [batteries, everyone's local actions as one number]
-    first_move: Ints
+    move_index: MoveIndex  # for everyone's local actions as one number
     price: float
     context: Ints  # [g, h]
     probability: Floats  # [g, h], given the context
@@ -90,8 +88,7 @@ class _Search:
         self._energies = all_points(self._codec.grid.sizes)[:, 1]
         self._game = _Game(
             moves=tables.moves,
-            move_of=np.ascontiguousarray(tables.move_of[:, central]),
-            first_move=tables.first_move,
+            move_index=tables.index._replace(move_of=tables.index.move_of.take(central, axis=1)),
             price=scenario.price,
             context=np.add.outer(tables.g.context * len(tables.h.members), tables.h.context),
             probability=np.outer(tables.g.probabilities, tables.h.probabilities),
@@ -174,8 +171,8 @@ class _Search:
 
 @helper
 def _earned(game: _Game, move: int, core: int, g: int, h: int, ahead: Floats) -> float:
-    now: float = reward(game.price, game.moves.throughput[h, move], game.moves.cost[g, move])
-    return now + continuation(game.moves, move, core, ahead[:, game.context[g, h]])
+    values = ahead[:, game.context[g, h]]
+    return move_value(game.moves, None, game.price, values, core, move, g, h)
 
 
 @kernel
@@ -184,9 +181,8 @@ def _follow(
 ) -> None:
     moves = game.moves
     for core in range(len(joint)):
-        own = game.move_of[core % len(game.move_of)]
         for g, h in np.ndindex(game.context.shape):
-            move, context = own[joint[core, g, h]] + game.first_move[core], game.context[g, h]
+            move, context = move_made(game.move_index, core, joint[core, g, h]), game.context[g, h]
             now[core, context] += game.probability[g, h] * _earned(game, move, core, g, h, ahead)
             for outcome in range(moves.probability.shape[1]):
                 share = (
@@ -201,12 +197,11 @@ def _weigh(
 ) -> None:
     """Add up what each local action would bring, over the states that look alike to the user."""
     for core in range(len(others)):
-        own = game.move_of[core % len(game.move_of)]
         for g, h in np.ndindex(game.context.shape):
             weight, row = (
                 mass[core, game.context[g, h]] * game.probability[g, h],
                 worth[local[core, g, h]],
             )
             for action in range(len(row)):
-                move = own[others[core, g, h] + action * place] + game.first_move[core]
+                move = move_made(game.move_index, core, others[core, g, h] + action * place)
                 row[action] += weight * _earned(game, move, core, g, h, ahead)

@@ -16,8 +16,8 @@ from crmac_gym.model.array_runner import ArrayRunner
 from crmac_gym.model.compiling import kernel
 from crmac_gym.model.payoff import PROBABILITY_INPUTS, Payoff, outcomes_in_means
 from crmac_gym.model.rules import free_probabilities, is_active, reward, sendable
-from crmac_gym.model.slot import PlannedSlots
-from crmac_gym.support.arrays import Bools, Floats, Ints
+from crmac_gym.model.slot_inputs import SlotInputs
+from crmac_gym.support.arrays import Array, Bools, Floats, Ints
 
 MOST_SWEEPS = 8
 _NUMBERS_AT_A_TIME = 1 << 18
@@ -106,13 +106,13 @@ class FormulaSearch:
             self._action_table, self._values, searched, state, plans, by_user, by_plan, *scratch
         )
         probabilities = searched.activity[state], by_plan[0], by_plan[1]
-        active, planned, g, h = by_user
-        battery, queue = searched.battery[state].T, searched.queue[state].T
-        slots = PlannedSlots(self._action_table, plans[:, 0], active, planned, g, h, battery, queue)
-        input_of = slots.inputs_with(dict(zip(PROBABILITY_INPUTS, probabilities, strict=True)))
+        given: dict[str, Array] = dict(zip(("a", "_planned", "g", "h"), by_user, strict=True))
+        given |= {"b": searched.battery[state].T, "q": searched.queue[state].T}
+        given |= zip(PROBABILITY_INPUTS, probabilities, strict=True)
+        inputs = SlotInputs(self._action_table, plans[:, 0], given)
         figures = np.empty((2, len(plans)))
-        if not self._run(input_of, figures):
-            self._payoff.explain_nan(input_of, outcomes_in_means(input_of))
+        if not self._run(inputs, figures):
+            self._payoff.explain_nan(inputs, outcomes_in_means(inputs))
         return np.asarray(reward(self._price, *figures) + by_plan[2]), figures[0]
 
 
@@ -128,7 +128,7 @@ def _prepare(
     active: Bools,
     tally: Floats,
 ) -> None:
-    """Each plan's `PlannedSlots` and `free_probabilities`, and the mean value that it leaves."""
+    """Each plan's inputs and `free_probabilities`, and the mean value that it leaves."""
     for plan, state in enumerate(states):
         tau, if_free, if_busy = plans[plan, 0], 0.0, 0.0
         for user in range(len(active)):

@@ -11,14 +11,14 @@ import numpy as np
 
 from crmac_baselines.policy import Policy
 from crmac_baselines.solver.bellman.lookahead import LookaheadPolicy
-from crmac_baselines.solver.forward.state_batches import StateBatch
+from crmac_baselines.solver.forward.state_batches import StateBatch, action_in
 from crmac_baselines.solver.forward.totals import carry_forward
 from crmac_baselines.solver.limits import Limits
 from crmac_baselines.solver.optima.unconstrained import optimum
 from crmac_baselines.solver.size import Size
 from crmac_baselines.solver.tables.general_tables import GeneralTables
-from crmac_baselines.solver.tables.table_access import action_value
-from crmac_baselines.solver.tables.tables import Moves, Options
+from crmac_baselines.solver.tables.table_access import move_made, move_value
+from crmac_baselines.solver.tables.tables import MoveIndex, Moves, Options
 from crmac_gym import Scenario
 from crmac_gym.model.compiling import kernel
 from crmac_gym.model.rules import reward
@@ -117,11 +117,10 @@ class _RegretSums:
         self.by_slot, self.by_decision = np.zeros(scenario.horizon), np.zeros(len(DECISIONS))
         self.by_battery = np.zeros((scenario.n_users, scenario.capacity + 1))
         self.costliest: list[CostlyState] = []
-        active_sets = np.unique(
-            np.column_stack([tables.tau, tables.active]), axis=0, return_inverse=True
-        )
-        groups = tables.tau, active_sets[1].ravel(), tables.active.sum(axis=1) == 0
-        self._groups = _MoveGroups(*(np.tile(column, len(tables.pu)) for column in groups))
+        tau, active = tables.move_list.tau, tables.move_list.active
+        active_set = np.unique(np.column_stack([tau, active]), axis=0, return_inverse=True)[1]
+        groups: tuple[Array, ...] = tau, active_set.ravel(), active.sum(axis=1) == 0
+        self._groups = _MoveGroups(*(column[tables.listed_move] for column in groups))
         self._repeats = scenario.horizon if scenario.continuing else 1  # slots in a visit
 
     def add(self, batch: StateBatch) -> None:
@@ -132,22 +131,14 @@ class _RegretSums:
             np.empty(groups.tau.max() + 1),
             np.empty(groups.active_set.max() + 1),
         )
-        model = (
-            tables.moves,
-            tables.general,
-            tables.options,
-            tables.move_of,
-            tables.first_move,
-            groups,
-            optimal.price,
-        )
+        model = *tables.for_kernels, tables.options, groups, optimal.price
         _losses(*model, optimal.values[batch.slot], batch, *scratch, losses)
         mass, loss = self._repeats * batch.mass, losses.sum(axis=1)
         regrets = mass * loss
         self.by_decision += mass @ losses
         self.by_slot[batch.slot : batch.slot + self._repeats] += regrets.sum() / self._repeats
         for by_level, levels in zip(
-            self.by_battery, tables.batteries[batch.core % len(tables.batteries)].T, strict=True
+            self.by_battery, tables.batteries[tables.index.battery_of[batch.core]].T, strict=True
         ):
             by_level += np.bincount(levels, regrets, len(by_level))
         floor = self.costliest[-1].regret if 0 < self._top == len(self.costliest) else 0.0
@@ -181,9 +172,8 @@ class _RegretSums:
 def _losses(
     moves: Moves,
     general: GeneralTables | None,
+    index: MoveIndex,
     options: Options,
-    move_of: Array,
-    first_move: Ints,
     groups: _MoveGroups,
     price: float,
     values: Floats,
@@ -195,21 +185,18 @@ def _losses(
 ) -> None:
     for state in range(len(losses)):
         core, g, h = batch.core[state], batch.g[state], batch.h[state]
-        battery, ahead = core % len(move_of), values[:, batch.context[state]]
+        ahead = values[:, batch.context[state]]
         best_by_tau[:], best_by_active_set[:], best = -np.inf, -np.inf, -np.inf
         for option in range(options.starts[core], options.starts[core + 1]):
             move = options.move[option]
-            score = action_value(moves, general, price, ahead, core, option, move, g, h)
+            score = move_value(moves, general, price, ahead, core, move, g, h)
             worth[move] = score
             tau, active_set = groups.tau[move], groups.active_set[move]
             best, best_by_tau[tau] = max(best, score), max(best_by_tau[tau], score)
             best_by_active_set[active_set] = max(best_by_active_set[active_set], score)
-        actions = batch.actions[min(state, len(batch.actions) - 1)]
-        for k in range(len(actions)):
-            move, probability = (
-                move_of[battery, actions[k]] + first_move[core],
-                batch.probabilities[state, k],
-            )
+        for k in range(batch.actions.shape[1]):
+            action = action_in(batch, state, k)
+            move, probability = move_made(index, core, action), batch.probabilities[state, k]
             given_tau = best if groups.nobody[move] else best_by_tau[groups.tau[move]]
             given_active_set = best_by_active_set[groups.active_set[move]]
             losses[state, 0] += probability * (best - given_tau)

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from decimal import Decimal
 
 from crmac_baselines.solver.limits import Estimate
+from crmac_baselines.solver.tables.axes import Axes, StateAxes
+from crmac_baselines.solver.tables.cases import Cases
+from crmac_baselines.solver.tables.general_tables import bytes_per_case, cases_of_tables
 from crmac_baselines.solver.tables.separability import (
-    Reads,
     general_fields,
-    read_by_figure,
-    read_by_shift,
 )
 from crmac_baselines.solver.tables.symmetry import interchangeable_users
 from crmac_baselines.support.threads import thread_count
 from crmac_gym import Scenario
 from crmac_gym.model.action_table import ActionTable
-from crmac_gym.scenario.fields import PAYOFF_FIELDS, REWARD_FIELDS
+from crmac_gym.model.parts import LAST_HARVEST, LAST_PU, action_parts
+from crmac_gym.model.payoff import OUTCOMES, has_formulas
 from crmac_gym.spaces.layout import decision_epochs
 
 CHANNEL_BLOCK = 64  # channel states that the Bellman step takes at a time
@@ -36,28 +38,25 @@ def solver_numbers(cells: int) -> int:
 
 
 class Size:
-    """The counts that decide what exact methods cost. `pairs` and `moves` are upper bounds."""
+    """The counts that decide what exact methods cost, from the very axes that the tables have.
+
+    `pairs` and `moves` are upper bounds.
+    """
 
     def __init__(self, scenario: Scenario, beliefs: int = DEFAULT_BELIEFS) -> None:
-        users, levels, times = scenario.n_users, scenario.capacity + 1, scenario.sensing_times_ms
+        users, levels = scenario.n_users, scenario.capacity + 1
         self._scenario, action_table = scenario, ActionTable.of(scenario)
-        self._g, self._h = (math.prod(map(len, scenario.per_user(name))) for name in "gh")
-        self.batteries: int = levels**users
-        self.channels: int = self._g * self._h
-        gains = scenario.per_user("g") + scenario.per_user("h")
-        self.contexts: int = math.prod(
-            len(distribution) for distribution in gains if distribution.transitions is not None
-        )
-        self.harvests = math.prod(map(len, scenario.shown_harvests))
-        self._queues: int = (scenario.queue_size + 1) ** users
-        self.general = bool(general_fields(scenario))
         # The PU states that following a policy takes, and that solving takes.
         seen = 2 if scenario.pu_correlation else 1
         self._pu, self._planned_pu = (6, beliefs + 1) if scenario.pu_hidden else (seen, seen)
-        self._stages = decision_epochs(scenario)
-        self.cores: int = self._pu * self.harvests * self._queues * self.batteries
-        self.states: int = self._stages * self.cores * self.channels
-        self.actions: int = len(times) * (1 + len(scenario.powers_mw)) ** users
+        self._axes = axes = StateAxes.of(scenario, self._pu)
+        self._gains, self._stages = axes.g.count + axes.h.count, decision_epochs(scenario)
+        self._copies = axes.core.without(LAST_PU, "b").count  # of the batteries, in a PU state
+        self.general = bool(general_fields(scenario))
+        self.batteries, self.cores = axes.batteries.count, axes.core.count
+        self.channels, self.contexts = axes.channel.count, math.prod(axes.context_sizes)
+        self.states = self._stages * self.cores * self.channels
+        self.actions = Axes(action_parts(scenario)).count
         self.moves = self.pairs = 0
         for sensing, requests in zip(
             action_table.sensing.tolist(), action_table.request.tolist(), strict=True
@@ -70,27 +69,25 @@ class Size:
             self.pairs += (levels + room + unclipped) ** users
 
     def tables(self, pu_states: int | None = None) -> Estimate:
-        users, gains, pu = self._scenario.n_users, self._g + self._h, pu_states or self._pu
-        copies, moves = pu * self.harvests * self._queues, pu * self.moves
+        users, gains, pu = self._scenario.n_users, self._gains, pu_states or self._pu
+        copies, moves = pu * self._copies, pu * self.moves
         cells = self.batteries * self.actions + moves * gains
         listed = copies * self.batteries * (1 + self.contexts // users) + moves + gains
         memory = 12 * cells + 32 * copies * self.pairs + 24 * users * listed + 64 * moves
-        by_formula = self.moves * gains * users if self._scenario.own_rules(PAYOFF_FIELDS) else 0
+        by_formula = self.moves * gains * users if has_formulas(self._scenario) else 0
         if self.general:
-            figures = sum(self.cases(read_by_figure(self._scenario, x)) for x in REWARD_FIELDS)
-            shifts = self.cases(read_by_shift(self._scenario))
-            memory += pu * (8 * figures + 16 * shifts) + 32 * copies * self.pairs
+            cases = cases_of_tables(self._scenario, self._axes, self.moves, self.pairs)
+            indices = 8 * (copies * self.batteries + self.pairs + gains)
+            for name, table in cases.items():
+                memory += pu * table.count * bytes_per_case(name, len(OUTCOMES)) + indices
             memory += 24 * self.batteries * self.actions
-            by_formula = (figures + shifts) * users
+            by_formula = sum(table.count for table in cases.values()) * users
         return self._estimate(memory, SCALAR_WORK * (cells + _FORMULA_WORK * by_formula))
 
     def solving(self, policies: int = 1) -> Estimate:
         """For a method that holds the values of so many `policies` at once."""
         scenario, pu = self._scenario, self._planned_pu
-        tables, copies = (
-            self.tables(3 * pu if scenario.pu_hidden else pu),
-            pu * self.harvests * self._queues,
-        )
+        tables, copies = self.tables(3 * pu if scenario.pu_hidden else pu), pu * self._copies
         pairs, cores = copies * self.pairs, copies * self.batteries
         if interchangeable_users(scenario):
             distinct = math.comb(scenario.capacity + scenario.n_users, scenario.n_users)
@@ -103,7 +100,7 @@ class Size:
             step = SCALAR_WORK * pairs * self.channels * (3 if by_lane else 1)
             scratch += _NUMBERS_PER_CHANNEL * self.channels
         else:  # the step has its own copy of the throughput and the cost
-            scratch += pu * self.moves * (self._g + self._h)
+            scratch += pu * self.moves * self._gains
         steps = _USUAL_SWEEPS if scenario.continuing else scenario.horizon
         return self._estimate(
             tables.memory_bytes + 8 * (values + scratch) + self._long_run_bytes(False),
@@ -128,11 +125,9 @@ class Size:
             tables.work + SCALAR_WORK * episodes * scenario.horizon * pu * self.pairs,
         )
 
-    def cases(self, reads: Reads) -> int:
-        """The entries of a table by move and by what it `reads`, for one PU state."""
-        sizes = self._queues, self._g, self._h
-        read = math.prod(size for size, wanted in zip(sizes, reads[1:], strict=True) if wanted)
-        return read * (self.pairs if reads.b else self.moves)
+    def cases(self, reads: Collection[str]) -> Cases:
+        """The layout of a table that `reads` these inputs, for one PU state."""
+        return Cases(self._axes, reads, self.moves, self.pairs)
 
     def _estimate(self, memory_bytes: int, work: int) -> Estimate:
         """In the general case the advice names the fields that make it large."""
@@ -151,7 +146,8 @@ class Size:
             return 0
         choices = self.actions if randomised else self.channels // self.contexts
         outcomes = min(self._pu, 2) * min(
-            (4 if self.general else 2) * choices, self._queues * self.batteries
+            (4 if self.general else 2) * choices,
+            self._axes.core.without(LAST_PU, LAST_HARVEST).count,
         )
         cells = self.cores * self.contexts
         return 48 * cells * outcomes + 8 * max(2 * solver_numbers(cells), 5 * EXTRAPOLATED * cells)

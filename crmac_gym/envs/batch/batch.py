@@ -8,15 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crmac_gym.envs.batch.compiled_sampler import draw_quickly
-from crmac_gym.envs.batch.stages import Decisions, Stages
-from crmac_gym.envs.older_pickles import Played, with_sensing_times
+from crmac_gym.envs.batch.stages import Stages
+from crmac_gym.envs.older_pickles import Played, with_choices, with_sensing_times
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.action_table import ActionTable
 from crmac_gym.model.compiling import kernel
+from crmac_gym.model.decisions import Decisions
 from crmac_gym.model.episode import Episode
 from crmac_gym.model.rules import reward
 from crmac_gym.model.slot import NoSlotError, Slot
-from crmac_gym.spaces.layout import decision_epochs
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Floats, Ints
 from crmac_gym.support.inputs import check_count
@@ -59,6 +59,8 @@ class Batch:
             self.states = States(self.states.rows, self.problem.layout)  # an older one has none
         if played is not None:
             self._decide_again(played)
+        elif self.decisions is not None:
+            self.decisions = with_choices(self.decisions)
 
     def _decide_again(self, played: Played) -> None:
         """An older pickle holds the last slot's choices and batteries in place of its decisions."""
@@ -90,9 +92,9 @@ class Batch:
     def last_slot(self) -> Slot:
         if self.decisions is None:
             raise NoSlotError
-        slot = self.decisions.as_slot(self.problem)
+        slot = self.problem.decision_reader.slots(self.decisions)
         if self.last_step_was_reset:
-            return Slot.of(lambda name: np.zeros_like(getattr(slot, name)))
+            return Slot.of(lambda name: np.zeros_like(getattr(slot, name)), vars(slot))
         return slot
 
     def draw(self, rng: np.random.Generator) -> Floats:
@@ -113,17 +115,10 @@ class Batch:
     def start(self, draws: Floats, replayed: Episode | Sequence[Episode] | None = None) -> None:
         """`replayed` is what the draws were made from, if they were given."""
         draws, self._pu_drawn = _slot_by_slot(draws), self.problem.pu_drawn(replayed)
-        problem, scenario = self.problem, self.problem.scenario
+        problem = self.problem
         self._draws, self.slots_played, self.resets = draws, 0, self.resets + 1
         self._memory, self.decisions = problem.memory_shown(draws), None
-        first = States.of(
-            problem.layout,
-            1,
-            slots_left=decision_epochs(scenario),
-            battery=scenario.initial_quanta,
-            queue=scenario.initial_queues,
-        )
-        self.states = States(first.rows.repeat(self.size, axis=0), problem.layout)
+        self.states = States(np.tile(problem.layout.first_row(), (self.size, 1)), problem.layout)
         self.states.rows[:, problem.layout.gains] = draws[:, 0, problem.draw_layout.gains]
         self.states.memory[:] = self._memory[:, 0]
         self._tallies = np.zeros((len(INFO_KEYS), self.size))
@@ -150,8 +145,6 @@ class Batch:
         )
         stages.paying.pay(decisions, states, figures)
         stages.recharging.recharge(decisions, states)
-        if stages.arriving:
-            stages.arriving.add_arrivals(decisions, states)
         self.slots_played += 1
         if self.ended:  # the next episodes may be drawn over these
             decisions = decisions._replace(draws=decisions.draws.copy())

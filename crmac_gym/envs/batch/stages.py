@@ -10,7 +10,8 @@ users' loops unrolled.
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
@@ -18,7 +19,9 @@ from crmac_gym.envs.problem import Problem
 from crmac_gym.model.action_table import ActionTable
 from crmac_gym.model.array_runner import ArrayRunner
 from crmac_gym.model.compiling import kernel
-from crmac_gym.model.draws import DrawLayout, DrawStarts
+from crmac_gym.model.decisions import Decisions
+from crmac_gym.model.draws import DrawStarts
+from crmac_gym.model.parts import carried_parts
 from crmac_gym.model.payoff import PROBABILITY_INPUTS, Payoff, outcomes_in_envs
 from crmac_gym.model.rules import (
     Rules,
@@ -28,48 +31,22 @@ from crmac_gym.model.rules import (
     free_probabilities,
     known_outcome,
     may_have_sent,
-    next_queue,
     recharge,
     sensing_decision,
     signal_and_leak,
     throughput,
 )
-from crmac_gym.model.slot import PlannedSlots, Slot, played_slots
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Floats, Ints
 
 _NO_ENTRY = -1
 
 
-class Decisions(NamedTuple):
-    """What the decide stage leaves of a slot, by [env] or [env, user]. Energies are in quanta."""
-
-    action_table: ActionTable
-    draws: Floats  # [env, column]: the slot's row of each episode
-    draws_before: Floats
-    tau: Ints  # a row of the action table
-    battery: Floats  # at the slot's start
-    active: Array  # 0 or 1, as is `busy`: a kernel would branch on Booleans
-    planned: Floats  # what each user sends if θ = 0
-    busy: Array
-    queue: Floats  # at the slot's start; its last axis is empty if there are no queues
-
-    def as_planned(self, layout: DrawLayout) -> PlannedSlots:
-        g, h = self.draws[:, layout.g], self.draws[:, layout.h]
-        by_user = self.active.T, self.planned.T, g.T, h.T, self.battery.T, self.queue.T
-        return PlannedSlots(self.action_table, self.tau, *by_user)
-
-    def as_slot(self, problem: Problem) -> Slot:
-        layout = problem.draw_layout
-        drawn = layout.split(self.draws)
-        return played_slots(self.as_planned(layout), drawn, self.busy, problem.battery_rule)
-
-
 class Pay(Protocol):
     def pay(self, decisions: Decisions, states: States, figures: Floats) -> None:
         """Fill `figures` with the slot's [throughput, cost], by env.
 
-        It leaves in `states` the energy that is collected and the packets that are not served.
+        It puts in `states` what the slot leaves in the parts that formulas move.
         """
 
 
@@ -89,13 +66,12 @@ class Stages:
             self.paying = FormulaPay(problem, size, problem.payoff)
         if problem.scenario.battery_formula:
             self.recharging = FormulaRecharge(problem, size)
-        self.arriving = Arrive(problem, size) if problem.scenario.queue_size else None
 
 
 class _Stage:
     def __init__(self, problem: Problem, size: int) -> None:
         self._problem, self._rules = problem, problem.rules
-        self._draw_starts, self._state_starts = problem.draw_layout.starts, problem.layout.starts
+        self._draw_starts, self._layout = problem.draw_layout.starts, problem.layout
         self._one_per_user = (0,) * problem.scenario.n_users
 
 
@@ -104,12 +80,17 @@ class Decide(_Stage):
 
     def __init__(self, problem: Problem, size: int) -> None:
         super().__init__(problem, size)
-        shape = size, problem.scenario.n_users
-        self._tau, self._busy = np.empty(size, np.int64), np.empty(size, np.uint8)
-        hidden_pu = self._state_starts.pu if self._rules.pu_hidden else _NO_ENTRY
-        self._places = self._draw_starts, self._state_starts.battery, hidden_pu
-        self._by_user = np.empty(shape), np.empty(shape, np.uint8), np.empty(shape)
-        self._queue = np.empty((len(problem.scenario.initial_queues), size)).T
+        shape, layout = (size, problem.scenario.n_users), self._layout
+        hidden_pu = layout.pu.start if self._rules.pu_hidden else _NO_ENTRY
+        self._places = self._draw_starts, layout.battery.start, hidden_pu
+        self._carried = layout.places_of(carried_parts(problem.scenario))
+        self._room: tuple[Array, ...] = (
+            # Unsigned indices spare Numba its check for negative ones.
+            np.empty((size, len(problem.action_codec.grid.sizes)), np.uint64),
+            *(np.empty(shape), np.empty(shape, np.uint8), np.empty(shape)),
+            np.empty(size, np.uint8),
+            np.empty((len(self._carried), size)).T,
+        )
 
     def decide(
         self,
@@ -120,13 +101,11 @@ class Decide(_Stage):
         states: States,
     ) -> Decisions:
         """In `states`, it spends from the batteries and notes what it finds of a hidden PU."""
-        decisions = Decisions(
-            action_table, draws, draws_before, self._tau, *self._by_user, self._busy, self._queue
-        )
-        if self._rules.queue_size:
-            _store(states.queue.T, self._queue)
-        unsigned = choices.view(np.uint64)  # this spares Numba its check for negative indices
-        _decide(*self._places, unsigned, states.rows, decisions, self._one_per_user)
+        decisions = Decisions(action_table, draws, draws_before, *self._room)
+        decisions.choices[...] = choices.view(np.uint64)
+        for kept, place in zip(decisions.carried.T, self._carried, strict=True):
+            kept[:] = states.rows[:, place]
+        _decide(*self._places, states.rows, decisions, self._one_per_user)
         return decisions
 
 
@@ -145,30 +124,27 @@ class FormulaPay(_Stage):
         super().__init__(problem, size)
         self._payoff = payoff
         self._run = ArrayRunner(payoff.for_envs(self._rules.expected))
-        self._results = np.empty((2 + len(payoff.changed_parts) * problem.scenario.n_users, size))
+        self._changed = self._layout.places_of(payoff.changed_parts)
+        self._results = np.empty((2 + len(self._changed), size))
         self._probabilities = np.empty((len(PROBABILITY_INPUTS), size))
         self._tally = np.empty(problem.scenario.n_users)
 
     def pay(self, decisions: Decisions, states: States, figures: Floats) -> None:
-        rules, slots = self._rules, decisions.as_planned(self._problem.draw_layout)
-        outcome = {"pu": decisions.draws[:, self._draw_starts.pu_active], "busy": decisions.busy}
+        rules, inputs = self._rules, self._problem.decision_reader.inputs(decisions)
         if rules.expected:
             _fill_probabilities(
                 rules, self._draw_starts, decisions, self._probabilities, self._tally
             )
-            outcome |= dict(zip(PROBABILITY_INPUTS, self._probabilities, strict=True))
-        input_of = slots.inputs_with(outcome)
-        if not self._run(input_of, self._results):
-            self._payoff.explain_nan(input_of, outcomes_in_envs(input_of, rules.expected))
+            inputs.given |= zip(PROBABILITY_INPUTS, self._probabilities, strict=True)
+        if not self._run(inputs, self._results):
+            self._payoff.explain_nan(inputs, outcomes_in_envs(inputs, rules.expected))
         figures[:] = self._results[:2]
-        changed = self._results[2:].reshape(-1, states.n_users, len(states))
-        for part, by_user in zip(self._payoff.changed_parts, changed, strict=True):
-            _store(by_user, getattr(states, part))
+        _store(self._results[2:], states.rows, self._changed)
 
 
 class BuiltInRecharge(_Stage):
     def recharge(self, decisions: Decisions, states: States) -> None:
-        firsts = self._draw_starts.harvest_uj, self._state_starts.battery
+        firsts = self._draw_starts.harvest_uj, self._layout.battery.start
         _recharge(self._rules, *firsts, decisions.draws, states.rows, self._one_per_user)
 
 
@@ -183,21 +159,13 @@ class FormulaRecharge(_Stage):
         inputs = {"left": states.battery.T, "harvest_uj": harvests.T}
         if not self._run(inputs.__getitem__, self._charges):
             self._problem.battery_rule.explain_nan(**inputs)
-        _store(self._charges, states.battery)
+        _store(self._charges, states.rows, range(self._layout.width)[self._layout.battery])
 
 
-class Arrive(_Stage):
-    """The queues' part of the recharge stage, for which there is no formula."""
-
-    def add_arrivals(self, decisions: Decisions, states: States) -> None:
-        firsts = self._draw_starts.arrivals, self._state_starts.queue
-        _add_arrivals(self._rules, *firsts, decisions.draws, states.rows, self._one_per_user)
-
-
-def _store(by_user: Floats, part: Floats) -> None:
-    """Write values by [user, env] into a part of the states."""
-    for column, values in zip(part.T, by_user, strict=True):
-        column[:] = values  # a user at a time, as NumPy is slow along short rows
+def _store(by_entry: Floats, states: Floats, places: Sequence[int]) -> None:
+    """Write values by [entry, env] into these entries of the states."""
+    for place, values in zip(places, by_entry, strict=True):
+        states[:, place] = values  # an entry at a time, as NumPy is slow along short rows
 
 
 @kernel
@@ -205,16 +173,18 @@ def _decide(
     draw_starts: DrawStarts,
     first_battery: int,
     hidden_pu: int,
-    choices: Array,
     states: Floats,
     decisions: Decisions,
     one_per_user: tuple[int, ...],
 ) -> None:
     users, action_table = range(len(one_per_user)), decisions.action_table
     for env in range(len(states)):
-        battery, action, draws = states[env, first_battery:], choices[env], decisions.draws[env]
+        battery, action, draws = (
+            states[env, first_battery:],
+            decisions.choices[env],
+            decisions.draws[env],
+        )
         active, planned = decisions.active[env], decisions.planned[env]
-        decisions.tau[env] = action[0]
         for user in users:
             decisions.battery[env, user] = battery[user]
         busy = decide(action_table, draw_starts, users, action, draws, battery, active, planned)
@@ -240,7 +210,7 @@ def _pay(
         draws, planned = decisions.draws[env], decisions.planned[env]
         if rules.expected:
             activity = activity_after(rules, decisions.draws_before[env, draw_starts.pu_active])
-            tau, active = decisions.tau[env], decisions.active[env]
+            tau, active = decisions.choices[env, 0], decisions.active[env]
             free = free_probabilities(activity, action_table, tau, active, tally)
         else:
             free = known_outcome(decisions.busy[env], draws[draw_starts.pu_active])
@@ -251,7 +221,7 @@ def _pay(
         figures[0, env] = figures[1, env] = 0.0
     for sender in range(count):
         env, (signal, leak, free_silent, free_on_air) = senders[sender], transmissions[sender]
-        airtime_ms = action_table.airtime_ms[decisions.tau[env]]
+        airtime_ms = action_table.airtime_ms[decisions.choices[env, 0]]
         figures[0, env] = throughput(rules, airtime_ms, signal, free_silent, free_on_air)
         figures[1, env] = cost(rules, leak, free_silent, free_on_air)
 
@@ -265,11 +235,15 @@ def _fill_probabilities(
     tally: Floats,
 ) -> None:
     """The values of `PROBABILITY_INPUTS`, by env."""
-    for env in range(len(decisions.tau)):
+    for env in range(len(decisions.busy)):
         activity = activity_after(rules, decisions.draws_before[env, draw_starts.pu_active])
         probabilities[0, env] = activity
         probabilities[1, env], probabilities[2, env] = free_probabilities(
-            activity, decisions.action_table, decisions.tau[env], decisions.active[env], tally
+            activity,
+            decisions.action_table,
+            decisions.choices[env, 0],
+            decisions.active[env],
+            tally,
         )
 
 
@@ -286,18 +260,3 @@ def _recharge(
         battery, harvest_uj = states[env, first_battery:], draws[env, first_harvest:]
         for user in range(len(one_per_user)):
             battery[user] = recharge(rules, battery[user], harvest_uj[user])
-
-
-@kernel
-def _add_arrivals(
-    rules: Rules,
-    first_arrival: int,
-    first_queue: int,
-    draws: Floats,
-    states: Floats,
-    one_per_user: tuple[int, ...],
-) -> None:
-    for env in range(len(states)):
-        queue, arrivals = states[env, first_queue:], draws[env, first_arrival:]
-        for user in range(len(one_per_user)):
-            queue[user] = next_queue(rules.queue_size, queue[user], arrivals[user])

@@ -1,6 +1,6 @@
 """The kernel of the Bellman step in the general case, where the next state depends on the gains.
 
-A *channel* is one value of all the users' g and h. `tables` defines cores, contexts and moves.
+`tables.tables` defines cores, channels, contexts and moves.
 """
 
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crmac_baselines.solver.tables.general_tables import GeneralTables
-from crmac_baselines.solver.tables.table_access import mean_ahead, place_in
+from crmac_baselines.solver.tables.table_access import mean_ahead, place_in, row_in
 from crmac_baselines.solver.tables.tables import Options, Tables
 from crmac_baselines.solver.ties import Margin, beats
 from crmac_gym.model.compiling import kernel
@@ -21,7 +21,7 @@ _CHANNELS_AT_A_TIME = 1024
 class _Channels(NamedTuple):
     """A block of pairs of g and h. The indices that the inner loop reads are unsigned.
 
-    Channels with the same column of shifts and the same context have the same value ahead. They
+    Channels with the same columns of outcomes and the same context have the same value ahead. They
     make a *group*, for which that value is worked out once.
     """
 
@@ -32,6 +32,7 @@ class _Channels(NamedTuple):
     throughput_column: Array
     cost_column: Array
     group: Array
+    probability_column_of_group: Array
     shift_column_of_group: Array
     context_of_group: Array
 
@@ -41,7 +42,7 @@ class GeneralBackUp:
 
     def __init__(self, tables: Tables, price: float, margin: Margin | None) -> None:
         assert tables.general is not None
-        self._model = tables.moves.probability, tables.options, tables.general, float(price), margin
+        self._model = tables.options, tables.general, float(price), margin
         channels = np.arange(len(tables.g.values) * len(tables.h.values))
         pieces = np.split(channels, channels[_CHANNELS_AT_A_TIME::_CHANNELS_AT_A_TIME])
         self._channels = [_block(tables, tables.general, piece) for piece in pieces]
@@ -57,21 +58,16 @@ class GeneralBackUp:
 
 def _block(tables: Tables, general: GeneralTables, channels: Ints) -> _Channels:
     g, h = np.divmod(channels, len(tables.h.values))
-    contexts = tables.cells[1]
     context = tables.g.context[g] * len(tables.h.members) + tables.h.context[h]
-    throughput, cost, shift = (
-        g * lookup.g_step + h * lookup.h_step
-        for lookup in (general.throughput, general.cost, general.shift)
-    )
-    groups, group = np.unique(shift * contexts + context, return_inverse=True)
-    indices = throughput, cost, group, *np.divmod(groups, contexts)
+    throughput, cost, *ahead = (lookup.by_g[g] + lookup.by_h[h] for lookup in general)
+    groups, group = np.unique(np.array([*ahead, context]), axis=1, return_inverse=True)
+    indices = throughput, cost, group.ravel(), *groups
     probability = tables.g.probabilities[g] * tables.h.probabilities[h]
     return _Channels(g, h, context, probability, *(x.astype(np.uint64) for x in indices))
 
 
 @kernel
 def _back_up(
-    probabilities: Floats,
     options: Options,
     general: GeneralTables,
     price: float,
@@ -90,28 +86,32 @@ def _back_up(
     for i, core in enumerate(cores):
         best[:] = -np.inf
         for option in range(options.starts[core], options.starts[core + 1]):
-            probability = probabilities[options.move[option]]
-            shifts = general.shift.table[general.shift.row[option]]
+            move = options.move[option]
+            probabilities = general.probability.table[row_in(general.probability, core, move)]
+            shifts = general.shift.table[row_in(general.shift, core, move)]
             for group, context in enumerate(channels.context_of_group):
+                probability = probabilities[channels.probability_column_of_group[group]]
                 shift = shifts[channels.shift_column_of_group[group]]
                 later[group] = mean_ahead(probability, shift, core, values[:, context])
-            gained = general.throughput.table[general.throughput.row[option]]
-            charged = general.cost.table[general.cost.row[option]]
+            gained = general.throughput.table[row_in(general.throughput, core, move)]
+            charged = general.cost.table[row_in(general.cost, core, move)]
             for lane in range(lanes):
                 throughput = gained[channels.throughput_column[lane]]
                 cost = charged[channels.cost_column[lane]]
                 score = reward(price, throughput, cost) + later[channels.group[lane]]
                 if score > best[lane] and beats(score, best[lane], margin):  # the first is quicker
-                    best[lane], winner[lane] = score, option
+                    best[lane], winner[lane] = score, move
 
         for lane in range(lanes):
             g, h, context = channels.g[lane], channels.h[lane], channels.context[lane]
-            option, weight = winner[lane], channels.probability[lane]
+            move, weight = winner[lane], channels.probability[lane]
             sums[0, i, context] += weight * best[lane]
             for figure in range(len(figures)):
                 lookup = general.throughput if figure else general.cost
-                now = lookup.table[place_in(lookup, option, g, h)]
-                probability = probabilities[options.move[option]]
-                shift = general.shift.table[place_in(general.shift, option, g, h)]
+                now = lookup.table[place_in(lookup, core, move, g, h)]
+                probability = general.probability.table[
+                    place_in(general.probability, core, move, g, h)
+                ]
+                shift = general.shift.table[place_in(general.shift, core, move, g, h)]
                 ahead = mean_ahead(probability, shift, core, figures[figure, :, context])
                 sums[1 + figure, i, context] += weight * (now + ahead)

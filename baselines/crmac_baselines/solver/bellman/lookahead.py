@@ -8,15 +8,15 @@ from numpy.typing import ArrayLike
 
 from crmac_baselines.policy import Policy
 from crmac_baselines.solver.tables.general_tables import GeneralTables
-from crmac_baselines.solver.tables.table_access import action_value, continuation, option_of
-from crmac_baselines.solver.tables.tables import Moves, Numbering, Options, Tables
+from crmac_baselines.solver.tables.table_access import continuation, move_made, move_value
+from crmac_baselines.solver.tables.tables import MoveIndex, Moves, Numbering, Options, Tables
 from crmac_baselines.solver.ties import Margin, beats, margin_at
 from crmac_baselines.support.threads import in_threads
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.compiling import kernel
 from crmac_gym.model.rules import reward
 from crmac_gym.spaces.states import States
-from crmac_gym.support.arrays import Array, Bools, Floats, Ints
+from crmac_gym.support.arrays import Bools, Floats, Ints
 
 
 class Places(NamedTuple):
@@ -62,8 +62,8 @@ class LookaheadPolicy(Policy):
         """
         places, tables = self.places_of(observations, trusted), self.tables
         totals = np.empty((len(places.slot), len(tables.actions)))
-        model = tables.moves, tables.general, tables.move_of, tables.first_move, float(self.price)
-        _action_values(*model, self.values, places.slot, places.indices, totals)
+        valuation = float(self.price), self.values
+        _action_values(*tables.for_kernels, *valuation, places.slot, places.indices, totals)
         totals[places.ended] = 0
         return totals[0] if places.single else totals
 
@@ -94,7 +94,8 @@ class LookaheadPolicy(Policy):
         """`best_choices` on any values, with their scores."""
         tables, users = self.tables, self.problem.scenario.n_users
         precedence = self._precedence if by_charge else self._precedence[:0]
-        choices, scores = np.empty((len(points), 1 + users), dtype=np.int64), np.empty(len(points))
+        choices = np.empty((len(points), tables.actions.shape[1]), dtype=np.int64)
+        scores = np.empty(len(points))
         model = tables.moves, tables.general, tables.options, tables.actions, self._numbering
         valuation = float(self.price), self.margin, values
 
@@ -120,8 +121,7 @@ class LookaheadPolicy(Policy):
 def _action_values(
     moves: Moves,
     general: GeneralTables | None,
-    move_of: Array,
-    first_move: Ints,
+    index: MoveIndex,
     price: float,
     values: Floats,
     rows: Ints,
@@ -130,13 +130,10 @@ def _action_values(
 ) -> None:
     for state in range(len(places)):
         g, h, core, context = places[state]
-        battery, ahead = core % len(move_of), values[rows[state], :, context]
+        ahead = values[rows[state], :, context]
         for action in range(totals.shape[1]):
-            option = option_of(general, core, battery, action)
-            move = move_of[battery, action] + first_move[core]
-            totals[state, action] = action_value(
-                moves, general, price, ahead, core, option, move, g, h
-            )
+            move = move_made(index, core, action)
+            totals[state, action] = move_value(moves, general, price, ahead, core, move, g, h)
 
 
 @kernel
@@ -179,29 +176,27 @@ def _choose(
                 core += strides[2, entry] * level
                 context += strides[3, entry] * level
         for entry in numbering.common:
+            h += strides[1, entry] * point[entry]
             core += strides[2, entry] * point[entry]
+            context += strides[3, entry] * point[entry]
 
         first, ahead = options.starts[core], values[rows[state], :, context]
         offered = options.move[first : options.starts[core + 1]]
+        if general is None and cached != (rows[state], core, context):
+            cached = rows[state], core, context  # an exact score asks about a cell often
+            for option in range(len(offered)):
+                later[option] = continuation(moves, offered[option], core, ahead)
         best, winner = -np.inf, 0
-        if general is None:
-            if cached != (rows[state], core, context):  # an exact score asks about a cell often
-                cached = rows[state], core, context
-                for option in range(len(offered)):
-                    later[option] = continuation(moves, offered[option], core, ahead)
-            gained, charged = moves.throughput[h], moves.cost[g]
-            for option in range(len(offered)):
+        for option in range(len(offered)):
+            if general is None:
                 move = np.uint64(offered[option])  # this spares the check for a negative index
-                score = reward(price, gained[move], charged[move]) + later[option]
-                if score > best and beats(score, best, margin):  # the first test is quicker
-                    best, winner = score, option
-        else:
-            for option in range(len(offered)):
-                score = action_value(
-                    moves, general, price, ahead, core, first + option, offered[option], g, h
+                score = (
+                    reward(price, moves.throughput[h, move], moves.cost[g, move]) + later[option]
                 )
-                if score > best and beats(score, best, margin):
-                    best, winner = score, option
+            else:
+                score = move_value(moves, general, price, ahead, core, offered[option], g, h)
+            if score > best and beats(score, best, margin):  # the first test is quicker
+                best, winner = score, option
 
         action = actions[options.action[first + winner]]
         choices[state, 0], scores[state] = action[0], best

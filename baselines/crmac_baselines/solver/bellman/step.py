@@ -6,8 +6,8 @@ spending and before its harvest:
     V_t(s, c) = max_m [ r(m, c) + E_outcome W_t(s + shift(m, outcome), context of c) ]
     W_{t−1}(s, context) = E V_t(s after the harvest, the next gains)
 
-In the general case r and the shift may also depend on s and c. `max_plus` takes the maximum in the
-separable case and `general_step` in the general one. `transitions` takes the last mean.
+In the general case r and the shift may also depend on s and c. `separable_step` and
+`general_step` take the maximum, and `tables.transitions` the last mean.
 """
 
 import numpy as np
@@ -15,8 +15,8 @@ import numpy as np
 from crmac_baselines.solver.bellman.general_step import GeneralBackUp
 from crmac_baselines.solver.bellman.separable_step import SeparableBackUp
 from crmac_baselines.solver.size import SCALAR_WORK
+from crmac_baselines.solver.tables.axes import all_points, strides_of
 from crmac_baselines.solver.tables.tables import Moves, Tables
-from crmac_baselines.solver.tables.transitions import all_points, memory_axes, strides_of
 from crmac_baselines.solver.ties import margin_at
 from crmac_baselines.support.progress import ProgressBar
 from crmac_baselines.support.threads import Threads, thread_count
@@ -38,7 +38,11 @@ class BellmanStep:
     ) -> None:
         options, (cores, contexts) = tables.options, tables.cells
         self._threads, self._figures = threads, figures
-        self._truths = len(actual.probability) // len(tables.moves.probability)
+        self._truths = (
+            len(actual.probability) // len(tables.moves.probability)
+            if tables.general is None
+            else 1
+        )
         self.shape = (1 + figures * self._truths, cores, contexts)
         margin = margin_at(tables.largest_throughput) if figures else None
         self._back_up: SeparableBackUp | GeneralBackUp
@@ -91,21 +95,22 @@ def _twins(tables: Tables) -> tuple[Ints, Ints, Ints]:
     (cores, contexts), scenario = tables.cells, tables.scenario
     if not tables.symmetric:
         return np.arange(cores), np.arange(cores), np.arange(contexts)[None]
-    users, points = scenario.n_users, all_points(tables.core_axes)
+    users, points = scenario.n_users, tables.axes.core.points()
     weights = tables.precedence(scenario)
     keys = tables.points_of_cores()[:, tables.numbering(scenario).own] @ weights
     order = np.argsort(keys, axis=1, kind="stable")
-    for own in (points[:, axes] for axes in tables.axes_of.values()):
-        if own.shape[1] == users:
+    for part in tables.axes.core.parts:
+        if not part.shared:
+            own = points[:, tables.axes.core.where[part.name]]
             own[:] = np.take_along_axis(own, order, axis=1)
-    solved, twin = np.unique(points @ strides_of(tables.core_axes), return_inverse=True)
+    solved, twin = np.unique(points @ tables.axes.core.strides, return_inverse=True)
     if contexts == 1:
         return solved, twin, np.zeros((1, 1), dtype=np.int64)
 
     # The context decides between users whose cores are equal, so cores matter only by their ranks.
     ranks, which = np.unique((keys[:, :, None] > keys[:, None]).sum(2), axis=0, return_inverse=True)
-    axes = memory_axes(scenario.per_user("g") + scenario.per_user("h"))
-    levels = all_points(tuple(axes)).reshape(contexts, 2, users)  # g and h lead a user's entries
+    axes = tables.axes.context_sizes
+    levels = all_points(axes).reshape(contexts, 2, users)  # g and h lead a user's entries
     orders = np.argsort(contexts * ranks[:, None] + weights[:2] @ levels, axis=2, kind="stable")
     traded = np.take_along_axis(levels[None], orders[:, :, None], axis=3)
     twin_contexts = traded.reshape(len(ranks), contexts, -1) @ strides_of(axes)

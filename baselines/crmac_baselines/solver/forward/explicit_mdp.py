@@ -11,10 +11,15 @@ from scipy import sparse
 
 from crmac_baselines.solver.limits import Estimate, Limits
 from crmac_baselines.solver.size import SCALAR_WORK, Size
+from crmac_baselines.solver.tables.axes import all_points
 from crmac_baselines.solver.tables.general_tables import GeneralTables
-from crmac_baselines.solver.tables.table_access import figures_of, option_of, shift_of
-from crmac_baselines.solver.tables.tables import Moves, Tables
-from crmac_baselines.solver.tables.transitions import all_points
+from crmac_baselines.solver.tables.table_access import (
+    figures_of,
+    move_made,
+    outcome_count,
+    outcome_of,
+)
+from crmac_baselines.solver.tables.tables import MoveIndex, Moves, Tables
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.compiling import kernel
@@ -79,11 +84,10 @@ def explicit_mdp(problem: Problem, limits: Limits) -> Mdp:
     )
     (g, h, core, context), contexts = places.T, tables.cells[1]
 
-    shape = len(places), len(tables.actions), tables.moves.probability.shape[1]
+    shape = len(places), len(tables.actions), outcome_count(tables.moves, tables.general)
     figures = np.empty((2, *shape[:2]))
     following, probabilities = np.empty(shape, np.int64), np.empty(shape)
-    model = tables.moves, tables.general, tables.move_of, tables.first_move
-    _list_outcomes(*model, places, figures, following, probabilities)
+    _list_outcomes(*tables.for_kernels, places, figures, following, probabilities)
 
     # A transition is the decision, then the harvests and arrivals, then the next gains.
     rows = np.arange(math.prod(shape[:2])).repeat(shape[2])
@@ -128,8 +132,7 @@ def _estimate(scenario: Scenario) -> Estimate:
 def _list_outcomes(
     moves: Moves,
     general: GeneralTables | None,
-    move_of: Array,
-    first_move: Ints,
+    index: MoveIndex,
     places: Ints,
     figures: Floats,
     following: Ints,
@@ -137,12 +140,9 @@ def _list_outcomes(
 ) -> None:
     for state, action in np.ndindex(figures.shape[1:]):
         g, h, core, _ = places[state]
-        battery = core % len(move_of)
-        option = option_of(general, core, battery, action)
-        move = move_of[battery, action] + first_move[core]
-        throughput, cost = figures_of(moves, general, option, move, g, h)
+        move = move_made(index, core, action)
+        throughput, cost = figures_of(moves, general, core, move, g, h)
         figures[0, state, action], figures[1, state, action] = throughput, cost
         for outcome in range(following.shape[2]):
-            shift = shift_of(moves, general, option, move, g, h, outcome)
-            following[state, action, outcome] = core + shift
-            probabilities[state, action, outcome] = moves.probability[move, outcome]
+            at = state, action, outcome
+            probabilities[at], following[at] = outcome_of(moves, general, core, move, g, h, outcome)

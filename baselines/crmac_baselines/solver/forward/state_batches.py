@@ -7,15 +7,21 @@ import numpy as np
 
 from crmac_baselines.policy import Policy
 from crmac_baselines.solver.tables.general_tables import GeneralTables
-from crmac_baselines.solver.tables.table_access import action_value, figures_of, option_of, shift_of
-from crmac_baselines.solver.tables.tables import Moves, Tables
+from crmac_baselines.solver.tables.table_access import (
+    figures_of,
+    move_made,
+    move_value,
+    outcome_count,
+    outcome_of,
+)
+from crmac_baselines.solver.tables.tables import MoveIndex, Moves, Tables
 from crmac_baselines.solver.tables.transitions import Gains
 from crmac_baselines.support.threads import in_order
-from crmac_gym.model.compiling import kernel
-from crmac_gym.spaces.layout import Layout, Starts, decision_epochs
+from crmac_gym.model.compiling import helper, kernel
+from crmac_gym.spaces.layout import Layout, decision_epochs
 from crmac_gym.spaces.observations import ObservationCodec
 from crmac_gym.spaces.states import States
-from crmac_gym.support.arrays import Array, Floats, Ints
+from crmac_gym.support.arrays import Floats, Ints
 
 _MOST_PROBABILITIES = 1 << 20  # in one answer from a randomised policy
 
@@ -34,6 +40,12 @@ class StateBatch(NamedTuple):
     probabilities: Floats  # [state, k]
 
 
+@helper
+def action_in(batch: StateBatch, state: int, k: int) -> int:
+    action: int = batch.actions[min(state, len(batch.actions) - 1), k]
+    return action
+
+
 class Flows(NamedTuple):
     """The mass that goes from flat cells to post-decision ones."""
 
@@ -49,7 +61,11 @@ class StateEnumerator:
         self._size = policy.states_at_a_time
         if policy.randomised:
             self._size = int(np.clip(_MOST_PROBABILITIES // len(tables.actions), 1, self._size))
-        self._layout = Layout.of(scenario)
+        self._layout = layout = Layout.of(scenario)
+        self._entries = (
+            np.array(layout.places_of(tables.axes.g.parts)),
+            np.array(layout.places_of(tables.axes.h.parts)),
+        )
         codec = ObservationCodec(scenario, "multidiscrete")
         self._cores = codec.states_at(tables.points_of_cores()).rows
         self._places = np.zeros(len(self._cores), np.int64)  # where `flows` last listed each core
@@ -66,8 +82,9 @@ class StateEnumerator:
             count = min(self._size, total - first)
             states = States(np.empty((count, layout.width)), layout)
             indices, weights = np.empty((4, count), dtype=np.int64), np.empty(count)
-            listed = layout.starts, slots_left, self._cores, cells, mass, tables.g, tables.h
+            listed = self._cores, cells, mass, tables.g, tables.h, *self._entries
             _list_states(*listed, first, states.rows, indices, weights)
+            states.slots_left[:] = slots_left
             core, context, g, h = indices
             taken = self._policy.weighted_actions(states)
             return StateBatch(slot, states.rows, core, context, g, h, weights, *taken)
@@ -78,47 +95,41 @@ class StateEnumerator:
     def account(self, batch: StateBatch, rows: Ints, left: Floats, figures: Floats) -> None:
         """Add each state's mass to `left[row, core after the slot]`, and to `figures[row]` its
         throughput and cost."""
-        tables = self._tables
-        model = tables.moves, tables.general, tables.move_of, tables.first_move
-        _account(*model, batch, rows, left, figures)
+        _account(*self._tables.for_kernels, batch, rows, left, figures)
 
     def flows(self, batch: StateBatch, figures: Floats) -> Flows:
         """`account` as a list, with no row of all cores. It adds to `figures[core, context]`."""
         tables, cores = self._tables, len(self._cores)
         cells = len(batch.mass) // self.states_per_cell + 2
-        most = min(batch.probabilities.size * tables.moves.probability.shape[1], cells * cores)
+        most = min(
+            batch.probabilities.size * outcome_count(tables.moves, tables.general), cells * cores
+        )
         flows = Flows(np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most))
-        model = tables.moves, tables.general, tables.move_of, tables.first_move
-        count = _list_flows(*model, batch, self._places, flows, figures)
+        count = _list_flows(*tables.for_kernels, batch, self._places, flows, figures)
         return Flows._make(column[:count].copy() for column in flows)
 
     def state_values(self, batch: StateBatch, price: float, ahead: Floats) -> Floats:
         """The policy's mean reward in each state, plus that of `ahead[core, context]` after it."""
         tables, values = self._tables, np.empty(len(batch.mass))
-        model = tables.moves, tables.general, tables.move_of, tables.first_move
-        _state_values(*model, float(price), ahead, batch, values)
+        _state_values(*tables.for_kernels, float(price), ahead, batch, values)
         return values
 
 
 @kernel
 def _list_states(
-    starts: Starts,
-    slots_left: int,
     cores: Floats,
     cells: Ints,
     mass: Floats,
     g: Gains,
     h: Gains,
+    g_entries: Ints,
+    h_entries: Ints,
     first: int,
     rows: Floats,
     indices: Ints,
     weights: Floats,
 ) -> None:
-    users, (g_contexts, g_each), (h_contexts, h_each) = (
-        g.values.shape[1],
-        g.members.shape,
-        h.members.shape,
-    )
+    (g_contexts, g_each), (h_contexts, h_each) = g.members.shape, h.members.shape
     at_cell, channel = divmod(first, g_each * h_each)
     next_g, next_h = divmod(channel, h_each)
     core = context = g_context = h_context = -1
@@ -133,9 +144,10 @@ def _list_states(
         row = rows[state]
         for entry in range(len(row)):
             row[entry] = cores[core, entry]
-        row[starts.slots_left] = slots_left
-        for user in range(users):
-            row[starts.g + user], row[starts.h + user] = g.values[at_g, user], h.values[at_h, user]
+        for axis, entry in enumerate(g_entries):
+            row[entry] = g.values[at_g, axis]
+        for axis, entry in enumerate(h_entries):
+            row[entry] = h.values[at_h, axis]
         next_h += 1
         if next_h == h_each:
             next_h, next_g = 0, next_g + 1
@@ -147,29 +159,25 @@ def _list_states(
 def _account(
     moves: Moves,
     general: GeneralTables | None,
-    move_of: Array,
-    first_move: Ints,
+    index: MoveIndex,
     batch: StateBatch,
     rows: Ints,
     left: Floats,
     figures: Floats,
 ) -> None:
-    core = battery = -1
     for state in range(len(batch.mass)):
-        if core != batch.core[state]:
-            core, battery = batch.core[state], batch.core[state] % len(move_of)
-        row, actions = rows[state], batch.actions[min(state, len(batch.actions) - 1)]
-        g, h, throughput, cost = batch.g[state], batch.h[state], 0.0, 0.0
-        for k in range(len(actions)):
-            option = option_of(general, core, battery, actions[k])
-            move = move_of[battery, actions[k]] + first_move[core]
+        core, g, h, row = batch.core[state], batch.g[state], batch.h[state], rows[state]
+        throughput = cost = 0.0
+        for k in range(batch.actions.shape[1]):
+            action = action_in(batch, state, k)
+            move = move_made(index, core, action)
             mass = batch.mass[state] * batch.probabilities[state, k]
-            gained, charged = figures_of(moves, general, option, move, g, h)
+            gained, charged = figures_of(moves, general, core, move, g, h)
             throughput += mass * gained
             cost += mass * charged
-            for outcome in range(moves.probability.shape[1]):
-                shift = shift_of(moves, general, option, move, g, h, outcome)
-                left[row, core + shift] += mass * moves.probability[move, outcome]
+            for outcome in range(outcome_count(moves, general)):
+                probability, following = outcome_of(moves, general, core, move, g, h, outcome)
+                left[row, following] += mass * probability
         figures[row, 0] += throughput
         figures[row, 1] += cost
 
@@ -178,8 +186,7 @@ def _account(
 def _list_flows(
     moves: Moves,
     general: GeneralTables | None,
-    move_of: Array,
-    first_move: Ints,
+    index: MoveIndex,
     batch: StateBatch,
     places: Ints,
     flows: Flows,
@@ -190,19 +197,19 @@ def _list_flows(
     for state in range(len(batch.mass)):
         core, context = batch.core[state], batch.context[state]
         g, h = batch.g[state], batch.h[state]
-        battery, cell = core % len(move_of), core * contexts + context
-        for k, action in enumerate(batch.actions[min(state, len(batch.actions) - 1)]):
-            option = option_of(general, core, battery, action)
-            move = move_of[battery, action] + first_move[core]
+        cell = core * contexts + context
+        for k in range(batch.actions.shape[1]):
+            action = action_in(batch, state, k)
+            move = move_made(index, core, action)
             mass = batch.mass[state] * batch.probabilities[state, k]
-            throughput, cost = figures_of(moves, general, option, move, g, h)
+            throughput, cost = figures_of(moves, general, core, move, g, h)
             figures[core, context, 0] += mass * throughput
             figures[core, context, 1] += mass * cost
-            for outcome in range(moves.probability.shape[1]):
-                share = mass * moves.probability[move, outcome]
+            for outcome in range(outcome_count(moves, general)):
+                probability, following = outcome_of(moves, general, core, move, g, h, outcome)
+                share = mass * probability
                 if share == 0:
                     continue
-                following = core + shift_of(moves, general, option, move, g, h, outcome)
                 at, after = places[following], following * contexts + context
                 if at >= count or flows.before[at] != cell or flows.after[at] != after:
                     at, places[following] = count, count
@@ -216,8 +223,7 @@ def _list_flows(
 def _state_values(
     moves: Moves,
     general: GeneralTables | None,
-    move_of: Array,
-    first_move: Ints,
+    index: MoveIndex,
     price: float,
     ahead: Floats,
     batch: StateBatch,
@@ -225,10 +231,10 @@ def _state_values(
 ) -> None:
     for state in range(len(values)):
         core, g, h, total = batch.core[state], batch.g[state], batch.h[state], 0.0
-        battery, later = core % len(move_of), ahead[:, batch.context[state]]
-        for k, action in enumerate(batch.actions[min(state, len(batch.actions) - 1)]):
-            option = option_of(general, core, battery, action)
-            move = move_of[battery, action] + first_move[core]
-            value = action_value(moves, general, price, later, core, option, move, g, h)
+        later = ahead[:, batch.context[state]]
+        for k in range(batch.actions.shape[1]):
+            action = action_in(batch, state, k)
+            move = move_made(index, core, action)
+            value = move_value(moves, general, price, later, core, move, g, h)
             total += batch.probabilities[state, k] * value
         values[state] = total

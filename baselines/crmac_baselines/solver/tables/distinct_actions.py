@@ -6,19 +6,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crmac_baselines.solver.tables.transitions import all_points
+from crmac_baselines.solver.tables.axes import all_points
 from crmac_baselines.solver.ties import by_energy
+from crmac_gym import Scenario
 from crmac_gym.model.action_table import ActionTable
 from crmac_gym.model.compiling import kernel
 from crmac_gym.model.rules import is_active, sendable
-from crmac_gym.support.arrays import Array, Ints
+from crmac_gym.model.slot_inputs import SlotInputs
+from crmac_gym.support.arrays import Array, Bools, Ints
 
 
 class MoveList(NamedTuple):
     tau: Ints  # [move]
-    energy: Ints  # [move, user]: what it sends if the channel is found free, or −1 if it sits out
+    active: Bools  # [move, user]
+    energy: Ints  # [move, user]: what it sends if the channel is found free
     move_of: Array  # [batteries, action]
     listed: Ints  # flat places in `move_of`: each distinct move's first action, as ties are broken
+
+    def inputs(self, action_table: ActionTable, moves: Ints) -> SlotInputs:
+        """What formulas read of these moves."""
+        by_user = {"a": self.active, "_planned": self.energy}
+        given = {name: values.take(moves, axis=0).T for name, values in by_user.items()}
+        return SlotInputs(action_table, self.tau.take(moves), given)
 
 
 class Pairs(NamedTuple):
@@ -37,10 +46,9 @@ class Pairs(NamedTuple):
         return cls(listed // move_of.shape[1], move_of.take(listed).astype(np.int64), pair_of)
 
 
-def enumerate_moves(
-    action_table: ActionTable, users: int, levels: int, all_sense: bool
-) -> MoveList:
-    """For batteries with so many `levels`. With `all_sense`, no action that sits out is listed."""
+def enumerate_moves(scenario: Scenario, action_table: ActionTable, all_sense: bool) -> MoveList:
+    """With `all_sense`, no action that sits out is listed."""
+    users, levels = scenario.n_users, scenario.capacity + 1
     sent = np.empty(
         (len(action_table.sensing), levels, action_table.request.shape[1]), dtype=np.int64
     )
@@ -68,7 +76,7 @@ def enumerate_moves(
     places = np.flatnonzero(np.hstack(firsts))
     # One key sorts them by their batteries, and then by the energy that they need.
     keys = places // move_of.shape[1] * (needed.max() + 1) + needed[move_of.take(places)]
-    return MoveList(tau_of, energy, move_of, places[by_energy(keys)])
+    return MoveList(tau_of, energy >= 0, np.maximum(energy, 0), move_of, places[by_energy(keys)])
 
 
 @kernel

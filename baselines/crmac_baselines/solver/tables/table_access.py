@@ -5,56 +5,63 @@
 
 import numpy as np
 
-from crmac_baselines.solver.tables.general_tables import GeneralTables, Lookup
-from crmac_baselines.solver.tables.tables import Moves
+from crmac_baselines.solver.tables.cases import Lookup
+from crmac_baselines.solver.tables.general_tables import GeneralTables
+from crmac_baselines.solver.tables.tables import MoveIndex, Moves
 from crmac_gym.model.compiling import helper
 from crmac_gym.model.rules import reward
-from crmac_gym.support.arrays import Array, Floats, Ints, Numbers
+from crmac_gym.support.arrays import Array, Floats
 
 
 @helper
-def option_of(general: GeneralTables | None, core: int, battery: int, action: int) -> int:
-    """An action's place among all options. The separable case needs none."""
-    if general is None:
-        return 0
-    option: int = general.first_option[core] + general.pair_of[battery, action]
-    return option
+def move_made(index: MoveIndex, core: int, action: int) -> int:
+    move: int = index.move_of[index.battery_of[core], action] + index.first_move[core]
+    return move
 
 
 @helper
-def place_in(lookup: Lookup, option: int, g: int, h: int) -> tuple[int, int]:
-    return lookup.row[option], g * lookup.g_step + h * lookup.h_step
+def row_in(lookup: Lookup, core: int, pair: int) -> int:
+    row: int = lookup.by_core[core] + lookup.by_pair[pair]
+    return row
+
+
+@helper
+def place_in(lookup: Lookup, core: int, pair: int, g: int, h: int) -> tuple[int, int]:
+    return row_in(lookup, core, pair), lookup.by_g[g] + lookup.by_h[h]
 
 
 @helper
 def figures_of(
-    moves: Moves, general: GeneralTables | None, option: int, move: int, g: int, h: int
+    moves: Moves, general: GeneralTables | None, core: int, move: int, g: int, h: int
 ) -> tuple[float, float]:
     """The expected throughput and cost."""
     if general is None:
         return moves.throughput[h, move], moves.cost[g, move]
-    throughput = general.throughput.table[place_in(general.throughput, option, g, h)]
-    return throughput, general.cost.table[place_in(general.cost, option, g, h)]
+    throughput = general.throughput.table[place_in(general.throughput, core, move, g, h)]
+    return throughput, general.cost.table[place_in(general.cost, core, move, g, h)]
 
 
 @helper
-def shift_of(
-    moves: Moves,
-    general: GeneralTables | None,
-    option: int,
-    move: int,
-    g: int,
-    h: int,
-    outcome: int,
-) -> Numbers:
-    """What an outcome adds to the core's number."""
+def outcome_count(moves: Moves, general: GeneralTables | None) -> int:
+    """How many ways a slot can end."""
+    count: int = moves.shift.shape[1] if general is None else general.shift.table.shape[2]
+    return count
+
+
+@helper
+def outcome_of(
+    moves: Moves, general: GeneralTables | None, core: int, move: int, g: int, h: int, outcome: int
+) -> tuple[float, int]:
+    """Its probability, and the core that it leaves."""
     if general is None:
-        return moves.shift[move, outcome]
-    return general.shift.table[place_in(general.shift, option, g, h)][outcome]
+        return moves.probability[move, outcome], core + moves.shift[move, outcome]
+    probability = general.probability.table[place_in(general.probability, core, move, g, h)]
+    shift = general.shift.table[place_in(general.shift, core, move, g, h)]
+    return probability[outcome], core + shift[outcome]
 
 
 @helper
-def mean_ahead(probability: Floats, shift: Ints | Array, core: int, values: Floats) -> float:
+def mean_ahead(probability: Floats, shift: Array, core: int, values: Floats) -> float:
     """The mean of post-decision `values` over the slot's outcomes, of which there are 2 or 4."""
     # An unsigned index spares Numba its check for a negative one.
     first, second = np.uint64(core + shift[0]), np.uint64(core + shift[1])
@@ -72,21 +79,21 @@ def continuation(moves: Moves, move: int, core: int, values: Floats) -> float:
 
 
 @helper
-def action_value(
+def move_value(
     moves: Moves,
     general: GeneralTables | None,
     price: float,
     values: Floats,
     core: int,
-    option: int,
     move: int,
     g: int,
     h: int,
 ) -> float:
     """The expected reward, plus the mean of the post-decision `values`."""
-    throughput, cost = figures_of(moves, general, option, move, g, h)
+    throughput, cost = figures_of(moves, general, core, move, g, h)
     now: float = reward(price, throughput, cost)
     if general is None:
         return now + continuation(moves, move, core, values)
-    shifts = general.shift.table[place_in(general.shift, option, g, h)]
-    return now + mean_ahead(moves.probability[move], shifts, core, values)
+    probability = general.probability.table[place_in(general.probability, core, move, g, h)]
+    shift = general.shift.table[place_in(general.shift, core, move, g, h)]
+    return now + mean_ahead(probability, shift, core, values)

@@ -1,55 +1,59 @@
 """A scenario's slot, tabulated from the env's own rules for the exact methods.
 
-A state is a *core* and the gains. Cores are numbered in C order over [PU state, last harvests,
-queues, batteries], which is not the order of an observation: `Tables.numbering` translates. Actions
-and each of the g and h vectors are numbered in C order too.
- The *context* is the levels of the gains
-that have memory: all that the next slot needs to know of them. A *cell* is a core and a context.
+`axes` numbers the states: each is a *core* and a *channel*, and the *context* is the part of the
+channel that has memory. A *cell* is a core and a context, which is all that bears on later slots.
+That is not the order of an observation, so `Tables.numbering` translates.
 
 A *move* is what an action comes to once the batteries have clipped it: a sensing time, who is
-active, and the energy that each would send. Each PU state has its own copy of the moves. Nothing
-here depends on the price. Kernels read the tables through `table_access`.
+active, and the energy that each would send. In the separable case each PU state has its own copy of
+the moves, and in the general case each vector of batteries has. Nothing here depends on the price.
+Kernels read the tables through `table_access`.
 """
 
 from __future__ import annotations
 
 import copy
-import math
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from crmac_baselines.solver.tables.axes import StateAxes, all_points, strides_of
+from crmac_baselines.solver.tables.cases import CaseReader, Cases
 from crmac_baselines.solver.tables.distinct_actions import Pairs, enumerate_moves
-from crmac_baselines.solver.tables.formula_tables import Columns, FormulaTabulator, Rows
+from crmac_baselines.solver.tables.formula_tables import FormulaTabulator
 from crmac_baselines.solver.tables.general_tables import GeneralTables, general_tables
 from crmac_baselines.solver.tables.pu_states import PuStates, observed_pu
 from crmac_baselines.solver.tables.separability import general_fields
 from crmac_baselines.solver.tables.symmetry import interchangeable_users
-from crmac_baselines.solver.tables.transitions import (
-    Gains,
-    Transitions,
-    all_points,
-    memory_axes,
-    strides_of,
-)
+from crmac_baselines.solver.tables.transitions import Gains, Transitions
 from crmac_gym import Scenario
 from crmac_gym.model.action_table import ActionTable
 from crmac_gym.model.compiling import helper, kernel
-from crmac_gym.model.payoff import OUTCOMES
+from crmac_gym.model.parts import LAST_PU, action_parts, sizes_of
+from crmac_gym.model.payoff import has_formulas
 from crmac_gym.model.rules import Rules, cost, free_probabilities, throughput
-from crmac_gym.scenario.fields import PAYOFF_FIELDS
 from crmac_gym.spaces.layout import Layout
 from crmac_gym.support.arrays import Array, Bools, Floats, Ints
 
+_LAYOUT_VERSION = 1  # raise it when the attributes of `Tables` change
+
 
 class Moves(NamedTuple):
-    """In the general case only `probability` is filled in, and `GeneralTables` holds the rest."""
+    """The tables of the separable case. In the general case they are empty."""
 
     probability: Floats  # [move, outcome], of which there are two or four
     shift: Ints  # [move, outcome]: what it adds to the core's number
     throughput: Floats  # [h, move], expected
     cost: Floats  # [g, move], expected
+
+
+class MoveIndex(NamedTuple):
+    """Action a makes the move `move_of[battery_of[core], a] + first_move[core]`."""
+
+    move_of: Array
+    battery_of: Ints
+    first_move: Ints
 
 
 class Options(NamedTuple):
@@ -65,51 +69,41 @@ class Numbering(NamedTuple):
 
     strides: Ints
     own: Ints  # [user, k]: the entries that go with a user when users trade places
-    common: Ints  # the other entries of the core
+    common: Ints  # the other entries
 
 
 class Tables:
-    """Action a makes the move `move_of[batteries, a] + first_move[core]`.
-
-    With `all_sense`, `options` leaves out the actions in which a user chooses to sit out.
-    """
+    """With `all_sense`, `options` leaves out the actions in which a user chooses to sit out."""
 
     general: GeneralTables | None = None  # None in the separable case
 
     def __init__(
         self, scenario: Scenario, all_sense: bool = False, pu: PuStates | None = None
     ) -> None:
-        users, levels = scenario.n_users, scenario.capacity + 1
-        self.pu = observed_pu(scenario) if pu is None else pu
-        self.scenario, self.rules, action_table = scenario, Rules.of(scenario), self.pu.action_table
-        self.symmetric = interchangeable_users(scenario)
-        self.g, self.h = Gains.of(scenario.per_user("g")), Gains.of(scenario.per_user("h"))
-        self.batteries = all_points((levels,) * users)
-        harvests = map(len, scenario.shown_harvests)
-        queues = (scenario.queue_size + 1,) * len(scenario.initial_queues)
-        self.core_axes = (len(self.pu), *harvests, *queues, *(levels,) * users)
-        self.actions = all_points(
-            (len(action_table.sensing), *[action_table.request.shape[1]] * users)
-        )
-
-        self.tau, energy, self.move_of, self._listed = enumerate_moves(
-            action_table, users, levels, all_sense
-        )
-        self.active = energy >= 0  # [move, user], for one PU state's moves, as is `tau`
-        self.first_move = (len(self.tau) * np.arange(len(self.pu))).repeat(
-            len(self.transitions.start)
-        )
-        self.energy = np.maximum(energy, 0)
+        self.scenario, self.pu = scenario, observed_pu(scenario) if pu is None else pu
+        self.axes = axes = StateAxes.of(scenario, len(self.pu))
+        self._version, self.symmetric = _LAYOUT_VERSION, interchangeable_users(scenario)
+        self.g, self.h = Gains.of(axes.g.distributions), Gains.of(axes.h.distributions)
+        self.batteries = axes.batteries.points()
+        self.actions = all_points(sizes_of(action_parts(scenario)))
+        self.move_list = enumerate_moves(scenario, self.pu.action_table, all_sense)
+        battery_of = axes.core.numbers_in(axes.batteries)
         if general_fields(scenario):
             self.moves, self.general = self._tabulate_general()
+            self.index = MoveIndex(self.pairs.pair_of, battery_of, np.zeros_like(battery_of))
         else:
             self.moves = self._tabulate_separable()
+            first_move = len(self.move_list.tau) * axes.core.numbers_in(axes.core.only([LAST_PU]))
+            self.index = MoveIndex(self.move_list.move_of, battery_of, first_move)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "part" in state:  # its name in an older pickle
-            state["active"] = state.pop("part")
-        if "_new" in state:  # an older pickle's tables are laid out in the order of the actions
-            state["_listed"] = np.flatnonzero(state.pop("_new"))
+        """An older pickle's tables are of another design, so they are built anew."""
+        if state.get("_version") != _LAYOUT_VERSION:
+            listed = state["_listed"] if "_listed" in state else np.flatnonzero(state["_new"])
+            tables = Tables(state["scenario"], all_sense=0 not in listed, pu=state.get("pu"))
+            general = state.get("general")
+            throughput = state["moves"].throughput if general is None else general[0][-1]
+            state = vars(tables if throughput.any() else tables.costs_only())
         vars(self).update(state)
 
     @cached_property
@@ -119,59 +113,64 @@ class Tables:
     @property
     def cells(self) -> tuple[int, int]:
         """The numbers of cores and of contexts."""
-        return len(self.first_move), self.transitions.contexts
-
-    @property
-    def axes_of(self) -> dict[str, slice]:
-        """Where the parts of `Layout` that follow the PU state lie among `core_axes`."""
-        layout, parts, start = Layout.of(self.scenario), {}, 1
-        for name in ("harvest", "queue", "battery"):
-            parts[name] = slice(start, start + len(layout.entries[getattr(layout, name)]))
-            start = parts[name].stop
-        return parts
+        return self.axes.core.count, self.transitions.contexts
 
     @property
     def start(self) -> Floats:
         """The probability of each cell in the first slot."""
         return np.multiply.outer(self.pu.start, self.transitions.start).reshape(self.cells)
 
+    @property
+    def for_kernels(self) -> tuple[Moves, GeneralTables | None, MoveIndex]:
+        """What `table_access` takes. Numba drops a branch only for an argument that is None."""
+        return self.moves, self.general, self.index
+
     @cached_property
     def pairs(self) -> Pairs:
-        return Pairs.of(self.move_of, self._listed)
+        return Pairs.of(self.move_list.move_of, self.move_list.listed)
+
+    @property
+    def listed_move(self) -> Ints:
+        """For each move of `index`, the one in `move_list` that it is a copy of."""
+        if self.general is not None:
+            return self.pairs.move
+        return np.tile(np.arange(len(self.move_list.tau)), len(self.pu))
 
     @cached_property
     def options(self) -> Options:
-        listed, copies = self._listed, self.cells[0] // len(self.batteries)
-        counts = np.tile(np.bincount(listed // len(self.actions)), copies)
+        listed, copies = self.move_list.listed, self.axes.core.without("b").count
+        counts = np.bincount(listed // len(self.actions))[self.index.battery_of]
+        moves = np.tile(self.index.move_of.take(listed), copies)
         return Options(
             starts=np.append(0, counts.cumsum()),
-            move=np.tile(self.move_of.ravel()[listed], copies) + self.first_move.repeat(counts),
+            move=moves + self.index.first_move.repeat(counts),
             action=np.tile(listed % len(self.actions), copies),
         )
 
+    def case_reader(self, with_batteries: bool = True) -> CaseReader:
+        pairs = self.pairs if with_batteries else None
+        return CaseReader(self.axes, self.pu.action_table, self.move_list, pairs)
+
     def points_of_cores(self) -> Ints:
-        """Each core as a `"multidiscrete"` observation, with 0 for the slot and the gains."""
-        layout, axes = Layout.of(self.scenario), all_points(self.core_axes)
-        points = np.zeros((len(axes), layout.width), dtype=np.int64)
-        points[:, layout.pu] = self.pu.shown[axes[:, :1]]
-        for name, own in self.axes_of.items():
-            points[:, getattr(layout, name)] = axes[:, own]
-        return points
+        """Each core as a `"multidiscrete"` observation, with 0 for the slot and the channel."""
+        layout, core = Layout.of(self.scenario), self.axes.core
+        points, found = core.points(), np.zeros((core.count, layout.width), dtype=np.int64)
+        points[:, core.where[LAST_PU]] = self.pu.shown[points[:, core.where[LAST_PU]]]
+        for name in core.where.keys() & layout.where.keys():
+            found[:, layout.where[name]] = points[:, core.where[name]]
+        return found
 
     def numbering(self, shown: Scenario) -> Numbering:
         """For the observations of `shown`, which may have memory that these tables lack."""
-        layout, core = Layout.of(shown), strides_of(self.core_axes)
-        g, h = self.scenario.per_user("g"), self.scenario.per_user("h")
+        layout, axes = Layout.of(shown), self.axes
         strides = np.zeros((4, layout.width), dtype=np.int64)
-        to_g, to_h, to_core, to_context = strides
-        to_g[layout.g], to_h[layout.h] = strides_of([*map(len, g)]), strides_of([*map(len, h)])
-        to_core[layout.pu] = core[0]
-        for name, axes in self.axes_of.items():
-            if len(core[axes]):
-                to_core[getattr(layout, name)] = core[axes]
-        to_context[layout.gains] = strides_of(memory_axes(g + h))
-        own = np.array([layout.owned_by(user) for user in range(layout.users)])
-        return Numbering(strides, own, np.setdiff1d(range(layout.width)[layout.core], own))
+        numbered = [(x, x.strides) for x in (axes.g, axes.h, axes.core)]
+        numbered.append((axes.channel, strides_of(axes.context_sizes)))
+        for row, (own, weights) in zip(strides, numbered, strict=True):
+            for name in own.where.keys() & layout.where.keys():
+                row[layout.where[name]] = weights[own.where[name]]
+        owned = np.array([layout.owned_by(user) for user in range(layout.users)])
+        return Numbering(strides, owned, np.setdiff1d(np.flatnonzero(strides.any(axis=0)), owned))
 
     def precedence(self, shown: Scenario) -> Ints:
         """Weights on a user's `Numbering.own` entries, whose sums put like users in order.
@@ -180,7 +179,7 @@ class Tables:
         same sum only if trading their places leaves the cell as it is.
         """
         (cores, contexts), (strides, own, _) = self.cells, self.numbering(shown)
-        is_charge = own[0] == Layout.of(shown).starts.battery
+        is_charge = own[0] == Layout.of(shown).battery.start
         return np.asarray((cores * is_charge + strides[2, own[0]]) * contexts + strides[3, own[0]])
 
     def channel_averaged(self) -> Tables:
@@ -219,11 +218,8 @@ class Tables:
         return float(np.abs(costs).max())
 
     def _tabulate_separable(self) -> Moves:
-        tau, active, energy, action_table = self.tau, self.active, self.energy, self.pu.action_table
-        count, strides = (
-            len(self.pu) * len(tau),
-            strides_of(self.core_axes)[self.axes_of["battery"]],
-        )
+        (tau, active, energy, *_), action_table = self.move_list, self.pu.action_table
+        count, strides = len(self.pu) * len(tau), self.axes.batteries.strides
         sensed = (active * action_table.sensing[tau, None]).astype(np.int64) @ strides
         probability, following = self.pu.outcomes(tau, active)
         spent = np.column_stack([sensed + energy @ strides, sensed])
@@ -231,36 +227,35 @@ class Tables:
         moves = Moves(
             probability=np.ascontiguousarray(probability).reshape(count, -1),
             shift=shift.reshape(count, -1),
-            throughput=np.empty((len(self.h.values), count)),
-            cost=np.empty((len(self.g.values), count)),
+            throughput=np.empty((self.axes.h.count, count)),
+            cost=np.empty((self.axes.g.count, count)),
         )
-        if not self.scenario.own_rules(PAYOFF_FIELDS):
-            model = self.rules, action_table, self.pu.activity, self.g.values, self.h.values
-            _fill_moves(*model, tau, active, energy, moves, np.empty(active.shape[1]))
+        if not has_formulas(self.scenario):
+            model = Rules.of(self.scenario), action_table, self.pu.activity
+            gains, tally = (self.g.values, self.h.values), np.empty(active.shape[1])
+            _fill_moves(*model, *gains, tau, active, energy, moves, tally)
             return moves
-        tabulator, rows = FormulaTabulator(self.pu, tau, active, energy), Rows(np.arange(len(tau)))
-        for field, gains, table in (
-            ("throughput_formula", self.h.values, moves.throughput),
-            ("cost_formula", self.g.values, moves.cost),
+        tabulator = FormulaTabulator(self.pu, self.move_list, self.case_reader(False))
+        for name, gain, table in (
+            ("_throughput", "h", moves.throughput),
+            ("_cost", "g", moves.cost),
         ):
-            # A figure reads only its own gains, so they stand for both g and h.
-            table[:] = tabulator.means(field, rows, Columns(gains, gains)).reshape(count, -1).T
+            cases = Cases(self.axes, [gain], len(tau), pairs=0)
+            table[:] = tabulator.means(name, cases).reshape(count, -1).T
         return moves
 
     def _tabulate_general(self) -> tuple[Moves, GeneralTables]:
-        tau, active = self.tau, self.active
-        probability = self.pu.of_four_outcomes(tau, active)
-        pu_shift = np.broadcast_to(
-            self._pu_shift(self.pu.outcomes(tau, active)[1]), probability.shape
-        )
-        tabulator = FormulaTabulator(self.pu, tau, active, self.energy)
+        tabulator = FormulaTabulator(self.pu, self.move_list, self.case_reader())
+        following = self.pu.outcomes(self.move_list.tau, self.move_list.active)[1]
+        pu_shift = np.broadcast_to(self._pu_shift(following), tabulator.probabilities.shape)
+        general = general_tables(self.scenario, self.axes, tabulator, self.pairs, pu_shift)
         empty = np.empty((0, 0))
-        moves = Moves(probability.reshape(-1, len(OUTCOMES)), empty.astype(np.int64), empty, empty)
-        return moves, general_tables(self.scenario, tabulator, self.pairs, pu_shift)
+        return Moves(empty, empty.astype(np.int64), empty, empty), general
 
     def _pu_shift(self, following: Ints) -> Ints:
         """What the next PU state adds to the core's number, by [PU state, move, outcome]."""
-        return (following - np.arange(len(self.pu))[:, None, None]) * math.prod(self.core_axes[1:])
+        stride = self.axes.core.without(LAST_PU).count
+        return (following - np.arange(len(self.pu))[:, None, None]) * stride
 
 
 @helper

@@ -7,15 +7,17 @@ matrix is needed. A source without memory is the case whose axis has length 1.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property, reduce
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from crmac_baselines.solver.tables.axes import StateAxes, all_points, memory_axes, strides_of
 from crmac_gym import Levels, Scenario
 from crmac_gym.levels.chains import phases
 from crmac_gym.model.compiling import kernel
+from crmac_gym.model.parts import LAST_HARVEST, LAST_PU
 from crmac_gym.model.rules import next_queue
 from crmac_gym.scenario.battery import BatteryRule
 from crmac_gym.spaces.states import level_values
@@ -26,9 +28,9 @@ if TYPE_CHECKING:
 
 
 class Gains(NamedTuple):
-    """Every vector of the users' levels of one gain. Its *context* is the levels with memory."""
+    """Every vector of levels of one half of the channel. Its *context* is those with memory."""
 
-    values: Floats  # [vector, user]
+    values: Floats  # [vector, entry]
     probabilities: Floats  # of the vector, given its context
     context: Ints
     members: Ints  # [context, k]: the vectors that have it
@@ -69,35 +71,20 @@ class _Step(NamedTuple):
 
 
 class Transitions:
-    """`start` is the distribution of [last harvests, queues, batteries, context] at first."""
-
-    # An older pickle lacks these.
-    _queues = 1
-    _arrivals: Sequence[_Step] = ()
+    """`start` is the distribution in the first slot, by [core without the PU's state, context]."""
 
     def __init__(self, scenario: Scenario) -> None:
-        gains, harvests = scenario.per_user("g") + scenario.per_user("h"), scenario.shown_harvests
-        self._chains = [
-            distribution for distribution in gains if distribution.transitions is not None
-        ]
-        self._shown, self.contexts = harvests, math.prod(map(len, self._chains))
-        levels = (scenario.capacity + 1,) * scenario.n_users
-        self._batteries = math.prod(levels)
-        lengths = (scenario.queue_size + 1,) * len(scenario.initial_queues)
-        self._queues = math.prod(lengths)
-        at_first = strides_of(lengths + levels) @ (
-            scenario.initial_queues + scenario.initial_quanta
-        )
-        first = np.arange(self._queues * self._batteries) == at_first
-        distributions = (
-            [distribution.probabilities for distribution in harvests],
-            [distribution.probabilities for distribution in self._chains],
-        )
-        self.start = joint_distribution(
-            [*distributions[0], 1.0 * first, *distributions[1]]
-        ).reshape(-1, self.contexts)
-        self._harvests = self._harvest_steps(scenario)
-        self._arrivals = self._arrival_steps(scenario)
+        axes = StateAxes.of(scenario)
+        self._core, self._shown = axes.core.without(LAST_PU), scenario.shown_harvests
+        self._chains = [x for x in axes.channel.distributions if x.transitions is not None]
+        self.contexts = math.prod(axes.context_sizes)
+        carried = self._core.without(LAST_HARVEST)
+        self._carried, first = carried.count, np.zeros(carried.count)
+        initial = [value for part in carried.parts for value in part.initial]
+        first[np.dot(carried.strides, initial)] = 1
+        before, after = ([x.probabilities for x in own] for own in (self._shown, self._chains))
+        self.start = joint_distribution([*before, first, *after]).reshape(-1, self.contexts)
+        self._incomes = [*self._harvest_steps(scenario), *self._arrival_steps()]
 
     def values_before(self, values: Floats) -> Floats:
         """Post-decision values, from those at the start of the next slot."""
@@ -134,52 +121,42 @@ class Transitions:
         cycles = [
             phases(transitions_of(distribution)) for distribution in (*self._shown, *self._chains)
         ]
-        cycles.insert(len(self._shown), np.zeros(self._queues * self._batteries, dtype=np.int64))
+        cycles.insert(len(self._shown), np.zeros(self._carried, dtype=np.int64))
         periods = [int(cycle.max()) + 1 for cycle in cycles]
         offsets = all_points(tuple(periods))
         orbits = [(offsets + t) % periods @ strides_of(periods) for t in range(math.lcm(*periods))]
         labels = np.unique(np.min(orbits, axis=0), return_inverse=True)[1].reshape(periods)
         return np.asarray(labels[np.ix_(*cycles)].reshape(self.start.shape))
 
-    def _harvest_steps(self, scenario: Scenario) -> list[_Step]:
-        battery_rule, users, steps = BatteryRule(scenario), range(scenario.n_users), []
-        levels = (scenario.capacity + 1,) * scenario.n_users
-        for source, distribution in enumerate(scenario.harvest_sources):
+    def _harvest_steps(self, scenario: Scenario) -> Iterator[_Step]:
+        battery_rule, users = BatteryRule(scenario), range(scenario.n_users)
+        batteries, own = self._core.only(["b"]), self._core.where["b"]
+        for source, harvests in enumerate(scenario.harvest_sources):
             if scenario.harvest_shared:  # all batteries move together, as one axis
-                each = np.array(
-                    [battery_rule.levels_reached(user, distribution.values) for user in users]
-                )
-                reached = strides_of(levels) @ each[users, all_points(levels)]
+                each = np.array([battery_rule.levels_reached(x, harvests.values) for x in users])
+                axes, reached = own, batteries.strides @ each[users, batteries.points()]
             else:
-                reached = battery_rule.levels_reached(source, distribution.values)
-            probabilities = (
-                transitions_of(distribution)
-                if self._shown
-                else np.array([distribution.probabilities])
-            )
-            after = math.prod(map(len, self._shown[source + 1 :]))
-            middle = after * self._queues * len(reached) ** source
-            inner = self._batteries // len(reached) ** (source + 1) * self.contexts
-            steps.append(
-                _Step(
-                    probabilities,
-                    np.arange(len(distribution)) % len(probabilities),
-                    reached,
-                    middle,
-                    inner,
-                )
-            )
-        return steps
+                axes = slice(own.start + source, own.start + source + 1)
+                reached = battery_rule.levels_reached(source, harvests.values)
+            shown_on = self._core.where[LAST_HARVEST].start + source if self._shown else None
+            yield self._income_step(harvests, axes, reached, shown_on)
 
-    def _arrival_steps(self, scenario: Scenario) -> list[_Step]:
-        backlogs, steps = np.arange(scenario.queue_size + 1)[:, None], []
-        inner = self._queues * self._batteries * self.contexts
-        for arrivals in scenario.arrival_sources:
-            inner //= len(backlogs)
-            reached = next_queue(scenario.queue_size, backlogs, arrivals.values).astype(np.int64)
-            unseen = np.zeros(len(arrivals), dtype=np.int64)
-            steps.append(_Step(np.array([arrivals.probabilities]), unseen, reached, 1, inner))
-        return steps
+    def _arrival_steps(self) -> Iterator[_Step]:
+        for part in self._core.parts:
+            for axis, arrivals in enumerate(part.arrivals, self._core.where[part.name].start):
+                reached = next_queue(part.scale, part.values(0)[:, None], arrivals.values)
+                yield self._income_step(arrivals, slice(axis, axis + 1), reached.astype(np.int64))
+
+    def _income_step(
+        self, source: Levels, axes: slice, reached: Ints, shown_on: int | None = None
+    ) -> _Step:
+        """A source that moves some `axes` of the core, and may be `shown_on` an earlier one."""
+        sizes, levels = self._core.sizes, np.arange(len(source))
+        inner = math.prod(sizes[axes.stop :]) * self.contexts
+        if shown_on is None:
+            return _Step(np.array([source.probabilities]), 0 * levels, reached, 1, inner)
+        middle = math.prod(sizes[shown_on + 1 : axes.start])
+        return _Step(transitions_of(source), levels, reached, middle, inner)
 
     def _chain_steps(self, size: int) -> list[_Step]:
         """For an array whose contexts and all axes after them hold `size` numbers."""
@@ -193,11 +170,11 @@ class Transitions:
 
     @cached_property
     def _steps_on_cells(self) -> list[_Step]:
-        return [*self._harvests, *self._arrivals, *self._chain_steps(self.contexts)]
+        return [*self._incomes, *self._chain_steps(self.contexts)]
 
     def _apply(self, array: Floats, forward: bool) -> Floats:
         shape = array.shape
-        for step in (*self._harvests, *self._arrivals):
+        for step in self._incomes:
             array = _mixed(step, array, forward)
         if not self._chains:
             return array.reshape(shape)
@@ -206,23 +183,6 @@ class Transitions:
         for step in self._chain_steps(array.size):
             array = _mixed(step, array, forward)
         return np.ascontiguousarray(array.reshape(self.contexts, -1).T).reshape(shape)
-
-
-def memory_axes(distributions: Sequence[Levels]) -> list[int]:
-    return [
-        1 if distribution.transitions is None else len(distribution)
-        for distribution in distributions
-    ]
-
-
-def strides_of(shape: Sequence[int]) -> Ints:
-    """What numbers points in C order. An axis of length 1 counts for nothing."""
-    strides = [math.prod(shape[axis + 1 :]) * (size > 1) for axis, size in enumerate(shape)]
-    return np.array(strides, dtype=np.int64)
-
-
-def all_points(shape: tuple[int, ...]) -> Ints:
-    return np.ascontiguousarray(np.indices(shape).reshape(len(shape), math.prod(shape)).T)
 
 
 def joint_distribution(distributions: Sequence[Floats]) -> Floats:
