@@ -79,7 +79,7 @@ _FOR_NAMES = {
     "sent": "p * w * slot_ms for the energy sent",
     "battery": "b or left for the charge, and battery_uj for the capacity",
     "queue": "q",
-    "age": "q, as the age of information is a queue",
+    "age": "q if a queue counts the age, or declare age in variables",
     "Q": "q for a queue, and queue_size for its limit",
     "pu_snr": "pu_inr for the PU at the base station, and sensing_snr_db for it at a detector",
 }

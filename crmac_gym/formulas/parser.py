@@ -5,8 +5,10 @@ and nothing of the text is ever run.
 """
 
 import ast
+import keyword
 import math
 import re
+import unicodedata
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from functools import partial, reduce
@@ -18,6 +20,7 @@ from crmac_gym.formulas.program import Program, ProgramBuilder, Step, conditions
 from crmac_gym.support.inputs import brief
 
 MOST_CHARACTERS = 1000
+LONGEST_NAME = 64
 _AS_TYPED = str.maketrans(
     dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}", "-")
     | dict.fromkeys("×·\N{DOT OPERATOR}\N{ASTERISK OPERATOR}", "*")
@@ -49,6 +52,12 @@ _FUNCTIONS = {
 }
 _SYNONYMS = {"pow": "power", "absolute": "abs", "fabs": "abs"}
 _LIBRARIES = ("np", "numpy", "math", "special", "scipy.special")
+_RESERVED = {
+    **dict.fromkeys(keyword.kwlist, "a keyword of Python"),
+    **dict.fromkeys((*_FUNCTIONS, *_SYNONYMS), "a function of formulas"),
+    **{x.partition(".")[0]: "a library that formulas may name" for x in _LIBRARIES},
+    "pi": "a built-in name of formulas",
+}
 
 
 class Vocabulary(NamedTuple):
@@ -59,6 +68,11 @@ class Vocabulary(NamedTuple):
     per_slot: Collection[str]
     flags: Collection[str]  # those that are always 0 or 1
     barred: Mapping[str, str]  # why each name that means something elsewhere is not allowed here
+    constants: Mapping[str, float | tuple[float, ...]]  # each is read as its number or its list
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.per_user, *self.per_slot, *self.constants]
 
 
 class _Reading(NamedTuple):
@@ -75,6 +89,22 @@ def parse(text: object, vocabulary: Vocabulary) -> Program:
     if stray := re.search(r"[#\\\0]", text):
         raise ValueError(f"{stray[0]!r} is not allowed in a formula")
     return _Parser(" ".join(text.translate(_AS_TYPED).split()), vocabulary).program()
+
+
+def check_name(name: object) -> str:
+    """A new name, if formulas would read it as itself."""
+    if not isinstance(name, str) or not name.isidentifier() or len(name) > LONGEST_NAME:
+        raise ValueError(
+            f"{brief(name)} cannot be a name; use up to {LONGEST_NAME} letters, digits and "
+            "underscores, and start with a letter"
+        )
+    if name.startswith("_"):
+        raise ValueError(f"{name!r} starts with an underscore; start it with a letter")
+    if (read := unicodedata.normalize("NFKC", name.translate(_AS_TYPED))) != name:
+        raise ValueError(f"a formula would read {name!r} as {read!r}; use plain letters")
+    if name in _RESERVED:
+        raise ValueError(f"{name!r} is {_RESERVED[name]}; choose another name")
+    return name
 
 
 class _Parser:
@@ -142,7 +172,7 @@ class _Parser:
     def _read_call(self, call: ast.Call) -> _Reading:
         match call.func:
             case ast.Name(id=name):
-                if name in (*self._vocabulary.per_user, *self._vocabulary.per_slot):
+                if name in self._vocabulary.names:
                     fix = f"write * for a product, or {advice.PICK_A_USER}"
                     raise self._not_allowed(call, fix)
             case ast.Attribute(library, name) if self._is_library(library):
@@ -163,13 +193,17 @@ class _Parser:
 
     def _name(self, name: str) -> int:
         vocabulary = self._vocabulary
-        known = [*vocabulary.per_user, *vocabulary.per_slot]
+        known = vocabulary.names
         if name in vocabulary.barred:
             raise ValueError(f"it may not use {name!r}, as {vocabulary.barred[name]}")
         if name == "pi":
             return self._builder.number(math.pi)
         if name not in known:
             raise advice.unknown_name(name, [*known, "pi"])
+        if isinstance(constant := vocabulary.constants.get(name), tuple):
+            return self._builder.apply("list", *map(self._builder.number, constant))
+        if constant is not None:
+            return self._builder.number(constant)
         return self._builder.name(name, per_user=name in vocabulary.per_user)
 
     def _list(self, node: ast.expr, *entries: int) -> int:

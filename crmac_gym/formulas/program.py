@@ -12,20 +12,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import erfc
 
+from crmac_gym.formulas.comparisons import COMPARISONS
 from crmac_gym.formulas.decimals import round_as_written
 from crmac_gym.support.arrays import Floats
 
 # Beyond this, a sum over slots or a variance could overflow long after a formula was worked out.
 LARGEST_VALUE = 1e100
-COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
 # Each reduction runs over the users in order, and joins their values by this operation.
 REDUCTIONS = {"sum": "add", "prod": "multiply", "max": "maximum", "min": "minimum"}
 _NAMED_AS_IN_NUMPY = (
     *("add", "subtract", "multiply", "divide", "power", "negative", "minimum", "maximum", "where"),
-    *("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "floor", "ceil", *COMPARISONS),
+    *("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "floor", "ceil"),
 )
 ELEMENTWISE: dict[str, Callable[..., Floats]] = {
     **{name: getattr(np, name) for name in _NAMED_AS_IN_NUMPY},
+    **COMPARISONS,
     "erfc": erfc,
     # These two are not open to users. They join a formula to the model.
     "as_written": round_as_written,

@@ -11,8 +11,12 @@ from functools import lru_cache
 
 import numpy as np
 
+from crmac_gym.formulas.comparisons import TOLERANCE
 from crmac_gym.formulas.program import ELEMENTWISE, LARGEST_VALUE
 from crmac_gym.support.arrays import Floats
+
+# The two factors of `comparisons.nudged_up`, which is written out here to save a call.
+_GROW, _SHRINK = 1 + TOLERANCE, 1 - TOLERANCE
 
 
 def _by_numpy(operation: str, *operands: float) -> float:
@@ -36,6 +40,12 @@ def _logarithm(function: Callable[[float], float], pole: float = 0.0) -> Callabl
 
 def _to_whole(function: Callable[[float], int]) -> Callable[[float], float]:
     return lambda x: math.copysign(function(x), x) if math.isfinite(x) else x
+
+
+def _equal(x: float, y: float) -> float:
+    if x < y:
+        return 1.0 if y <= x * (_GROW if x > 0.0 else _SHRINK) else 0.0
+    return 1.0 if x <= y * (_GROW if y > 0.0 else _SHRINK) else 0.0
 
 
 @lru_cache(maxsize=4096)  # a quantised env meets the same few values again and again
@@ -63,12 +73,12 @@ ON_FLOATS: dict[str, Callable[..., float]] = {
     "minimum": lambda x, y: x if x < y or x != x else y,
     "maximum": lambda x, y: x if x > y or x != x else y,
     "where": lambda condition, x, y: x if condition else y,
-    "less": lambda x, y: 1.0 if x < y else 0.0,
-    "less_equal": lambda x, y: 1.0 if x <= y else 0.0,
-    "greater": lambda x, y: 1.0 if x > y else 0.0,
-    "greater_equal": lambda x, y: 1.0 if x >= y else 0.0,
-    "equal": lambda x, y: 1.0 if x == y else 0.0,
-    "not_equal": lambda x, y: 1.0 if x != y else 0.0,
+    "less": lambda x, y: 1.0 if x * (_GROW if x > 0.0 else _SHRINK) < y else 0.0,
+    "less_equal": lambda x, y: 1.0 if x <= y * (_GROW if y > 0.0 else _SHRINK) else 0.0,
+    "greater": lambda x, y: 1.0 if x > y * (_GROW if y > 0.0 else _SHRINK) else 0.0,
+    "greater_equal": lambda x, y: 1.0 if x * (_GROW if x > 0.0 else _SHRINK) >= y else 0.0,
+    "equal": _equal,
+    "not_equal": lambda x, y: 1.0 - _equal(x, y),
     "as_written": _as_written,
     "nan_if_huge": lambda x: x if abs(x) <= LARGEST_VALUE else math.nan,
 }

@@ -12,10 +12,12 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from crmac_gym.formulas.comparisons import COMPARISONS
 from crmac_gym.formulas.program import ELEMENTWISE, Program, ProgramBuilder
 from crmac_gym.support.arrays import Floats
 
 _OPERATION_OF = {function: name for name, function in ELEMENTWISE.items()}
+_OPERATION_OF |= {getattr(np, name): name for name in COMPARISONS}
 
 
 class Symbol(NDArrayOperatorsMixin):

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from crmac_gym.formulas.comparisons import nudged_up
 from crmac_gym.formulas.decimals import round_as_written
 from crmac_gym.formulas.program import LARGEST_VALUE
 from crmac_gym.formulas.unrolled import UnrolledProgram
@@ -46,6 +47,7 @@ _CODES = {
 }
 _MIRRORED = {"greater": "less", "greater_equal": "less_equal"}
 
+helper(nudged_up)
 helper(round_as_written)
 
 
@@ -140,16 +142,16 @@ def _operate(code: int, lanes: int, out: Floats, x: Floats, y: Floats, z: Floats
             out[i] = first if (first > second) | (first != first) else second
     elif code == _LESS:
         for i in range(lanes):
-            out[i] = x[i] < y[i]
+            out[i] = nudged_up(x[i]) < y[i]
     elif code == _LESS_EQUAL:
         for i in range(lanes):
-            out[i] = x[i] <= y[i]
+            out[i] = x[i] <= nudged_up(y[i])
     elif code == _EQUAL:
         for i in range(lanes):
-            out[i] = x[i] == y[i]
+            out[i] = (x[i] <= nudged_up(y[i])) & (y[i] <= nudged_up(x[i]))
     elif code == _NOT_EQUAL:
         for i in range(lanes):
-            out[i] = x[i] != y[i]
+            out[i] = 1 - ((x[i] <= nudged_up(y[i])) & (y[i] <= nudged_up(x[i])))
     elif code == _WHERE:
         for i in range(lanes):
             first, second = y[i], z[i]

@@ -2,7 +2,7 @@
 
 from crmac_gym.formulas.program import Step, conditions
 from crmac_gym.scenario.fields import ScenarioFields
-from crmac_gym.scenario.formula_fields import FLAGS, formula_of
+from crmac_gym.scenario.formula_fields import flags_of, formula_of
 
 
 def counts_age(scenario: ScenarioFields) -> bool:
@@ -11,7 +11,7 @@ def counts_age(scenario: ScenarioFields) -> bool:
     if not sources or any(arrivals.values.tolist() != [1] for arrivals in sources):
         return False
     program = formula_of(scenario, "service_formula").program
-    is_condition, all_or_nothing = conditions(program, FLAGS), list[bool]()
+    is_condition, all_or_nothing = conditions(program, flags_of(scenario)), list[bool]()
     for step in program:
         match step:
             case Step("name", name=name):

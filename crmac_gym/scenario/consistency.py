@@ -1,7 +1,8 @@
 """Raises an error if a scenario's fields contradict each other."""
 
-from crmac_gym.scenario.fields import DETECTOR_FIELDS, FORMULA_FIELDS, QUEUE_FIELDS, ScenarioFields
-from crmac_gym.scenario.formula_fields import formula_of
+from crmac_gym.scenario.declaration_checks import check_declarations
+from crmac_gym.scenario.fields import DETECTOR_FIELDS, QUEUE_FIELDS, ScenarioFields
+from crmac_gym.scenario.formula_fields import formula_fields_of, formula_of
 from crmac_gym.support.inputs import brief, check_number
 
 PER_USER_FIELDS = (
@@ -36,10 +37,15 @@ def check_consistent(scenario: ScenarioFields) -> None:
             f"horizon = {scenario.horizon} with n_users = {users}: "
             f"their product must be at most {MAX_USER_SLOTS:,}"
         )
-    if times[0] <= 0 or times[-1] >= scenario.slot_ms:
+    if times[-1] >= scenario.slot_ms:
         raise ValueError(
-            f"sensing_times_ms = {brief(list(times))}: each must be above 0 and "
-            f"below slot_ms = {scenario.slot_ms:g}"
+            f"sensing_times_ms = {brief(list(times))}: each must be below slot_ms = "
+            f"{scenario.slot_ms:g}"
+        )
+    if times[0] == 0 and scenario.access == "sensed":
+        raise ValueError(
+            f"sensing_times_ms = {brief(list(times))}: each must be above 0 for the detectors to "
+            'work; for a model with no sensing, set access = "chosen"'
         )
     if not 1 <= scenario.capacity <= MAX_QUANTA:
         raise ValueError(
@@ -59,7 +65,8 @@ def check_consistent(scenario: ScenarioFields) -> None:
     for name in scenario.own_rules(DETECTOR_FIELDS):
         scenario.chance_table(name)
     _check_queue(scenario)
-    for name in scenario.own_rules(FORMULA_FIELDS):
+    check_declarations(scenario)
+    for name in formula_fields_of(scenario):
         formula_of(scenario, name)
 
 

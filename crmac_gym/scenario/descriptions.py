@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from pydantic import BaseModel, Field
 
-from crmac_gym.levels import Levels
+from crmac_gym.scenario.declarations import as_data
 
 _PER_USER = "Give one for all users, or a list with one for each."
 _DOCSTRING_WIDTH = 96
@@ -34,7 +34,7 @@ def descriptions_of(model: type[BaseModel]) -> dict[str, Description]:
     found = {}
     for name, field in model.model_fields.items():
         assert isinstance(field.json_schema_extra, dict)
-        default = json.dumps(field.default, default=Levels.to_dict)
+        default = json.dumps(field.default, default=as_data)
         texts = field.title, field.description, field.json_schema_extra["unit"], default
         found[name] = Description(*map(str, texts))
     return found

@@ -8,10 +8,10 @@ from crmac_gym.formulas.symbols import as_written
 from crmac_gym.scenario.battery import NO_DIFFERENCE, BatteryRule, some_up_to
 from crmac_gym.scenario.battery_rounding import distortion
 from crmac_gym.scenario.fields import EFFECT_FIELDS, ScenarioFields
-from crmac_gym.scenario.formula_fields import formula_of
+from crmac_gym.scenario.formula_fields import formula_of, names_behind
 from crmac_gym.scenario.quanta import nearest_quanta, whole_packets
 from crmac_gym.scenario.thresholds import LEAST_KEPT, MOST_SHIFT, NEARLY_WHOLE
-from crmac_gym.scenario.trial_slots import Slots, asked_slots, paid_slots, tried
+from crmac_gym.scenario.trial_slots import Slots, asked_slots, paid_slots, played, tried
 from crmac_gym.support.arrays import Floats
 from crmac_gym.support.inputs import brief
 
@@ -52,11 +52,12 @@ def _changed_energy(scenario: ScenarioFields, slots: Slots) -> str | None:
 
 def _free_energy(scenario: ScenarioFields, slots: Slots) -> str | None:
     quantum = scenario.quantum_uj
-    spent = nearest_quanta(slots["spent"], quantum)
 
     def drain(charge_uj: Floats) -> Floats:
         """The quanta that each slot takes from a battery with this charge."""
-        energy_uj = tried(scenario, "slot_harvest_formula", slots | {"b": charge_uj})
+        charged = slots | {"b": charge_uj}
+        spent = nearest_quanta(played(scenario, charged)["spent"], quantum)
+        energy_uj = tried(scenario, "slot_harvest_formula", charged)
         return np.asarray(spent - nearest_quanta(energy_uj, quantum))
 
     drains = drain(slots["b"]).max(axis=1)
@@ -66,9 +67,9 @@ def _free_energy(scenario: ScenarioFields, slots: Slots) -> str | None:
         if (drain(charge_uj) > nearest_quanta(charge_uj, quantum)).any():
             return (
                 "it can take more than a battery has left. The battery then stops at 0 and the "
-                "slot counts in full, so that energy is free. To have every active user pay "
-                "first, raise sensing_power_mw so that sensing takes this energy instead. If you "
-                "mean a drain that stops at 0, write maximum(..., spent - b)"
+                "slot counts in full, so that energy is free. To bar a user that cannot pay, set "
+                'allowed_formula, as in "asked_uj + 0.2 * (asked_mw > 0) <= b". If you mean a '
+                "drain that stops at 0, write maximum(..., spent - b)"
             )
     return None
 
@@ -112,6 +113,12 @@ def _changed_service(scenario: ScenarioFields, slots: Slots) -> str | None:
 
 def _by_unlike_user(scenario: ScenarioFields, field: str, slots: Slots) -> Floats:
     """A formula's values, in a row for each user, or in one row if it treats all users alike."""
-    formula, values = formula_of(scenario, field), tried(scenario, field, slots)
-    unlike = any(len(set(scenario.per_user(name))) > 1 for name in formula.names & {"g", "h"})
-    return values if unlike or formula.tells_users_apart else values.reshape(1, -1)
+    names = names_behind(scenario, formula_of(scenario, field).names)
+    sources = [scenario.per_user(name) for name in names & {"g", "h"}]
+    sources += [scenario.input_sources(name) for name in names.intersection(scenario.inputs)]
+    fields = [field, *(f"events.{x}.probability" for x in names.intersection(scenario.events))]
+    unlike = any(len(set(by_user)) > 1 for by_user in sources) or any(
+        formula_of(scenario, x).tells_users_apart for x in fields
+    )
+    values = tried(scenario, field, slots)
+    return values if unlike else values.reshape(1, -1)

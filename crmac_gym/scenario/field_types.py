@@ -22,10 +22,10 @@ from crmac_gym.support.inputs import (
 MAX_USERS = 256
 MAX_PACKETS = 1_000_000
 FUSIONS = ("or", "and", "majority")
-_MAX_MAGNITUDE = 1e30  # far from where products of fields would overflow
+MAX_MAGNITUDE = 1e30  # far from where products of fields would overflow
 
 
-def _one_or_list(given: object) -> Any:
+def one_or_list(given: object) -> Any:
     """A set has no order, and an iterator is used up by the first env that is made from it."""
     items = plain(given)
     if isinstance(items, Iterable) and not isinstance(items, list | tuple | str | bytes | Mapping):
@@ -34,18 +34,18 @@ def _one_or_list(given: object) -> Any:
 
 
 def _grid(given: object) -> tuple[float, ...]:
-    items = _one_or_list(given)
+    items = one_or_list(given)
     items = items if isinstance(items, list | tuple) else [items]
     if not 1 <= len(items) <= MAX_LEVELS:
         raise ValueError(f"give a list of 1 to {MAX_LEVELS:,} numbers")
-    grid = tuple(check_number(f"entry {i}", x, high=_MAX_MAGNITUDE) for i, x in enumerate(items))
+    grid = tuple(check_number(f"entry {i}", x, high=MAX_MAGNITUDE) for i, x in enumerate(items))
     if any(low >= high for low, high in pairwise(grid)):
         commas = f"; if a comma marks decimals, {COMMA_ADVICE}" if grid.count(0) > 1 else ""
         raise ValueError(f"list the choices in ascending order, each once{commas}")
     return grid
 
 
-def _distribution(given: object) -> Levels:
+def as_distribution(given: object) -> Levels:
     distribution = Levels.from_dict(given) if isinstance(given, Mapping) else given
     if not isinstance(distribution, Levels):
         raise ValueError(
@@ -53,7 +53,7 @@ def _distribution(given: object) -> Levels:
             '{"values": [...], "probabilities": [...]} '
             "or a Levels, such as Levels.from_samples(measurements, 5)"
         )
-    check_number("its top level", distribution.values[-1], high=_MAX_MAGNITUDE)
+    check_number("its top level", distribution.values[-1], high=MAX_MAGNITUDE)
     return distribution
 
 
@@ -62,7 +62,7 @@ def _arrivals(given: object) -> object:
     count = plain(given)
     if type(count) in (int, float) and count >= 0 and float(count).is_integer():
         given = Levels([count], [1])
-    return _one_or_each(_packets, given)
+    return one_or_each(_packets, given)
 
 
 def _packets(given: object) -> Levels:
@@ -73,7 +73,7 @@ def _packets(given: object) -> Levels:
     )
     if not isinstance(given, Mapping | Levels):
         raise ValueError(f"give the distribution of the packets in a slot, as in {example}; {tail}")
-    distribution = _distribution(given)
+    distribution = as_distribution(given)
     if distribution.transitions is not None:
         raise ValueError(f"arrivals are independent between slots, as in {example}")
     check_number("its top level", distribution.values[-1], high=MAX_PACKETS)
@@ -83,11 +83,11 @@ def _packets(given: object) -> Levels:
 
 
 def _shared_or_each(read: Callable[[object], object]) -> PlainValidator:
-    return PlainValidator(partial(_one_or_each, read))
+    return PlainValidator(partial(one_or_each, read))
 
 
-def _one_or_each(read: Callable[[object], object], given: object) -> object:
-    items = _one_or_list(given)
+def one_or_each(read: Callable[[object], object], given: object) -> object:
+    items = one_or_list(given)
     if not isinstance(items, list | tuple):
         return read(items)
     # A list that is too long is refused for its length, without reading it all.
@@ -107,7 +107,7 @@ def _fusion(given: object) -> str | int:
 
 def _probabilities(given: object, depth: int = 0) -> object:
     """One probability, a list of them, or a list of those."""
-    items = _one_or_list(given)
+    items = one_or_list(given)
     if not isinstance(items, list | tuple):
         return check_number("a probability", items, high=1)
     if depth == 2 or not 1 <= len(items) <= MAX_LEVELS:
@@ -115,7 +115,7 @@ def _probabilities(given: object, depth: int = 0) -> object:
     return tuple(_probabilities(item, depth + 1) for item in items)
 
 
-def _formula(given: object) -> str:
+def as_formula_text(given: object) -> str:
     """Its words are checked with the scenario, which knows the names."""
     text = plain(given)
     if type(text) not in (str, int, float):
@@ -133,7 +133,7 @@ def _or_none(read: Callable[[object], object]) -> PlainValidator:
 
 
 def _moderate(number: float) -> float:
-    if number and not 1 / _MAX_MAGNITUDE <= abs(number) <= _MAX_MAGNITUDE:
+    if number and not 1 / MAX_MAGNITUDE <= abs(number) <= MAX_MAGNITUDE:
         raise ValueError("unless it is 0, its size must lie between 1e-30 and 1e30")
     return number
 
@@ -143,14 +143,14 @@ Number = Annotated[float, BeforeValidator(as_number), AfterValidator(_moderate)]
 Correlation = Annotated[float, PlainValidator(partial(check_correlation, "the correlation"))]
 Grid = Annotated[tuple[float, ...], PlainValidator(_grid)]
 NumberPerUser = Annotated[float | tuple[float, ...], _shared_or_each(as_number)]
-LevelsPerUser = Annotated[Levels | tuple[Levels, ...], _shared_or_each(_distribution)]
+LevelsPerUser = Annotated[Levels | tuple[Levels, ...], _shared_or_each(as_distribution)]
 Arrivals = Annotated[Levels | tuple[Levels, ...], PlainValidator(_arrivals)]
 PacketsPerUser = Annotated[
     int | tuple[int, ...], _shared_or_each(partial(check_count, "a number of packets", low=0))
 ]
 Fusion = Annotated[str | int, PlainValidator(_fusion)]
 Probabilities = Annotated[float | tuple[Any, ...] | None, _or_none(_probabilities)]
-FormulaText = Annotated[str | None, _or_none(_formula)]
+FormulaText = Annotated[str | None, _or_none(as_formula_text)]
 AnyCase = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
 
 
@@ -160,5 +160,6 @@ def explain(error: ValidationError, given: Mapping[str, object]) -> ValueError:
     for finding in error.errors():
         fix = finding["msg"].removeprefix("Value error, ").replace("Input should", "it must")
         name = str(finding["loc"][0]) if finding["loc"] else None
-        lines.append(f"{name} = {brief(given.get(name))}: {fix}" if name else fix)
+        is_named = name is None or fix.startswith(f"{name}.")  # as in "events.ok.probability"
+        lines.append(fix if is_named else f"{name} = {brief(given.get(str(name)))}: {fix}")
     return ValueError("\n".join(lines))

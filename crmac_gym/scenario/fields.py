@@ -7,6 +7,8 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from crmac_gym.levels import Levels
+from crmac_gym.scenario.declaration_types import Choices, Constants, Events, Inputs, Variables
+from crmac_gym.scenario.declarations import Declarations
 from crmac_gym.scenario.descriptions import described
 from crmac_gym.scenario.field_types import (
     MAX_PACKETS,
@@ -36,7 +38,13 @@ EFFECT_FIELDS = ("slot_harvest_formula", "service_formula")  # they change batte
 PAYOFF_FIELDS = (*REWARD_FIELDS, *EFFECT_FIELDS)  # the formulas of a slot's pay stage
 QUEUE_FIELDS = ("queue_size", "arrivals", "initial_queue")
 FORMULA_FIELDS = (*PAYOFF_FIELDS, "battery_formula")
-RULE_FIELDS = ("fusion", *DETECTOR_FIELDS, *FORMULA_FIELDS, *QUEUE_FIELDS)
+NAMING_FIELDS = ("constants", "choices", "inputs", "events", "variables")  # each declares names
+# These change the state, the action or the slot. Constants do not, as they only stand for numbers.
+DECLARED_FIELDS = ("choices", "inputs", "events", "variables", "allowed_formula")
+RULE_FIELDS = (
+    *("fusion", *DETECTOR_FIELDS, *FORMULA_FIELDS, *QUEUE_FIELDS),
+    *("constants", *DECLARED_FIELDS),
+)
 LATER_FIELDS = ("harvest_shared", "pu_correlation", "pu_feedback", "continuing", *RULE_FIELDS)
 
 
@@ -53,7 +61,8 @@ class ScenarioFields(BaseModel):
     sensing_times_ms: Grid = described(
         (0.2, 0.4, 0.6, 0.8),
         "sensing time",
-        "The sensing times τ to choose from, ascending, between 0 and T.",
+        "The sensing times τ to choose from, ascending, between 0 and T. With "
+        '`access = "chosen"` the first may be 0.',
         unit="ms",
     )
     powers_mw: Grid = described(
@@ -244,6 +253,42 @@ class ScenarioFields(BaseModel):
         "The packets that a slot could deliver for a user. A queue needs this formula.",
         unit="packets",
     )
+    constants: Constants = described(
+        Declarations(),
+        "constants",
+        "Your own parameters, by the names that formulas use. Each is a number, or a list with one "
+        "for each user.",
+    )
+    choices: Choices = described(
+        Declarations(),
+        "choices",
+        "Your own parts of the action, by name. Each has the `values` that the agent picks from. "
+        "There is one for each user, or one in all if it is `shared`.",
+    )
+    inputs: Inputs = described(
+        Declarations(),
+        "inputs",
+        "Your own random parts of the state, by name, which the agent sees and cannot affect. Each "
+        "has a `distribution`, written as for `g`, and may be `shared`.",
+    )
+    events: Events = described(
+        Declarations(),
+        "events",
+        "Your own draws of 1 or 0 within a slot, by name, which the agent does not see. Each has a "
+        "formula for its `probability`, and may be `shared`.",
+    )
+    variables: Variables = described(
+        Declarations(),
+        "variables",
+        "Your own whole numbers in the state, by name. Each runs from 0 to its `max`, has a "
+        "formula for its `next` value, starts at `initial` or else at 0, and may be `shared`.",
+    )
+    allowed_formula: FormulaText = described(
+        None,
+        "formula for what is allowed",
+        "It gives 0 for a user that may not do what the action asks. That user sits out, and each "
+        "of its own choices takes its first value.",
+    )
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
         """An older pickle lacks the later fields."""
@@ -260,8 +305,32 @@ class ScenarioFields(BaseModel):
         Returns:
             One value for each user.
         """
-        value = getattr(self, name)
-        return value if isinstance(value, tuple) else (value,) * self.n_users
+        return self._entries(getattr(self, name))
+
+    def input_sources(self, name: str) -> tuple[Levels, ...]:
+        """Find the distributions that an input is drawn from.
+
+        Args:
+            name: A name in `inputs`.
+
+        Returns:
+            One distribution if the input is shared, and otherwise one for each user.
+        """
+        return self._entries(self.inputs[name].distribution, self.inputs[name].shared)
+
+    def initial_values(self, name: str) -> tuple[int, ...]:
+        """Find a variable's values at an episode's start.
+
+        Args:
+            name: A name in `variables`.
+
+        Returns:
+            One value if the variable is shared, and otherwise one for each user.
+        """
+        return self._entries(self.variables[name].initial, self.variables[name].shared)
+
+    def _entries(self, value: object, shared: bool = False) -> tuple[Any, ...]:
+        return value if isinstance(value, tuple) else (value,) * (1 if shared else self.n_users)
 
     def own_rules(self, among: Iterable[str] = RULE_FIELDS) -> tuple[str, ...]:
         """Find the fields by which this scenario departs from the built-in model.
@@ -331,19 +400,21 @@ class ScenarioFields(BaseModel):
         """Say whether a distribution depends on the last slot.
 
         Args:
-            law_field: `"g"`, `"h"` or `"harvest_uj"`.
+            law_field: `"g"`, `"h"`, `"harvest_uj"` or `"inputs"`.
 
         Returns:
-            True if that field is a Markov chain for any user.
+            True if that field is a Markov chain for any user, or for any input.
         """
-        return any(
-            distribution.transitions is not None for distribution in self.per_user(law_field)
-        )
+        if law_field == "inputs":
+            sources = tuple(x for name in self.inputs for x in self.input_sources(name))
+        else:
+            sources = self.per_user(law_field)
+        return any(distribution.transitions is not None for distribution in sources)
 
     @property
     def memory(self) -> tuple[str, ...]:
         """The fields that make one slot depend on the last."""
-        chains = tuple(filter(self.remembers, DISTRIBUTION_FIELDS))
+        chains = tuple(filter(self.remembers, (*DISTRIBUTION_FIELDS, "inputs")))
         return (*chains, "pu_correlation") if self.pu_correlation else chains
 
     @property

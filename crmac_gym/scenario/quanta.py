@@ -1,10 +1,10 @@
-"""Rounds energies to whole quanta, as sensing, sending and harvesting do, and packets too."""
+"""Rounds energies to whole quanta, as sensing, sending and harvesting do, and counts too."""
 
 import math
 
 import numpy as np
 
-from crmac_gym.formulas.symbols import Quantity, at_least
+from crmac_gym.formulas.symbols import Quantity, at_least, at_most
 from crmac_gym.support.arrays import Floats
 
 EPSILON = 1e-9  # guards each rounding
@@ -32,6 +32,12 @@ def whole_packets(packets: Quantity) -> Quantity:
     """What a slot can deliver: rounded down, and never below 0."""
     whole: Quantity = np.floor(packets + EPSILON)
     return at_least(whole, 0)
+
+
+def nearest_whole(values: Quantity, top: int) -> Quantity:
+    """What a variable becomes: rounded to the nearest, and held between 0 and `top`."""
+    whole: Quantity = np.floor(values + 0.5 + EPSILON)
+    return at_most(at_least(whole, 0), top)
 
 
 def harvest_quanta(energy_uj: float, quantum_uj: float, quantised: bool = True) -> float:

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from crmac_gym.scenario.fields import ScenarioFields
-from crmac_gym.scenario.formula_fields import formula_of
-from crmac_gym.scenario.quanta import whole_packets
+from crmac_gym.scenario.formula_fields import formula_of, names_behind
+from crmac_gym.scenario.quanta import nearest_whole, whole_packets
 from crmac_gym.scenario.trial_slots import paid_slots, tried
 
 _LEAST_SNR = 0.01
@@ -19,7 +19,8 @@ def gain_warnings(scenario: ScenarioFields) -> Iterator[str]:
     if not 0 < best_snr < _LEAST_SNR:
         return
     fields = scenario.own_rules(["service_formula", "throughput_formula"])
-    starved = [field for field in fields if _needs_more(scenario, field, _HIGH_SNR / best_snr)]
+    readers = [*fields, *(f"variables.{name}.next" for name in scenario.variables)]
+    starved = [field for field in readers if _needs_more(scenario, field, _HIGH_SNR / best_snr)]
     if starved or not fields:
         result = f"which is near 0 for {starved[0]}" if starved else "so every rate is near 0"
         yield (
@@ -35,7 +36,7 @@ def _needs_more(scenario: ScenarioFields, field: str, factor: float) -> bool:
     A formula with a noise power of its own already bends at the given gains. One that is linear in
     h never does, and works in any units.
     """
-    if "h" not in formula_of(scenario, field).names:
+    if "h" not in names_behind(scenario, formula_of(scenario, field).names):
         return False
     slots = paid_slots(scenario)
     slots |= {"served": slots["q"], "collected": slots["b"]}  # any values that h does not move
@@ -46,6 +47,8 @@ def _needs_more(scenario: ScenarioFields, field: str, factor: float) -> bool:
         )
         if field == "service_formula":
             values = np.minimum(whole_packets(values), scenario.queue_size)
+        elif field.startswith("variables."):
+            values = nearest_whole(values, scenario.variables[field.split(".")[1]].max)
         bend, effect = (np.abs(np.diff(values, n, axis=0)[0]).sum() for n in (2, 1))
         return bool(bend > _LEAST_BEND * effect)
 

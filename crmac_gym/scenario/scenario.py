@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 import warnings
 from collections.abc import Mapping
@@ -14,9 +15,16 @@ from pydantic import ValidationError
 
 from crmac_gym.levels import Levels
 from crmac_gym.scenario.consistency import check_consistent
+from crmac_gym.scenario.declarations import Declarations, as_data
 from crmac_gym.scenario.descriptions import descriptions_of, list_fields_in_docstring
 from crmac_gym.scenario.field_types import explain
-from crmac_gym.scenario.fields import DISTRIBUTION_FIELDS, OFF, QUEUE_FIELDS, ScenarioFields
+from crmac_gym.scenario.fields import (
+    DISTRIBUTION_FIELDS,
+    NAMING_FIELDS,
+    OFF,
+    QUEUE_FIELDS,
+    ScenarioFields,
+)
 from crmac_gym.scenario.formula_fields import with_numbers_for
 from crmac_gym.scenario.presets import PRESETS
 from crmac_gym.scenario.surprises import surprises
@@ -166,8 +174,8 @@ class Scenario(ScenarioFields):
         """Drop the dependence of one slot on the last.
 
         Args:
-            *fields: Any of `"g"`, `"h"`, `"harvest_uj"` and `"pu_correlation"`. With none, all lose
-                their memory.
+            *fields: Any of `"g"`, `"h"`, `"harvest_uj"`, `"inputs"` and `"pu_correlation"`. With
+                none, all lose their memory.
 
         Returns:
             A copy that draws those afresh in each slot, from the same distributions.
@@ -175,17 +183,9 @@ class Scenario(ScenarioFields):
         Raises:
             ValueError: If a field cannot have memory.
         """
-        named = [
-            choose("field with memory", x, (*DISTRIBUTION_FIELDS, "pu_correlation")) for x in fields
-        ]
-        changes: dict[str, Any] = {}
-        for name in self.memory:
-            if named and name not in named:
-                continue
-            if isinstance(own := getattr(self, name), tuple):
-                changes[name] = tuple(distribution.without_memory() for distribution in own)
-            else:
-                changes[name] = own.without_memory() if isinstance(own, Levels) else 0.0
+        known = (*DISTRIBUTION_FIELDS, "inputs", "pu_correlation")
+        named = [choose("field with memory", x, known) for x in fields] or known
+        changes = {x: _without_memory(getattr(self, x)) for x in self.memory if x in named}
         return self.with_same_formulas(**changes)
 
     def with_same_formulas(self, **changes: object) -> Scenario:
@@ -205,11 +205,12 @@ class Scenario(ScenarioFields):
         """Write the fields as plain data, which JSON or TOML can hold.
 
         Returns:
-            A mapping that `from_dict` reads back. It leaves out the fields that are None, and the
-            queue's if there is no queue.
+            A mapping that `from_dict` reads back. It leaves out the fields that are None or declare
+            nothing, and the queue's if there is no queue.
         """
-        unused = () if self.queue_size else QUEUE_FIELDS
-        return {name: _as_data(x) for name, x in self if x is not None and name not in unused}
+        unused = [name for name in NAMING_FIELDS if not getattr(self, name)]
+        unused += () if self.queue_size else QUEUE_FIELDS
+        return {name: as_data(x) for name, x in self if x is not None and name not in unused}
 
 
 FIELD_DESCRIPTIONS = descriptions_of(Scenario)
@@ -238,7 +239,7 @@ def as_stored(fields: Mapping[str, object]) -> dict[str, Any]:
     return {
         name: value
         for name, value in fields.items()
-        if name not in OFF or value != _as_data(OFF[name])
+        if name not in OFF or value != as_data(OFF[name])
     }
 
 
@@ -247,7 +248,18 @@ def _preset(kind: type[Scenario], name: str) -> Scenario:
     return kind(**PRESETS[name].overrides)
 
 
-def _as_data(value: object) -> object:
-    if isinstance(value, tuple):
-        return [_as_data(item) for item in value]
-    return value.to_dict() if isinstance(value, Levels) else value
+def _without_memory(value: object) -> Any:
+    """For the value of a field in `Scenario.memory`."""
+    match value:
+        case Levels():
+            return value.without_memory()
+        case tuple():
+            return tuple(map(_without_memory, value))
+        case Declarations():
+            return Declarations(
+                {
+                    name: dataclasses.replace(x, distribution=_without_memory(x.distribution))
+                    for name, x in value.items()
+                }
+            )
+    return 0.0  # a correlation

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from crmac_gym.formulas import Formula
+from crmac_gym.formulas.comparisons import COMPARISONS
 from crmac_gym.formulas.program import ELEMENTWISE, ProgramBuilder
 from crmac_gym.formulas.symbols import Symbol, apply
 from crmac_gym.formulas.unrolled import ListRunner, unroll
@@ -13,7 +14,7 @@ from crmac_gym.model.array_runner import ArrayRunner
 
 RNG = np.random.default_rng(0)
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 0.5, -0.5, 2.0, 3.0, 1e3, -1e3, 1e200, np.inf, -np.inf, np.nan]
-ARITY = {"where": 3, "as_written": 1, "nan_if_huge": 1}
+ARITY = {"where": 3, "as_written": 1, "nan_if_huge": 1} | dict.fromkeys(COMPARISONS, 2)
 
 
 def by_both_runners(program, values):
