@@ -62,7 +62,11 @@ def _free_energy(scenario: ScenarioFields, slots: Slots) -> str | None:
 
     drains = drain(slots["b"]).max(axis=1)
     lowest_uj = quantum * np.array([[_lowest_charge(scenario, *x)] for x in enumerate(drains)])
-    for charge_uj in (slots["spent"], slots["b"]):
+    charges = [slots["spent"], slots["b"]]
+    if scenario.allowed_formula is not None:  # one that asks too little fails just short of a drain
+        full = np.full_like(slots["b"], scenario.battery_uj)
+        charges.append(np.clip(quantum * (drain(full) - 1), slots["spent"], full))
+    for charge_uj in charges:
         charge_uj = as_written(np.maximum(charge_uj, lowest_uj))
         if (drain(charge_uj) > nearest_quanta(charge_uj, quantum)).any():
             return (

@@ -36,9 +36,32 @@ CIRCUIT = {"slot_harvest_formula": "-0.2 * (p > 0)"}
 RAW = {"h": {"mean": 1e-9, "levels": 3}}
 FREE = "slot_harvest_formula.*that energy is free"
 SHORT = r"powers_mw.*takes 1\.9\d* quanta, which is rounded down to 1;"
+SHARING = {"choices": {"share": {"values": [0, 0.2]}}, "slot_harvest_formula": "-share"}
 FLOOD = {"harvest_uj": {"mean": 400, "levels": 3}}
 
+
+def with_event(probability, **changes):
+    return {"events": {"ok": {"probability": probability}}, **changes}
+
+
+def allowed_with(spare_uj):
+    return CIRCUIT | {"allowed_formula": f"asked_uj + {spare_uj} * (asked_mw > 0) <= b"}
+
+
+AGED = {
+    "variables": {"age": {"max": 9, "next": "where(p * h > 0.2, 1, age + 1)"}},
+    "throughput_formula": "-sum(age)",
+}
+UNLIKE = {"inputs": {"sun": {"distribution": [steady(0.6), steady(0.02)]}}}
 CHANGED = [
+    (SMALL, SHARING, FREE + ".*allowed_formula"),
+    (SMALL, allowed_with(0.1), FREE),
+    (LINK, allowed_with(0.1) | {"battery_uj": 1000}, FREE),
+    (SMALL, with_event("0.5", slot_harvest_formula="-0.2 * ok"), FREE),
+    (SMALL, UNLIKE | {"slot_harvest_formula": "sun"}, "undoes 100% of what it gives"),
+    (QUEUE, with_event("0.5", service_formula="0.9 * ok"), "service_formula.*undoes 100%"),
+    (QUEUE, RAW | with_event("1 - exp(-p * h)", service_formula="ok"), "^h: .*service_formula"),
+    (SMALL, RAW | AGED, "^h: .*near 0 for variables.age.next"),
     (SMALL, {"sample_rate_hz": 1000}, "sample_rate_hz = 1000.* 0.2 samples"),
     (SMALL, {"sample_rate_hz": 1, "detection": 0.9}, "sample_rate_hz"),
     (SMALL, {"fusion": 3}, 'fusion = 3.*acts as "and"'),
@@ -77,6 +100,13 @@ CHANGED = [
 ]
 KEPT = [
     *((Scenario(), preset.overrides) for preset in PRESETS.values()),
+    (SMALL, allowed_with(0.2)),
+    (LINK, allowed_with(0.2) | {"battery_uj": 1000}),
+    (SMALL, SHARING | {"allowed_formula": "(share == 0) + (asked_uj + share <= b)"}),
+    (SMALL, with_event("b - spent >= 0.2", slot_harvest_formula="-0.2 * ok")),
+    (QUEUE, RAW | with_event("1 - exp(-p * h / 1e-9)", service_formula="ok")),
+    (SMALL, AGED),
+    (LINK, {"sensing_times_ms": [0]}),
     (SMALL, {"sample_rate_hz": 5000}),
     (SMALL, {"sample_rate_hz": 1, "fusion": 3, "access": "chosen"}),
     (SMALL, {"sample_rate_hz": 1, "detection": 0.9, "false_alarm": 0.1}),
