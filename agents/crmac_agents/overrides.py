@@ -1,5 +1,6 @@
 """Parses `field=value` settings from the command line, and applies them to a scenario."""
 
+import difflib
 import itertools
 import re
 from collections.abc import Iterable, Mapping
@@ -9,7 +10,7 @@ from crmac_baselines import Limits, with_shadow_price
 from crmac_baselines.solver.limits import DEFAULT_LIMITS
 from crmac_gym import Scenario
 from crmac_gym.scenario.fields import NAMING_FIELDS
-from crmac_gym.support.inputs import choose, unknown
+from crmac_gym.support.inputs import choose
 from crmac_gym.support.settings_file import parse_value
 
 
@@ -92,7 +93,12 @@ def _with_declared(field: str, declared: object, part: str, value: object) -> ob
             f"set {field} whole."
         )
     if name not in declared:
-        raise unknown(f"name in {field}", name, declared)
+        by_lower_case = {known.lower(): known for known in declared}
+        nearest = difflib.get_close_matches(name.lower(), by_lower_case, n=1)
+        guess = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+        raise ValueError(
+            f"Unknown name in {field} {name!r}.{guess} Choose from: {', '.join(declared)}."
+        )
     own, (key, _, inner) = declared[name], rest.partition(".")
     if key and not isinstance(own, dict):
         raise ValueError(f"{field}.{part}: {field}.{name} has no parts; set it whole.")

@@ -43,6 +43,7 @@ def test_a_field_that_is_set_whole_declares_its_names():
     [
         (["constants.etta=1"], "Unknown name in constants 'etta'. Did you mean 'eta'"),
         (["constants.ETA=1"], "Did you mean 'eta'"),
+        (["variables.aoi.max=3"], "Did you mean 'AoI'"),
         (["choices.mode.values=[0, 1]"], "the scenario has no choices"),
         (["variables.AoI.maxx=3"], "Did you mean 'max'"),
         (["constants.eta.mean=1"], "constants.eta has no parts"),
