@@ -15,8 +15,8 @@ from crmac_gym.formulas import Formula
 from crmac_gym.formulas.symbols import as_written
 from crmac_gym.model.slot import Slot
 from crmac_gym.scenario.battery import BatteryRule
-from crmac_gym.scenario.formula_fields import FLAGS, PER_SLOT, PER_USER, absent_names, constants_of
-from crmac_gym.support.arrays import Floats
+from crmac_gym.scenario.formula_fields import FLAGS, PER_SLOT, PER_USER, constants_of, slot_formula
+from crmac_gym.support.arrays import Bools, Floats
 from crmac_gym.support.inputs import brief
 
 MetricsLike: TypeAlias = bool | Mapping[str, str] | None
@@ -70,7 +70,7 @@ class Metrics:
     """
 
     def __init__(self, scenario: Scenario, own: Mapping[str, str]) -> None:
-        self._users, others = scenario.n_users, [*PER_SLOT, *constants_of(scenario)]
+        self._users = scenario.n_users
         self._constants = constants_of(scenario)  # a long run is played with another horizon
         self.formulas: list[Formula] = []
         self.columns: list[slice] = []
@@ -91,11 +91,13 @@ class Metrics:
                 raise ValueError(
                     f"Name your metric {brief(name)} anew, with text that is not taken."
                 )
-            absent = absent_names(scenario)
-            per_user = [x for x in PER_USER if x not in absent]
-            field = f"The metric {name}"
-            formula = Formula(field, text, self._users, per_user, others, absent, FLAGS)
+            formula = slot_formula(scenario, f"The metric {name}", text)
             self._ratios[name] = self._enter(formula), self._enter(_built_in(name, "1", scenario))
+
+    @property
+    def names(self) -> set[str]:
+        """Those of the slot that its formulas read."""
+        return {name for formula in self.formulas for name in formula.names}
 
     @classmethod
     def asked(cls, metrics: MetricsLike, scenario: Scenario) -> "Metrics | None":
@@ -111,7 +113,12 @@ class Metrics:
         return self.measure_values(values, len(slots.tau), problem, range(len(self.formulas)))
 
     def measure_values(
-        self, values: Mapping[str, Any], count: int, problem: Problem, which: Iterable[int]
+        self,
+        values: Mapping[str, Any],
+        count: int,
+        problem: Problem,
+        which: Iterable[int],
+        possible: Bools | bool = True,
     ) -> Floats:
         """Likewise from each name's values in `count` slots, for the formulas in `which` alone."""
         sensing_uj = as_written(problem.action_table.sensing[0] * problem.scenario.quantum_uj)
@@ -120,7 +127,7 @@ class Metrics:
         for index in which:
             formula = self.formulas[index]
             read = {name: known[name] if name in known else values[name] for name in formula.names}
-            measured[self.columns[index]] = formula(read, count)
+            measured[self.columns[index]] = formula(read, count, possible)
         return measured
 
     def figures(self, sums: Floats, stderr_of: StandardError | None) -> tuple[Figures, Figures]:

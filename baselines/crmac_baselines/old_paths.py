@@ -50,6 +50,7 @@ MOVED_MODULES = {
     "solver.solution": "solver.optima.solution",
     "solver.transitions": "solver.tables.transitions",
     "solver.unconstrained": "solver.optima.unconstrained",
+    "solver.explicit_mdp": "solver.forward.explicit_mdp",
     "solver.general_tables": "solver.tables.older_pickles",
     "solver.moves": "solver.tables.distinct_actions",
     "solver.outcomes": "solver.forward.metric_sums",

@@ -24,7 +24,13 @@ from crmac_gym.formulas.program import (
     names_read,
     run_on_arrays,
 )
-from crmac_gym.scenario.formula_fields import FLAGS, PER_USER, constants_of, formula_of
+from crmac_gym.scenario.formula_fields import (
+    PER_SLOT,
+    constants_of,
+    flags_of,
+    formula_of,
+    per_user_names,
+)
 
 _NEGLIGIBLE = 1e-9  # of a joint rate at its highest
 
@@ -39,8 +45,9 @@ def user_rates(scenario: Scenario) -> Formula | None:
 class _Splitter:
     def __init__(self, scenario: Scenario, program: Program) -> None:
         self._scenario, self._program, self._builder = scenario, program, ProgramBuilder(program)
-        self._is_condition = conditions(program, FLAGS)
-        self._reads_users = [not names.isdisjoint(PER_USER) for names in names_read(program)]
+        self._is_condition = conditions(program, flags_of(scenario))
+        per_user = per_user_names(scenario)
+        self._reads_users = [not names.isdisjoint(per_user) for names in names_read(program)]
         self._is_joint_rate = _joint_rates(scenario, program)
         self._splits: list[int | None] = []  # for each step, the place of its value by user
 
@@ -105,7 +112,9 @@ class _Splitter:
 
 def _joint_rates(scenario: Scenario, program: Program) -> list[bool]:
     """For each step, whether it reads the users only by the received power, and is 0 without."""
-    reads_users = [not names.isdisjoint(PER_USER) for names in names_read(program)]
+    # A shared declared name counts as a user's, since `_sizes` does not try its values.
+    common = {*PER_SLOT, *constants_of(scenario)}
+    reads_users = [not names <= common for names in names_read(program)]
     factors: list[list[str] | None] = []  # the users' names that a step is a common multiple of
     by_power_alone: list[bool] = []
     for place, step in enumerate(program):
@@ -136,8 +145,8 @@ def _sizes(scenario: Scenario, program: Program, power_mw: float) -> list[float]
     tau, pu, busy = np.transpose(list(product(scenario.sensing_times_ms, (0, 1), (0, 1))))
     best_gain = max(levels.values[-1] for levels in scenario.per_user("h"))
     values = {
+        **dict.fromkeys(names_read(program)[-1], 1.0),
         **constants_of(scenario),
-        **dict.fromkeys(PER_USER, 1.0),
         "p": power_mw * (1 - busy),
         "h": best_gain,
         "pu": pu,

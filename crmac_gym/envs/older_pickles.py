@@ -28,8 +28,7 @@ def pop_older_decision(state: dict[str, Any]) -> Decision:
     problem: Problem = state["problem"]
     decision = Decision(problem.action_table.as_lists(), problem.scenario.n_users)
     if "_last_action" in state:
-        action_table, decision.choices = state.pop("_last_action")
-        decision.action_table = with_sensing_times(action_table, problem).as_lists()
+        decision.action_table, decision.choices = state.pop("_last_action")
         decision.draws = state["_rows"][state["_slot"] - 1]
         decision.battery = list(state.pop("_battery_before", ()))
         decision.active, decision.planned = state.pop("_part"), state.pop("_sent")
@@ -37,19 +36,24 @@ def pop_older_decision(state: dict[str, Any]) -> Decision:
     return decision
 
 
-def with_choices(decisions: Decisions) -> Decisions:
+def with_choices(decisions: Decisions, problem: Problem) -> Decisions:
     """A batch used to keep only the sensing times. Each u is the least that sends as much."""
     if decisions.choices.ndim == 2:
         return decisions
     requests = decisions.action_table.request[decisions.choices, None, 1:]
     least = 1 + (requests >= decisions.planned[..., None]).argmax(axis=-1)
     choices = np.column_stack([decisions.choices, least * decisions.active])
-    return decisions._replace(choices=choices)
+    return decisions._replace(
+        action_table=with_newer_columns(decisions.action_table, problem), choices=choices
+    )
 
 
-def with_sensing_times(action_table: ActionTable, problem: Problem) -> ActionTable:
-    """An action table used to hold only the airtime that each sensing time leaves."""
-    if problem.quantised:
+def with_newer_columns(action_table: ActionTable, problem: Problem) -> ActionTable:
+    """An action table used to hold neither the sensing times nor the powers."""
+    if len(getattr(action_table, "power_mw", ())):
+        return action_table
+    if problem.quantised or not isinstance(action_table, ActionTable):
         return problem.action_table
-    table = ActionTable(*map(np.asarray, action_table))
-    return table._replace(time_ms=problem.scenario.slot_ms - table.airtime_ms)
+    table, scenario = ActionTable(*map(np.asarray, action_table)), problem.scenario
+    power_mw = table.request * scenario.quantum_uj / table.airtime_ms[:, None]
+    return table._replace(time_ms=scenario.slot_ms - table.airtime_ms, power_mw=power_mw)

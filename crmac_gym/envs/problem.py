@@ -14,6 +14,7 @@ from crmac_gym.model.action_table import ActionTable
 from crmac_gym.model.decisions import DecisionReader
 from crmac_gym.model.draws import DrawLayout
 from crmac_gym.model.episode import Episode
+from crmac_gym.model.parts import drawn_parts
 from crmac_gym.model.payoff import Payoff, has_formulas
 from crmac_gym.model.rules import Rules
 from crmac_gym.model.sampling import Sampler, require_plain
@@ -162,7 +163,7 @@ class Problem:
         return np.roll(memory, 1, axis=-2) if memory.size else memory
 
     def draws_to_replay(self, episode: Episode) -> Floats:
-        """An episode's draws, checked. If quantised, each gain moves to its nearest level."""
+        """An episode's draws, checked. If quantised, gains and inputs take the nearest level."""
         scenario = self.scenario
         if not isinstance(episode, Episode):
             raise ValueError(f"episode = {brief(episode)}: give a crmac_gym.Episode")
@@ -175,10 +176,11 @@ class Problem:
                 stacklevel=2,
             )
         draws = episode.to_draws(scenario)
-        gains = draws[:, self.draw_layout.gains]
-        distributions = scenario.per_user("g") + scenario.per_user("h")
+        gains, parts = draws[:, self.draw_layout.gains], drawn_parts(scenario)
         if self.quantised:
-            gains[:] = level_values(distributions, nearest_levels(distributions, gains))
+            columns = self.draw_layout.columns_of(parts)
+            sources = [levels for part in parts for levels in part.distributions]
+            draws[:, columns] = level_values(sources, nearest_levels(sources, draws[:, columns]))
         elif np.any(gains > self.observation_codec.largest_gains):
             raise ValueError(
                 f"episode has a gain of {gains.max():g}, beyond the observation space; "

@@ -16,6 +16,8 @@ ENV_IDS: dict[str, dict[str, Any]] = {
     "CRMAC-Queue-v0": {"scenario": "queue"},
     "CRMAC-Age-v0": {"scenario": "age"},
     "CRMAC-RFPowered-v0": {"scenario": "rf-powered"},
+    "CRMAC-Sharing-v0": {"scenario": "sharing"},
+    "CRMAC-Link-v0": {"scenario": "link"},
     "CRMAC-Discrete-v0": {"actions": "discrete"},
     "CRMAC-Box-v0": {"actions": "box"},
     "CRMAC-Constrained-v0": {"price": 0.0},

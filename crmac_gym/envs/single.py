@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 import numpy as np
 
-from crmac_gym.envs.older_pickles import pop_older_decision
+from crmac_gym.envs.older_pickles import pop_older_decision, with_newer_columns
 from crmac_gym.envs.problem import Problem, episode_option
 from crmac_gym.envs.problem_env import ProblemEnv
 from crmac_gym.envs.reseeding import warn_of_reseeding
@@ -18,6 +18,7 @@ from crmac_gym.model.parts import carried_parts, drawn_parts
 from crmac_gym.model.rules import decide, reward, sensing_decision
 from crmac_gym.model.slot import NoSlotError, Slot
 from crmac_gym.model.stages import (
+    Allow,
     BuiltInPay,
     BuiltInRecharge,
     Decision,
@@ -39,7 +40,10 @@ if TYPE_CHECKING:
 RENDER_MODES = ["human", "ansi", "rgb_array"]
 
 # What `CrmacEnv._keep_at_hand` sets, and a pickle leaves out.
-_AT_HAND = "_rules _action_table _draw_starts _actions _observations _in_order _paying _recharging"
+_AT_HAND = (
+    "_rules _action_table _draw_starts _actions _observations _in_order "
+    "_allowing _paying _recharging"
+)
 
 
 class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
@@ -62,10 +66,10 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         ValueError: If an argument is unknown or has a bad value.
 
     Actions:
-        - `"multidiscrete"` (default): [τ index, u_1 … u_N].
+        - `"multidiscrete"` (default): [τ index, u_1 … u_N], and then any declared `choices`.
         - `"discrete"`: the same, flattened in C order.
-        - `"box"`: 1 + N numbers in [−1, 1]. Each axis is cut into equal bins, and values outside
-          are clipped.
+        - `"box"`: a number in [−1, 1] for each of those entries. Each axis is cut into equal bins,
+          and values outside are clipped.
 
     Observations:
         - `"box"` (default): [slots left / horizon, g_1 … g_N, h_1 … h_N, b_1 … b_N], as float32 in
@@ -75,7 +79,8 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         - `"discrete"`: the same, flattened in C order.
 
         With queues, q_1 … q_N follow, as counts or in a box divided by `queue_size`. With memory,
-        the last harvests follow, then the PU's last state or the last sensing decision.
+        the last harvests follow, then the PU's last state or the last sensing decision. Any
+        declared `inputs` and then `variables` come last, in alphabetical order.
 
     Rewards:
         The reward is throughput − price × cost, where the cost is the interference to the PU. With
@@ -141,10 +146,13 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         self._initial_battery = first[layout.battery]
         self._initial_carried = [first[x] for x in layout.places_of(carried_parts(self.scenario))]
         self._everyone = range(self._users)
+        self._allowing: Allow | None = None
         self._paying: Pay = BuiltInPay(rules, draw_layout)
         self._recharging: Recharge = BuiltInRecharge(rules, draw_layout)
         if problem.payoff:
             self._paying = FormulaPay(problem.scenario, rules, problem.payoff)
+            if problem.scenario.allowed_formula is not None:
+                self._allowing = Allow(problem.scenario, problem.payoff)
         if problem.scenario.battery_formula:
             self._recharging = FormulaRecharge(draw_layout, problem.battery_rule)
         # Once `vars` has been called, Python 3.11 reads attributes quickly only from a new dict.
@@ -232,6 +240,8 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         decision.battery = battery.copy()
         if carried:
             decision.carried = carried.copy()
+        if self._allowing:
+            self._allowing.bar(decision)
         active, planned = decision.active, decision.planned
         decision.busy = decide(
             action_table,
@@ -292,6 +302,8 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         if "_carried_entries" not in state:  # only queues used to be carried
             state["_carried_entries"] = state.pop("_packets_held", [])
             state["_decision"].carried = vars(state["_decision"]).pop("queue", [])
+        decision = state["_decision"]
+        decision.action_table = with_newer_columns(decision.action_table, state["problem"])
         vars(self).update(state)
         if "_rng_at_reset" not in state and self._draws is not None:
             self._rng_at_reset = self.np_random
@@ -322,12 +334,10 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
 
     def _snapshot(self) -> Snapshot:
         episode, scenario, decision = self.episode, self.scenario, self._decision
-        action_table, (tau, *choices) = decision.action_table, decision.choices
+        action_table, (tau, *choices) = decision.action_table, decision.choices[: 1 + self._users]
         shown = max(self._slot - 1, 0)
         sent = np.zeros(self._users) if decision.busy else np.array(decision.planned)
         mw_per_quantum = scenario.quantum_uj / action_table.airtime_ms[tau]
-        unrounded = np.array(action_table.request[tau]) * mw_per_quantum
-        offered_mw = np.append(0, scenario.powers_mw) if self.problem.quantised else unrounded
         return Snapshot(
             scenario=scenario,
             slots_played=self._slot,
@@ -336,7 +346,7 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
             battery_uj=np.array(self._battery) * scenario.quantum_uj,
             sensing_time_ms=scenario.slot_ms - action_table.airtime_ms[tau],
             active=np.array(decision.active),
-            asked_mw=offered_mw[choices],
+            asked_mw=np.take(action_table.power_mw[tau], choices),
             power_mw=sent * mw_per_quantum,
             pu_active=bool(episode.pu_active[shown]),
             following=States(np.array([self._state_row()]), self.problem.layout),
@@ -350,7 +360,7 @@ def _places_in_pieces(problem: Problem) -> list[int]:
     """Where each entry of a state lies in the list that `CrmacEnv._state_row` puts together."""
     layout, draws, scenario = problem.layout, problem.draw_layout, problem.scenario
     drawn = drawn_parts(scenario)
-    columns = [1 + column for part in drawn for column in draws.columns_of(part.name)]
+    columns = [1 + column for column in draws.columns_of(drawn)]
     places = {layout.slots_left: 0} | dict(zip(layout.places_of(drawn), columns, strict=True))
     entries = range(layout.width)
     rest = (

@@ -22,7 +22,8 @@ class ActionTable(NamedTuple):
     request: Numbers  # [τ][u]: the energy that sending at that power takes
     firing: Numbers  # [τ][PU][user]: the probability that a detector fires
     quorum: Numbers  # [active users]: how many detectors must fire for θ = 1
-    time_ms: Numbers = ()  # τ itself, which an older pickle lacks
+    time_ms: Numbers = ()  # τ itself. An older pickle lacks this and the next
+    power_mw: Numbers = ()  # [τ][u]: the power that u names
 
     @classmethod
     def of(cls, scenario: Scenario, quantised: bool = True) -> ActionTable:
@@ -38,11 +39,12 @@ class ActionTable(NamedTuple):
         airtime = scenario.slot_ms - times
         grid = scenario.quantum_uj, quantised
         sensing = sensing_quanta(scenario.sensing_power_mw * times, *grid)
-        request = np.zeros((len(times), 1 + powers.shape[-1]))
-        request[:, 1:] = sending_quanta(powers * airtime[:, None], *grid)
+        power_mw = np.zeros((len(times), 1 + powers.shape[-1]))
+        power_mw[:, 1:] = powers
+        request = sending_quanta(power_mw * airtime[:, None], *grid)
         firing = _firing(scenario, times)
         quorum = quorums(scenario.fusion, scenario.n_users)
-        return cls(airtime, sensing, request, firing, quorum, times)
+        return cls(airtime, sensing, request, firing, quorum, times, power_mw)
 
     def as_lists(self) -> ActionTable:
         """The same table, in the form that Python indexes fastest."""

@@ -6,9 +6,9 @@ import numpy as np
 
 from crmac_gym.model.action_table import ActionTable
 from crmac_gym.model.draws import DrawLayout
-from crmac_gym.model.parts import carried_parts, further_parts, indices_of
+from crmac_gym.model.parts import carried_parts, event_parts, further_parts, indices_of
 from crmac_gym.model.slot import Slot, SlotArrays
-from crmac_gym.model.slot_inputs import SlotInputs
+from crmac_gym.model.slot_inputs import ActionReader, SlotInputs
 from crmac_gym.scenario import Scenario
 from crmac_gym.scenario.battery import BatteryRule
 from crmac_gym.support.arrays import Array, Floats
@@ -37,7 +37,8 @@ class DecisionReader:
             DrawLayout.of(scenario).inputs,
             indices_of(carried_parts(scenario)),
         )
-        self._further = [part.name for part in further_parts(scenario)]
+        self._further = [part.name for part in (*further_parts(scenario), *event_parts(scenario))]
+        self._actions = ActionReader(scenario)
 
     def inputs(self, decisions: Decisions) -> SlotInputs:
         draws, carried = decisions.draws.T, decisions.carried.T
@@ -45,7 +46,8 @@ class DecisionReader:
         given |= {name: carried[entries] for name, entries in self._carried.items()}
         given |= {"a": decisions.active.T, "_planned": decisions.planned.T}
         given |= {"b": decisions.battery.T, "busy": decisions.busy}
-        return SlotInputs(decisions.action_table, decisions.choices[:, 0].view(np.int64), given)
+        actions = decisions.choices.view(np.int64).T
+        return SlotInputs(self._actions, decisions.action_table, actions, given)
 
     def slots(self, decisions: Decisions) -> Slot:
         """All that happened in each env's slot."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import warnings
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,12 +13,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crmac_gym.model.draws import DrawColumns, DrawLayout, has_edge
+from crmac_gym.model.parts import drawn_parts
 from crmac_gym.model.sampling import Sampler
 from crmac_gym.scenario import Scenario, ScenarioLike, ScenarioWarning, as_scenario
 from crmac_gym.scenario.field_types import MAX_PACKETS
 from crmac_gym.scenario.traces import misfits, read_traces
 from crmac_gym.support.arrays import Bools, Floats, read_only
-from crmac_gym.support.inputs import check_count, known_keys
+from crmac_gym.support.inputs import brief, check_count, known_keys
 from crmac_gym.traces.readings import as_flags, measurements
 
 _EDGE_FIELDS = {  # each with the part of the edge's row that holds it
@@ -26,14 +28,16 @@ _EDGE_FIELDS = {  # each with the part of the edge's row that holds it
     "harvest_before_uj": "harvest_uj",
     "pu_active_before": "pu_active",
 }
+_BY_NAME = ("inputs", "event_draws", "inputs_after")
 
 
 @dataclass(frozen=True, eq=False)
 class Episode:
     """Everything that is random in an episode, whatever the policy does.
 
-    Replay one with `env.reset(options={"episode": episode})`. The last six fields are optional.
-    Where memory needs one that is None, the last gains and the likeliest harvest and PU stand in.
+    Replay one with `env.reset(options={"episode": episode})`. The fields from `g_after` on are
+    optional. Where memory needs one that is None, the last gains and inputs and the likeliest
+    harvest and PU stand in.
 
     Attributes:
         g: The gains to the PU's receiver, by [slot, user].
@@ -49,6 +53,11 @@ class Episode:
         pu_drawn: Whether `pu_active` came from a scenario's own distribution, and was not measured.
         arrivals: With queues, the packets that arrive at each slot's end, by [slot, user]. It may
             be None where the scenario's arrivals are not random, as for the age of information.
+        inputs: The values of each declared input, by its name and then by [slot, user]. A shared
+            one has one column.
+        event_draws: Numbers that are uniform on [0, 1) for each declared event, laid out in the
+            same way. An event happens when its number is below its probability.
+        inputs_after: With memory, the values of each input that the last observation shows.
 
     Raises:
         ValueError: If the shapes disagree, or a value is out of its range.
@@ -74,6 +83,9 @@ class Episode:
     pu_active_before: bool | None = None
     pu_drawn: bool = field(default=False, repr=False)
     arrivals: Floats | None = None
+    inputs: Mapping[str, Floats] | None = None
+    event_draws: Mapping[str, Floats] | None = None
+    inputs_after: Mapping[str, Floats] | None = None
 
     def __post_init__(self) -> None:
         given = {
@@ -103,10 +115,33 @@ class Episode:
         for name in _EDGE_FIELDS:
             if (value := getattr(self, name)) is not None:
                 vars(self)[name] = self._checked_edge(name, value)
+        for name in _BY_NAME:
+            if (value := getattr(self, name)) is not None:
+                vars(self)[name] = self._checked_by_name(name, value)
 
     def _drawn_fields(self) -> list[str]:
         """The fields with a row for each slot."""
         return [x for x in DrawColumns._fields if x != "arrivals" or self.arrivals is not None]
+
+    def _checked_by_name(self, field: str, given: object) -> dict[str, Floats] | None:
+        if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+            raise ValueError(
+                f"{field} = {brief(given)}: give a mapping from each name to its values"
+            )
+        (slots, users), checked = self.g.shape, {}
+        rows = () if field == "inputs_after" else (slots,)
+        for name in sorted(given):
+            values = measurements(label := f"{field}[{name!r}]", given[name])
+            table = values[..., None] if values.shape == rows else values
+            if table.shape not in ((*rows, 1), (*rows, users)):
+                raise ValueError(
+                    f"{label} has shape {values.shape}; give {(*rows, users)}, or {rows} if it "
+                    "is shared"
+                )
+            if field == "event_draws" and (table >= 1).any():
+                raise ValueError(f"{label} reaches {table.max():g}; keep it < 1")
+            checked[name] = read_only(table)
+        return checked or None
 
     def _checked_edge(self, name: str, value: ArrayLike) -> Floats | bool:
         if name == "pu_active_before":
@@ -183,11 +218,11 @@ class Episode:
                     [np.roll(trace, -(i * len(trace) // users)) for i in range(users)]
                 )
             getattr(layout.split(run), name)[:slots] = trace[:slots]
-        episodes = []
+        episodes, shown = [], layout.columns_of(drawn_parts(scenario))
         for first in range(0, slots - horizon + 1, horizon):
             draws = run[first : first + horizon + 1].copy()
-            draws[-1] = run[first - 1]  # the edge: what came before, and then the gains after
-            draws[-1, layout.gains] = run[first + horizon, layout.gains]
+            draws[-1] = run[first - 1]  # the edge: what came before, and the state after
+            draws[-1, shown] = run[first + horizon, shown]
             episodes.append(cls.from_draws(draws, horizon, pu_active is None, layout))
         return episodes
 
@@ -215,7 +250,7 @@ class Episode:
 
         Raises:
             ValueError: If the slots or users differ in number, a shared harvest differs between
-                users, or random arrivals are missing.
+                users, or random arrivals or a declared input or event is missing.
         """
         if self.g.shape != (scenario.horizon, scenario.n_users):
             raise ValueError(
@@ -232,6 +267,21 @@ class Episode:
                 "episode has no arrivals, and the scenario's are random; add them with "
                 "episode.replace(arrivals=...), or draw the episode from this scenario"
             )
+        layout = DrawLayout.of(scenario)
+        self._declared_columns("event_draws", layout.events)
+        self._declared_columns("inputs", layout.further)
+
+    def _declared_columns(self, field: str, wanted: Mapping[str, slice]) -> list[Floats]:
+        """The values of the names that a scenario's layout wants, in its order."""
+        own = getattr(self, field) or {}
+        for name, columns in wanted.items():
+            width = columns.stop - columns.start
+            if name not in own or own[name].shape[-1] != width:
+                raise ValueError(
+                    f"episode needs {field}[{name!r}] with {width} column(s); give it with "
+                    f"episode.replace({field}=...), or draw the episode from this scenario"
+                )
+        return [own[name] for name in wanted]
 
     @classmethod
     def from_draws(
@@ -248,7 +298,8 @@ class Episode:
             slots: The number of slots. A row beyond them holds the gains after the episode, and
                 the harvest and PU before it.
             pu_drawn: Whether `pu_active` came from a scenario's own distribution.
-            layout: Where each field lies in a row. It is needed only if there are arrivals.
+            layout: Where each field lies in a row. It is needed only if there are arrivals,
+                inputs or events.
 
         Returns:
             The episode.
@@ -257,7 +308,10 @@ class Episode:
         fields = layout.split(draws[:slots])._asdict()
         if not fields["arrivals"].size:
             del fields["arrivals"]
+        for name, columns in (("event_draws", layout.events), ("inputs", layout.further)):
+            fields[name] = {x: draws[:slots, own] for x, own in columns.items()}
         if slots is not None and len(draws) > slots:
+            fields["inputs_after"] = {x: draws[-1, own] for x, own in layout.further.items()}
             edge = layout.split(draws[-1])
             fields |= {name: getattr(edge, part) for name, part in _EDGE_FIELDS.items()}
         return cls(**fields, pu_drawn=pu_drawn)
@@ -276,8 +330,14 @@ class Episode:
         if scenario is not None and (self.arrivals is None or not scenario.queue_size):
             steady = [source.values[0] for source in scenario.arrival_sources]
             columns["arrivals"] = np.tile(steady, (len(self.g), 1))
-        draws = np.column_stack(list(columns.values()))
-        if scenario is None or not has_edge(scenario):
+        if scenario is None:
+            declared = [*(self.event_draws or {}).values(), *(self.inputs or {}).values()]
+            return np.column_stack([*columns.values(), *declared])
+        layout = DrawLayout.of(scenario)
+        events = self._declared_columns("event_draws", layout.events)
+        inputs = self._declared_columns("inputs", layout.further)
+        draws = np.column_stack([*columns.values(), *events, *inputs])
+        if not has_edge(scenario):
             return draws
         likeliest = [
             distribution.values[distribution.probabilities.argmax()]
@@ -289,7 +349,10 @@ class Episode:
             other if x is None else x for x, other in zip(own, defaults, strict=True)
         ]
         row = np.hstack(edge)
-        return np.vstack([draws, np.pad(row, (0, draws.shape[1] - len(row)))])
+        row = np.pad(row, (0, layout.width - len(row)))
+        for name, places in layout.further.items():
+            row[places] = (self.inputs_after or {}).get(name, draws[-1, places])
+        return np.vstack([draws, row])
 
     def to_dict(self) -> dict[str, Any]:
         """Write the episode as plain data, which JSON can hold.
@@ -297,20 +360,26 @@ class Episode:
         Returns:
             A mapping that `Episode(**data)` reads back.
         """
-        data = {name: np.asarray(value).tolist() for name, value in vars(self).items()}
-        if self.arrivals is None:
-            data.pop("arrivals", None)
-        return data
+        later = "arrivals", *_BY_NAME
+        fields = {name: x for name, x in vars(self).items() if x is not None or name not in later}
+        return {name: _as_data(value) for name, value in fields.items()}
 
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, Episode)
             and np.array_equal(self.to_draws(), other.to_draws())
             and all(np.array_equal(getattr(self, x), getattr(other, x)) for x in _EDGE_FIELDS)
+            and all(_as_data(getattr(self, x)) == _as_data(getattr(other, x)) for x in _BY_NAME)
         )
 
     def __hash__(self) -> int:
         return hash(self.to_draws().tobytes())
+
+
+def _as_data(value: object) -> Any:
+    if isinstance(value, Mapping):
+        return {name: _as_data(own) for name, own in value.items()}
+    return np.asarray(value).tolist()
 
 
 def _commonest(shapes: list[tuple[int, ...]]) -> tuple[int, ...]:

@@ -21,7 +21,7 @@ from crmac_gym.support.arrays import Floats
 
 # The parts that formulas cannot read. No declared name can be the same as these.
 CLOCK, LAST_HARVEST, LAST_PU = "slots left", "last harvest", "last PU"
-_BASIC = (CLOCK, "g", "h", "b", "q", LAST_HARVEST, LAST_PU, "tau", "u")
+_BASIC = (CLOCK, "g", "h", "b", "q", LAST_HARVEST, LAST_PU, "tau", "asked_mw")
 
 
 class Kind(Enum):
@@ -32,6 +32,7 @@ class Kind(Enum):
     CARRIED = auto()  # from what the last slot left, by its `rule`
     REMEMBERED = auto()  # it shows what the last slot drew or found
     CHOSEN = auto()  # by the agent
+    EVENT = auto()  # it is drawn within the slot, and belongs to neither state nor action
 
 
 @dataclass(frozen=True)
@@ -144,16 +145,41 @@ def state_parts(scenario: Scenario) -> tuple[Part, ...]:
         Part.random(LAST_HARVEST, Kind.REMEMBERED, "harvest_uj", harvests, one_sun),
         Part(LAST_PU, Kind.REMEMBERED, "pu_correlation", pu_states, shared=True),
     ]
+    for name, one in scenario.inputs.items():
+        sources = scenario.input_sources(name)
+        parts.append(Part.random(name, Kind.DRAWN, f"inputs.{name}", sources, one.shared))
+    for name, variable in scenario.variables.items():
+        field, initial = f"variables.{name}", scenario.initial_values(name)
+        parts.append(
+            Part.carried(name, field, variable.max, initial, f"_next {name}", variable.shared)
+        )
     return tuple(part for part in parts if part.width)
 
 
 @lru_cache(maxsize=64)
 def action_parts(scenario: Scenario) -> tuple[Part, ...]:
-    """In the order of an action. The first value of u is to sit out."""
+    """In the order of an action. The first power stands for sitting out."""
     users = scenario.n_users
     return (
         Part.chosen("tau", "sensing_times_ms", scenario.sensing_times_ms, users, shared=True),
-        Part.chosen("u", "powers_mw", (0.0, *scenario.powers_mw), users),
+        Part.chosen("asked_mw", "powers_mw", (0.0, *scenario.powers_mw), users),
+        *(
+            Part.chosen(name, f"choices.{name}", x.values, users, x.shared)
+            for name, x in scenario.choices.items()
+        ),
+    )
+
+
+def event_parts(scenario: Scenario) -> tuple[Part, ...]:
+    return tuple(
+        Part(
+            name,
+            Kind.EVENT,
+            f"events.{name}",
+            (2,) * (1 if x.shared else scenario.n_users),
+            x.shared,
+        )
+        for name, x in scenario.events.items()
     )
 
 
@@ -167,8 +193,8 @@ def carried_parts(scenario: Scenario) -> tuple[Part, ...]:
 
 
 def further_parts(scenario: Scenario) -> tuple[Part, ...]:
-    """The parts of the state that are shown by their names."""
-    return tuple(part for part in state_parts(scenario) if not part.is_basic)
+    """The parts of the state, and then of the action, that are shown by their names."""
+    return tuple(x for x in (*state_parts(scenario), *action_parts(scenario)) if not x.is_basic)
 
 
 def slices_of(parts: Sequence[Part], first: int = 0) -> dict[str, slice]:

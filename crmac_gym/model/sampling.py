@@ -8,9 +8,10 @@ import numpy as np
 
 from crmac_gym.levels import Levels
 from crmac_gym.model.draws import DrawLayout, has_edge
+from crmac_gym.model.parts import drawn_parts
 from crmac_gym.model.rules import Rules, activity_after
 from crmac_gym.scenario import Scenario
-from crmac_gym.scenario.fields import DISTRIBUTION_FIELDS, EFFECT_FIELDS
+from crmac_gym.scenario.fields import DECLARED_FIELDS, EFFECT_FIELDS
 from crmac_gym.support.arrays import Floats
 
 
@@ -41,8 +42,7 @@ class Sampler:
         distributions |= dict(enumerate(scenario.arrival_sources, layout.arrivals.start))
         self.shape = (rows or scenario.horizon + has_edge(scenario), layout.width)
         self._copies = range(layout.width)[layout.harvest_uj][len(scenario.harvest_sources) :]
-        of_a_played_slot = slice(layout.detector_draws.start, layout.arrivals.stop)
-        self._unused = np.s_[:, self.shape[0] - has_edge(scenario) :, of_a_played_slot]
+        self._unused = np.s_[:, self.shape[0] - has_edge(scenario) :, layout.of_a_played_slot]
         self.chains = _chains(scenario, layout)
         drawn_otherwise = {*self._exponential, *(chain.column for chain in self.chains)}
         independent = sorted(distributions.keys() - drawn_otherwise)
@@ -88,7 +88,7 @@ def require_plain(scenario: Scenario) -> None:
             "quantised = False draws every slot and user independently, up to a last slot, so it "
             f"cannot follow this scenario's {', '.join(used)}; use the quantised env"
         )
-    if used := scenario.own_rules(["queue_size", *EFFECT_FIELDS]):
+    if used := scenario.own_rules(["queue_size", *EFFECT_FIELDS, *DECLARED_FIELDS]):
         raise ValueError(
             f"quantised = False does not cover this scenario's {', '.join(used)}; "
             "use the quantised env"
@@ -96,22 +96,22 @@ def require_plain(scenario: Scenario) -> None:
 
 
 def _distributions(scenario: Scenario, layout: DrawLayout) -> dict[int, Levels]:
-    """The distribution in each column of gains or harvests."""
-    return {
-        column: levels
-        for name in DISTRIBUTION_FIELDS
-        for column, levels in enumerate(scenario.per_user(name), getattr(layout, name).start)
-    }
+    """The distribution in each column of gains, inputs or harvests."""
+    harvests = enumerate(scenario.per_user("harvest_uj"), layout.harvest_uj.start)
+    return _of_the_state(scenario, layout) | dict(harvests)
+
+
+def _of_the_state(scenario: Scenario, layout: DrawLayout) -> dict[int, Levels]:
+    parts = drawn_parts(scenario)
+    sources = [levels for part in parts for levels in part.distributions]
+    return dict(zip(layout.columns_of(parts), sources, strict=True))
 
 
 def _chains(scenario: Scenario, layout: DrawLayout) -> list[Chain]:
     chains = []
-    for first_column, first_row, distributions in (
-        (layout.g.start, 0, scenario.per_user("g")),
-        (layout.h.start, 0, scenario.per_user("h")),
-        (layout.harvest_uj.start, -1, scenario.harvest_sources),
-    ):
-        for column, levels in enumerate(distributions, first_column):
+    harvests = dict(enumerate(scenario.harvest_sources, layout.harvest_uj.start))
+    for first_row, distributions in ((0, _of_the_state(scenario, layout)), (-1, harvests)):
+        for column, levels in distributions.items():
             if levels.transitions is not None:
                 edges = _edges(np.vstack([levels.transitions, levels.probabilities]))
                 chains.append(Chain(column, first_row, levels.values.copy(), edges))

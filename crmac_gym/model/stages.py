@@ -1,4 +1,4 @@
-"""The pay and recharge stages of one env's slot, in plain Python.
+"""The stages of one env's slot, in plain Python.
 
 `rules.decide` fills a `Decision`. The built-in rules and a scenario's formulas are two suppliers of
 each later stage. `crmac_gym.envs.batch.stages` has the same stages for many envs at once.
@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from itertools import accumulate
+from operator import getitem
 from typing import Protocol, TypeVar, cast
 
 import numpy as np
@@ -16,8 +17,8 @@ from crmac_gym.formulas.unrolled import ListRunner, UnrolledProgram
 from crmac_gym.model.action_table import ActionTable
 from crmac_gym.model.decisions import DecisionReader, Decisions
 from crmac_gym.model.draws import DrawLayout, DrawStarts
-from crmac_gym.model.parts import carried_parts, slices_of
-from crmac_gym.model.payoff import PROBABILITY_INPUTS, Payoff, outcomes_in_envs
+from crmac_gym.model.parts import action_parts, carried_parts, owners_of, slices_of
+from crmac_gym.model.payoff import PROBABILITY_INPUTS, Payoff
 from crmac_gym.model.rules import (
     Rules,
     activity_after,
@@ -29,7 +30,7 @@ from crmac_gym.model.rules import (
     signal_and_leak,
     throughput,
 )
-from crmac_gym.model.slot_inputs import BY_SENSING_TIME
+from crmac_gym.model.slot_inputs import BY_REQUEST, BY_SENSING_TIME
 from crmac_gym.scenario import Scenario
 from crmac_gym.scenario.battery import BatteryRule
 
@@ -114,30 +115,61 @@ class _SlotProgram:
 
     def __init__(self, scenario: Scenario, program: UnrolledProgram, *further: str) -> None:
         users, layout, carried = scenario.n_users, DrawLayout.of(scenario), carried_parts(scenario)
+        choices = [part for part in action_parts(scenario) if not part.is_basic]
+        self._u, self._listed = slice(1, 1 + users), [x.listed for x in choices for _ in x.sizes]
+        self._asks = any(name in BY_REQUEST for name, _ in program.inputs)
         # In the order in which `__call__` lists them, after the draws.
         widths = dict.fromkeys([*BY_SENSING_TIME, "busy"], 1)
         widths |= dict.fromkeys(("a", "_planned", "b"), users)
-        widths |= {part.name: part.width for part in carried} | dict.fromkeys(further, 1)
+        widths |= {part.name: part.width for part in (*carried, *choices)}
+        widths |= dict.fromkeys(("_u", *BY_REQUEST), users * self._asks) | dict.fromkeys(further, 1)
         starts = dict(zip(widths, accumulate(widths.values(), initial=layout.width), strict=False))
-        starts |= {name: min(layout.columns_of(name), default=0) for name in layout.inputs}
+        starts |= {name: getattr(at, "start", at) for name, at in layout.inputs.items()}
         self._run = ListRunner(program, starts)
 
     def __call__(self, decision: Decision, *further: float) -> list[float]:
         action_table, tau = decision.action_table, decision.choices[0]
-        return self._run(
-            [
-                *decision.draws,
-                action_table.time_ms[tau],
-                action_table.airtime_ms[tau],
-                action_table.sensing[tau],
-                float(decision.busy),
-                *map(float, decision.active),
-                *decision.planned,
-                *decision.battery,
-                *decision.carried,
-                *further,
-            ]
-        )
+        inputs = [
+            *decision.draws,
+            action_table.time_ms[tau],
+            action_table.airtime_ms[tau],
+            action_table.sensing[tau],
+            float(decision.busy),
+            *map(float, decision.active),
+            *decision.planned,
+            *decision.battery,
+            *decision.carried,
+        ]
+        if self._listed:
+            inputs += map(getitem, self._listed, decision.choices[self._u.stop :])
+        if self._asks:
+            inputs += (u := decision.choices[self._u])
+            inputs += map(action_table.power_mw[tau].__getitem__, u)
+            inputs += map(action_table.request[tau].__getitem__, u)
+        inputs += further
+        return self._run(inputs)
+
+
+class Allow:
+    """The stage before all others, where there is an `allowed_formula`."""
+
+    def __init__(self, scenario: Scenario, payoff: Payoff) -> None:
+        self._scenario, self._payoff = scenario, payoff
+        self._run = _SlotProgram(scenario, payoff.allowed)
+        self._owned = [
+            (at, x) for at, x in enumerate(owners_of(action_parts(scenario))) if x is not None
+        ]
+
+    def bar(self, decision: Decision) -> None:
+        """Each entry of a user that is not allowed takes its first value, so the user sits out."""
+        allowed = self._run(decision)
+        if math.isnan(sum(allowed)):
+            inputs = DecisionReader(self._scenario).inputs(decision.as_batch())
+            self._payoff.explain_nan_in_allowed(inputs)
+        if not all(allowed):
+            for entry, user in self._owned:
+                if not allowed[user]:
+                    decision.choices[entry] = 0
 
 
 class FormulaPay(_Stage):
@@ -156,7 +188,7 @@ class FormulaPay(_Stage):
         if math.isnan(sum(results)):
             inputs = DecisionReader(self._scenario).inputs(decision.as_batch())
             inputs.given |= zip(PROBABILITY_INPUTS, np.c_[list(probabilities)], strict=False)
-            self._payoff.explain_nan(inputs, outcomes_in_envs(inputs, self._rules.expected))
+            self._payoff.explain_nan_in_envs(inputs, self._rules.expected)
         carried[:] = results[self._carried]
         if self._battery:
             battery[:] = results[self._battery]

@@ -1,4 +1,4 @@
-"""Translates the three encodings of an action to and from the choices [τ index, u_1 … u_N]."""
+"""Translates the three encodings of an action to and from its `"multidiscrete"` entries."""
 
 from typing import Any
 
@@ -34,7 +34,7 @@ class ActionCodec:
         return self.grid.pack(choices)
 
     def decode(self, actions: ArrayLike, leading: tuple[int, ...]) -> Ints:
-        """Checked choices, of shape `leading` + (1 + N,)."""
+        """Checked choices, of shape `leading` + (entries,)."""
         if not self._box:
             return self.grid.unpack(actions, leading)
         bins = self._positions(actions, leading).astype(np.int64, order="C")

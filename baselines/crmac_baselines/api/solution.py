@@ -18,6 +18,7 @@ from crmac_baselines.solver.size import DEFAULT_BELIEFS, Size
 from crmac_baselines.support.storage import FileFormat, PathLike
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
+from crmac_gym.model.parts import carried_parts
 from crmac_gym.scenario import as_stored
 from crmac_gym.spaces.layout import decision_epochs
 from crmac_gym.support.arrays import Array, Floats
@@ -100,7 +101,7 @@ class Solution(SolverResult):
         Returns:
             An array whose index is a `"multidiscrete"` observation and whose entry is a
             `"multidiscrete"` action: `table[slot, *g levels, *h levels, *batteries, *queues,
-            *memory]`.
+            *memory, *inputs, *variables]`.
 
         Raises:
             TooLargeError: If the table would pass `limits`.
@@ -108,7 +109,8 @@ class Solution(SolverResult):
         """
         policy, scenario = self._markov("A lookup table"), self.scenario
         codec = policy.problem.observation_codec
-        shape, width = codec.layout.table_shape(range(codec.layout.width)), 1 + scenario.n_users
+        shape = codec.layout.table_shape(range(codec.layout.width))
+        width = len(policy.problem.action_codec.grid.sizes)
         count, work = math.prod(shape), Size(scenario).evaluating().work
         limits.require("The lookup table", Estimate(2 * width * count, work))
         table = np.empty((count, width), dtype=np.int16)
@@ -127,7 +129,7 @@ class Solution(SolverResult):
         scenario, values = self.scenario, self.policy.values
         header = {"scenario": as_stored(scenario.to_dict())}
         header |= {name: getattr(self, name) for name in _FIGURES}
-        if not (scenario.extensions or scenario.queue_size or self.discount < 1):
+        if not (scenario.extensions or carried_parts(scenario) or self.discount < 1):
             _PLAIN_FORMAT.write_arrays(path, header, {"values": values[..., 0]})
             return
         further = {"upper_bound": self.upper_bound, "discount": self.discount}

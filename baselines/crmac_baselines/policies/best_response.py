@@ -182,7 +182,10 @@ def _follow(
     moves = game.moves
     for core in range(len(joint)):
         for g, h in np.ndindex(game.context.shape):
-            move, context = move_made(game.move_index, core, joint[core, g, h]), game.context[g, h]
+            move, context = (
+                move_made(None, game.move_index, core, g, h, joint[core, g, h]),
+                game.context[g, h],
+            )
             now[core, context] += game.probability[g, h] * _earned(game, move, core, g, h, ahead)
             for outcome in range(moves.probability.shape[1]):
                 share = (
@@ -203,5 +206,7 @@ def _weigh(
                 worth[local[core, g, h]],
             )
             for action in range(len(row)):
-                move = move_made(game.move_index, core, others[core, g, h] + action * place)
+                move = move_made(
+                    None, game.move_index, core, g, h, others[core, g, h] + action * place
+                )
                 row[action] += weight * _earned(game, move, core, g, h, ahead)

@@ -14,9 +14,9 @@ from crmac_baselines.solver.ties import margin_at, preferred
 from crmac_gym.model.action_table import ActionTable
 from crmac_gym.model.array_runner import ArrayRunner
 from crmac_gym.model.compiling import kernel
-from crmac_gym.model.payoff import PROBABILITY_INPUTS, Payoff, outcomes_in_means
+from crmac_gym.model.payoff import FIGURES, PROBABILITY_INPUTS, Payoff, outcomes_in_means
 from crmac_gym.model.rules import free_probabilities, is_active, reward, sendable
-from crmac_gym.model.slot_inputs import SlotInputs
+from crmac_gym.model.slot_inputs import ActionReader, SlotInputs
 from crmac_gym.support.arrays import Array, Bools, Floats, Ints
 
 MOST_SWEEPS = 8
@@ -42,6 +42,7 @@ class FormulaSearch:
         self, payoff: Payoff, action_table: ActionTable, price: float, values: Floats
     ) -> None:
         self._payoff, self._run = payoff, ArrayRunner(payoff.means)
+        self._actions = ActionReader(payoff.scenario)
         self._action_table, self._price, self._values = action_table, price, values.ravel()
 
     def __call__(self, searched: SearchStates) -> tuple[Ints, Floats]:
@@ -109,10 +110,10 @@ class FormulaSearch:
         given: dict[str, Array] = dict(zip(("a", "_planned", "g", "h"), by_user, strict=True))
         given |= {"b": searched.battery[state].T, "q": searched.queue[state].T}
         given |= zip(PROBABILITY_INPUTS, probabilities, strict=True)
-        inputs = SlotInputs(self._action_table, plans[:, 0], given)
+        inputs = SlotInputs(self._actions, self._action_table, plans.T, given)
         figures = np.empty((2, len(plans)))
         if not self._run(inputs, figures):
-            self._payoff.explain_nan(inputs, outcomes_in_means(inputs))
+            self._payoff.explain_nan(inputs, outcomes_in_means(inputs), FIGURES)
         return np.asarray(reward(self._price, *figures) + by_plan[2]), figures[0]
 
 

@@ -15,7 +15,7 @@ class FullPowerPolicy(Policy):
 
     def act(self, states: States) -> Ints:
         choices = [0] + [len(self.problem.scenario.powers_mw)] * states.n_users
-        return np.tile(choices, (len(states), 1))
+        return _with_first_choices(self.problem, np.tile(choices, (len(states), 1)))
 
 
 class RandomPolicy(Policy):
@@ -58,4 +58,11 @@ class FixedFractionPolicy(Policy):
     def act(self, states: States) -> Ints:
         budget = self.fractions * np.rint(states.battery)
         nearest = np.abs(self._spend - budget[..., None]).argmin(axis=-1)
-        return np.column_stack([np.zeros(len(states), dtype=np.int64), nearest])
+        shortest = np.zeros(len(states), dtype=np.int64)
+        return _with_first_choices(self.problem, np.column_stack([shortest, nearest]))
+
+
+def _with_first_choices(problem: Problem, actions: Ints) -> Ints:
+    """Any declared choice takes its first value."""
+    further = len(problem.action_codec.grid.sizes) - actions.shape[1]
+    return np.pad(actions, ((0, 0), (0, further))) if further else actions

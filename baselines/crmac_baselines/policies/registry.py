@@ -40,7 +40,7 @@ def _memoryless_dp(problem: Problem, limits: Limits) -> Policy:
 def _myopic(problem: Problem, limits: Limits) -> Policy:
     # Of all memory, only a PU that it sees bears on this slot's reward.
     unseen = ["pu_correlation"] if problem.scenario.pu_hidden else []
-    scenario = problem.scenario.without_memory(*DISTRIBUTION_FIELDS, *unseen)
+    scenario = problem.scenario.without_memory(*DISTRIBUTION_FIELDS, "inputs", *unseen)
     if not limits.allow(Size(scenario).tables()):
         return AdditivePolicy(problem)  # too many actions to list, so search them
     tables = Tables(scenario)

@@ -16,8 +16,10 @@ from crmac_baselines.solver.forward.totals import carry_forward
 from crmac_baselines.solver.limits import Limits
 from crmac_baselines.solver.optima.unconstrained import optimum
 from crmac_baselines.solver.size import Size
+from crmac_baselines.solver.tables.allowed import NOT_OFFERED
+from crmac_baselines.solver.tables.distinct_actions import choice_axes
 from crmac_baselines.solver.tables.general_tables import GeneralTables
-from crmac_baselines.solver.tables.table_access import move_made, move_value
+from crmac_baselines.solver.tables.table_access import action_for, move_made, move_value
 from crmac_baselines.solver.tables.tables import MoveIndex, Moves, Options
 from crmac_gym import Scenario
 from crmac_gym.model.compiling import kernel
@@ -26,7 +28,7 @@ from crmac_gym.spaces.layout import Layout
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Floats, Ints
 
-DECISIONS = ("sensing_time", "participation", "power")
+DECISIONS = ("sensing_time", "participation", "power", "choices")
 
 
 @dataclass(frozen=True)
@@ -42,11 +44,13 @@ class CostlyState:
             long-run probability.
         loss: What the policy's action loses there: V* − Q*.
         regret: `probability` × `loss`, and in a continuing task that times `horizon`.
-        action: The policy's action as [τ index, u_1 … u_N], or its likeliest if it is randomised.
+        action: The policy's action as `"multidiscrete"` entries, or its likeliest if it is random.
         optimal_action: The best action, written in the same way.
         last_harvest_uj: The last harvests, if they have memory.
         pu_was_active: Whether the PU was on air in the last slot, if it has memory.
         queue: Each user's queue, if there are queues.
+        declared: Each declared input and variable by its name, if there are any: a value for each
+            user, or one if it is shared.
     """
 
     slot: int
@@ -61,6 +65,7 @@ class CostlyState:
     last_harvest_uj: list[float] | None = None
     pu_was_active: bool | None = None
     queue: list[int] | None = None
+    declared: dict[str, list[float]] | None = None
 
 
 @dataclass(frozen=True)
@@ -72,8 +77,9 @@ class Diagnosis:
         by_slot: The regret in each slot, counted from 0.
         by_battery: The regret by [user, battery in quanta]. Each user's row adds up to it.
         by_decision: What each decision loses, given the ones before it: `"sensing_time"`, then
-            `"participation"`, which is who senses, then `"power"`. When nobody senses, the sensing
-            time means nothing and participation is charged.
+            `"participation"`, which is who senses, then `"power"`, and then `"choices"` if any are
+            declared. When nobody senses, the sensing time means nothing and participation is
+            charged.
         costliest: The states with the largest part of the regret, the largest first.
     """
 
@@ -91,20 +97,24 @@ def split_regret(policy: Policy, scenario: Scenario, top: int, limits: Limits) -
     assert isinstance(best.policy, LookaheadPolicy)
     sums = _RegretSums(best.policy, top)
     totals = carry_forward(policy, best.policy.tables, sums.add, with_gains=True)
+    by_decision = dict(zip(DECISIONS, sums.by_decision.tolist(), strict=True))
+    if not scenario.choices:
+        del by_decision["choices"]
     return Diagnosis(
         regret=best.episode_return - reward(scenario.price, *totals),
         by_slot=sums.by_slot,
         by_battery=sums.by_battery,
-        by_decision=dict(zip(DECISIONS, sums.by_decision.tolist(), strict=True)),
+        by_decision=by_decision,
         costliest=sums.costliest,
     )
 
 
 class _MoveGroups(NamedTuple):
-    """For each move, its sensing time, and a number shared by moves that differ only in power."""
+    """For each move, a number that it shares with those that make the same first decisions."""
 
     tau: Ints
     active_set: Ints
+    powers: Ints
     nobody: Array
 
 
@@ -119,7 +129,8 @@ class _RegretSums:
         self.costliest: list[CostlyState] = []
         tau, active = tables.move_list.tau, tables.move_list.active
         active_set = np.unique(np.column_stack([tau, active]), axis=0, return_inverse=True)[1]
-        groups: tuple[Array, ...] = tau, active_set.ravel(), active.sum(axis=1) == 0
+        powers = np.arange(len(tau)) // choice_axes(scenario).count
+        groups: tuple[Array, ...] = tau, active_set.ravel(), powers, active.sum(axis=1) == 0
         self._groups = _MoveGroups(*(column[tables.listed_move] for column in groups))
         self._repeats = scenario.horizon if scenario.continuing else 1  # slots in a visit
 
@@ -130,6 +141,7 @@ class _RegretSums:
             np.empty(len(groups.tau)),
             np.empty(groups.tau.max() + 1),
             np.empty(groups.active_set.max() + 1),
+            np.empty(groups.powers.max() + 1),
         )
         model = *tables.for_kernels, tables.options, groups, optimal.price
         _losses(*model, optimal.values[batch.slot], batch, *scratch, losses)
@@ -165,6 +177,10 @@ class _RegretSums:
             last_harvest_uj=state.harvest[0].tolist() or None,
             pu_was_active=bool(state.pu[0]) if scenario.pu_correlation else None,
             queue=state.queue[0].astype(np.int64).tolist() or None,
+            declared={
+                x.name: state.part(x.name)[0].tolist() for x in state.layout.parts if not x.is_basic
+            }
+            or None,
         )
 
 
@@ -181,24 +197,36 @@ def _losses(
     worth: Floats,
     best_by_tau: Floats,
     best_by_active_set: Floats,
+    best_by_powers: Floats,
     losses: Floats,
 ) -> None:
     for state in range(len(losses)):
         core, g, h = batch.core[state], batch.g[state], batch.h[state]
         ahead = values[:, batch.context[state]]
         best_by_tau[:], best_by_active_set[:], best = -np.inf, -np.inf, -np.inf
-        for option in range(options.starts[core], options.starts[core + 1]):
+        offered = range(options.starts[core], options.starts[core + 1])
+        for option in offered:
+            best_by_powers[groups.powers[options.move[option]]] = -np.inf
+        for option in offered:
+            if action_for(general, options, option, core, g, h) == NOT_OFFERED:
+                continue
             move = options.move[option]
             score = move_value(moves, general, price, ahead, core, move, g, h)
             worth[move] = score
             tau, active_set = groups.tau[move], groups.active_set[move]
             best, best_by_tau[tau] = max(best, score), max(best_by_tau[tau], score)
             best_by_active_set[active_set] = max(best_by_active_set[active_set], score)
+            best_by_powers[groups.powers[move]] = max(best_by_powers[groups.powers[move]], score)
         for k in range(batch.actions.shape[1]):
             action = action_in(batch, state, k)
-            move, probability = move_made(index, core, action), batch.probabilities[state, k]
+            move, probability = (
+                move_made(general, index, core, g, h, action),
+                batch.probabilities[state, k],
+            )
             given_tau = best if groups.nobody[move] else best_by_tau[groups.tau[move]]
             given_active_set = best_by_active_set[groups.active_set[move]]
             losses[state, 0] += probability * (best - given_tau)
             losses[state, 1] += probability * (given_tau - given_active_set)
-            losses[state, 2] += probability * (given_active_set - worth[move])
+            given_powers = best_by_powers[groups.powers[move]]
+            losses[state, 2] += probability * (given_active_set - given_powers)
+            losses[state, 3] += probability * (given_powers - worth[move])

@@ -7,7 +7,7 @@ from crmac_baselines.policy import SIMULATE_INSTEAD, NotExactError, Policy
 from crmac_baselines.scoring.evaluation import Evaluation, compare
 from crmac_baselines.scoring.reference import reference_for
 from crmac_baselines.scoring.sample import Sample
-from crmac_baselines.solver.forward.metric_sums import bytes_for
+from crmac_baselines.solver.forward.metric_sums import with_metrics
 from crmac_baselines.solver.forward.totals import exact_sums, exact_totals
 from crmac_baselines.solver.limits import Limits
 from crmac_baselines.solver.size import Size
@@ -48,8 +48,7 @@ def require_within_limits(
 ) -> None:
     estimate = Size(problem.scenario).evaluating(policy.ignores_channel, policy.randomised)
     if metrics:
-        memory_bytes = estimate.memory_bytes + bytes_for(metrics, problem.scenario)
-        estimate = estimate._replace(memory_bytes=memory_bytes)
+        estimate = with_metrics(estimate, metrics, problem.scenario)
     limits.require("An exact evaluation", estimate, SIMULATE_INSTEAD)
 
 

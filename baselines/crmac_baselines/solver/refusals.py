@@ -32,8 +32,9 @@ def refuse_general_case(task: str, scenario: Scenario, instead: str = "") -> Non
     if fields := general_fields(scenario):
         raise NotExtendedError(
             f"{task} does not cover this scenario's {', '.join(fields)}. It needs a throughput "
-            "that reads neither g nor b, a cost that reads neither h nor b, no queue, and no "
-            f"energy from the slot. {instead or _what_works(scenario)}"
+            "that reads neither g nor b, a cost that reads neither h nor b, no asked_mw or "
+            "asked_uj, no queue, no energy from the slot, and nothing declared but constants. "
+            f"{instead or _what_works(scenario)}"
         )
 
 

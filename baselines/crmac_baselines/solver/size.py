@@ -7,29 +7,44 @@ from collections.abc import Collection
 from decimal import Decimal
 
 from crmac_baselines.solver.limits import Estimate
+from crmac_baselines.solver.tables.allowed import ACTION, axes_of_allowed, cases_of_offers
 from crmac_baselines.solver.tables.axes import Axes, StateAxes
 from crmac_baselines.solver.tables.cases import Cases
-from crmac_baselines.solver.tables.general_tables import bytes_per_case, cases_of_tables
+from crmac_baselines.solver.tables.distinct_actions import count_moves
+from crmac_baselines.solver.tables.general_tables import GeneralTables, table_shapes
 from crmac_baselines.solver.tables.separability import (
+    events_of_the_core,
     general_fields,
+    reads_asked,
+    rules_of_the_core,
 )
 from crmac_baselines.solver.tables.symmetry import interchangeable_users
 from crmac_baselines.support.threads import thread_count
 from crmac_gym import Scenario
-from crmac_gym.model.action_table import ActionTable
-from crmac_gym.model.parts import LAST_HARVEST, LAST_PU, action_parts
-from crmac_gym.model.payoff import OUTCOMES, has_formulas
-from crmac_gym.spaces.layout import decision_epochs
+from crmac_gym.model.parts import (
+    CLOCK,
+    LAST_HARVEST,
+    LAST_PU,
+    action_parts,
+    event_parts,
+    state_parts,
+)
+from crmac_gym.model.payoff import FIGURES, OUTCOMES, has_formulas
+from crmac_gym.model.slot import events_behind
+from crmac_gym.scenario.fields import DECLARED_FIELDS
+from crmac_gym.spaces.layout import Layout, decision_epochs
 
 CHANNEL_BLOCK = 64  # channel states that the Bellman step takes at a time
 DEFAULT_BELIEFS = 33  # the grid for a hidden PU
 NOISE = 1e-12  # a long-run mean below this share of the largest value is rounding error
 EXTRAPOLATED = 8  # sweeps' values that a long-run solve keeps
-_NUMBERS_PER_CHANNEL = 10  # that the general case's step keeps for each value of all g and h
+_NUMBERS_PER_CHANNEL = 12  # that the general case's step keeps for each value of all g and h
 _USUAL_SWEEPS = 300  # of a long-run solve
 _POLICY_CALL_WORK = 1000  # asking a policy about a state costs about this many operations
 SCALAR_WORK = 20  # and an operation that is not vectorised, this many
 _FORMULA_WORK = 20  # of those, for one user in a formula's four outcomes
+OUTCOME_WORK = 10_000_000  # of going through the formulas for one more outcome of the events
+_BYTES_PER_OUTCOME = 50_000  # of the steps that it adds to a program, for each user
 
 
 def solver_numbers(cells: int) -> int:
@@ -43,9 +58,10 @@ class Size:
     `pairs` and `moves` are upper bounds.
     """
 
-    def __init__(self, scenario: Scenario, beliefs: int = DEFAULT_BELIEFS) -> None:
-        users, levels = scenario.n_users, scenario.capacity + 1
-        self._scenario, action_table = scenario, ActionTable.of(scenario)
+    def __init__(
+        self, scenario: Scenario, beliefs: int = DEFAULT_BELIEFS, measured: Collection[str] = ()
+    ) -> None:
+        self._scenario = scenario
         # The PU states that following a policy takes, and that solving takes.
         seen = 2 if scenario.pu_correlation else 1
         self._pu, self._planned_pu = (6, beliefs + 1) if scenario.pu_hidden else (seen, seen)
@@ -57,16 +73,10 @@ class Size:
         self.channels, self.contexts = axes.channel.count, math.prod(axes.context_sizes)
         self.states = self._stages * self.cores * self.channels
         self.actions = Axes(action_parts(scenario)).count
-        self.moves = self.pairs = 0
-        for sensing, requests in zip(
-            action_table.sensing.tolist(), action_table.request.tolist(), strict=True
-        ):
-            room = max(0, levels - int(sensing))  # battery levels that can pay for sensing
-            energies = sorted({min(int(request), room) for request in requests[1:]})
-            self.moves += (1 + min(room, energies[-1] + 1)) ** users
-            # The least energy is always on offer; each further one once the last fits in full.
-            unclipped = sum(max(0, room - 1 - energy) for energy in energies[:-1])
-            self.pairs += (levels + room + unclipped) ** users
+        self.moves, self.pairs = count_moves(scenario, reads_asked(scenario, *measured))
+        self.outcomes = len(OUTCOMES) if self.general or scenario.pu_correlation else 2
+        if scenario.events:
+            self.outcomes *= Axes(events_of_the_core(scenario)).count
 
     def tables(self, pu_states: int | None = None) -> Estimate:
         users, gains, pu = self._scenario.n_users, self._gains, pu_states or self._pu
@@ -76,13 +86,33 @@ class Size:
         memory = 12 * cells + 32 * copies * self.pairs + 24 * users * listed + 64 * moves
         by_formula = self.moves * gains * users if has_formulas(self._scenario) else 0
         if self.general:
-            cases = cases_of_tables(self._scenario, self._axes, self.moves, self.pairs)
-            indices = 8 * (copies * self.batteries + self.pairs + gains)
-            for name, table in cases.items():
-                memory += pu * table.count * bytes_per_case(name, len(OUTCOMES)) + indices
-            memory += 24 * self.batteries * self.actions
-            by_formula = sum(table.count for table in cases.values()) * users
+            further, by_formula = self._general_tables(pu)
+            memory += further
         return self._estimate(memory, SCALAR_WORK * (cells + _FORMULA_WORK * by_formula))
+
+    def _general_tables(self, pu: int) -> tuple[int, int]:
+        """Their bytes, and how often a formula is worked out for one user to fill them."""
+        scenario, axes, counts = self._scenario, self._axes, (self.moves, self.pairs)
+        shapes, cores = table_shapes(scenario, axes, *counts), pu * self._copies * self.batteries
+        entries = Layout.of(scenario).width + len(Axes(action_parts(scenario)).sizes)
+        events = Axes(events_behind(scenario, *FIGURES, *rules_of_the_core(scenario))).count
+        arrays = [
+            *(pu * table.bytes for table in shapes.values()),
+            8 * len(GeneralTables._fields) * (cores + self.pairs + self._gains),  # their indices
+            8 * self.batteries * self.actions,  # the pairs
+            24 * entries * (cores + self._gains + self.moves + self.actions),  # their points
+            # The inputs and results of one row, and the steps of a program.
+            24 * (entries + self.outcomes) * max(table.cases.columns for table in shapes.values()),
+            _BYTES_PER_OUTCOME * scenario.n_users * (events - 1),
+        ]
+        cases = events * sum(table.cases.count for table in shapes.values())
+        if scenario.allowed_formula is not None:
+            taken = math.prod(x.count for x in axes_of_allowed(scenario, axes))
+            offers = cases_of_offers(scenario, axes, *counts)
+            arrays.append(ACTION().nbytes * (taken + 2 * offers.count))
+            arrays.append(32 * max(offers.rows, *(x.cases.rows for x in shapes.values())))
+            cases += taken + offers.count
+        return sum(arrays), cases * scenario.n_users
 
     def solving(self, policies: int = 1) -> Estimate:
         """For a method that holds the values of so many `policies` at once."""
@@ -97,7 +127,14 @@ class Size:
         values = (policies * self._stages + 6 * rows) * cores * self.contexts
         step = (pairs * (3 if by_lane else 1) + pu * self.moves) * (self.channels + CHANNEL_BLOCK)
         if self.general:
-            step = SCALAR_WORK * pairs * self.channels * (3 if by_lane else 1)
+            step = (
+                SCALAR_WORK
+                * pairs
+                * self.channels
+                * (3 if by_lane else 1)
+                * self.outcomes
+                // len(OUTCOMES)
+            )
             scratch += _NUMBERS_PER_CHANNEL * self.channels
         else:  # the step has its own copy of the throughput and the cost
             scratch += pu * self.moves * self._gains
@@ -133,10 +170,21 @@ class Size:
         """In the general case the advice names the fields that make it large."""
         if not self.general:
             return Estimate(memory_bytes, work)
-        queues = "queue_size, " if self._scenario.queue_size else ""
+        scenario = self._scenario
+        parts = *state_parts(scenario), *action_parts(scenario), *event_parts(scenario)
+        largest = max((x for x in parts if x.name != CLOCK), key=lambda part: part.count)
+        each = (
+            f", {largest.sizes[0]:,} for each user"
+            if largest.width > 1 and len(set(largest.sizes)) == 1
+            else ""
+        )
+        queues = "queue_size, " if scenario.queue_size else ""
+        declared = "fewer or smaller declarations, " if scenario.own_rules(DECLARED_FIELDS) else ""
         advice = (
             f"It has {Decimal(self.states):.1e} states and {Decimal(self.actions):.3g} actions. "
-            f"Use a lower {queues}battery_uj or n_users, a larger quantum_uj, or fewer gain levels"
+            f"Its largest factor is {largest.field}, with {Decimal(largest.count):,.6g} values"
+            f"{each}. Use {declared}a lower {queues}battery_uj or n_users, a larger quantum_uj, "
+            "or fewer gain levels"
         )
         return Estimate(memory_bytes, work, advice)
 
@@ -146,7 +194,7 @@ class Size:
             return 0
         choices = self.actions if randomised else self.channels // self.contexts
         outcomes = min(self._pu, 2) * min(
-            (4 if self.general else 2) * choices,
+            (self.outcomes if self.general else 2) * choices,
             self._axes.core.without(LAST_PU, LAST_HARVEST).count,
         )
         cells = self.cores * self.contexts

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from crmac_gym.envs.batch.compiled_sampler import draw_quickly
 from crmac_gym.envs.batch.stages import Stages
-from crmac_gym.envs.older_pickles import Played, with_choices, with_sensing_times
+from crmac_gym.envs.older_pickles import Played, with_choices, with_newer_columns
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.action_table import ActionTable
 from crmac_gym.model.compiling import kernel
@@ -60,14 +60,14 @@ class Batch:
         if played is not None:
             self._decide_again(played)
         elif self.decisions is not None:
-            self.decisions = with_choices(self.decisions)
+            self.decisions = with_choices(self.decisions, self.problem)
 
     def _decide_again(self, played: Played) -> None:
         """An older pickle holds the last slot's choices and batteries in place of its decisions."""
         choices, battery = np.split(played.kept, [1 + self.problem.scenario.n_users], axis=1)
         self.last_step_was_reset = played.blank
         self.decisions = self._stages.deciding.decide(
-            with_sensing_times(played.action_table, self.problem),
+            with_newer_columns(played.action_table, self.problem),
             choices.astype(np.int64, order="C"),
             played.draws[:, played.row].copy(),
             played.draws[:, played.row - 1].copy(),
@@ -120,6 +120,7 @@ class Batch:
         self._memory, self.decisions = problem.memory_shown(draws), None
         self.states = States(np.tile(problem.layout.first_row(), (self.size, 1)), problem.layout)
         self.states.rows[:, problem.layout.gains] = draws[:, 0, problem.draw_layout.gains]
+        self._show_further_parts(draws[:, 0])
         self.states.memory[:] = self._memory[:, 0]
         self._tallies = np.zeros((len(INFO_KEYS), self.size))
 
@@ -131,7 +132,7 @@ class Batch:
         return self._advance(*codec.decode_unquantised(actions, (self.size,)))
 
     def play(self, choices: Ints) -> Floats:
-        """`step` for choices [τ index, u_1 … u_N], whatever the problem's encoding."""
+        """`step` for `"multidiscrete"` actions, whatever the problem's encoding."""
         checked = self.problem.action_codec.choices.unpack(choices, (self.size,))
         return self._advance(self.problem.action_table, checked)
 
@@ -158,12 +159,14 @@ class Batch:
         """
         problem, states, rewards = self.problem, self.states, np.empty(self.size)
         rules, layout, draws = problem.rules, problem.layout, self.draws
+        following = draws[:, min(self.slots_played, draws.shape[1] - 1)]
+        self._show_further_parts(following)
         _move_on(
             0.0 if problem.scenario.continuing else 1.0,
             layout.slots_left,
             layout.gains.start,
             problem.draw_layout.gains.start,
-            draws[:, min(self.slots_played, draws.shape[1] - 1)],
+            following,
             states.rows,
             rules.price,
             self._tallies,
@@ -176,6 +179,10 @@ class Batch:
             if found is not None:
                 states.pu[:] = found
         return rewards
+
+    def _show_further_parts(self, draws: Floats) -> None:
+        for name, columns in self.problem.draw_layout.further.items():
+            self.states.part(name)[:] = draws[:, columns]
 
     def observations(self) -> Array:
         return self.problem.observation_codec.encode(self.states.rows)

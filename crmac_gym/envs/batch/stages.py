@@ -21,8 +21,8 @@ from crmac_gym.model.array_runner import ArrayRunner
 from crmac_gym.model.compiling import kernel
 from crmac_gym.model.decisions import Decisions
 from crmac_gym.model.draws import DrawStarts
-from crmac_gym.model.parts import carried_parts
-from crmac_gym.model.payoff import PROBABILITY_INPUTS, Payoff, outcomes_in_envs
+from crmac_gym.model.parts import action_parts, carried_parts, owners_of
+from crmac_gym.model.payoff import PROBABILITY_INPUTS, Payoff
 from crmac_gym.model.rules import (
     Rules,
     activity_after,
@@ -84,6 +84,9 @@ class Decide(_Stage):
         hidden_pu = layout.pu.start if self._rules.pu_hidden else _NO_ENTRY
         self._places = self._draw_starts, layout.battery.start, hidden_pu
         self._carried = layout.places_of(carried_parts(problem.scenario))
+        self._allowing = None
+        if problem.payoff and problem.scenario.allowed_formula is not None:
+            self._allowing = Allow(problem, size, problem.payoff)
         self._room: tuple[Array, ...] = (
             # Unsigned indices spare Numba its check for negative ones.
             np.empty((size, len(problem.action_codec.grid.sizes)), np.uint64),
@@ -105,8 +108,30 @@ class Decide(_Stage):
         decisions.choices[...] = choices.view(np.uint64)
         for kept, place in zip(decisions.carried.T, self._carried, strict=True):
             kept[:] = states.rows[:, place]
+        if self._allowing:
+            self._allowing.bar(decisions, states)
         _decide(*self._places, states.rows, decisions, self._one_per_user)
         return decisions
+
+
+class Allow(_Stage):
+    """The start of the decide stage, where there is an `allowed_formula`."""
+
+    def __init__(self, problem: Problem, size: int, payoff: Payoff) -> None:
+        super().__init__(problem, size)
+        self._payoff, self._run = payoff, ArrayRunner(payoff.allowed)
+        self._allowed = np.empty((problem.scenario.n_users, size))
+        self._owners = owners_of(action_parts(problem.scenario))
+
+    def bar(self, decisions: Decisions, states: States) -> None:
+        """Each entry of a user that is not allowed takes its first value, so the user sits out."""
+        inputs = self._problem.decision_reader.inputs(decisions._replace(battery=states.battery))
+        if not self._run(inputs, self._allowed):
+            self._payoff.explain_nan_in_allowed(inputs)
+        allowed = self._allowed != 0
+        for entry, user in zip(decisions.choices.T, self._owners, strict=True):
+            if user is not None:
+                entry *= allowed[user]
 
 
 class BuiltInPay(_Stage):
@@ -123,9 +148,10 @@ class FormulaPay(_Stage):
     def __init__(self, problem: Problem, size: int, payoff: Payoff) -> None:
         super().__init__(problem, size)
         self._payoff = payoff
-        self._run = ArrayRunner(payoff.for_envs(self._rules.expected))
+        program = payoff.for_envs(self._rules.expected)
+        self._run = ArrayRunner(program)
         self._changed = self._layout.places_of(payoff.changed_parts)
-        self._results = np.empty((2 + len(self._changed), size))
+        self._results = np.empty((len(program.outputs), size))
         self._probabilities = np.empty((len(PROBABILITY_INPUTS), size))
         self._tally = np.empty(problem.scenario.n_users)
 
@@ -137,9 +163,9 @@ class FormulaPay(_Stage):
             )
             inputs.given |= zip(PROBABILITY_INPUTS, self._probabilities, strict=True)
         if not self._run(inputs, self._results):
-            self._payoff.explain_nan(inputs, outcomes_in_envs(inputs, rules.expected))
+            self._payoff.explain_nan_in_envs(inputs, rules.expected)
         figures[:] = self._results[:2]
-        _store(self._results[2:], states.rows, self._changed)
+        _store(self._results[2 : 2 + len(self._changed)], states.rows, self._changed)
 
 
 class BuiltInRecharge(_Stage):

@@ -61,8 +61,8 @@ def test_an_added_power_or_a_lower_price_never_hurts(scenario, power):
 @given(scenarios(most_users=3))
 def test_the_size_estimate_covers_the_tables(scenario):
     tables, size = Tables(scenario), Size(scenario)
-    assert len(tables.moves.probability) <= size.moves
-    assert len(tables.options.move) <= size.pairs <= tables.move_of.size
+    assert len(tables.move_list.action) <= size.moves
+    assert len(tables.options.move) <= size.pairs <= tables.index.move_of.size
 
 
 @pytest.mark.parametrize(

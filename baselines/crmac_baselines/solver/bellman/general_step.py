@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from crmac_baselines.solver.tables.allowed import NOT_OFFERED
 from crmac_baselines.solver.tables.general_tables import GeneralTables
 from crmac_baselines.solver.tables.table_access import mean_ahead, place_in, row_in
 from crmac_baselines.solver.tables.tables import Options, Tables
@@ -21,8 +22,8 @@ _CHANNELS_AT_A_TIME = 1024
 class _Channels(NamedTuple):
     """A block of pairs of g and h. The indices that the inner loop reads are unsigned.
 
-    Channels with the same columns of outcomes and the same context have the same value ahead. They
-    make a *group*, for which that value is worked out once.
+    Channels with the same columns of outcomes and of offers, and the same context, have the same
+    value ahead. They make a *group*, for which that value is worked out once.
     """
 
     g: Ints
@@ -34,6 +35,7 @@ class _Channels(NamedTuple):
     group: Array
     probability_column_of_group: Array
     shift_column_of_group: Array
+    offer_column_of_group: Array
     context_of_group: Array
 
 
@@ -59,7 +61,8 @@ class GeneralBackUp:
 def _block(tables: Tables, general: GeneralTables, channels: Ints) -> _Channels:
     g, h = np.divmod(channels, len(tables.h.values))
     context = tables.g.context[g] * len(tables.h.members) + tables.h.context[h]
-    throughput, cost, *ahead = (lookup.by_g[g] + lookup.by_h[h] for lookup in general)
+    lookups = *general[:4], general.first_action
+    throughput, cost, *ahead = (lookup.by_g[g] + lookup.by_h[h] for lookup in lookups)
     groups, group = np.unique(np.array([*ahead, context]), axis=1, return_inverse=True)
     indices = throughput, cost, group.ravel(), *groups
     probability = tables.g.probabilities[g] * tables.h.probabilities[h]
@@ -82,7 +85,7 @@ def _back_up(
     sums: Floats,
 ) -> None:
     """Add these channels to `sums[row, i, context]` for each `cores[i]`. See `BellmanStep`."""
-    lanes = len(channels.g)
+    lanes, offers = len(channels.g), general.first_action
     for i, core in enumerate(cores):
         best[:] = -np.inf
         for option in range(options.starts[core], options.starts[core + 1]):
@@ -93,6 +96,10 @@ def _back_up(
                 probability = probabilities[channels.probability_column_of_group[group]]
                 shift = shifts[channels.shift_column_of_group[group]]
                 later[group] = mean_ahead(probability, shift, core, values[:, context])
+            if offers.table.shape[1] > 1:  # with one column, the options are those on offer
+                actions = offers.table[row_in(offers, core, move)]
+                for group, column in enumerate(channels.offer_column_of_group):
+                    later[group] = -np.inf if actions[column] == NOT_OFFERED else later[group]
             gained = general.throughput.table[row_in(general.throughput, core, move)]
             charged = general.cost.table[row_in(general.cost, core, move)]
             for lane in range(lanes):

@@ -7,8 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crmac_baselines.policy import Policy
+from crmac_baselines.solver.tables.allowed import NOT_OFFERED
 from crmac_baselines.solver.tables.general_tables import GeneralTables
-from crmac_baselines.solver.tables.table_access import continuation, move_made, move_value
+from crmac_baselines.solver.tables.table_access import (
+    action_for,
+    continuation,
+    move_made,
+    move_value,
+)
 from crmac_baselines.solver.tables.tables import MoveIndex, Moves, Numbering, Options, Tables
 from crmac_baselines.solver.ties import Margin, beats, margin_at
 from crmac_baselines.support.threads import in_threads
@@ -132,7 +138,7 @@ def _action_values(
         g, h, core, context = places[state]
         ahead = values[rows[state], :, context]
         for action in range(totals.shape[1]):
-            move = move_made(index, core, action)
+            move = move_made(general, index, core, g, h, action)
             totals[state, action] = move_value(moves, general, price, ahead, core, move, g, h)
 
 
@@ -193,12 +199,16 @@ def _choose(
                 score = (
                     reward(price, moves.throughput[h, move], moves.cost[g, move]) + later[option]
                 )
+            elif action_for(general, options, first + option, core, g, h) == NOT_OFFERED:
+                continue
             else:
                 score = move_value(moves, general, price, ahead, core, offered[option], g, h)
             if score > best and beats(score, best, margin):  # the first test is quicker
                 best, winner = score, option
 
-        action = actions[options.action[first + winner]]
-        choices[state, 0], scores[state] = action[0], best
+        action = actions[action_for(general, options, first + winner, core, g, h)]
+        scores[state] = best
+        for axis in range(len(action)):
+            choices[state, axis] = action[axis]
         for place in range(users):
             choices[state, 1 + order[place]] = action[1 + place]

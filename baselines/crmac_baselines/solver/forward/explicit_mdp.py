@@ -117,14 +117,17 @@ def _points_of_states(scenario: Scenario) -> Ints:
 def _estimate(scenario: Scenario) -> Estimate:
     size, sources = Size(scenario), (*scenario.harvest_sources, *scenario.arrival_sources)
     states = size.cores * size.channels
-    outcomes = 4 if size.general or scenario.pu_correlation else 2
-    following = min(size.cores, outcomes * math.prod(map(len, sources))) * size.channels
+    following = min(size.cores, size.outcomes * math.prod(map(len, sources))) * size.channels
     entries, tables = states * size.actions * following, size.tables()
     advice = (
         f"It has {Decimal(states):.3g} states, {Decimal(size.actions):.3g} actions and up to "
         f"{Decimal(entries):.1e} transitions. Use fewer levels or users, as in the preset 'small'"
     )
-    memory = tables.memory_bytes + _BYTES_PER_ENTRY * entries + 200 * states * size.actions
+    memory = (
+        tables.memory_bytes
+        + _BYTES_PER_ENTRY * entries
+        + 50 * max(size.outcomes, 4) * states * size.actions
+    )
     return Estimate(memory, tables.work + SCALAR_WORK * entries, advice)
 
 
@@ -140,7 +143,7 @@ def _list_outcomes(
 ) -> None:
     for state, action in np.ndindex(figures.shape[1:]):
         g, h, core, _ = places[state]
-        move = move_made(index, core, action)
+        move = move_made(general, index, core, g, h, action)
         throughput, cost = figures_of(moves, general, core, move, g, h)
         figures[0, state, action], figures[1, state, action] = throughput, cost
         for outcome in range(following.shape[2]):

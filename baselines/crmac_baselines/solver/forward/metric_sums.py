@@ -5,24 +5,27 @@ that it reads. The probability of each case is added up over the slots first.
 """
 
 from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 
 from crmac_baselines.metrics import Metrics
 from crmac_baselines.solver.forward.state_batches import StateBatch, action_in
-from crmac_baselines.solver.size import NOISE, Size
+from crmac_baselines.solver.limits import Estimate
+from crmac_baselines.solver.size import NOISE, OUTCOME_WORK, SCALAR_WORK, Size
 from crmac_baselines.solver.tables.axes import Axes
-from crmac_baselines.solver.tables.cases import Cases, Lookup
+from crmac_baselines.solver.tables.cases import CaseReader, Cases, Lookup
+from crmac_baselines.solver.tables.general_tables import GeneralTables
 from crmac_baselines.solver.tables.table_access import move_made, place_in
 from crmac_baselines.solver.tables.tables import MoveIndex, Tables
 from crmac_baselines.solver.tables.transitions import joint_distribution, transitions_of
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.compiling import kernel
-from crmac_gym.model.parts import LAST_HARVEST, state_parts
+from crmac_gym.model.parts import LAST_HARVEST, Part, state_parts
 from crmac_gym.model.payoff import OUTCOMES
 from crmac_gym.model.rules import dropped
-from crmac_gym.model.slot import SlotArrays, inputs_behind
+from crmac_gym.model.slot import SlotArrays, events_behind, inputs_behind
 from crmac_gym.scenario.battery import BatteryRule
 from crmac_gym.spaces.states import nearest_levels
 from crmac_gym.support.arrays import Floats, Ints
@@ -32,23 +35,36 @@ _NUMBERS_AT_A_TIME = 1 << 19
 _ACTIVITIES = 2  # of the PU, at most
 
 
-def bytes_for(metrics: Metrics, scenario: Scenario) -> int:
-    """At most what `ExactSums` takes."""
-    size, groups = Size(scenario), _grouped(metrics, scenario)
-    cases = sum(min(_ACTIVITIES * size.cases(reads).count, _MOST_CASES) for reads in groups)
-    lookups = 8 * len(groups) * (size.cores + size.pairs)
-    pairs = 0 if size.general else 24 * size.batteries * size.actions  # the general case has them
-    return 16 * cases + lookups + 80 * _NUMBERS_AT_A_TIME + pairs
+def with_metrics(estimate: Estimate, metrics: Metrics, scenario: Scenario) -> Estimate:
+    """An estimate with what `ExactSums` takes at most."""
+    size, groups = Size(scenario, measured=metrics.names), _grouped(metrics, scenario)
+    counts = {read: _ACTIVITIES * size.cases(read.parts).count for read in groups}
+    memory = (
+        16 * sum(min(count, _MOST_CASES) for count in counts.values()) + 80 * _NUMBERS_AT_A_TIME
+    )
+    memory += 8 * len(groups) * (size.cores + size.pairs)
+    memory += (
+        0 if size.general else 24 * size.batteries * size.actions
+    )  # the general case has pairs
+    memory += size.tables().memory_bytes - Size(scenario).tables().memory_bytes
+    further_outcomes = {read: Axes(read.events).count - 1 for read in groups}
+    work = sum(further_outcomes[x] * (OUTCOME_WORK + SCALAR_WORK * counts[x]) for x in groups)
+    return estimate._replace(memory_bytes=estimate.memory_bytes + memory, work=estimate.work + work)
 
 
-def _grouped(metrics: Metrics, scenario: Scenario) -> dict[frozenset[str], list[int]]:
-    """The formulas, by the parts of the state that they read."""
+class _Read(NamedTuple):
+    parts: frozenset[str]  # of the state
+    events: tuple[Part, ...]
+
+
+def _grouped(metrics: Metrics, scenario: Scenario) -> dict[_Read, list[int]]:
+    """The formulas, by what they read."""
     groups, parts = defaultdict(list), {part.name for part in state_parts(scenario)}
     for index, formula in enumerate(metrics.formulas):
         reads = inputs_behind(scenario, *formula.names)
         if "_harvest_overflow" in reads:
             reads |= {LAST_HARVEST}
-        groups[reads & parts].append(index)
+        groups[_Read(reads & parts, events_behind(scenario, *formula.names))].append(index)
     return groups
 
 
@@ -59,9 +75,8 @@ class _Group:
     hold no gains, so every case stands for all the `unseen` ones.
     """
 
-    def __init__(
-        self, formulas: list[int], reads: frozenset[str], tables: Tables, blind: bool
-    ) -> None:
+    def __init__(self, formulas: list[int], read: _Read, tables: Tables, blind: bool) -> None:
+        reads, self.events = read
         counts, axes = (len(tables.move_list.tau), len(tables.pairs.move)), tables.axes
         self.formulas, self.unseen = formulas, axes.channel.only(reads) if blind else Axes([])
         self.cases = Cases(axes, reads - self.unseen.where.keys(), *counts)
@@ -76,9 +91,14 @@ class ExactSums:
     """Takes every `StateBatch` of a policy. With `blind`, those hold no gains, as it reads none."""
 
     def __init__(self, metrics: Metrics, tables: Tables, blind: bool) -> None:
-        self._metrics, self._tables, self._reader = metrics, tables, tables.case_reader()
+        self._metrics, self._tables, self._reader = (
+            metrics,
+            tables,
+            CaseReader(tables.pu, tables.axes, tables.move_list, tables.pairs),
+        )
         self._problem, battery_of = Problem(tables.scenario), tables.index.battery_of
         self._pair_index = MoveIndex(tables.pairs.pair_of, battery_of, np.zeros_like(battery_of))
+        self._tau = tables.move_list.tau
         self._sums, self._largest = np.zeros((2, metrics.width))
         self._overflows, self._drops = (
             _mean_overflows(tables.scenario),
@@ -91,7 +111,14 @@ class ExactSums:
         cases = np.empty(batch.probabilities.shape, np.int64)
         probabilities = (batch.mass[:, None] * batch.probabilities).ravel()
         for group in self._groups:
-            _number_cases(self._pair_index, group.lookup, group.cases.columns, batch, cases)
+            _number_cases(
+                self._tables.general,
+                self._pair_index,
+                group.lookup,
+                group.cases.columns,
+                batch,
+                cases,
+            )
             if len(group.lookup.table):
                 _add(group.lookup.table, cases.ravel(), probabilities)
             else:
@@ -119,7 +146,7 @@ class ExactSums:
             case, draw = np.divmod(np.arange(first, min(first + size, total)), len(draws))
             activity, row, column = np.unravel_index(cases[case], group.shape)
             move = self._reader.moves_in(group.cases, row)
-            tau, active = tables.move_list.tau[move], tables.move_list.active[move]
+            tau, active = self._tau[move], tables.move_list.active[move]
             joint = tables.pu.joint(group.activities[activity], tau, active).reshape(len(move), -1)
             for (busy, pu), in_outcome in zip(OUTCOMES, joint.T, strict=True):
                 weights = probabilities[case] * draws[draw] * in_outcome
@@ -127,7 +154,8 @@ class ExactSums:
                 inputs = self._reader.inputs(group.cases, row[met], column[met])
                 inputs.given |= group.unseen.values_at(draw[met])
                 slots = SlotArrays(tables.scenario, inputs, True, busy=busy, pu=pu)
-                self._measure(group, slots, weights[met])
+                for given_events, probability in slots.by_events(group.events):
+                    self._measure(group, given_events, weights[met] * probability)
 
     def _measure(self, group: _Group, slots: SlotArrays, weights: Floats) -> None:
         """What is lost to the next harvests and arrivals counts with its mean."""
@@ -142,9 +170,13 @@ class ExactSums:
             slots["_harvest_overflow"] = self._overflows[users, last, left]
         if "dropped" in names:
             slots["dropped"] = self._drops[users, slots["_backlog"].astype(np.int64)]
-        measured = self._metrics.measure_values(slots, len(weights), self._problem, group.formulas)
+        measured = self._metrics.measure_values(
+            slots, len(weights), self._problem, group.formulas, slots.possible
+        )
         self._sums += measured @ weights
-        self._largest = np.maximum(self._largest, np.abs(measured).max(axis=1, initial=0))
+        self._largest = np.maximum(
+            self._largest, np.abs(measured).max(axis=1, where=weights > 0, initial=0)
+        )
 
 
 def _mean_overflows(scenario: Scenario) -> Floats:
@@ -169,13 +201,19 @@ def _mean_drops(scenario: Scenario) -> Floats:
 
 @kernel
 def _number_cases(
-    pair_index: MoveIndex, lookup: Lookup, columns: int, batch: StateBatch, cases: Ints
+    general: GeneralTables | None,
+    pair_index: MoveIndex,
+    lookup: Lookup,
+    columns: int,
+    batch: StateBatch,
+    cases: Ints,
 ) -> None:
     for state in range(len(cases)):
         core, g, h = batch.core[state], batch.g[state], batch.h[state]
         for k in range(batch.actions.shape[1]):
             action = action_in(batch, state, k)
-            row, column = place_in(lookup, core, move_made(pair_index, core, action), g, h)
+            pair = move_made(general, pair_index, core, g, h, action)
+            row, column = place_in(lookup, core, pair, g, h)
             cases[state, k] = row * columns + column
 
 

@@ -170,7 +170,7 @@ def _account(
         throughput = cost = 0.0
         for k in range(batch.actions.shape[1]):
             action = action_in(batch, state, k)
-            move = move_made(index, core, action)
+            move = move_made(general, index, core, g, h, action)
             mass = batch.mass[state] * batch.probabilities[state, k]
             gained, charged = figures_of(moves, general, core, move, g, h)
             throughput += mass * gained
@@ -200,7 +200,7 @@ def _list_flows(
         cell = core * contexts + context
         for k in range(batch.actions.shape[1]):
             action = action_in(batch, state, k)
-            move = move_made(index, core, action)
+            move = move_made(general, index, core, g, h, action)
             mass = batch.mass[state] * batch.probabilities[state, k]
             throughput, cost = figures_of(moves, general, core, move, g, h)
             figures[core, context, 0] += mass * throughput
@@ -234,7 +234,7 @@ def _state_values(
         later = ahead[:, batch.context[state]]
         for k in range(batch.actions.shape[1]):
             action = action_in(batch, state, k)
-            move = move_made(index, core, action)
+            move = move_made(general, index, core, g, h, action)
             value = move_value(moves, general, price, later, core, move, g, h)
             total += batch.probabilities[state, k] * value
         values[state] = total

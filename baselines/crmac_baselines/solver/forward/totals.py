@@ -1,6 +1,6 @@
 """Carries a policy's distribution over states forward, and sums its throughput and cost."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
@@ -35,16 +35,19 @@ def exact_sums(
 
     Those are over an episode, or over one slot of a continuing task. Only their ratios are used.
     """
-    policy, tables = _markov_form(policy, scenario)
+    policy, tables = _markov_form(policy, scenario, metrics.names)
     sums = ExactSums(metrics, tables, blind=_averages_gains(policy, tables))
     totals = carry_forward(policy, tables, sums.enter)
     return totals, sums.total()
 
 
-def _markov_form(policy: Policy, scenario: Scenario) -> tuple[Policy, Tables]:
+def _markov_form(
+    policy: Policy, scenario: Scenario, measured: Collection[str] = ()
+) -> tuple[Policy, Tables]:
     if isinstance(policy, BeliefController):
-        return policy.at_belief, Tables(scenario, pu=RoundedBeliefs(scenario, policy.beliefs))
-    return policy, Tables(scenario)
+        pu = RoundedBeliefs(scenario, policy.beliefs)
+        return policy.at_belief, Tables(scenario, pu=pu, measured=measured)
+    return policy, Tables(scenario, measured=measured)
 
 
 def _averages_gains(policy: Policy, tables: Tables) -> bool:

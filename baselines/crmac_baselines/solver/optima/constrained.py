@@ -25,8 +25,8 @@ from crmac_baselines.solver.refusals import NotExtendedError, refuse_hidden_pu
 from crmac_baselines.solver.tables.tables import Tables
 from crmac_gym import Scenario, ScenarioWarning
 from crmac_gym.envs.problem import Problem
+from crmac_gym.model.payoff import has_formulas
 from crmac_gym.model.rules import reward
-from crmac_gym.scenario.fields import PAYOFF_FIELDS
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Ints
 
@@ -167,7 +167,7 @@ def _search(problem: Problem, tables: Tables, limits: Limits) -> _Optimum:
     over = best_at(0.0)
     # A formula's least cost may be the limit itself, which rounding must not put out of reach.
     slack = 0.0
-    if problem.scenario.own_rules(PAYOFF_FIELDS):
+    if has_formulas(problem.scenario):
         slack = 10 * _ROUNDING * (limit or 1e-3 * tables.largest_cost)
     if over.interference <= limit + slack:
         return _Optimum(over.throughput, over.interference, 0.0, over.policy, over.policy, 1.0)
@@ -192,7 +192,7 @@ def _search(problem: Problem, tables: Tables, limits: Limits) -> _Optimum:
 
 def _cheapest(problem: Problem, tables: Tables, limits: Limits) -> _Corner:
     """A policy with the least cost. Under formulas, silence may have both a cost and a reward."""
-    if not problem.scenario.own_rules(PAYOFF_FIELDS):
+    if not has_formulas(problem.scenario):
         return _Corner(0.0, 0.0, SilentPolicy(problem))
     policy = solve_at(problem, tables.costs_only(), 1.0, limits).policy
     throughput, cost = carry_forward(policy, tables)

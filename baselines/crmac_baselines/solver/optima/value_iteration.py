@@ -17,7 +17,7 @@ from crmac_baselines.solver.tables.tables import Tables
 from crmac_baselines.support.progress import ProgressBar
 from crmac_baselines.support.threads import Threads
 from crmac_gym.envs.problem import Problem
-from crmac_gym.scenario.fields import FORMULA_FIELDS
+from crmac_gym.scenario.formula_fields import formula_fields_of
 from crmac_gym.support.arrays import Floats
 
 _DAMPING = 0.75  # of each update; anything below 1 lets periodic chains settle
@@ -43,7 +43,7 @@ def settle(
     That holds for any values, so an extrapolation or a step of policy iteration is safe, and is
     kept if it narrows the gap.
     """
-    fields = tables.scenario.own_rules(FORMULA_FIELDS)
+    fields = formula_fields_of(tables.scenario)
     with Threads() as threads, ProgressBar("Solving the long run", 1) as progress:
         sweep = _Sweep(tables, price, discount, threads)
         now, recent = sweep(np.zeros(sweep.step.shape) if guess is None else guess), []

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from crmac_baselines.solver.tables.axes import StateAxes
 from crmac_baselines.solver.tables.distinct_actions import MoveList, Pairs
-from crmac_gym.model.action_table import ActionTable
+from crmac_baselines.solver.tables.pu_states import PuStates
 from crmac_gym.model.parts import LAST_PU
-from crmac_gym.model.slot_inputs import SlotInputs
+from crmac_gym.model.slot_inputs import ActionReader, SlotInputs
 from crmac_gym.support.arrays import Array, Ints
 
 
@@ -26,14 +26,15 @@ class Lookup(NamedTuple):
 
 
 class Cases:
-    """A table has a row for each [part of the core that is read, move], and a column for each
-    part of the channel that is read. One that reads the batteries has `Pairs` in place of moves.
+    """The rows and columns of a table, for so many `moves` and `pairs`.
 
-    `moves` and `pairs` are their numbers. Making one allocates nothing, so `Size` uses it too.
+    A row is a move with the values that are read of the core, and a column those of the channel. A
+    table that reads the batteries has `Pairs` in place of moves. Making one allocates nothing, so
+    `Size` uses it too.
     """
 
     def __init__(self, axes: StateAxes, reads: Collection[str], moves: int, pairs: int) -> None:
-        self._axes, self.by_battery = axes, "b" in reads
+        self._axes, self.reads, self.by_battery = axes, frozenset(reads), "b" in reads
         self.core = axes.core.without(LAST_PU, "b").only(reads)
         self.channel = axes.channel.only(reads)
         self.per_core = pairs if self.by_battery else moves
@@ -52,15 +53,19 @@ class Cases:
             table=table,
         )
 
+    def rows_in(self, other: Cases, pairs: Pairs) -> Ints:
+        """Each row's place in a table that reads no more than this one."""
+        own = np.arange(self.per_core) if self.by_battery == other.by_battery else pairs.move
+        return np.add.outer(self.core.numbers_in(other.core) * other.per_core, own).ravel()
+
 
 class CaseReader:
     """Says what formulas read in the cases of any table of one scenario."""
 
-    def __init__(
-        self, axes: StateAxes, action_table: ActionTable, moves: MoveList, pairs: Pairs | None
-    ) -> None:
-        self._batteries, self._action_table = axes.batteries, action_table
-        self._moves, self._pairs = moves, pairs
+    def __init__(self, pu: PuStates, axes: StateAxes, moves: MoveList, pairs: Pairs | None) -> None:
+        self._batteries, self._pairs = axes.batteries, pairs
+        self._action_reader, self._action_table = ActionReader(pu.scenario), pu.action_table
+        self._action, self._active, self._energy = (np.ascontiguousarray(x.T) for x in moves[:3])
 
     def moves_in(self, cases: Cases, rows: Ints) -> Ints:
         own = rows % cases.per_core
@@ -68,9 +73,14 @@ class CaseReader:
 
     def inputs(self, cases: Cases, rows: Ints, columns: Ints) -> SlotInputs:
         """For cases that are given by a row and a column each."""
-        core, own = np.divmod(rows, cases.per_core)
-        inputs = self._moves.inputs(self._action_table, self.moves_in(cases, rows))
-        inputs.given |= cases.core.values_at(core) | cases.channel.values_at(columns)
+        core, move = np.divmod(rows, cases.per_core)
+        given: dict[str, Array] = cases.core.values_at(core) | cases.channel.values_at(columns)
         if cases.by_battery and self._pairs:
-            inputs.given |= self._batteries.values_at(self._pairs.battery[own])
-        return inputs
+            given |= self._batteries.values_at(self._pairs.battery[move])
+            move = self._pairs.move[move]
+        given |= {"a": self._active.take(move, axis=1), "_planned": self._energy.take(move, axis=1)}
+        return self.of_actions(self._action.take(move, axis=1).astype(np.int64), given)
+
+    def of_actions(self, actions: Ints, given: Mapping[str, Array]) -> SlotInputs:
+        """For actions by [entry, case]."""
+        return SlotInputs(self._action_reader, self._action_table, actions, given)

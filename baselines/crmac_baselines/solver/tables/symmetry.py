@@ -3,7 +3,13 @@
 from __future__ import annotations
 
 from crmac_gym import Scenario
-from crmac_gym.scenario.fields import DETECTOR_FIELDS, FORMULA_FIELDS, PAYOFF_FIELDS
+from crmac_gym.model.parts import further_parts
+from crmac_gym.scenario.fields import (
+    DECLARED_FIELDS,
+    DETECTOR_FIELDS,
+    FORMULA_FIELDS,
+    PAYOFF_FIELDS,
+)
 from crmac_gym.scenario.formula_fields import formula_of
 
 
@@ -22,6 +28,9 @@ def alike_users(scenario: Scenario) -> bool:
 def interchangeable_users(scenario: Scenario) -> bool:
     """Whether swapping two users' states leaves every value as it is.
 
-    The order of a sum of three can change its last bit, and with it a comparison in a formula.
+    The order of a sum of three can change its last bit, and with it a rounding in a formula.
+    Declared parts are not looked into, so such a model is solved in every order of its users.
     """
+    if scenario.own_rules(DECLARED_FIELDS) or further_parts(scenario):
+        return False
     return alike_users(scenario) and (scenario.n_users < 3 or not scenario.own_rules(PAYOFF_FIELDS))

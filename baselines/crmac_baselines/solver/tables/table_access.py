@@ -7,16 +7,10 @@ import numpy as np
 
 from crmac_baselines.solver.tables.cases import Lookup
 from crmac_baselines.solver.tables.general_tables import GeneralTables
-from crmac_baselines.solver.tables.tables import MoveIndex, Moves
+from crmac_baselines.solver.tables.tables import MoveIndex, Moves, Options
 from crmac_gym.model.compiling import helper
 from crmac_gym.model.rules import reward
 from crmac_gym.support.arrays import Array, Floats
-
-
-@helper
-def move_made(index: MoveIndex, core: int, action: int) -> int:
-    move: int = index.move_of[index.battery_of[core], action] + index.first_move[core]
-    return move
 
 
 @helper
@@ -28,6 +22,29 @@ def row_in(lookup: Lookup, core: int, pair: int) -> int:
 @helper
 def place_in(lookup: Lookup, core: int, pair: int, g: int, h: int) -> tuple[int, int]:
     return row_in(lookup, core, pair), lookup.by_g[g] + lookup.by_h[h]
+
+
+@helper
+def move_made(
+    general: GeneralTables | None, index: MoveIndex, core: int, g: int, h: int, action: int
+) -> int:
+    """What a flat action comes to, after `allowed_formula` and the batteries."""
+    if general is not None and len(general.taken.table):
+        action = general.taken.table[place_in(general.taken, core, action, g, h)]
+    move: int = index.move_of[index.battery_of[core], action] + index.first_move[core]
+    return move
+
+
+@helper
+def action_for(
+    general: GeneralTables | None, options: Options, option: int, core: int, g: int, h: int
+) -> int:
+    """The first flat action that makes an option's move, or `NOT_OFFERED` in this channel."""
+    action: int = options.action[option]
+    if general is not None and len(general.first_action.table):
+        first = general.first_action
+        action = first.table[place_in(first, core, options.move[option], g, h)]
+    return action
 
 
 @helper
@@ -62,13 +79,15 @@ def outcome_of(
 
 @helper
 def mean_ahead(probability: Floats, shift: Array, core: int, values: Floats) -> float:
-    """The mean of post-decision `values` over the slot's outcomes, of which there are 2 or 4."""
+    """The mean of post-decision `values` over a slot's 2, 4 or more outcomes."""
     # An unsigned index spares Numba its check for a negative one.
     first, second = np.uint64(core + shift[0]), np.uint64(core + shift[1])
     mean: float = probability[0] * values[first] + probability[1] * values[second]
     if len(probability) > 2:
         third, fourth = np.uint64(core + shift[2]), np.uint64(core + shift[3])
         mean += probability[2] * values[third] + probability[3] * values[fourth]
+        for outcome in range(4, len(probability)):  # a loop over all is slower
+            mean += probability[outcome] * values[np.uint64(core + shift[outcome])]
     return mean
 
 

@@ -5,26 +5,28 @@ channel that has memory. A *cell* is a core and a context, which is all that bea
 That is not the order of an observation, so `Tables.numbering` translates.
 
 A *move* is what an action comes to once the batteries have clipped it: a sensing time, who is
-active, and the energy that each would send. In the separable case each PU state has its own copy of
-the moves, and in the general case each vector of batteries has. Nothing here depends on the price.
-Kernels read the tables through `table_access`.
+active, the energy that each would send, and any declared choices. In the separable case each PU
+state has its own copy of the moves, and in the general case each vector of batteries has. Nothing
+here depends on the price. Kernels read the tables through `table_access`.
 """
 
 from __future__ import annotations
 
 import copy
+from collections.abc import Collection
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from crmac_baselines.solver.tables.allowed import NOT_OFFERED
 from crmac_baselines.solver.tables.axes import StateAxes, all_points, strides_of
 from crmac_baselines.solver.tables.cases import CaseReader, Cases
 from crmac_baselines.solver.tables.distinct_actions import Pairs, enumerate_moves
 from crmac_baselines.solver.tables.formula_tables import FormulaTabulator
 from crmac_baselines.solver.tables.general_tables import GeneralTables, general_tables
 from crmac_baselines.solver.tables.pu_states import PuStates, observed_pu
-from crmac_baselines.solver.tables.separability import general_fields
+from crmac_baselines.solver.tables.separability import general_fields, reads_asked
 from crmac_baselines.solver.tables.symmetry import interchangeable_users
 from crmac_baselines.solver.tables.transitions import Gains, Transitions
 from crmac_gym import Scenario
@@ -57,7 +59,7 @@ class MoveIndex(NamedTuple):
 
 
 class Options(NamedTuple):
-    """The distinct moves of each core, in `starts[core]:starts[core + 1]`, least energy first."""
+    """The moves that each core offers, in `starts[core]:starts[core + 1]`, least energy first."""
 
     starts: Ints
     move: Array
@@ -73,12 +75,19 @@ class Numbering(NamedTuple):
 
 
 class Tables:
-    """With `all_sense`, `options` leaves out the actions in which a user chooses to sit out."""
+    """With `all_sense`, `options` leaves out the actions in which a user chooses to sit out.
+
+    `measured` are the names that metrics will read, which the moves must not lose.
+    """
 
     general: GeneralTables | None = None  # None in the separable case
 
     def __init__(
-        self, scenario: Scenario, all_sense: bool = False, pu: PuStates | None = None
+        self,
+        scenario: Scenario,
+        all_sense: bool = False,
+        pu: PuStates | None = None,
+        measured: Collection[str] = (),
     ) -> None:
         self.scenario, self.pu = scenario, observed_pu(scenario) if pu is None else pu
         self.axes = axes = StateAxes.of(scenario, len(self.pu))
@@ -86,7 +95,8 @@ class Tables:
         self.g, self.h = Gains.of(axes.g.distributions), Gains.of(axes.h.distributions)
         self.batteries = axes.batteries.points()
         self.actions = all_points(sizes_of(action_parts(scenario)))
-        self.move_list = enumerate_moves(scenario, self.pu.action_table, all_sense)
+        keeps_asked = reads_asked(scenario, *measured)
+        self.move_list = enumerate_moves(scenario, self.pu.action_table, all_sense, keeps_asked)
         battery_of = axes.core.numbers_in(axes.batteries)
         if general_fields(scenario):
             self.moves, self.general = self._tabulate_general()
@@ -141,15 +151,15 @@ class Tables:
         listed, copies = self.move_list.listed, self.axes.core.without("b").count
         counts = np.bincount(listed // len(self.actions))[self.index.battery_of]
         moves = np.tile(self.index.move_of.take(listed), copies)
-        return Options(
-            starts=np.append(0, counts.cumsum()),
-            move=moves + self.index.first_move.repeat(counts),
-            action=np.tile(listed % len(self.actions), copies),
+        moves = moves + self.index.first_move.repeat(counts)
+        options = Options(
+            np.append(0, counts.cumsum()), moves, np.tile(listed % len(self.actions), copies)
         )
-
-    def case_reader(self, with_batteries: bool = True) -> CaseReader:
-        pairs = self.pairs if with_batteries else None
-        return CaseReader(self.axes, self.pu.action_table, self.move_list, pairs)
+        if self.general is None or not len((first := self.general.first_action).table):
+            return options
+        kept = (first.table != NOT_OFFERED).any(axis=1)[first.by_core.repeat(counts) + moves]
+        starts = np.append(0, kept.cumsum())[options.starts]
+        return Options(starts, options.move[kept], options.action[kept])
 
     def points_of_cores(self) -> Ints:
         """Each core as a `"multidiscrete"` observation, with 0 for the slot and the channel."""
@@ -218,7 +228,8 @@ class Tables:
         return float(np.abs(costs).max())
 
     def _tabulate_separable(self) -> Moves:
-        (tau, active, energy, *_), action_table = self.move_list, self.pu.action_table
+        tau, active, energy = self.move_list.tau, self.move_list.active, self.move_list.energy
+        action_table = self.pu.action_table
         count, strides = len(self.pu) * len(tau), self.axes.batteries.strides
         sensed = (active * action_table.sensing[tau, None]).astype(np.int64) @ strides
         probability, following = self.pu.outcomes(tau, active)
@@ -235,7 +246,8 @@ class Tables:
             gains, tally = (self.g.values, self.h.values), np.empty(active.shape[1])
             _fill_moves(*model, *gains, tau, active, energy, moves, tally)
             return moves
-        tabulator = FormulaTabulator(self.pu, self.move_list, self.case_reader(False))
+        reader = CaseReader(self.pu, self.axes, self.move_list, pairs=None)
+        tabulator = FormulaTabulator(self.pu, self.move_list, reader)
         for name, gain, table in (
             ("_throughput", "h", moves.throughput),
             ("_cost", "g", moves.cost),
@@ -245,10 +257,8 @@ class Tables:
         return moves
 
     def _tabulate_general(self) -> tuple[Moves, GeneralTables]:
-        tabulator = FormulaTabulator(self.pu, self.move_list, self.case_reader())
-        following = self.pu.outcomes(self.move_list.tau, self.move_list.active)[1]
-        pu_shift = np.broadcast_to(self._pu_shift(following), tabulator.probabilities.shape)
-        general = general_tables(self.scenario, self.axes, tabulator, self.pairs, pu_shift)
+        pu_shift = self._pu_shift(self.pu.outcomes(self.move_list.tau, self.move_list.active)[1])
+        general = general_tables(self.pu, self.axes, self.move_list, self.pairs, pu_shift)
         empty = np.empty((0, 0))
         return Moves(empty, empty.astype(np.int64), empty, empty), general
 
