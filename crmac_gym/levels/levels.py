@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -339,7 +340,7 @@ class Levels:
         return isinstance(other, Levels) and self._key() == other._key()
 
     def __hash__(self) -> int:
-        return hash(self._key())
+        return self._hash
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Levels.from_dict, (self.to_dict(),)
@@ -348,6 +349,11 @@ class Levels:
         keywords = ", ".join(f"{key}={value}" for key, value in self.to_dict().items())
         maker = ".exponential" if self._recipe else "" if self.transitions is None else ".markov"
         return f"Levels{maker}({keywords})"
+
+    @cached_property
+    def _hash(self) -> int:
+        """Kept, since every cache that goes by a scenario asks for it."""
+        return hash(self._key())
 
     def _key(self) -> tuple[float, ...]:
         probabilities = self.probabilities if self.transitions is None else self.transitions.ravel()

@@ -18,7 +18,7 @@ from crmac_baselines.solver.limits import Estimate, Limits
 from crmac_baselines.solver.refusals import NotExtendedError, refuse_general_case
 from crmac_baselines.solver.size import SCALAR_WORK, Size
 from crmac_baselines.solver.tables.axes import all_points, strides_of
-from crmac_baselines.solver.tables.table_access import move_made, move_value
+from crmac_baselines.solver.tables.table_access import locate, move_made, move_value
 from crmac_baselines.solver.tables.tables import MoveIndex, Moves, Tables
 from crmac_baselines.solver.ties import beats, margin_at, preferred
 from crmac_baselines.support.progress import ProgressBar
@@ -172,7 +172,7 @@ class _Search:
 @helper
 def _earned(game: _Game, move: int, core: int, g: int, h: int, ahead: Floats) -> float:
     values = ahead[:, game.context[g, h]]
-    return move_value(game.moves, None, game.price, values, core, move, g, h)
+    return move_value(game.moves, None, game.price, values, locate(None, core, g, h), move)
 
 
 @kernel
@@ -183,7 +183,7 @@ def _follow(
     for core in range(len(joint)):
         for g, h in np.ndindex(game.context.shape):
             move, context = (
-                move_made(None, game.move_index, core, g, h, joint[core, g, h]),
+                move_made(None, game.move_index, locate(None, core, g, h), joint[core, g, h]),
                 game.context[g, h],
             )
             now[core, context] += game.probability[g, h] * _earned(game, move, core, g, h, ahead)
@@ -207,6 +207,9 @@ def _weigh(
             )
             for action in range(len(row)):
                 move = move_made(
-                    None, game.move_index, core, g, h, others[core, g, h] + action * place
+                    None,
+                    game.move_index,
+                    locate(None, core, g, h),
+                    others[core, g, h] + action * place,
                 )
                 row[action] += weight * _earned(game, move, core, g, h, ahead)

@@ -19,7 +19,7 @@ from crmac_baselines.solver.size import Size
 from crmac_baselines.solver.tables.allowed import NOT_OFFERED
 from crmac_baselines.solver.tables.distinct_actions import choice_axes
 from crmac_baselines.solver.tables.general_tables import GeneralTables
-from crmac_baselines.solver.tables.table_access import action_for, move_made, move_value
+from crmac_baselines.solver.tables.table_access import action_for, locate, move_made, move_value
 from crmac_baselines.solver.tables.tables import MoveIndex, Moves, Options
 from crmac_gym import Scenario
 from crmac_gym.model.compiling import kernel
@@ -202,16 +202,16 @@ def _losses(
 ) -> None:
     for state in range(len(losses)):
         core, g, h = batch.core[state], batch.g[state], batch.h[state]
-        ahead = values[:, batch.context[state]]
+        at, ahead = locate(general, core, g, h), values[:, batch.context[state]]
         best_by_tau[:], best_by_active_set[:], best = -np.inf, -np.inf, -np.inf
         offered = range(options.starts[core], options.starts[core + 1])
         for option in offered:
             best_by_powers[groups.powers[options.move[option]]] = -np.inf
         for option in offered:
-            if action_for(general, options, option, core, g, h) == NOT_OFFERED:
+            if action_for(general, options, at, option) == NOT_OFFERED:
                 continue
             move = options.move[option]
-            score = move_value(moves, general, price, ahead, core, move, g, h)
+            score = move_value(moves, general, price, ahead, at, move)
             worth[move] = score
             tau, active_set = groups.tau[move], groups.active_set[move]
             best, best_by_tau[tau] = max(best, score), max(best_by_tau[tau], score)
@@ -220,7 +220,7 @@ def _losses(
         for k in range(batch.actions.shape[1]):
             action = action_in(batch, state, k)
             move, probability = (
-                move_made(general, index, core, g, h, action),
+                move_made(general, index, at, action),
                 batch.probabilities[state, k],
             )
             given_tau = best if groups.nobody[move] else best_by_tau[groups.tau[move]]

@@ -9,8 +9,15 @@ import numpy as np
 
 from crmac_baselines.solver.tables.allowed import NOT_OFFERED
 from crmac_baselines.solver.tables.general_tables import GeneralTables
-from crmac_baselines.solver.tables.table_access import mean_ahead, place_in, row_in
-from crmac_baselines.solver.tables.tables import Options, Tables
+from crmac_baselines.solver.tables.table_access import (
+    figures_of,
+    locate,
+    mean_ahead,
+    outcomes_of,
+    place_of,
+    value_ahead,
+)
+from crmac_baselines.solver.tables.tables import Moves, Options, Tables
 from crmac_baselines.solver.ties import Margin, beats
 from crmac_gym.model.compiling import kernel
 from crmac_gym.model.rules import reward
@@ -44,7 +51,7 @@ class GeneralBackUp:
 
     def __init__(self, tables: Tables, price: float, margin: Margin | None) -> None:
         assert tables.general is not None
-        self._model = tables.options, tables.general, float(price), margin
+        self._model = tables.moves, tables.options, tables.general, float(price), margin
         channels = np.arange(len(tables.g.values) * len(tables.h.values))
         pieces = np.split(channels, channels[_CHANNELS_AT_A_TIME::_CHANNELS_AT_A_TIME])
         self._channels = [_block(tables, tables.general, piece) for piece in pieces]
@@ -71,6 +78,7 @@ def _block(tables: Tables, general: GeneralTables, channels: Ints) -> _Channels:
 
 @kernel
 def _back_up(
+    moves: Moves,
     options: Options,
     general: GeneralTables,
     price: float,
@@ -87,21 +95,24 @@ def _back_up(
     """Add these channels to `sums[row, i, context]` for each `cores[i]`. See `BellmanStep`."""
     lanes, offers = len(channels.g), general.first_action
     for i, core in enumerate(cores):
-        best[:] = -np.inf
+        best[:], at = -np.inf, locate(general, core, 0, 0)
         for option in range(options.starts[core], options.starts[core + 1]):
             move = options.move[option]
-            probabilities = general.probability.table[row_in(general.probability, core, move)]
-            shifts = general.shift.table[row_in(general.shift, core, move)]
+            (of_probability, _), (of_shift, _) = outcomes_of(general, at, move)
+            probabilities, shifts = (
+                general.probability.table[of_probability],
+                general.shift.table[of_shift],
+            )
             for group, context in enumerate(channels.context_of_group):
                 probability = probabilities[channels.probability_column_of_group[group]]
                 shift = shifts[channels.shift_column_of_group[group]]
                 later[group] = mean_ahead(probability, shift, core, values[:, context])
             if offers.table.shape[1] > 1:  # with one column, the options are those on offer
-                actions = offers.table[row_in(offers, core, move)]
+                actions = offers.table[place_of(offers, at.first_action, move)[0]]
                 for group, column in enumerate(channels.offer_column_of_group):
                     later[group] = -np.inf if actions[column] == NOT_OFFERED else later[group]
-            gained = general.throughput.table[row_in(general.throughput, core, move)]
-            charged = general.cost.table[row_in(general.cost, core, move)]
+            gained = general.throughput.table[place_of(general.throughput, at.throughput, move)[0]]
+            charged = general.cost.table[place_of(general.cost, at.cost, move)[0]]
             for lane in range(lanes):
                 throughput = gained[channels.throughput_column[lane]]
                 cost = charged[channels.cost_column[lane]]
@@ -110,15 +121,10 @@ def _back_up(
                     best[lane], winner[lane] = score, move
 
         for lane in range(lanes):
-            g, h, context = channels.g[lane], channels.h[lane], channels.context[lane]
-            move, weight = winner[lane], channels.probability[lane]
+            context, weight = channels.context[lane], channels.probability[lane]
             sums[0, i, context] += weight * best[lane]
             for figure in range(len(figures)):
-                lookup = general.throughput if figure else general.cost
-                now = lookup.table[place_in(lookup, core, move, g, h)]
-                probability = general.probability.table[
-                    place_in(general.probability, core, move, g, h)
-                ]
-                shift = general.shift.table[place_in(general.shift, core, move, g, h)]
-                ahead = mean_ahead(probability, shift, core, figures[figure, :, context])
+                at = locate(general, core, channels.g[lane], channels.h[lane])
+                now = figures_of(moves, general, at, winner[lane])[1 - figure]
+                ahead = value_ahead(moves, general, figures[figure, :, context], at, winner[lane])
                 sums[1 + figure, i, context] += weight * (now + ahead)

@@ -12,6 +12,7 @@ from crmac_baselines.solver.tables.general_tables import GeneralTables
 from crmac_baselines.solver.tables.table_access import (
     action_for,
     continuation,
+    locate,
     move_made,
     move_value,
 )
@@ -136,10 +137,10 @@ def _action_values(
 ) -> None:
     for state in range(len(places)):
         g, h, core, context = places[state]
-        ahead = values[rows[state], :, context]
+        at, ahead = locate(general, core, g, h), values[rows[state], :, context]
         for action in range(totals.shape[1]):
-            move = move_made(general, index, core, g, h, action)
-            totals[state, action] = move_value(moves, general, price, ahead, core, move, g, h)
+            move = move_made(general, index, at, action)
+            totals[state, action] = move_value(moves, general, price, ahead, at, move)
 
 
 @kernel
@@ -192,21 +193,21 @@ def _choose(
             cached = rows[state], core, context  # an exact score asks about a cell often
             for option in range(len(offered)):
                 later[option] = continuation(moves, offered[option], core, ahead)
-        best, winner = -np.inf, 0
+        at, best, winner = locate(general, core, g, h), -np.inf, 0
         for option in range(len(offered)):
             if general is None:
                 move = np.uint64(offered[option])  # this spares the check for a negative index
                 score = (
                     reward(price, moves.throughput[h, move], moves.cost[g, move]) + later[option]
                 )
-            elif action_for(general, options, first + option, core, g, h) == NOT_OFFERED:
+            elif action_for(general, options, at, first + option) == NOT_OFFERED:
                 continue
             else:
-                score = move_value(moves, general, price, ahead, core, offered[option], g, h)
+                score = move_value(moves, general, price, ahead, at, offered[option])
             if score > best and beats(score, best, margin):  # the first test is quicker
                 best, winner = score, option
 
-        action = actions[action_for(general, options, first + winner, core, g, h)]
+        action = actions[action_for(general, options, at, first + winner)]
         scores[state] = best
         for axis in range(len(action)):
             choices[state, axis] = action[axis]

@@ -15,9 +15,11 @@ from crmac_baselines.solver.tables.axes import all_points
 from crmac_baselines.solver.tables.general_tables import GeneralTables
 from crmac_baselines.solver.tables.table_access import (
     figures_of,
+    locate,
     move_made,
+    outcome_at,
     outcome_count,
-    outcome_of,
+    outcomes_of,
 )
 from crmac_baselines.solver.tables.tables import MoveIndex, Moves, Tables
 from crmac_gym import Scenario
@@ -143,9 +145,11 @@ def _list_outcomes(
 ) -> None:
     for state, action in np.ndindex(figures.shape[1:]):
         g, h, core, _ = places[state]
-        move = move_made(general, index, core, g, h, action)
-        throughput, cost = figures_of(moves, general, core, move, g, h)
-        figures[0, state, action], figures[1, state, action] = throughput, cost
+        at = locate(general, core, g, h)
+        move = move_made(general, index, at, action)
+        figures[0, state, action], figures[1, state, action] = figures_of(moves, general, at, move)
+        outcomes = outcomes_of(general, at, move)
         for outcome in range(following.shape[2]):
-            at = state, action, outcome
-            probabilities[at], following[at] = outcome_of(moves, general, core, move, g, h, outcome)
+            probability, shift = outcome_at(moves, general, outcomes, outcome)
+            probabilities[state, action, outcome] = probability
+            following[state, action, outcome] = core + shift

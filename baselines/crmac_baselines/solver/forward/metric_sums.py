@@ -16,7 +16,7 @@ from crmac_baselines.solver.size import NOISE, OUTCOME_WORK, SCALAR_WORK, Size
 from crmac_baselines.solver.tables.axes import Axes
 from crmac_baselines.solver.tables.cases import CaseReader, Cases, Lookup
 from crmac_baselines.solver.tables.general_tables import GeneralTables
-from crmac_baselines.solver.tables.table_access import move_made, place_in
+from crmac_baselines.solver.tables.table_access import first_place, locate, move_made, place_of
 from crmac_baselines.solver.tables.tables import MoveIndex, Tables
 from crmac_baselines.solver.tables.transitions import joint_distribution, transitions_of
 from crmac_gym import Scenario
@@ -210,11 +210,11 @@ def _number_cases(
 ) -> None:
     for state in range(len(cases)):
         core, g, h = batch.core[state], batch.g[state], batch.h[state]
+        at, first = locate(general, core, g, h), first_place(lookup, core, g, h)
         for k in range(batch.actions.shape[1]):
-            action = action_in(batch, state, k)
-            pair = move_made(general, pair_index, core, g, h, action)
-            row, column = place_in(lookup, core, pair, g, h)
-            cases[state, k] = row * columns + column
+            pair = move_made(general, pair_index, at, action_in(batch, state, k))
+            row, column = place_of(lookup, first, pair)
+            cases[state, k] = row * np.uint64(columns) + column
 
 
 @kernel

@@ -9,10 +9,12 @@ from crmac_baselines.policy import Policy
 from crmac_baselines.solver.tables.general_tables import GeneralTables
 from crmac_baselines.solver.tables.table_access import (
     figures_of,
+    locate,
     move_made,
     move_value,
+    outcome_at,
     outcome_count,
-    outcome_of,
+    outcomes_of,
 )
 from crmac_baselines.solver.tables.tables import MoveIndex, Moves, Tables
 from crmac_baselines.solver.tables.transitions import Gains
@@ -166,18 +168,19 @@ def _account(
     figures: Floats,
 ) -> None:
     for state in range(len(batch.mass)):
-        core, g, h, row = batch.core[state], batch.g[state], batch.h[state], rows[state]
+        at, row = locate(general, batch.core[state], batch.g[state], batch.h[state]), rows[state]
         throughput = cost = 0.0
         for k in range(batch.actions.shape[1]):
             action = action_in(batch, state, k)
-            move = move_made(general, index, core, g, h, action)
+            move = move_made(general, index, at, action)
             mass = batch.mass[state] * batch.probabilities[state, k]
-            gained, charged = figures_of(moves, general, core, move, g, h)
+            gained, charged = figures_of(moves, general, at, move)
             throughput += mass * gained
             cost += mass * charged
+            outcomes = outcomes_of(general, at, move)
             for outcome in range(outcome_count(moves, general)):
-                probability, following = outcome_of(moves, general, core, move, g, h, outcome)
-                left[row, following] += mass * probability
+                probability, shift = outcome_at(moves, general, outcomes, outcome)
+                left[row, at.core + shift] += mass * probability
         figures[row, 0] += throughput
         figures[row, 1] += cost
 
@@ -196,26 +199,28 @@ def _list_flows(
     count, contexts = 0, figures.shape[1]
     for state in range(len(batch.mass)):
         core, context = batch.core[state], batch.context[state]
-        g, h = batch.g[state], batch.h[state]
+        at = locate(general, core, batch.g[state], batch.h[state])
         cell = core * contexts + context
         for k in range(batch.actions.shape[1]):
             action = action_in(batch, state, k)
-            move = move_made(general, index, core, g, h, action)
+            move = move_made(general, index, at, action)
             mass = batch.mass[state] * batch.probabilities[state, k]
-            throughput, cost = figures_of(moves, general, core, move, g, h)
+            throughput, cost = figures_of(moves, general, at, move)
             figures[core, context, 0] += mass * throughput
             figures[core, context, 1] += mass * cost
+            outcomes = outcomes_of(general, at, move)
             for outcome in range(outcome_count(moves, general)):
-                probability, following = outcome_of(moves, general, core, move, g, h, outcome)
+                probability, shift = outcome_at(moves, general, outcomes, outcome)
                 share = mass * probability
                 if share == 0:
                     continue
-                at, after = places[following], following * contexts + context
-                if at >= count or flows.before[at] != cell or flows.after[at] != after:
-                    at, places[following] = count, count
-                    flows.before[at], flows.after[at], flows.mass[at] = cell, after, 0.0
+                following = core + shift
+                place, after = places[following], following * contexts + context
+                if place >= count or flows.before[place] != cell or flows.after[place] != after:
+                    place, places[following] = count, count
+                    flows.before[place], flows.after[place], flows.mass[place] = cell, after, 0.0
                     count += 1
-                flows.mass[at] += share
+                flows.mass[place] += share
     return count
 
 
@@ -230,11 +235,11 @@ def _state_values(
     values: Floats,
 ) -> None:
     for state in range(len(values)):
-        core, g, h, total = batch.core[state], batch.g[state], batch.h[state], 0.0
+        at, total = locate(general, batch.core[state], batch.g[state], batch.h[state]), 0.0
         later = ahead[:, batch.context[state]]
         for k in range(batch.actions.shape[1]):
             action = action_in(batch, state, k)
-            move = move_made(general, index, core, g, h, action)
-            value = move_value(moves, general, price, later, core, move, g, h)
+            move = move_made(general, index, at, action)
+            value = move_value(moves, general, price, later, at, move)
             total += batch.probabilities[state, k] * value
         values[state] = total

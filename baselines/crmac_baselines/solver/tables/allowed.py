@@ -74,9 +74,8 @@ class Allowed:
 
 def without_formula(axes: StateAxes) -> Lookup:
     """What stands in for either table where all is allowed. Its `table` is empty."""
-    none = np.empty(0, np.int64)
-    by_g, by_h = np.zeros(axes.g.count, np.int64), np.zeros(axes.h.count, np.int64)
-    return Lookup(none, none, by_g, by_h, np.empty((0, 0), ACTION))
+    by_core, by_g, by_h = (np.zeros(own.count, np.int64) for own in axes)
+    return Lookup(by_core, np.empty(0, np.int64), by_g, by_h, np.empty((0, 0), ACTION))
 
 
 def _actions_taken(

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +40,7 @@ class Axes:
         self.parts, self.sizes, self.where = tuple(parts), sizes_of(parts), slices_of(parts)
         self.count = math.prod(self.sizes)
 
-    @property
+    @cached_property
     def strides(self) -> Ints:
         return strides_of(self.sizes)
 
@@ -90,14 +90,15 @@ class StateAxes(NamedTuple):
     g: Axes
     h: Axes  # with any further part that is drawn
 
-    @classmethod
-    def of(cls, scenario: Scenario, pu_states: int = 1) -> StateAxes:
+    @staticmethod
+    @lru_cache(maxsize=16)
+    def of(scenario: Scenario, pu_states: int = 1) -> StateAxes:
         """The solver has its own states of the PU, which need not be what an observation shows."""
         state, drawn = Axes(state_parts(scenario)), Axes(drawn_parts(scenario))
         pu = Part(LAST_PU, Kind.REMEMBERED, "pu_correlation", (pu_states,), shared=True)
         harvests, batteries = state.only([LAST_HARVEST]).parts, state.only(["b"]).parts
         core = Axes([pu, *harvests, *carried_parts(scenario), *batteries])
-        return cls(core, drawn.only(["g"]), drawn.without("g"))
+        return StateAxes(core, drawn.only(["g"]), drawn.without("g"))
 
     @property
     def batteries(self) -> Axes:
