@@ -72,11 +72,17 @@ def _general_parts(scenario):
     its probability by [core, channel, action, outcome], and the channels' probabilities."""
     tables = Tables(scenario)
     general, cores = tables.general, np.arange(tables.cells[0])
-    pairs = tables.index.move_of[tables.index.battery_of][:, None]
     g, h = np.indices((len(tables.g.values), len(tables.h.values))).reshape(2, 1, -1, 1)
+
+    def read(x, pairs):
+        return x.table[x.by_core[:, None, None] + x.by_pair[pairs], x.by_g[g] + x.by_h[h]]
+
+    actions = np.arange(len(tables.actions))
+    if scenario.allowed_formula is not None:
+        actions = read(general.taken, actions)
+    pairs = tables.index.move_of[tables.index.battery_of[:, None, None], actions]
     throughput, cost, shift = (
-        x.table[x.by_core[:, None, None] + x.by_pair[pairs], x.by_g[g] + x.by_h[h]]
-        for x in (general.throughput, general.cost, general.shift)
+        read(x, pairs) for x in (general.throughput, general.cost, general.shift)
     )
     probabilities = general.probability.table[tables.pairs.move[pairs], 0]
     channels = np.outer(tables.g.probabilities, tables.h.probabilities).ravel()

@@ -12,6 +12,8 @@ What is compared:
   its sparse matrix ready made. The NumPy peer uses the same post-decision form and tables. The
   benchmark checks that every peer reaches the same values.
 - With packet queues the same holds, and a further row gives NumPy its arrays ready made too.
+- `sharing` has that NumPy peer too, which spans every state, action and outcome. A second one is
+  written for this model alone, and uses that the gains have no bearing on the batteries.
 - A continuing task is discounted for QuantEcon, which has no solver for the mean reward. Its time
   is the better of policy iteration and modified policy iteration. Ours includes the undiscounted
   solve that gives `upper_bound`, and both policies' long-run scores.
@@ -56,6 +58,7 @@ from peers import (
     numpy_induction,
     quantecon_mdp,
 )
+from sharing_peer import sharing_optimum
 
 
 def duration(seconds):
@@ -244,6 +247,24 @@ def queues():
         compare(f"200 steps of 4,096 `queue` envs, {rewards} rewards", ours, "`default`", built_in)
 
 
+def declared():
+    sharing = Scenario.preset("sharing")
+    for name, peer in (
+        ("NumPy", lambda: general_numpy_induction(sharing)()),
+        ("NumPy for this model alone", partial(sharing_optimum, sharing)),
+    ):
+        assert math.isclose(peer(), solve(sharing).episode_return, rel_tol=1e-9)
+        ours, theirs = median_seconds(partial(solve, sharing), peer, repeats=21)
+        compare('`solve("sharing")`', ours, name, theirs)
+    ids = "CRMAC-Sharing-v0", "CRMAC-v0"
+    for work, make, steps in (
+        ("2,000 steps of one `sharing` env", gym.make, 2000),
+        ("200 steps of 4,096 `sharing` envs", partial(gym.make_vec, num_envs=4096), 200),
+    ):
+        ours, built_in = median_seconds(*(stepper(make(x), steps) for x in ids), repeats=21)
+        compare(work, ours, "`default`", built_in)
+
+
 def general_scenarios():
     from_pu = {"slot_harvest_formula": "0.15 * pu * g * (1 - a)"}
     cases = {f"`{name}`": name for name in ("queue", "age", "rf-powered")}
@@ -377,9 +398,10 @@ def kernel():
     with tempfile.TemporaryDirectory() as empty:  # cached kernels cannot be inspected
         assembly = python(
             "-c",
-            "from crmac_baselines import solve; from crmac_baselines.solver import max_plus\n"
+            "from crmac_baselines import solve\n"
+            "from crmac_baselines.solver.bellman import separable_step\n"
             "solve('small')\n"
-            "print(*max_plus.back_up.inspect_asm().values())",
+            "print(*separable_step.back_up.inspect_asm().values())",
             NUMBA_CACHE_DIR=empty,
         )
     packed = re.findall(r"v(?:add|max|cmp\w*)pd\s.*%([xyz]mm)", assembly)
@@ -401,7 +423,7 @@ TABLES = {
     ("work", "ours", "peer", "times as fast"): [envs, solver, long_run, evaluation, frame_stack],
     ("`solve`", "states", "time", "times `default`'s", "peak memory"): [scenarios],
     ("on `default`", "built-in", "packets", "weighted rates"): [own_model],
-    ("the general case", "ours", "peer", "times as fast"): [queues],
+    ("the general case", "ours", "peer", "times as fast"): [queues, declared],
     ("`solve`, general case", "states", "time", "peak memory"): [general_scenarios],
     ("overhead", "measured"): [overheads],
     ("the Bellman kernel", "measured"): [kernel],

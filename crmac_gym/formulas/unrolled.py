@@ -4,9 +4,10 @@ This is the form that the envs and the solver run: `ListRunner` in Python for on
 `crmac_gym.model.array_runner` in a kernel for many. Neither compiles anything for a new formula.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
-from typing import NamedTuple
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 from crmac_gym.formulas.program import REDUCTIONS, Program, ProgramBuilder, Step
 from crmac_gym.formulas.scalar_math import ON_FLOATS
@@ -106,20 +107,29 @@ class ListRunner:
     """Runs a program for one slot, on a list of floats in which each name begins at its `start`."""
 
     def __init__(self, program: UnrolledProgram, starts: Mapping[str, int]) -> None:
-        self._inputs = [starts[name] + user for name, user in program.inputs]
-        self._constants, self._outputs = list(program.constants), program.outputs
-        self._instructions = []
-        for operation, operands in program.instructions:
-            x, y, z = (*operands, 0, 0)[:3]
-            self._instructions.append((ON_FLOATS[operation], len(operands), x, y, z))
+        self._inputs = _picker([starts[name] + user for name, user in program.inputs])
+        self._outputs = _picker(program.outputs)
+        self._rest = [*program.constants, *[0.0] * len(program.instructions)]
+        first = len(program.inputs) + len(program.constants)
+        self._instructions: list[tuple[Any, ...]] = [
+            (place, ON_FLOATS[operation], *(*operands, None, None)[:3])
+            for place, (operation, operands) in enumerate(program.instructions, first)
+        ]
 
-    def __call__(self, given: Sequence[float]) -> list[float]:
-        values = [given[place] for place in self._inputs] + self._constants
-        for function, count, x, y, z in self._instructions:
-            if count == 2:
-                values.append(function(values[x], values[y]))
-            elif count == 1:
-                values.append(function(values[x]))
+    def __call__(self, given: Sequence[float]) -> Sequence[float]:
+        values = [*self._inputs(given), *self._rest]
+        for place, function, x, y, z in self._instructions:
+            if y is None:
+                values[place] = function(values[x])
+            elif z is None:
+                values[place] = function(values[x], values[y])
             else:
-                values.append(function(values[x], values[y], values[z]))
-        return [values[place] for place in self._outputs]
+                values[place] = function(values[x], values[y], values[z])
+        return self._outputs(values)
+
+
+def _picker(places: Sequence[int]) -> Callable[[Sequence[float]], Sequence[float]]:
+    """Like `itemgetter`, but it gives a sequence for one place or none as well."""
+    if len(places) > 1:
+        return itemgetter(*places)
+    return itemgetter(slice(places[0], places[0] + 1) if places else slice(0))

@@ -337,10 +337,10 @@ class Levels:
         return len(self.values)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Levels) and self._key() == other._key()
+        return isinstance(other, Levels) and self._key == other._key
 
     def __hash__(self) -> int:
-        return self._hash
+        return hash(self._key)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Levels.from_dict, (self.to_dict(),)
@@ -351,13 +351,11 @@ class Levels:
         return f"Levels{maker}({keywords})"
 
     @cached_property
-    def _hash(self) -> int:
-        """Kept, since every cache that goes by a scenario asks for it."""
-        return hash(self._key())
-
-    def _key(self) -> tuple[float, ...]:
+    def _key(self) -> tuple[bool, bytes]:
+        """Kept, since every cache that goes by a scenario hashes and compares it."""
         probabilities = self.probabilities if self.transitions is None else self.transitions.ravel()
-        return (self.transitions is None, *self.values.tolist(), *probabilities.tolist())
+        numbers = np.concatenate([self.values, probabilities]) + 0.0  # which turns −0 into 0
+        return self.transitions is None, numbers.tobytes()
 
 
 def _level_count(levels: int) -> int:

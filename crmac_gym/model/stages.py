@@ -7,6 +7,7 @@ each later stage. `crmac_gym.envs.batch.stages` has the same stages for many env
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from itertools import accumulate
 from operator import getitem
 from typing import Protocol, TypeVar, cast
@@ -127,7 +128,7 @@ class _SlotProgram:
         starts |= {name: getattr(at, "start", at) for name, at in layout.inputs.items()}
         self._run = ListRunner(program, starts)
 
-    def __call__(self, decision: Decision, *further: float) -> list[float]:
+    def __call__(self, decision: Decision, *further: float) -> Sequence[float]:
         action_table, tau = decision.action_table, decision.choices[0]
         inputs = [
             *decision.draws,

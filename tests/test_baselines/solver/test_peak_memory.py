@@ -34,6 +34,18 @@ PLAIN = SMALL.replace(horizon=2)
 QUEUE = Scenario.preset("queue").replace(**gains(1), horizon=2)
 FEW_ACTIONS = {"powers_mw": [0.5], "sensing_times_ms": [0.2]}
 POWERED = quietly(Scenario.preset("rf-powered"), **FEW_ACTIONS, horizon=1, battery_uj=0.4)
+LINK = Scenario.preset("link").replace(horizon=2)
+SHARING = Scenario.preset("sharing").replace(horizon=2)
+
+
+def declaring(throughput, **fields):
+    return fields | {"throughput_formula": f"sum(p * ({throughput}))"}
+
+
+def counters(largest, rule="{} + a", names="xy"):
+    return {name: {"max": largest, "next": rule.format(name)} for name in names}
+
+
 GROWN = {
     "horizon": (
         QUEUE,
@@ -51,6 +63,32 @@ GROWN = {
     "users": (PLAIN, {"n_users": 4, "battery_uj": 0.7, **gains(1)}),
     "a hidden PU": (PLAIN, {"pu_correlation": 0.5, "battery_uj": 3}),
     "a long run": (QUEUE, {"n_users": 1, "queue_size": 800, "continuing": True}),
+    "variables": (LINK, declaring("x + y", variables=counters(400))),
+    "variables, unread": (LINK, declaring("1", variables=counters(600, "a"))),
+    "inputs": (
+        LINK,
+        declaring("x * y", inputs={x: {"distribution": levels(600)} for x in "xy"}),
+    ),
+    "Markov inputs": (
+        LINK,
+        declaring(
+            "x * y", inputs={x: {"distribution": levels(400, correlation=0.001)} for x in "xy"}
+        ),
+    ),
+    "events": (
+        LINK,
+        declaring(
+            "x",
+            events={name: {"probability": "0.5 / (1 + x)"} for name in "cdefij"},
+            variables={"x": {"max": 3000, "next": "x + c + d + e + f + i + j"}},
+        ),
+    ),
+    "choices": (LINK, declaring("x * y", choices={x: {"values": list(range(300))} for x in "xy"})),
+    "allowed_formula": (SHARING, {"battery_uj": 5}),
+    "allowed_formula, by the gains": (
+        SHARING,
+        {**gains(3), "allowed_formula": "asked_uj + share * g <= b * h"},
+    ),
     "the matrix": (SMALL, {"battery_uj": 1.5}),
 }
 METHODS = {
@@ -87,6 +125,9 @@ def methods_for(dimension):
         "powers": ["noncausal_bound", "diagnose"],
         "one gain": ["noncausal_bound", "policy_values"],
         "queue": ["policy_values"],
+        "variables": ["policy_values", "diagnose"],
+        "choices": ["diagnose"],
+        "allowed_formula": ["diagnose"],
     }
     return ["solve", "evaluate", *further.get(dimension, [])]
 
