@@ -125,12 +125,19 @@ print(type(env) is crmac_gym.CrmacEnv, isinstance(env.problem, crmac_gym.problem
     assert run_python("-c", program).split() == ["True", "True"]
 
 
-PICKLED = "formulas", "hidden PU", "unquantised", "vector", "vector, formulas", "team"
+PICKLED = [
+    *("formulas", "hidden PU", "unquantised", "queue", "team"),
+    *("vector", "vector, formulas", "vector, queue"),
+]
 
 
 @pytest.fixture(scope="module")
 def pickles():
-    return pickle.loads(lzma.decompress((DATA / "pickles-v2.pkl.xz").read_bytes()))
+    older, newer = (
+        pickle.loads(lzma.decompress((DATA / f"pickles-{name}.pkl.xz").read_bytes()))
+        for name in ("v2", "queues")
+    )
+    return older | {kind: older[kind] | newer[kind] for kind in newer}
 
 
 @pytest.mark.parametrize("name", PICKLED)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Collection
 from decimal import Decimal
 
@@ -50,6 +51,21 @@ _BYTES_PER_OUTCOME = 50_000  # of the steps that it adds to a program, for each 
 def solver_numbers(cells: int) -> int:
     """How many numbers a long run's linear solver may keep in vectors, and again in factors."""
     return min(300 * cells, 20_000_000)
+
+
+def largest_factor(scenario: Scenario) -> str:
+    """The field with the most values, in words. Declarations of one kind count together."""
+    by_field = defaultdict(list)
+    for part in (*state_parts(scenario), *action_parts(scenario), *event_parts(scenario)):
+        if part.name != CLOCK:
+            by_field[part.field.partition(".")[0]].append(part)
+    parts = max(by_field.values(), key=lambda own: Axes(own).count)
+    count, (first, *others) = Axes(parts).count, sorted(parts, key=lambda part: -part.count)
+    text = f"{' × '.join(x.field for x in (first, *others))}, with "
+    text += f"{count:,} values" if count < 10**9 else f"{Decimal(count):.1e} values"
+    if not others and first.width > 1 and len(set(first.sizes)) == 1:
+        text += f", {first.sizes[0]:,} for each user"
+    return text
 
 
 class Size:
@@ -171,20 +187,12 @@ class Size:
         if not self.general:
             return Estimate(memory_bytes, work)
         scenario = self._scenario
-        parts = *state_parts(scenario), *action_parts(scenario), *event_parts(scenario)
-        largest = max((x for x in parts if x.name != CLOCK), key=lambda part: part.count)
-        each = (
-            f", {largest.sizes[0]:,} for each user"
-            if largest.width > 1 and len(set(largest.sizes)) == 1
-            else ""
-        )
         queues = "queue_size, " if scenario.queue_size else ""
         declared = "fewer or smaller declarations, " if scenario.own_rules(DECLARED_FIELDS) else ""
         advice = (
             f"It has {Decimal(self.states):.1e} states and {Decimal(self.actions):.3g} actions. "
-            f"Its largest factor is {largest.field}, with {Decimal(largest.count):,.6g} values"
-            f"{each}. Use {declared}a lower {queues}battery_uj or n_users, a larger quantum_uj, "
-            "or fewer gain levels"
+            f"Its largest factor is {largest_factor(scenario)}. Use {declared}a lower {queues}"
+            "battery_uj or n_users, a larger quantum_uj, or fewer gain levels"
         )
         return Estimate(memory_bytes, work, advice)
 
