@@ -1,5 +1,6 @@
 """Translates states to and from the three encodings of an observation."""
 
+import math
 from collections.abc import Sequence
 from operator import truediv
 from typing import Any
@@ -71,6 +72,14 @@ class ObservationCodec:
             states.slots_left[:] = np.rint(states.slots_left)
             return states
         return self.states_at(self.grid.unpack(observations, (count,)))
+
+    def flattened(self, observations: ArrayLike) -> tuple[Array, tuple[int, ...]]:
+        """Observations with any leading axes as one batch, and those axes."""
+        array = np.asarray(observations)
+        if self.grid.flat and (array.ndim < 2 or array.shape[-1] != 1):  # buffers add an axis of 1
+            return array.ravel(), array.shape
+        leading = array.shape[:-1]
+        return array.reshape(math.prod(leading), *array.shape[-1:]), leading
 
     def checked(
         self, observations: ArrayLike, on_grid: bool = False, entries: Ints | None = None

@@ -6,7 +6,18 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from cases import EVERYTHING, HIDDEN, OPTIMAL_RETURNS, QUEUED, SEEN, SHOWERS, SLOW, TINY, UNEQUAL
+from cases import (
+    EVERYTHING,
+    HIDDEN,
+    OPTIMAL_RETURNS,
+    QUEUED,
+    SEEN,
+    SHOWERS,
+    SLOW,
+    SMALL,
+    TINY,
+    UNEQUAL,
+)
 from crmac_baselines import (
     Limits,
     NotExactError,
@@ -75,11 +86,24 @@ def test_too_large_an_mdp_is_refused_at_once_with_its_size():
     assert time.process_time() - started < 1
 
 
-def by_matrices(mdp, probabilities_at, discount):
+def test_the_factors_fit_where_their_product_does_not():
+    scenario, limits = SMALL.replace(battery_uj=2.1, horizon=3), Limits(memory_gb=0.1)
+    with pytest.raises(TooLargeError, match=r"7\.74e\+3 states.*pass factored=True"):
+        as_mdp(scenario, limits=limits)
+    mdp = as_mdp(scenario, factored=True, limits=limits)
+    values = np.zeros(len(mdp.initial))
+    for _ in range(mdp.horizon):
+        values = (mdp.rewards + (mdp.transitions @ values).reshape(mdp.rewards.shape)).max(axis=1)
+    assert values @ mdp.initial == pytest.approx(solve(scenario).episode_return, abs=1e-12)
+    for factor in (mdp.decision, mdp.draw):
+        assert factor @ np.ones(factor.shape[1]) == pytest.approx(1, abs=1e-12)
+
+
+def by_matrices(mdp, probabilities_at, discount, of="rewards"):
     """V and Q in the first slot."""
     values = np.zeros(len(mdp.initial))
     for slot in reversed(range(mdp.horizon)):
-        q = mdp.rewards + discount * (mdp.transitions @ values).reshape(mdp.rewards.shape)
+        q = getattr(mdp, of) + discount * (mdp.transitions @ values).reshape(mdp.rewards.shape)
         values = (probabilities_at(slot) * q).sum(axis=1)
     return values, q
 
@@ -116,6 +140,41 @@ def test_long_run_values_satisfy_it_too(scenario, discount):
     ahead = (mdp.transitions @ found.values(seen)).reshape(mdp.rewards.shape)
     assert found.q_values(seen) == pytest.approx(mdp.rewards + discount * ahead - gain, abs=1e-9)
     assert found.values(seen) == pytest.approx(found.q_values(seen).mean(axis=1), abs=1e-12)
+
+
+@pytest.mark.parametrize("of", ["throughput", "cost"])
+@pytest.mark.parametrize("scenario", [UNEQUAL, ONE_QUEUE], ids=["plain", "queue"])
+def test_each_part_of_the_reward_has_values_of_its_own(scenario, of):
+    mdp, policy = as_mdp(scenario), make_policy("myopic", scenario)
+    found = policy_values(policy, scenario, 0.9, of=of)
+    values, q = by_matrices(
+        mdp, lambda x: policy.action_probabilities(mdp.observations(x)), 0.9, of
+    )
+    assert found.values(mdp.observations(0)) == pytest.approx(values, abs=1e-12)
+    assert found.q_values(mdp.observations(0)) == pytest.approx(q, abs=1e-12)
+
+
+@pytest.mark.parametrize("discount", [1, 0.9])
+def test_in_the_long_run_the_parts_add_up_to_the_rewards_values(discount):
+    scenario = ALONE.replace(continuing=True)
+    seen, policy = as_mdp(scenario).observations(), make_policy("random", scenario)
+    whole, throughput, cost = (
+        policy_values(policy, scenario, discount, of=of).q_values(seen)
+        for of in ("reward", "throughput", "cost")
+    )
+    assert np.ptp(whole - throughput + scenario.price * cost) < 1e-8 < np.ptp(cost)
+
+
+@pytest.mark.parametrize("form", ["box", "multidiscrete", "discrete"])
+def test_values_take_any_leading_axes(form):
+    env = CrmacEnv(TINY, observations=form)
+    seen, solution = as_mdp(env).observations(1)[::7][:6], solve(env)
+    buffer = seen.reshape(3, 2, -1)  # that of a discrete observation has a last axis of 1
+    for found in (solution, policy_values(solution.policy, env)):
+        for read in (found.values, found.q_values):
+            expected = read(seen).reshape(3, 2, *np.shape(read(seen[0])))
+            np.testing.assert_array_equal(read(buffer), expected)
+            np.testing.assert_array_equal(read(seen.reshape(3, 2, *seen.shape[1:])), expected)
 
 
 def test_the_optimal_policys_values_are_the_solutions_and_end_at_zero():

@@ -20,7 +20,7 @@ from crmac_baselines.solver.tables.tables import Tables
 from crmac_baselines.support.problem_like import ProblemLike
 from crmac_gym.envs.problem import Problem
 from crmac_gym.support.arrays import Floats
-from crmac_gym.support.inputs import check_number
+from crmac_gym.support.inputs import check_number, choose
 
 if TYPE_CHECKING:
     from crmac_baselines.solver.forward.explicit_mdp import Mdp
@@ -37,6 +37,12 @@ class PolicyValues:
     Observations are those of the innermost env, before any wrapper, and any other raises
     `ValueError`. The values are kept, so later training of the policy does not change them.
 
+    Args:
+        problem: The scenario, and the spaces of the observations.
+        tables: The solver's tables of that scenario.
+        found: The values in those tables' order.
+        discount: The discount of the values.
+
     Attributes:
         discount: The discount of the values.
     """
@@ -45,14 +51,13 @@ class PolicyValues:
         self, problem: Problem, tables: Tables, found: ValueTables, discount: float
     ) -> None:
         self.discount, self._by_state = discount, found.by_state
-        price = problem.scenario.price
-        self._ahead = LookaheadPolicy(problem, tables, price, found.post_decision)
+        self._ahead = LookaheadPolicy(problem, tables, found.price, found.post_decision)
 
     def values(self, observations: ArrayLike) -> Floats:
         """V: the expected sum of the rewards from this slot on, under the policy.
 
         Args:
-            observations: One observation, or a batch.
+            observations: One observation, or many with any leading axes.
 
         Returns:
             A value for each observation, which is 0 after the last slot. In a continuing task
@@ -61,13 +66,13 @@ class PolicyValues:
         places = self._ahead.places_of(observations)
         g, h, core, _ = places.indices.T
         values = np.where(places.ended, 0, self._by_state[places.slot, core, g, h])
-        return values[0] if places.single else values
+        return values.reshape(places.leading)[()]
 
     def q_values(self, observations: ArrayLike) -> Floats:
         """Q: the same sum, if each action is taken now and the policy afterwards.
 
         Args:
-            observations: One observation, or a batch.
+            observations: One observation, or many with any leading axes.
 
         Returns:
             For each observation, a value for each flat action.
@@ -80,6 +85,7 @@ def policy_values(
     problem: ProblemLike | None = None,
     discount: float = 1.0,
     *,
+    of: str = "reward",
     deterministic: bool = True,
     limits: Limits = DEFAULT_LIMITS,
 ) -> PolicyValues:
@@ -89,6 +95,8 @@ def policy_values(
         policy: A policy, as for `evaluate`.
         problem: A scenario or an env, as for `evaluate`.
         discount: The factor by which each later slot's reward counts less.
+        of: What the values sum: `"reward"`, or its part `"throughput"` or `"cost"`. A constrained
+            learner has a critic for each part.
         deterministic: If False, a Stable-Baselines3 model is taken as it samples its actions. That
             is the policy whose values its critic learns.
         limits: The most memory and work to spend. Each state takes 8 bytes.
@@ -111,6 +119,7 @@ def policy_values(
         2.408 (50,)
     """
     discount = check_number("discount", discount, 0, 1)
+    of = choose("of", of, ("reward", "throughput", "cost"))
     if problem is None:
         problem = default_problem_for(policy)
     with without_advice_to_simulate(), policy_on_problem(policy, problem, deterministic) as pair:
@@ -123,23 +132,29 @@ def policy_values(
             (_, markov), *others = pair.policy.components()
             if others:
                 raise NotExactError(_MIXTURE)
-            tables = Tables(scenario)
-            found = value_tables(markov, tables, discount)
+            # Each part is a reward too: at a price of 0, or with no throughput at a price of −1.
+            price = {"reward": scenario.price, "throughput": 0.0, "cost": -1.0}[of]
+            tables = Tables(scenario).costs_only() if of == "cost" else Tables(scenario)
+            found = value_tables(markov, tables, price, discount)
     for caveat in pair.caveats:
         warnings.warn(caveat, stacklevel=2)
     return PolicyValues(pair.problem, tables, found, discount)
 
 
-def as_mdp(problem: ProblemLike = "default", *, limits: Limits = DEFAULT_LIMITS) -> Mdp:
+def as_mdp(
+    problem: ProblemLike = "default", *, factored: bool = False, limits: Limits = DEFAULT_LIMITS
+) -> Mdp:
     """Write a problem out as a sparse transition matrix with its rewards and costs.
 
     Args:
         problem: A scenario or an env, as for `solve`. `default` is too large; `small` fits.
+        factored: If True, the two sparse factors `decision` and `draw` are not multiplied out,
+            which takes far less memory. `transitions @ values` still works.
         limits: The most memory and work to spend.
 
     Returns:
-        An object with `transitions`, `rewards`, `throughput`, `cost`, `initial`, `horizon` and
-        `observations(slot)`.
+        An object with `transitions`, `rewards`, `throughput`, `cost`, `initial`, `horizon`,
+        `observations(slot)`, `decision` and `draw`.
 
     Raises:
         TooLargeError: If the matrix would pass `limits`.
@@ -151,10 +166,9 @@ def as_mdp(problem: ProblemLike = "default", *, limits: Limits = DEFAULT_LIMITS)
         >>> mdp.rewards.shape, mdp.transitions.shape
         ((525, 28), (14700, 525))
     """
-    from crmac_baselines.solver.forward.explicit_mdp import (
-        explicit_mdp,  # SciPy's sparse is slow to import
-    )
+    # SciPy's sparse matrices are slow to import.
+    from crmac_baselines.solver.forward.explicit_mdp import explicit_mdp
 
     resolved = problem_to_solve(problem)
     require_markov_grid("as_mdp", resolved)
-    return explicit_mdp(resolved, limits)
+    return explicit_mdp(resolved, limits, factored)

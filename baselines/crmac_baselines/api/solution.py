@@ -53,7 +53,7 @@ class Solution(SolverResult):
         """The optimal value of each state: the largest of its `q_values`.
 
         Args:
-            observations: One observation, or a batch.
+            observations: One observation, or many with any leading axes.
 
         Returns:
             A value for each observation, which is 0 after the last slot.
@@ -79,7 +79,7 @@ class Solution(SolverResult):
         continuing task without a discount, it is relative: only differences mean anything.
 
         Args:
-            observations: One observation, or a batch.
+            observations: One observation, or many with any leading axes.
 
         Returns:
             For each observation, a value for each action of `actions="discrete"`.

@@ -1,6 +1,7 @@
 """Models that declare their own actions and state, against reference values and brute force."""
 
 import json
+import tracemalloc
 import warnings
 
 import gymnasium as gym
@@ -10,6 +11,7 @@ import pytest
 from cases import quietly
 from crmac_baselines import (
     Solution,
+    TooLargeError,
     as_mdp,
     diagnose,
     evaluate,
@@ -120,6 +122,55 @@ def test_on_two_like_channels_it_is_optimal_to_stay_while_idle_and_leave_when_bu
     score = evaluate(stay_or_leave, env)
     assert score.throughput == pytest.approx(0.544, abs=1e-6)
     assert score.regret == pytest.approx(0, abs=1e-7)
+
+
+# Files and limits.
+
+
+def test_a_stored_solution_still_opens():
+    scenario = Scenario.from_file(DATA / "scenario-declared.toml")
+    stored = Solution.load(DATA / "solution-declared.npz")
+    assert stored.episode_return == close(solve(scenario).episode_return, scenario)
+    assert evaluate(stored.policy, scenario).regret == close(0, scenario)
+
+
+@pytest.mark.parametrize(
+    ("changes", "factor"),
+    [
+        (
+            {"variables": {"age": {"max": 9999, "next": "age + 1"}}},
+            "variables.age, with 100,000,000 values, 10,000 for each user",
+        ),
+        (
+            {"choices": {"x": {"values": list(range(99))}, "y": {"values": list(range(100))}}},
+            "choices.y × choices.x, with 98,010,000 values",
+        ),
+        (
+            {"inputs": {x: {"distribution": {"mean": 1, "levels": 100}} for x in "xyz"}},
+            r"inputs.x × inputs.y × inputs.z, with 1.0e\+12 values",
+        ),
+        (
+            {
+                "events": {f"e{i}": {"probability": "0.5"} for i in range(14)},
+                "throughput_formula": f"sum({' + '.join(f'e{i}' for i in range(14))})",
+            },
+            "events.e0 × events.e1 × .*, with 268,435,456 values",
+        ),
+    ],
+)
+def test_a_model_that_is_too_large_is_refused_at_once_and_its_env_runs(changes, factor):
+    scenario = quietly(Scenario.preset("small"), **changes)
+    tracemalloc.start()
+    try:
+        for method in (solve, as_mdp):
+            with pytest.raises(TooLargeError, match=f"states.*largest factor is {factor}"):
+                method(scenario)
+        assert tracemalloc.get_traced_memory()[1] < 20e6
+    finally:
+        tracemalloc.stop()
+    env = CrmacEnv(scenario)
+    env.reset(seed=0)
+    assert env.step(env.action_space.nvec - 1)[0] in env.observation_space
 
 
 # Random models.

@@ -99,6 +99,7 @@ METHODS = {
     "diagnose": diagnose,
     "noncausal_bound": lambda _, scenario: noncausal_bound(scenario, episodes=16, method="exact"),
     "as_mdp": lambda _, scenario: as_mdp(scenario),
+    "the factors": lambda _, scenario: as_mdp(scenario, factored=True),
 }
 
 
@@ -121,11 +122,12 @@ def methods_for(dimension):
     further = {
         "horizon": ["solve_constrained", "policy_values", "diagnose"],
         "fading": ["solve_constrained", "policy_values"],
+        "inputs": ["the factors"],
         "battery": ["noncausal_bound", "diagnose"],
         "powers": ["noncausal_bound", "diagnose"],
         "one gain": ["noncausal_bound", "policy_values"],
-        "queue": ["policy_values"],
-        "variables": ["policy_values", "diagnose"],
+        "queue": ["policy_values", "the factors"],
+        "variables": ["policy_values", "diagnose", "the factors"],
         "choices": ["diagnose"],
         "allowed_formula": ["diagnose"],
     }

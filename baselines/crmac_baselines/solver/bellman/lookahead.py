@@ -32,7 +32,7 @@ class Places(NamedTuple):
     slot: Ints
     indices: Ints  # [observation, g or h or core or context]
     ended: Bools  # it is the one after an episode's last slot
-    single: bool  # it was one observation, and not a batch
+    leading: tuple[int, ...]  # the axes that the observations came in
 
 
 class LookaheadPolicy(Policy):
@@ -63,7 +63,7 @@ class LookaheadPolicy(Policy):
         return self.best_choices(self._slots(points), points, self.tables.symmetric)
 
     def action_values(self, observations: ArrayLike, trusted: bool = False) -> Floats:
-        """What it takes each flat action to be worth, for one observation or a batch.
+        """What it takes each flat action to be worth, for observations with any leading axes.
 
         After the last slot it is 0.
         """
@@ -72,15 +72,17 @@ class LookaheadPolicy(Policy):
         valuation = float(self.price), self.values
         _action_values(*tables.for_kernels, *valuation, places.slot, places.indices, totals)
         totals[places.ended] = 0
-        return totals[0] if places.single else totals
+        return totals.reshape(*places.leading, len(tables.actions))
 
     def places_of(self, observations: ArrayLike, trusted: bool = False) -> Places:
         """Those of a quantised problem must be on its grid. `trusted` ones come from its env."""
         on_grid = self.problem.quantised and not trusted
-        states, single = self.problem.observation_codec.read(observations, on_grid)
+        codec = self.problem.observation_codec
+        batch, leading = codec.flattened(observations)
+        states, _ = codec.read(batch, on_grid)
         points = self._points(states)
         indices = np.ascontiguousarray(points @ self._numbering.strides.T)
-        return Places(self._slots(points), indices, states.slots_left < 1, single)
+        return Places(self._slots(points), indices, states.slots_left < 1, leading)
 
     def cells_of(self, states: States) -> tuple[Ints, Ints]:
         """Each state's core and context."""

@@ -19,9 +19,10 @@ _SAME_GAIN = 1e-8  # likewise
 class ValueTables(NamedTuple):
     post_decision: Floats  # W[slot, core, context], with the discount already applied
     by_state: Floats  # V[slot, core, g, h]
+    price: float  # of the reward that they sum
 
 
-def value_tables(policy: Policy, tables: Tables, discount: float) -> ValueTables:
+def value_tables(policy: Policy, tables: Tables, price: float, discount: float) -> ValueTables:
     """The values of every state, also of those that the policy never reaches."""
     scenario, policy = tables.scenario, policy.tabulated()
     enumerator = StateEnumerator(policy, tables)
@@ -29,13 +30,13 @@ def value_tables(policy: Policy, tables: Tables, discount: float) -> ValueTables
     post_decision = np.zeros((slots, cores, contexts))
     by_state = np.empty((slots, cores, len(tables.g.values), len(tables.h.values)))
     if scenario.continuing:
-        post_decision[0] = _long_run_values(policy, tables, discount)
+        post_decision[0] = _long_run_values(policy, tables, price, discount)
     cells = np.arange(cores * contexts)
     with ProgressBar("Finding the policy's values", slots) as progress:
         for slot in reversed(range(slots)):
             by_cell = np.zeros(len(cells))
             for batch in enumerator.batches(slot, cells, np.ones(len(cells))):
-                values = enumerator.state_values(batch, scenario.price, post_decision[slot])
+                values = enumerator.state_values(batch, price, post_decision[slot])
                 by_state[slot, batch.core, batch.g, batch.h] = values
                 cell = batch.core * contexts + batch.context
                 by_cell += np.bincount(cell, batch.mass * values, len(cells))
@@ -43,10 +44,10 @@ def value_tables(policy: Policy, tables: Tables, discount: float) -> ValueTables
                 ahead = tables.transitions.values_before(by_cell.reshape(tables.cells))
                 post_decision[slot - 1] = discount * ahead
             progress.advance()
-    return ValueTables(post_decision, by_state)
+    return ValueTables(post_decision, by_state, price)
 
 
-def _long_run_values(policy: Policy, tables: Tables, discount: float) -> Floats:
+def _long_run_values(policy: Policy, tables: Tables, price: float, discount: float) -> Floats:
     """W[core, context], from the linear system v = r + discount · P v on the cells.
 
     Without a discount, r is taken less its long-run mean, which leaves relative values.
@@ -54,7 +55,7 @@ def _long_run_values(policy: Policy, tables: Tables, discount: float) -> Floats:
     from crmac_baselines.solver.forward.chain import Chain  # SciPy's solvers are slow to import
 
     chain = Chain(policy, tables)
-    rewards = reward(tables.scenario.price, *chain.figures.T)
+    rewards = reward(price, *chain.figures.T)
     size = float(np.linalg.norm(rewards)) or 1.0
     rewards = rewards / size
     if discount < 1:
