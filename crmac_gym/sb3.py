@@ -15,10 +15,12 @@ from stable_baselines3.common.vec_env.base_vec_env import (
 from crmac_gym.envs.batch import INFO_KEYS
 from crmac_gym.envs.batch_env import BatchEnv
 from crmac_gym.envs.history import history_for, with_history
-from crmac_gym.envs.problem import Problem, episode_option
+from crmac_gym.envs.problem import Problem
 from crmac_gym.envs.reseeding import warn_of_reseeding
+from crmac_gym.envs.resets import draw_future, reset_options, states_to_start_from
 from crmac_gym.model.episode import Episode
 from crmac_gym.scenario import ScenarioLike
+from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array
 
 __all__ = ["CrmacVecEnv", "VecSlotHistory"]
@@ -67,14 +69,17 @@ class CrmacVecEnv(BatchEnv, VecEnv):
         Returns:
             The first observations.
         """
-        episodes = [episode_option(options) for options in self._options]
-        replay = self._batch.draws_to_replay(episodes) if any(episodes) else None
+        episodes, seen = zip(*map(reset_options, self._options), strict=True)
+        draws = self._batch.draws_to_replay(episodes) if any(episodes) else None
+        states = self._states_of(seen)
         if self._seeds[0] is not None:
             self._rng = np.random.default_rng(self._seeds[0])
         self._reset_seeds()
         self._reset_options()
         self._rng_at_reset = getattr(self, "np_random", None)
-        return self._start(replay, None if replay is None else episodes)
+        if states is not None:
+            return self._start(draw_future(self.problem, self._rng, states), states=states)
+        return self._start(draws, None if draws is None else episodes)
 
     def step_async(self, actions: Array) -> None:
         """Keep the actions that `step_wait` will play.
@@ -188,8 +193,23 @@ class CrmacVecEnv(BatchEnv, VecEnv):
         """
         return [False for _ in self._get_indices(indices)]
 
-    def _start(self, replay: Array | None = None, episodes: list[Episode] | None = None) -> Array:
-        self._batch.start(self._batch.redraw(self._rng) if replay is None else replay, episodes)
+    def _states_of(self, seen: Sequence[Any]) -> States | None:
+        """`set_options` gives each env its own observation, or else all envs' rows."""
+        if all(one is None for one in seen):
+            return None
+        if any(one is None for one in seen):
+            raise ValueError("These envs start and end together, so give each an observation.")
+        has_rows = np.ndim(seen[0]) > len(self.problem.observation_codec.grid.shape)
+        return states_to_start_from(self.problem, seen[0] if has_rows else seen, self.num_envs)
+
+    def _start(
+        self,
+        draws: Array | None = None,
+        episodes: Sequence[Episode] | None = None,
+        states: States | None = None,
+    ) -> Array:
+        draws = self._batch.redraw(self._rng) if draws is None else draws
+        self._batch.start(draws, episodes, states)
         self._viewers.follow_start()
         self.reset_infos = self._infos()
         return self._batch.observations()

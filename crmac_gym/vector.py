@@ -8,10 +8,12 @@ import numpy as np
 
 from crmac_gym.envs.batch_env import BatchEnv
 from crmac_gym.envs.history import history_for, with_history
-from crmac_gym.envs.problem import Problem, episode_option
+from crmac_gym.envs.problem import Problem
 from crmac_gym.envs.reseeding import warn_of_reseeding
+from crmac_gym.envs.resets import draw_future, reset_options, states_to_start_from
 from crmac_gym.envs.single import CrmacEnv
 from crmac_gym.scenario import ScenarioLike
+from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array
 from crmac_gym.support.inputs import check_count, choose
 
@@ -111,22 +113,25 @@ class CrmacVectorEnv(BatchEnv, VectorEnv[Any, Any, Any]):
             seed: With one seed, env k plays the k-th episode of a single env with that seed. With a
                 list, each env plays what a single env with its own seed would.
             options: `{"episode": ...}` replays one `Episode` in all envs, or a list with one for
-                each.
+                each. `{"observation": ...}` goes on from one observation in all envs, or from a row
+                for each. Those rows must be of one slot.
 
         Returns:
             The first observations, and `info`.
 
         Raises:
-            ValueError: If only some envs are to be reset, or the seeds or episodes do not fit.
+            ValueError: If only some envs are to be reset, or the seeds, episodes or observations
+                do not fit.
         """
         options = dict(options or {})
         if not np.all(options.pop("reset_mask", True)):
             raise ValueError("reset_mask must be all True: these envs start and end together.")
-        episodes = episode_option(options)
+        episodes, seen = reset_options(options)
         replay = None if episodes is None else self._batch.draws_to_replay(episodes)
+        states = None if seen is None else states_to_start_from(self.problem, seen, self.num_envs)
         self._seed(seed)
         self._rng_at_reset = self.np_random
-        self._batch.start(self._draw() if replay is None else replay, episodes)
+        self._batch.start(self._draw(states) if replay is None else replay, episodes, states)
         self._viewers.follow_start()
         return self._batch.observations(), self._info()
 
@@ -195,10 +200,16 @@ class CrmacVectorEnv(BatchEnv, VectorEnv[Any, Any, Any]):
             super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
             self._own_generators = []
 
-    def _draw(self) -> Array:
-        if self._own_generators:
-            return np.concatenate([self.problem.draw(rng, 1) for rng in self._own_generators])
-        return self._batch.redraw(self.np_random)
+    def _draw(self, states: States | None) -> Array:
+        problem, own = self.problem, self._own_generators
+        if states is None and own:
+            return np.concatenate([problem.draw(rng, 1) for rng in own])
+        if states is None:
+            return self._batch.redraw(self.np_random)
+        if own:
+            each = [draw_future(problem, rng, states[i : i + 1]) for i, rng in enumerate(own)]
+            return np.concatenate(each)
+        return draw_future(problem, self.np_random, states)
 
     def _all(self, flag: bool) -> Array:
         return np.ones(self.num_envs, dtype=bool) if flag else np.zeros(self.num_envs, dtype=bool)

@@ -49,9 +49,8 @@ class Viewers:
         self.render_mode = self._envs[0].render_mode if self._envs else None
 
     def follow_start(self) -> None:
-        if self._envs:
-            for env, episode in zip(self._envs, self._batch.episodes, strict=True):
-                env.reset(options={"episode": episode})
+        for index, env in enumerate(self._envs):
+            env._start(self._batch.draws[index].copy(), True, self._batch.states[index : index + 1])
 
     def follow_step(self, actions: Array) -> None:
         for index, env in enumerate(self._envs):

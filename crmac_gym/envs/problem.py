@@ -200,8 +200,3 @@ def as_episodes(given: object, scenario: Scenario) -> tuple[Episode, ...]:
     for episode in episodes:
         episode.check_fits(scenario)
     return episodes
-
-
-def episode_option(options: Mapping[str, object] | None) -> Any:
-    """What `reset(options=...)` asks to replay, if anything."""
-    return known_keys("reset option", options, ("episode",)).get("episode") if options else None

@@ -10,9 +10,10 @@ import gymnasium as gym
 import numpy as np
 
 from crmac_gym.envs.older_pickles import pop_older_decision, with_newer_columns
-from crmac_gym.envs.problem import Problem, episode_option
+from crmac_gym.envs.problem import Problem
 from crmac_gym.envs.problem_env import ProblemEnv
 from crmac_gym.envs.reseeding import warn_of_reseeding
+from crmac_gym.envs.resets import draw_future, reset_options, slots_played, states_to_start_from
 from crmac_gym.model.episode import Episode
 from crmac_gym.model.parts import carried_parts, drawn_parts
 from crmac_gym.model.rules import decide, reward, sensing_decision
@@ -114,6 +115,8 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
     _resets = 0
     _pu_drawn = True
 
+    _rng_at_reset: np.random.Generator | None = None
+
     def __init__(
         self, scenario: ScenarioLike = "default", render_mode: str | None = None, **keywords: object
     ) -> None:
@@ -142,9 +145,8 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         self._action_table = as_plain_attributes(problem.action_table.as_lists())
         self._actions, self._observations = problem.action_codec, problem.observation_codec
         self._in_order = itemgetter(*_places_in_pieces(problem))
-        first, layout = problem.layout.first_row(), problem.layout
-        self._initial_battery = first[layout.battery]
-        self._initial_carried = [first[x] for x in layout.places_of(carried_parts(self.scenario))]
+        self._first_row = problem.layout.first_row()
+        self._carried_places = problem.layout.places_of(carried_parts(self.scenario))
         self._everyone = range(self._users)
         self._allowing: Allow | None = None
         self._paying: Pay = BuiltInPay(rules, draw_layout)
@@ -184,26 +186,38 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
 
         Args:
             seed: The seed of this episode and the following ones. If None, the sequence goes on.
-            options: `{"episode": episode}` replays that `Episode`.
+            options: `{"episode": episode}` replays that `Episode`. `{"observation": o}` starts
+                an episode that goes on from that observation, with a future drawn afresh.
 
         Returns:
             The first observation, and an `info` whose figures are all 0.
 
         Raises:
-            ValueError: If an option is unknown, or the episode does not fit the scenario.
+            ValueError: If an option is unknown, the episode does not fit the scenario, or the
+                observation does not fix a state with a slot left.
         """
-        episode = episode_option(options)
-        replay = None if episode is None else self.problem.draws_to_replay(episode)
+        problem, (episode, observation) = self.problem, reset_options(options)
+        draws = None if episode is None else problem.draws_to_replay(episode)
+        state = None if observation is None else states_to_start_from(problem, observation, 1)
         super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
         self._rng_at_reset = rng = self.np_random
-        self._draws = self.problem.draw(rng, 1)[0] if replay is None else replay
-        self._pu_drawn = self.problem.pu_drawn(episode)
-        self._rows: list[list[float]] = self._draws.tolist()
+        if draws is None:
+            draws = (problem.draw(rng, 1) if state is None else draw_future(problem, rng, state))[0]
+        return self._start(draws, problem.pu_drawn(episode), state)
+
+    def _start(
+        self, draws: Floats, pu_drawn: bool, state: States | None
+    ) -> tuple[Any, dict[str, Any]]:
+        """From the first slot, or from a `state` that the draws pass through."""
+        self._draws, self._pu_drawn = draws, pu_drawn
+        self._rows: list[list[float]] = draws.tolist()
         if len(self._rows) > self._horizon:
-            self._memory = self.problem.memory_shown(self._draws).tolist()
+            self._memory = self.problem.memory_shown(draws).tolist()
         self._resets += 1
-        self._slot, self._battery = 0, self._initial_battery.copy()
-        self._carried_entries = self._initial_carried.copy()
+        self._slot = 0 if state is None else slots_played(self.problem, state)
+        first: list[float] = self._first_row if state is None else state.rows[0].tolist()
+        self._battery = first[self.problem.layout.battery]
+        self._carried_entries = [first[place] for place in self._carried_places]
         self._decision = Decision(self._action_table, self._users)
         self._episode_throughput = self._episode_cost = 0.0
         return self._report(0.0, 0.0)

@@ -1,6 +1,7 @@
 """Draws random episodes from a scenario's distributions, as rows that `DrawLayout` describes."""
 
 from bisect import bisect_right
+from collections.abc import Mapping
 from itertools import groupby
 from typing import NamedTuple
 
@@ -22,6 +23,13 @@ class Chain(NamedTuple):
     first_row: int
     values: Floats
     edges: Floats  # [last level, level]; the last row is the stationary distribution's
+
+
+class Known(NamedTuple):
+    """Each episode's value in one row of a column. A chain walks on from there."""
+
+    row: int
+    values: Floats
 
 
 class Sampler:
@@ -61,16 +69,20 @@ class Sampler:
             edges = self.edges[1:, columns[0]].copy()
             self._runs.append((slice(columns[0], columns[-1] + 1), edges, levels.values))
 
-    def draw(self, rng: np.random.Generator, episodes: int) -> Floats:
-        """An array of shape (episodes, rows, columns)."""
-        draws = rng.random((episodes, *self.shape))
+    def draw(
+        self, rng: np.random.Generator, episodes: int, known: Mapping[int, Known] | None = None
+    ) -> Floats:
+        """An array of shape (episodes, rows, columns). `known` goes by the column."""
+        draws, known = rng.random((episodes, *self.shape)), known or {}
         for columns, edges, values in self._runs:
             block = draws[..., columns]
             block[...] = values.take(edges.searchsorted(block, "right"))
         if self._exponential:
             draws[..., self._exponential] = -self._means * np.log1p(-draws[..., self._exponential])
         for chain in self.chains:
-            _walk(chain, draws[..., chain.column])
+            _walk(chain, draws[..., chain.column], known.get(chain.column))
+        for column, (row, values) in known.items():
+            draws[:, row, column] = values
         return self.finished(draws)
 
     def finished(self, draws: Floats) -> Floats:
@@ -129,10 +141,15 @@ def _edges(probabilities: Floats) -> Floats:
     return np.where(np.cumsum(probabilities[..., ::-1], axis=-1)[..., ::-1] > 0, edges, np.inf)
 
 
-def _walk(chain: Chain, uniforms: Floats) -> None:
-    edges = chain.edges.tolist()
-    for episode in uniforms:
-        numbers, level = episode.tolist(), -1
-        for row in range(chain.first_row, len(numbers) + chain.first_row):
-            numbers[row] = level = bisect_right(edges[level], numbers[row]) - 1
-        episode[:] = chain.values[numbers]
+def _walk(chain: Chain, uniforms: Floats, known: Known | None) -> None:
+    edges, rows = chain.edges.tolist(), range(chain.first_row, uniforms.shape[1] + chain.first_row)
+    starts = [-1] * len(uniforms)
+    if known is not None:
+        rows = range(known.row + 1, rows.stop)
+        starts = chain.values.searchsorted(known.values).tolist()
+    for episode, start in zip(uniforms, starts, strict=True):
+        numbers, level = episode.tolist(), start
+        levels = [level] * len(numbers)  # before a known row, the chain stood still
+        for row in rows:
+            levels[row] = level = bisect_right(edges[level], numbers[row]) - 1
+        episode[:] = chain.values[levels]

@@ -11,6 +11,7 @@ from crmac_gym.envs.batch.compiled_sampler import draw_quickly
 from crmac_gym.envs.batch.stages import Stages
 from crmac_gym.envs.older_pickles import Played, with_choices, with_newer_columns
 from crmac_gym.envs.problem import Problem
+from crmac_gym.envs.resets import slots_played
 from crmac_gym.model.action_table import ActionTable
 from crmac_gym.model.compiling import kernel
 from crmac_gym.model.decisions import Decisions
@@ -112,17 +113,28 @@ class Batch:
             raise ValueError(f"Got {len(listed)} episodes for {self.size} envs; give one for each.")
         return np.stack([self.problem.draws_to_replay(episode) for episode in listed])
 
-    def start(self, draws: Floats, replayed: Episode | Sequence[Episode] | None = None) -> None:
-        """`replayed` is what the draws were made from, if they were given."""
+    def start(
+        self,
+        draws: Floats,
+        replayed: Episode | Sequence[Episode] | None = None,
+        states: States | None = None,
+    ) -> None:
+        """`replayed` is what the draws were made from, if they were given.
+
+        With `states`, which the draws must pass through, the episodes go on from there.
+        """
         draws, self._pu_drawn = _slot_by_slot(draws), self.problem.pu_drawn(replayed)
         problem = self.problem
         self._draws, self.slots_played, self.resets = draws, 0, self.resets + 1
         self._memory, self.decisions = problem.memory_shown(draws), None
+        self._tallies = np.zeros((len(INFO_KEYS), self.size))
+        if states is not None:
+            self.states, self.slots_played = states.copy(), slots_played(problem, states)
+            return
         self.states = States(np.tile(problem.layout.first_row(), (self.size, 1)), problem.layout)
         self.states.rows[:, problem.layout.gains] = draws[:, 0, problem.draw_layout.gains]
         self._show_further_parts(draws[:, 0])
         self.states.memory[:] = self._memory[:, 0]
-        self._tallies = np.zeros((len(INFO_KEYS), self.size))
 
     def step(self, actions: ArrayLike) -> Floats:
         """Play actions in the problem's encoding, and return the rewards."""

@@ -140,7 +140,7 @@ def test_a_replay_wrapper_plays_each_of_its_episodes(form):
 
 def test_the_audit_finds_what_no_class_shows():
     richer, other = CrmacEnv(TINY), CrmacEnv(TINY)
-    richer._initial_battery = [0.0, 0.0]
+    richer._first_row[richer.problem.layout.battery] = [0.0, 0.0]
     vars(other.problem)["sampler"] = CrmacEnv(TINY, pu_activity=1.0).problem.sampler
 
     class Draining(gym.RewardWrapper):

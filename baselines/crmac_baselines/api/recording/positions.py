@@ -17,7 +17,7 @@ class PositionReader:
         self._problem = problem
         # A continuing task's observation does not show the slot.
         self._infers = has_workers(env.unwrapped) and not problem.scenario.continuing
-        self._sums: Floats = np.empty(0)
+        self._sums: Floats = np.array(np.nan)
 
     def read(self, env: Any) -> Ints:
         inner = env.unwrapped

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from crmac_gym import Episode
-from crmac_gym.envs.problem import Problem, episode_option
+from crmac_gym.envs.problem import Problem
+from crmac_gym.envs.resets import reset_options
 from crmac_gym.model.draws import DrawColumns
 from crmac_gym.model.sampling import Chain, Sampler
 from crmac_gym.support.arrays import Floats
@@ -14,7 +15,7 @@ from crmac_gym.support.arrays import Floats
 
 def episodes_in(options: Iterable[Mapping[str, Any] | None]) -> list[Episode]:
     """Those that these `reset` options replay. The env itself rejects whatever is no episode."""
-    given = [episode_option(one) for one in options]
+    given = [reset_options(one)[0] for one in options]
     listed = [x for one in given for x in (one if isinstance(one, Sequence) else [one])]
     return [one for one in listed if isinstance(one, Episode)]
 
