@@ -44,12 +44,14 @@ class CrmacTeamEnv(ProblemEnv, ParallelEnv):  # type: ignore[misc]
 
     Actions:
         One `Discrete`: τ index × (number of powers + 1) + u. The slot's τ is the longest that a
-        user with u ≥ 1 asks for, or the shortest if all sit out.
+        user with u ≥ 1 asks for, or the shortest if all sit out. Declared choices follow, in C
+        order over [τ, u, choices…]. A shared one is that of the user who sets τ: the first of
+        several, and user 0 if all sit out.
 
     Observations:
         The entries of the central box observation that are the user's own or common: [slots left,
-        g, h, b], then its queue, its last harvest and the PU's entry where those exist. `state()`
-        is the whole.
+        g, h, b], then its queue, its last harvest, the PU's entry, inputs and variables where
+        those exist. `state()` is the whole.
 
     Rewards:
         Every agent gets the whole reward of `CrmacEnv`.
