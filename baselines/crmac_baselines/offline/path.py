@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from crmac_baselines.solver.refusals import refuse_own_rules
 from crmac_gym import Episode, Scenario
-from crmac_gym.scenario.fields import FORMULA_FIELDS
+from crmac_gym.scenario.fields import DECLARED_FIELDS, FORMULA_FIELDS
 from crmac_gym.scenario.quanta import EPSILON
 from crmac_gym.support.arrays import Bools, Floats, read_only
 from crmac_gym.support.inputs import brief
@@ -74,7 +74,8 @@ class KnownPath:
         finite_battery: If False, a battery has no capacity, and never overflows.
 
     Raises:
-        ValueError: If the scenario has a formula, or the episode does not fit it.
+        ValueError: If the scenario has a formula or declares more than constants, or the episode
+            does not fit it.
     """
 
     scenario: Scenario
@@ -82,7 +83,7 @@ class KnownPath:
     finite_battery: bool = True
 
     def __post_init__(self) -> None:
-        refuse_own_rules("The paper's solver", self.scenario, FORMULA_FIELDS)
+        refuse_own_rules("The paper's solver", self.scenario, [*FORMULA_FIELDS, *DECLARED_FIELDS])
         self.episode.check_fits(self.scenario)
 
     @property

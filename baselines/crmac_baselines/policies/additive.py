@@ -28,7 +28,7 @@ from crmac_gym.model.rules import (
     sendable,
     throughput,
 )
-from crmac_gym.scenario.fields import EFFECT_FIELDS
+from crmac_gym.scenario.fields import DECLARED_FIELDS, EFFECT_FIELDS
 from crmac_gym.spaces.layout import decision_epochs
 from crmac_gym.spaces.states import States, nearest_levels
 from crmac_gym.support.arrays import Bools, Floats, Ints
@@ -97,17 +97,19 @@ class AdditivePolicy(Policy):
 
     def _search_states(self, states: States) -> SearchStates:
         scenario, (slots, users, *_) = self.problem.scenario, self.values.shape
+        if scenario.own_rules(DECLARED_FIELDS):  # such formulas must not see float32's rounding
+            codec = self.problem.observation_codec
+            states = codec.states_at(codec.grid_points(states.rows))
         activity = np.full(len(states), scenario.pu_activity)
         if scenario.pu_correlation and scenario.pu_feedback:
             activity = activity_after(self._rules, states.pu.clip(0, 1))
         slot = (slots - states.slots_left).clip(0, slots - 1).astype(np.int64)
         first = slot[:, None], np.arange(users), self.last_harvests(states), 0
-        battery = np.rint(states.battery.clip(0, scenario.capacity)).astype(np.int64)
-        queue = np.rint(states.queue.clip(0, scenario.queue_size)).astype(np.int64)
-        row = np.ravel_multi_index(first, self.by_harvest.shape)
-        return SearchStates(
-            activity, states.g.copy(), states.h.copy(), battery, queue, np.asarray(row)
-        )
+        whole = states.copy()
+        whole.battery[:] = battery = np.rint(states.battery.clip(0, scenario.capacity)).astype(int)
+        whole.queue[:] = np.rint(states.queue.clip(0, scenario.queue_size))
+        row = np.asarray(np.ravel_multi_index(first, self.by_harvest.shape))
+        return SearchStates(activity, states.g.copy(), states.h.copy(), battery, whole.rows, row)
 
     def worth_of_charge(self, states: States, varied_users: Ints) -> Floats:
         """The mean score over `states` when one user in each is given every level of charge.
@@ -128,8 +130,8 @@ class AdditivePolicy(Policy):
 
 
 def require_batteries_alone(task: str, scenario: Scenario) -> None:
-    """Values by battery say nothing of queues, and the search does not follow collected energy."""
-    refuse_own_rules(task, scenario, ["queue_size", *EFFECT_FIELDS])
+    """Values by battery say nothing of other parts, nor does the search follow collected energy."""
+    refuse_own_rules(task, scenario, ["queue_size", *EFFECT_FIELDS, *DECLARED_FIELDS])
 
 
 def value_shape(scenario: Scenario) -> tuple[int, ...]:

@@ -1,26 +1,34 @@
 """The local search of `AdditivePolicy`, for scenarios whose reward comes from formulas.
 
 All climbs go side by side, so that a formula meets many trials at once. A formula may pay only
-users who send together, so there is a third start: everybody at full power.
+users who send together, so there is a third start: everybody at full power. Declared choices start
+at their first values, and a user tries each of them together with its power.
 """
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from crmac_baselines.solver.tables.axes import all_points
 from crmac_baselines.solver.ties import margin_at, preferred
+from crmac_baselines.support.barring import as_allowed, state_inputs
+from crmac_gym import Scenario
 from crmac_gym.model.action_table import ActionTable
 from crmac_gym.model.array_runner import ArrayRunner
 from crmac_gym.model.compiling import kernel
+from crmac_gym.model.parts import action_parts, owners_of, sizes_of
 from crmac_gym.model.payoff import FIGURES, PROBABILITY_INPUTS, Payoff, outcomes_in_means
 from crmac_gym.model.rules import free_probabilities, is_active, reward, sendable
-from crmac_gym.model.slot_inputs import ActionReader, SlotInputs
+from crmac_gym.model.slot import events_behind, inputs_behind
+from crmac_gym.model.slot_inputs import BY_REQUEST, ActionReader, SlotInputs, draw_of
 from crmac_gym.support.arrays import Array, Bools, Floats, Ints
 
 MOST_SWEEPS = 8
 _NUMBERS_AT_A_TIME = 1 << 18
+_EVENT_SAMPLES = 32
 
 
 class SearchStates(NamedTuple):
@@ -30,11 +38,19 @@ class SearchStates(NamedTuple):
     g: Floats
     h: Floats
     battery: Ints
-    queue: Ints  # its last axis is empty if there are no queues
+    whole: Floats  # the rows of `States`, which formulas read
     row: Ints  # where the user's values start, among all the values laid flat
 
     def cut(self, states: slice) -> SearchStates:
         return SearchStates._make([column[states] for column in self])
+
+
+class _Turn(NamedTuple):
+    """Some entries of the action that change together: a user's u, and any one choice."""
+
+    user: int
+    entries: list[int]
+    sizes: tuple[int, ...]
 
 
 class FormulaSearch:
@@ -42,79 +58,128 @@ class FormulaSearch:
         self, payoff: Payoff, action_table: ActionTable, price: float, values: Floats
     ) -> None:
         self._payoff, self._run = payoff, ArrayRunner(payoff.means)
-        self._actions = ActionReader(payoff.scenario)
+        self._scenario = scenario = payoff.scenario
+        self._actions, self._sizes = ActionReader(scenario), sizes_of(action_parts(scenario))
         self._action_table, self._price, self._values = action_table, price, values.ravel()
+        self._turns, self._event_draws = _turns_of(scenario), _event_draws(payoff)
+        read = inputs_behind(scenario, *FIGURES, *["_allowed"] * bool(scenario.allowed_formula))
+        self._reads_asked = not read.isdisjoint(BY_REQUEST)
 
     def __call__(self, searched: SearchStates) -> tuple[Ints, Floats]:
-        """The best choices found in each state, and their scores."""
+        """The best actions found in each state, and their scores."""
         count, users = searched.g.shape
-        choices, scores = np.empty((count, 1 + users), np.int64), np.empty(count)
-        size = max(1, _NUMBERS_AT_A_TIME // (3 * users * self._action_table.request.size))
+        actions, scores = np.empty((count, len(self._sizes)), np.int64), np.empty(count)
+        trials = 3 * self._sizes[0] * max(math.prod(turn.sizes) for turn in self._turns)
+        size = max(1, _NUMBERS_AT_A_TIME // (users * trials))
         for first in range(0, count, size):
             own = slice(first, first + size)
-            choices[own], scores[own] = self._climb(searched.cut(own))
-        return choices, scores
+            actions[own], scores[own] = self._climb(searched.cut(own))
+        return actions, scores
 
     def _climb(self, searched: SearchStates) -> tuple[Ints, Floats]:
-        (count, users), (times, options) = searched.g.shape, self._action_table.request.shape
+        (count, users), (times, powers) = searched.g.shape, self._action_table.request.shape
         state, tau, start = np.indices((count, times, 3)).reshape(3, -1)
-        first_choice = np.array([0, 1, options - 1])[start]
-        battery, sensing = searched.battery[state], self._action_table.sensing[tau, None]
-        able = is_active(1, battery, sensing)
-        plans = np.column_stack([tau, first_choice[:, None] * able])
+        battery, sweep = searched.battery[state], len(self._turns)
+        plans = np.zeros((len(state), len(self._sizes)), np.int64)
+        plans[:, 0], able = tau, self._distinct_powers(tau[:, None], battery)[..., 1]
+        plans[:, 1 : 1 + users] = np.array([0, 1, powers - 1])[start, None] * able
         best, largest = self._scores(searched, state, plans)
         settled, climbs = np.zeros(len(state), np.int64), np.arange(len(state))
-        for turn in range(MOST_SWEEPS * users):
-            # Nobody leaves in the first sweep.
-            user, least = turn % users, (start > 0) * (turn < users)
-            worth_trying = (able[:, user] & (settled < users))[:, None] & (
-                np.arange(options) >= least[:, None]
-            )
-            # Once one choice empties the battery, the higher ones do just the same.
-            worth_trying[:, 2:] &= (
-                self._action_table.request[tau, 1:-1] < battery[:, [user]] - sensing
-            )
-            worth_trying[climbs, plans[:, 1 + user]] = False
-            climb, choice = np.nonzero(worth_trying)
+        for number, (user, entries, sizes) in enumerate(self._turns * MOST_SWEEPS):
+            least = (start > 0) * (number < sweep)  # nobody leaves in the first sweep
+            options = all_points(sizes)
+            held = np.ravel_multi_index(tuple(plans[:, entries].T), sizes)
+            worth_trying = self._distinct_powers(tau, battery[:, user])[:, options[:, 0]]
+            worth_trying &= (settled < sweep)[:, None] & (options[:, 0] >= least[:, None])
+            worth_trying[climbs, held] = False
+            climb, option = np.nonzero(worth_trying)
             trials, scores = plans[climb], np.full(worth_trying.shape, -np.inf)
-            trials[:, 1 + user] = choice
-            scores[climb, choice], throughputs = self._scores(searched, state[climb], trials)
-            scores[climbs, plans[:, 1 + user]] = best
+            trials[:, entries] = options[option]
+            scores[climb, option], throughputs = self._scores(searched, state[climb], trials)
+            scores[climbs, held] = best
             np.maximum.at(largest, climb, throughputs)
-            winner = preferred(scores, np.arange(options), margin_at(largest))
-            settled[winner != plans[:, 1 + user]] = 0
-            best, plans[:, 1 + user] = scores[climbs, winner], winner
+            winner = preferred(scores, np.arange(len(options)), margin_at(largest))
+            settled[winner != held] = 0
+            best, plans[:, entries] = scores[climbs, winner], options[winner]
             settled += least == 0
-            if settled.min() >= users:
+            if settled.min() >= sweep:
                 break
-        energies = self._energies(plans, battery).reshape(count, -1)
+        played = as_allowed(self._scenario, self._action_table, searched.whole[state], plans)
+        energies = self._energies(played, battery).reshape(count, -1)
         margin = margin_at(largest.reshape(count, -1).max(axis=1))
         picked = preferred(best.reshape(count, -1), energies, margin) + 3 * times * np.arange(count)
         return plans[picked], best[picked]
 
+    def _distinct_powers(self, tau: Ints, battery: Ints) -> Bools:
+        """By [..., u], whether that u can come to something that no lower one does."""
+        sensing, request = self._action_table.sensing[tau], self._action_table.request[tau]
+        distinct = np.ones((*battery.shape, request.shape[-1]), np.bool_)
+        if not self._reads_asked:
+            # Once one power empties the battery, the higher ones do just the same.
+            distinct[..., 1] = is_active(1, battery, sensing)
+            distinct[..., 2:] = request[..., 1:-1] < (battery - sensing)[..., None]
+        return distinct
+
     def _energies(self, plans: Ints, battery: Ints) -> Floats:
-        """What each plan needs to sense and to send, in quanta. All who choose to sense can."""
-        tau, choices = plans[:, :1], plans[:, 1:]
-        asked = self._action_table.sensing[tau] + self._action_table.request[tau, choices]
-        return np.asarray(((choices > 0) * np.minimum(asked, battery)).sum(axis=1))
+        """What each plan needs to sense and to send, in quanta."""
+        tau, u = plans[:, :1], plans[:, 1 : 1 + battery.shape[1]]
+        sensing = self._action_table.sensing[tau]
+        asked = sensing + self._action_table.request[tau, u]
+        return np.asarray((is_active(u, battery, sensing) * np.minimum(asked, battery)).sum(axis=1))
 
     def _scores(self, searched: SearchStates, state: Ints, plans: Ints) -> tuple[Floats, Floats]:
         """Each plan's score, and its expected throughput."""
-        users = searched.g.shape[1]
-        by_user, by_plan = np.empty((4, users, len(plans))), np.empty((3, len(plans)))
+        users, rows = searched.g.shape[1], searched.whole[state]
+        plans = as_allowed(self._scenario, self._action_table, rows, plans)
+        by_user, by_plan = np.empty((2, users, len(plans))), np.empty((3, len(plans)))
         scratch = np.empty(users, np.bool_), np.empty(users)
         _prepare(
             self._action_table, self._values, searched, state, plans, by_user, by_plan, *scratch
         )
         probabilities = searched.activity[state], by_plan[0], by_plan[1]
-        given: dict[str, Array] = dict(zip(("a", "_planned", "g", "h"), by_user, strict=True))
-        given |= {"b": searched.battery[state].T, "q": searched.queue[state].T}
+        given = state_inputs(self._scenario, rows) | {"a": by_user[0], "_planned": by_user[1]}
         given |= zip(PROBABILITY_INPUTS, probabilities, strict=True)
-        inputs = SlotInputs(self._actions, self._action_table, plans.T, given)
-        figures = np.empty((2, len(plans)))
-        if not self._run(inputs, figures):
-            self._payoff.explain_nan(inputs, outcomes_in_means(inputs), FIGURES)
+        figures = self._mean_figures(SlotInputs(self._actions, self._action_table, plans.T, given))
         return np.asarray(reward(self._price, *figures) + by_plan[2]), figures[0]
+
+    def _mean_figures(self, inputs: SlotInputs) -> Floats:
+        """By [throughput or cost, plan]."""
+        total, figures = np.zeros((2, 2, inputs.count))
+        for draws in self._event_draws:
+            for name, own in draws.items():
+                inputs.given[name] = np.broadcast_to(own[..., None], (*own.shape, inputs.count))
+            if not self._run(inputs, figures):
+                events = self._payoff.averaged_events
+                self._payoff.explain_nan(inputs, outcomes_in_means(inputs), FIGURES, events)
+            total += figures
+        return np.asarray(total / len(self._event_draws))
+
+
+def _turns_of(scenario: Scenario) -> list[_Turn]:
+    """One sweep. Every user has its turn at a shared choice."""
+    parts, turns = action_parts(scenario), []
+    owners, sizes = owners_of(parts), sizes_of(parts)
+    for user in range(scenario.n_users):
+        _, u, *choices = (entry for entry, owner in enumerate(owners) if owner in (None, user))
+        for entries in [[u, choice] for choice in choices] or [[u]]:
+            turns.append(_Turn(user, entries, tuple(sizes[entry] for entry in entries)))
+    return turns
+
+
+def _event_draws(payoff: Payoff) -> list[dict[str, Array]]:
+    """The draws to take a mean over, of any events that are too many for `Payoff.means`.
+
+    They are a fixed Latin hypercube, so a state always gets the same action, and each event happens
+    in a share of them that is within half a sample of its probability.
+    """
+    events = () if payoff.averaged_events else events_behind(payoff.scenario, *FIGURES)
+    rng, evenly = np.random.default_rng(0), (np.arange(_EVENT_SAMPLES) + 0.5) / _EVENT_SAMPLES
+    draws = {}
+    for event in events:
+        by_entry = rng.permuted(np.tile(evenly, (event.width, 1)), axis=1)
+        draws[draw_of(event.name)] = by_entry[0] if event.shared else by_entry
+    samples = range(_EVENT_SAMPLES if events else 1)
+    return [{name: own[..., sample] for name, own in draws.items()} for sample in samples]
 
 
 @kernel
@@ -140,8 +205,6 @@ def _prepare(
                 * joins
             )
             by_user[0, user, plan], by_user[1, user, plan] = joins, energy
-            by_user[2, user, plan] = searched.g[state, user]
-            by_user[3, user, plan] = searched.h[state, user]
             left = searched.row[state, user] + battery - int(action_table.sensing[tau]) * joins
             if_free, if_busy = if_free + values[left - int(energy)], if_busy + values[left]
         free_silent, free_on_air = free_probabilities(
