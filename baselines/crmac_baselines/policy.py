@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from crmac_gym import Scenario
 from crmac_gym.envs.batch import Batch
 from crmac_gym.envs.problem import Problem
+from crmac_gym.model.parts import Kind, Part, further_parts
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Bools, Floats, Ints
 
@@ -61,7 +62,7 @@ class Policy(ABC):
 
     @abstractmethod
     def act(self, states: States) -> Ints:
-        """The choices [τ index, u_1 … u_N] for each state."""
+        """For each state, the action's entries: [τ index, u_1 … u_N], then any declared choices."""
 
     def action_chances(self, states: States) -> Floats:
         """The probability of each flat action in each state."""
@@ -172,6 +173,8 @@ class Policy(ABC):
         if not problem.scenario.continuing:
             self._require_same(problem, "horizon")
         self._require_same(problem, *_SHARED_FIELDS)
+        if difference := differing_declaration(self.problem.scenario, problem.scenario):
+            raise ValueError(f"The policy was made for {difference}; make it for this problem.")
         own, other = _shown(self.problem.scenario), _shown(problem.scenario)
         if own != other:
             raise ValueError(
@@ -233,6 +236,26 @@ def starting(states: States, scenario: Scenario, episode_start: object = None) -
     """The rows at an episode's first slot. A continuing task shows none, so the caller must say."""
     shown = (states.slots_left >= scenario.horizon) & (not scenario.continuing)
     return shown if episode_start is None else shown | np.asarray(episode_start, dtype=np.bool_)
+
+
+def differing_declaration(made_for: Scenario, scored: Scenario) -> str | None:
+    """Words for the first declared part of the state or the action that means something else.
+
+    As with gains and built-in rules, an input's distribution and any formula may differ.
+    """
+    own, other = ({x.field: _meaning(x) for x in further_parts(one)} for one in (made_for, scored))
+    for field in own | other:
+        if own.get(field) != other.get(field):
+            first, second = (one.get(field, f"no {field}") for one in (own, other))
+            return f"{first}, and this problem has {second}"
+    return None
+
+
+def _meaning(part: Part) -> str:
+    words = f"{'shared' if part.shared else 'per-user'} {part.field}"
+    if part.kind is Kind.CARRIED:
+        return f"{words} with max = {part.sizes[0] - 1}"
+    return f"{words} with values = {list(part.listed)}" if part.listed else words
 
 
 def _shown(scenario: Scenario) -> str:

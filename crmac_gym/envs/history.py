@@ -20,7 +20,8 @@ class History:
 
     def __init__(self, scenario: Scenario, slots: int) -> None:
         self.slots = check_count("slots", slots, low=0, high=MOST_SLOTS)
-        self._each, self._longest = COMMON_ENTRIES + scenario.n_users, scenario.sensing_times_ms[-1]
+        self._each = COMMON_ENTRIES + scenario.n_users
+        self._longest = scenario.sensing_times_ms[-1] or 1.0  # the only τ may be 0
         self.size = self.slots * self._each
 
     def blank(self, envs: int) -> Array:
@@ -67,8 +68,9 @@ class SlotHistory(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
     """Appends the last few slots to a box observation, so that an agent can infer a hidden PU.
 
     The newest slot comes first. Each is [found free, found busy, τ over the longest τ, a_1 … a_N],
-    where a_i is 1 if user i sensed. It is all 0 if nobody sensed or the episode had not begun. For
-    vector envs, see `crmac_gym.vector.VectorSlotHistory` and `crmac_gym.sb3.VecSlotHistory`.
+    where a_i is 1 if user i sensed. It is all 0 if nobody sensed or the episode had not begun.
+    Declared choices are left out, since they do not bear on sensing. For vector envs, see
+    `crmac_gym.vector.VectorSlotHistory` and `crmac_gym.sb3.VecSlotHistory`.
 
     Args:
         env: A CRMAC env with box observations.

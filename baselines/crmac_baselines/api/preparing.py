@@ -4,7 +4,7 @@ import contextlib
 import warnings
 from collections.abc import Iterator
 
-from crmac_baselines.policies.compatibility import TOLD_TRUE_STATES, misreads
+from crmac_baselines.policies.compatibility import TOLD_TRUE_STATES, misreads, notes_on_declarations
 from crmac_baselines.policies.packaged_models import model_policy
 from crmac_baselines.policy import PackagedModel, Policy
 from crmac_baselines.scoring.policy_on_problem import PolicyOnProblem
@@ -54,7 +54,10 @@ def _packaged_on_scenario(policy: object, problem: ProblemLike) -> PolicyOnProbl
         return None
     if not isinstance(policy, Policy):
         adapted = model_policy(policy, resolved, keep_spaces=isinstance(problem, Problem))
-        return None if adapted is None else PolicyOnProblem(adapted, adapted.problem)
+        if adapted is None:
+            return None
+        caveats = notes_on_declarations(getattr(policy, "problem", None), resolved)
+        return PolicyOnProblem(adapted, adapted.problem, caveats)
     if not all(map(is_unmodified_packaged, [policy, *(part for _, part in policy.components())])):
         return None
     policy.check_fits(resolved)

@@ -17,6 +17,7 @@ from crmac_baselines.interop.protocols import (
 )
 from crmac_baselines.interop.team_envs import TeamAsOne
 from crmac_baselines.interop.wrapped_env import WrappedEnv
+from crmac_baselines.policies.compatibility import notes_on_declarations
 from crmac_baselines.policies.exploring import EpsilonGreedyTeammate
 from crmac_baselines.policies.team_tables import LocalStates, LocalTable, TeamTables
 from crmac_baselines.policy import Policy
@@ -63,6 +64,7 @@ class Teammates:
 
     def __init__(self, policies: object, env: TeamAsOne, deterministic: bool) -> None:
         self._agents, self._turn, agents = env.agents, env.turn, list(env.agents)
+        self._made_for = getattr(policies, "problem", None)
         given = policies if isinstance(policies, Mapping) else dict.fromkeys(agents, policies)
         if given.keys() != set(agents):
             raise ValueError(f"Got policies for {list(given)}; give one for each of {agents}.")
@@ -80,7 +82,7 @@ class Teammates:
 
     def check_fits(self, wrapped: WrappedTeamEnv) -> list[str]:
         """Refuse a teammate that was made for another env, and note what was filled in."""
-        notes = []
+        notes = notes_on_declarations(self._made_for, wrapped.problems[0])
         for agent, caller in zip(self._agents, self.callers, strict=True):
             exploring = isinstance(caller.model, EpsilonGreedyTeammate)
             if isinstance(table := caller.model.greedy if exploring else caller.model, LocalTable):

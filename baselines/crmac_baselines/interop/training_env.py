@@ -20,6 +20,7 @@ from crmac_baselines.interop.protocols import (
 )
 from crmac_baselines.interop.wrapped_env import WrappedEnv
 from crmac_baselines.interop.wrapper_roles import Role
+from crmac_baselines.policies.compatibility import notes_on_declarations
 
 _FORM_OF_SPACE = {
     spaces.Box: "box",
@@ -91,7 +92,8 @@ def fill_in(
         notes.append(f"Left out of this score, from the model's training env: {', '.join(left)}.")
     if trained is not None and not _same_statistics(scored, trained):
         notes.append(_OTHER_STATISTICS)
-    return layers, notes
+    made_for = getattr(model, "problem", None) if trained is None else trained.problems[0]
+    return layers, notes + notes_on_declarations(made_for, scored.problems[0])
 
 
 def _same_statistics(scored: WrappedEnv, trained: WrappedEnv) -> bool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from crmac_baselines.policy import Policy
+from crmac_baselines.policy import Policy, differing_declaration
 from crmac_gym.envs.batch import Batch
 from crmac_gym.envs.problem import Problem
 
@@ -21,6 +21,17 @@ def misreads(policy: Policy, problem: Problem) -> bool:
     batch.start(batch.draw(np.random.default_rng(0)))
     read = policy.problem.observation_codec.decode(batch.observations(), batch.size)
     return not np.allclose(read.rows, batch.states.rows, rtol=1e-5)
+
+
+def notes_on_declarations(made_for: object, problem: Problem) -> list[str]:
+    """For a trained model, whose spaces can fit although their entries stand for other things.
+
+    `made_for` is its `Problem`, if that is known.
+    """
+    if not isinstance(made_for, Problem):
+        return []
+    difference = differing_declaration(made_for.scenario, problem.scenario)
+    return [f"The model was trained with {difference}."] if difference else []
 
 
 def takes_spaces(policy: Policy, problem: Problem) -> bool:

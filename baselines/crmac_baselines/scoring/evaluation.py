@@ -24,12 +24,12 @@ from crmac_baselines.solver.refusals import NotExtendedError
 from crmac_gym.envs.problem import Problem
 
 _UNSETTLED = (
-    "The batteries or queues were still drifting after the warm-up, so these are not the long-run "
-    "means that the optimum is for."
+    "The batteries, queues or variables were still drifting after the warm-up, so these are not "
+    "the long-run means that the optimum is for."
 )
 _CUT_SHORT = (
-    "The batteries or queues are so large that the warm-up may be too short. Unless they stay near "
-    "empty or near full, these are not the long-run means."
+    "The batteries, queues or variables are so large that the warm-up may be too short. Unless "
+    "they stay near empty or near full, these are not the long-run means."
 )
 SIMULATED_UNDER_LIMIT = "Simulated figures are estimates, and near the limit a share runs low."
 CONSTRAINED = (

@@ -8,6 +8,7 @@ from crmac_baselines.support.episodes import Episodes, with_horizon
 from crmac_gym import Scenario
 from crmac_gym.envs.batch import Batch
 from crmac_gym.envs.problem import Problem
+from crmac_gym.model.parts import Kind
 from crmac_gym.scenario.age import counts_age
 from crmac_gym.scenario.effect_trials import typical_slot_harvest_uj
 from crmac_gym.support.arrays import Floats
@@ -15,17 +16,17 @@ from crmac_gym.support.arrays import Floats
 _WARM_UP_SLOTS = 100, 10_000
 _FEWEST_FOR_DRIFT = 10  # episodes
 _LEAST_INCOME = 1e-9  # in quanta a slot, since a trial that saw none may have missed a rare one
-_LEAST_DRIFT, _LARGEST_SIZE = 0.005, 100  # of a battery's or a queue's size, up to this one
+_LEAST_DRIFT, _LARGEST_SIZE = 0.005, 100  # of a carried entry's size, up to this one
 
 
 class CountedSlots:
     """The slots of each episode that count: all, or for the long run those after a warm-up.
 
-    Every chain starts in its stationary distribution, so only the batteries and queues need to warm
-    up. That takes a random walk about the square of their size, in steps of one harvest or arrival.
-    The warm-up's length is random, so that a periodic policy is met in every phase. Further slots
-    are drawn after the window, so that a policy that foresees the episode's end does not empty its
-    batteries inside it.
+    Every chain starts in its stationary distribution, so only the batteries, queues and variables
+    need to warm up. That takes a random walk about the square of their size, in steps of one
+    harvest, one arrival or 1. The warm-up's length is random, so that a periodic policy is met in
+    every phase. Further slots are drawn after the window, so that a policy that foresees the
+    episode's end does not empty its batteries inside it.
     """
 
     def __init__(self, problem: Problem, episodes: Episodes, seed: int) -> None:
@@ -39,35 +40,36 @@ class CountedSlots:
             self.slots = max(scenario.horizon, self._warm_up)
             self.problem = with_horizon(problem, 2 * self._warm_up + self.slots + _WARM_UP_SLOTS[0])
         self._drifts: list[Floats] = []
+        layout = problem.layout
+        self._carried = layout.places_of(x for x in layout.parts if x.kind is Kind.CARRIED)
         self._scale = scenario.horizon / self.slots
 
     def play(self, policy: Policy, batch: Batch, metrics: Metrics | None = None) -> Floats:
         """[throughput, cost, the metrics' columns…] of each episode, for `horizon` slots."""
         starts = (self._warm_up * (1 + self._rng.random(batch.size))).astype(np.int64)
         totals = np.zeros((2 + (metrics.width if metrics else 0), batch.size))
-        stores = batch.states.rows[:, batch.problem.layout.stores]  # a view
-        drift = np.zeros(stores.shape)
+        drift = np.zeros((batch.size, len(self._carried)))
         policy.begin(batch.draws)
         for slot in range(starts.max() + self.slots):
-            before = stores.copy() if self._warm_up else None
+            before = batch.states.rows[:, self._carried] if self._warm_up else None
             policy.play_slot(batch)
             info, counted = batch.info(), (starts <= slot) & (slot < starts + self.slots)
             totals[:2] += counted * np.array([info["throughput"], info["cost"]])
             if metrics and counted.any():
                 totals[2:] += counted * metrics.measure(batch.last_slot, batch.problem)
             if before is not None:
-                drift += counted[:, None] * (stores - before)
+                drift += counted[:, None] * (batch.states.rows[:, self._carried] - before)
         if self._warm_up:
             self._drifts.append(drift)
         return self._scale * totals
 
     @property
     def unsettled(self) -> bool:
-        """Whether a battery or queue was still draining or filling in the slots that counted."""
+        """Whether a battery, queue or variable was still falling or rising in the counted slots."""
         if not self._drifts:
             return False
-        layout = self.problem.layout
-        sizes = [min(entry.scale, _LARGEST_SIZE) for entry in layout.entries[layout.stores]]
+        entries = self.problem.layout.entries
+        sizes = [min(entries[place].scale, _LARGEST_SIZE) for place in self._carried]
         drifts = np.concatenate(self._drifts) / sizes
         error = drifts.std(axis=0) / np.sqrt(len(drifts))
         return len(drifts) >= _FEWEST_FOR_DRIFT and bool(
@@ -83,7 +85,8 @@ def _slots_to_forget_start(scenario: Scenario) -> float:
     arrivals = [levels.mean for levels in scenario.arrival_sources]
     # An age is no random walk: one delivery resets it.
     queues = scenario.queue_size if counts_age(scenario) else _walk(scenario.queue_size, arrivals)
-    return max(_walk(scenario.capacity, incomes), queues)
+    variables = [_walk(variable.max, []) for variable in scenario.variables.values()]
+    return max(_walk(scenario.capacity, incomes), queues, *variables)
 
 
 def _walk(size: int, incomes: list[float]) -> float:

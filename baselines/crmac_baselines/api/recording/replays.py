@@ -8,7 +8,6 @@ import numpy as np
 from crmac_gym import Episode
 from crmac_gym.envs.problem import Problem
 from crmac_gym.envs.resets import reset_options
-from crmac_gym.model.draws import DrawColumns
 from crmac_gym.model.sampling import Chain, Sampler
 from crmac_gym.support.arrays import Floats
 
@@ -30,9 +29,11 @@ def why_not_drawn(problem: Problem, episodes: Sequence[Episode]) -> str | None:
         if not episode.pu_drawn:
             return "its pu_active was given, and not drawn"
     draws = np.stack([episode.to_draws(scenario) for episode in episodes])
-    fields = layout.split(np.arange(layout.width, dtype=np.float64))
+    columns = np.arange(layout.width, dtype=np.float64)
+    fields = layout.split(columns)._asdict()
+    fields |= {f"inputs[{name!r}]": columns[own] for name, own in layout.further.items()}
     for chain in _as_chains(problem.sampler):
-        field = next(x for x in DrawColumns._fields if chain.column in getattr(fields, x))
+        field = next(name for name, own in fields.items() if chain.column in own)
         rows = scenario.horizon if field == "arrivals" else None  # the edge has no arrivals
         if step := _impossible_step(chain, draws[:, :rows, chain.column]):
             return f"its {field} {step}, which has probability 0 in the scenario"
