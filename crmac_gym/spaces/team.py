@@ -67,7 +67,7 @@ class TeamCodec:
             if user < len(bids) - 1:
                 below = _side_by_side(below, less)
         led[:, 1] += led[:, 0]
-        return led[:, 1:].reshape(len(led), -1).take(self._central_order, axis=1)
+        return np.take(led[:, 1:].reshape(len(led), -1), self._central_order, axis=1)
 
     def _by_bid(self, probabilities: Floats) -> Floats:
         """By [user, state, bid, shared choices, own entries]. The highest bid leads.

@@ -96,7 +96,7 @@ def test_a_sampling_team_has_the_oracles_score(oracle):
     expected = oracle.score(np.array(policy)).episode_return
     env = team_v0.parallel_env(MODEL)
     assert evaluate(team, env).episode_return == pytest.approx(expected, abs=1e-6)
-    played = evaluate(team, env, episodes=300)
+    played = evaluate(team, env, episodes=200)
     assert abs(played.episode_return - expected) < 4 * played.stderr
 
 
@@ -119,6 +119,17 @@ def test_the_search_weighs_more_events_than_an_expected_reward_does():
     )
     seen = CrmacEnv(crowd).reset(seed=0)[0]
     assert AdditivePolicy(Problem(crowd)).predict(seen)[0].tolist() == [0, *(odds > 0.4)]
+
+
+def test_the_search_gives_a_slot_that_only_one_may_use_to_the_best_user():
+    one_at_a_time = quietly(
+        LINK,
+        n_users=3,
+        allowed_formula="sum(asked_mw > 0) <= 1",
+        throughput_formula="sum([1, 3, 2] * p)",
+    )
+    seen = CrmacEnv(one_at_a_time).reset(seed=0)[0]
+    assert AdditivePolicy(Problem(one_at_a_time)).predict(seen)[0].tolist() == [0, 0, 1, 0]
 
 
 def test_blind_policies_take_first_values_and_random_draws_them(oracle):

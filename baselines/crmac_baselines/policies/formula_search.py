@@ -24,6 +24,7 @@ from crmac_gym.model.payoff import FIGURES, PROBABILITY_INPUTS, Payoff, outcomes
 from crmac_gym.model.rules import free_probabilities, is_active, reward, sendable
 from crmac_gym.model.slot import events_behind, inputs_behind
 from crmac_gym.model.slot_inputs import BY_REQUEST, ActionReader, SlotInputs, draw_of
+from crmac_gym.scenario.formula_fields import formula_of
 from crmac_gym.support.arrays import Array, Bools, Floats, Ints
 
 MOST_SWEEPS = 8
@@ -61,7 +62,8 @@ class FormulaSearch:
         self._scenario = scenario = payoff.scenario
         self._actions, self._sizes = ActionReader(scenario), sizes_of(action_parts(scenario))
         self._action_table, self._price, self._values = action_table, price, values.ravel()
-        self._turns, self._event_draws = _turns_of(scenario), _event_draws(payoff)
+        self._starts, self._turns = _starts_of(scenario), _turns_of(scenario)
+        self._event_draws = _event_draws(payoff)
         read = inputs_behind(scenario, *FIGURES, *["_allowed"] * bool(scenario.allowed_formula))
         self._reads_asked = not read.isdisjoint(BY_REQUEST)
 
@@ -69,7 +71,8 @@ class FormulaSearch:
         """The best actions found in each state, and their scores."""
         count, users = searched.g.shape
         actions, scores = np.empty((count, len(self._sizes)), np.int64), np.empty(count)
-        trials = 3 * self._sizes[0] * max(math.prod(turn.sizes) for turn in self._turns)
+        options = max(math.prod(turn.sizes) for turn in self._turns)
+        trials = len(self._starts) * self._sizes[0] * options
         size = max(1, _NUMBERS_AT_A_TIME // (users * trials))
         for first in range(0, count, size):
             own = slice(first, first + size)
@@ -77,16 +80,17 @@ class FormulaSearch:
         return actions, scores
 
     def _climb(self, searched: SearchStates) -> tuple[Ints, Floats]:
-        (count, users), (times, powers) = searched.g.shape, self._action_table.request.shape
-        state, tau, start = np.indices((count, times, 3)).reshape(3, -1)
+        (count, users), times, starts = searched.g.shape, self._sizes[0], len(self._starts)
+        state, tau, start = np.indices((count, times, starts)).reshape(3, -1)
         battery, sweep = searched.battery[state], len(self._turns)
         plans = np.zeros((len(state), len(self._sizes)), np.int64)
         plans[:, 0], able = tau, self._distinct_powers(tau[:, None], battery)[..., 1]
-        plans[:, 1 : 1 + users] = np.array([0, 1, powers - 1])[start, None] * able
+        plans[:, 1 : 1 + users] = self._starts[start] * able
         best, largest = self._scores(searched, state, plans)
         settled, climbs = np.zeros(len(state), np.int64), np.arange(len(state))
         for number, (user, entries, sizes) in enumerate(self._turns * MOST_SWEEPS):
-            least = (start > 0) * (number < sweep)  # nobody leaves in the first sweep
+            # Nobody leaves in the first sweep.
+            least = (self._starts[start, user] > 0) * (number < sweep)
             options = all_points(sizes)
             held = np.ravel_multi_index(tuple(plans[:, entries].T), sizes)
             worth_trying = self._distinct_powers(tau, battery[:, user])[:, options[:, 0]]
@@ -107,7 +111,8 @@ class FormulaSearch:
         played = as_allowed(self._scenario, self._action_table, searched.whole[state], plans)
         energies = self._energies(played, battery).reshape(count, -1)
         margin = margin_at(largest.reshape(count, -1).max(axis=1))
-        picked = preferred(best.reshape(count, -1), energies, margin) + 3 * times * np.arange(count)
+        picked = preferred(best.reshape(count, -1), energies, margin)
+        picked += starts * times * np.arange(count)
         return plans[picked], best[picked]
 
     def _distinct_powers(self, tau: Ints, battery: Ints) -> Bools:
@@ -153,6 +158,16 @@ class FormulaSearch:
                 self._payoff.explain_nan(inputs, outcomes_in_means(inputs), FIGURES, events)
             total += figures
         return np.asarray(total / len(self._event_draws))
+
+
+def _starts_of(scenario: Scenario) -> Ints:
+    """Each user's u, by [start, user]."""
+    users = scenario.n_users
+    starts = np.repeat([[0], [1], [len(scenario.powers_mw)]], users, axis=1)
+    if scenario.allowed_formula and formula_of(scenario, "allowed_formula").reduced_names:
+        # Where one user's sending can bar another's, no single change hands the slot over.
+        return np.vstack([starts, np.eye(users, dtype=np.int64)])
+    return starts
 
 
 def _turns_of(scenario: Scenario) -> list[_Turn]:
