@@ -46,12 +46,14 @@ class TeamCodec:
         """The entries of the central action that local actions, by [..., user], come to."""
         local = self.grid.unpack(actions, (*np.shape(actions)[:-1], len(self.agents)))
         sends = local[..., 1] > 0
-        local[..., 0] *= sends
-        leader = (local[..., 0] + sends).argmax(axis=-1, keepdims=True)
-        columns = [
-            np.take_along_axis(local[..., part], leader, axis=-1) if shared else local[..., part]
-            for part, shared in enumerate(self._shared)
-        ]
+        asked = local[..., 0] * sends
+        columns = [asked.max(axis=-1, keepdims=True), local[..., 1]]
+        for part, shared in enumerate(self._shared[2:], start=2):
+            column = local[..., part]
+            if shared:
+                leader = (asked + sends).argmax(axis=-1, keepdims=True)
+                column = np.take_along_axis(column, leader, axis=-1)
+            columns.append(column)
         return np.concatenate(columns, axis=-1)
 
     def join_probabilities(self, probabilities: Floats) -> Floats:

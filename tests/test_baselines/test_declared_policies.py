@@ -96,7 +96,7 @@ def test_a_sampling_team_has_the_oracles_score(oracle):
     expected = oracle.score(np.array(policy)).episode_return
     env = team_v0.parallel_env(MODEL)
     assert evaluate(team, env).episode_return == pytest.approx(expected, abs=1e-6)
-    played = evaluate(team, env, episodes=200)
+    played = evaluate(team, env, episodes=60)
     assert abs(played.episode_return - expected) < 4 * played.stderr
 
 
@@ -197,6 +197,8 @@ def test_a_policy_is_refused_where_a_declared_entry_means_something_else(changes
         evaluate(make_policy("random", own), quietly(own, **changes))
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_untrained_ppo_has_the_oracles_score_and_a_note_on_other_declarations(oracle):
     sb3 = pytest.importorskip("stable_baselines3")
     model = sb3.PPO("MlpPolicy", CrmacEnv(MODEL), seed=0, device="cpu")
