@@ -9,6 +9,7 @@ from gymnasium.error import ResetNeeded
 
 from crmac_gym.envs.problem_env import ProblemEnv
 from crmac_gym.envs.reseeding import warn_of_reseeding
+from crmac_gym.envs.resets import RESET_OPTIONS
 from crmac_gym.envs.single import CrmacEnv
 from crmac_gym.model.episode import Episode
 from crmac_gym.model.slot import Slot
@@ -142,14 +143,14 @@ class CrmacTeamEnv(ProblemEnv, ParallelEnv):  # type: ignore[misc]
 
         Args:
             seed: The seed of this episode and the following ones.
-            options: `{"episode": episode}` replays that `Episode`. Any other option is ignored, as
-                PettingZoo asks.
+            options: `{"episode": episode}` replays that `Episode`, and `{"observation": state}`
+                goes on from what `state()` gave. Any other option is ignored, as PettingZoo asks.
 
         Returns:
             The observations and the infos, each by agent.
         """
-        replay = {"episode": (options or {}).get("episode")}
-        self._state, info = self.env.reset(seed=seed, options=replay)
+        known = {name: (options or {}).get(name) for name in RESET_OPTIONS}
+        self._state, info = self.env.reset(seed=seed, options=known)
         self.agents = list(self._codec.agents)
         self._rng_at_reset = getattr(self, "np_random", None)
         self._final = self._final if seed is None else (0.0, 0.0)

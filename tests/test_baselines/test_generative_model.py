@@ -107,6 +107,15 @@ def test_so_does_stable_baselines_vector_env():
         assert envs.step(np.ones((2, 2), int))[2].all()
 
 
+def test_a_team_goes_on_from_its_state():
+    env, seen = (
+        pytest.importorskip("crmac_gym.team_v0").parallel_env(scenario=TINY),
+        reached(TINY, 1),
+    )
+    env.reset(seed=0, options={"observation": seen})
+    np.testing.assert_array_equal(env.state(), seen)
+
+
 def test_the_unquantised_env_goes_on_too():
     seen, env = reached(TINY, 1, quantised=False), CrmacEnv(TINY, quantised=False)
     assert env.reset(seed=1, options={"observation": seen})[0] == pytest.approx(seen)

@@ -2,11 +2,13 @@
 
 import contextlib
 import inspect
+import math
 from collections.abc import Iterator, Sequence
 from types import ModuleType
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Discrete, MultiDiscrete
 
 from crmac_baselines.interop.protocols import (
     Batched,
@@ -48,6 +50,8 @@ class WrongObservationsError(IndexError, ValueError):
 class ModelCaller:
     """Calls `predict`, or the function itself, and carries a recurrent model's memory.
 
+    For a model that has only `action_probabilities`, it draws the actions.
+
     `preprocessing` holds layers of the model's training env, which the scored env lacks.
     """
 
@@ -62,10 +66,12 @@ class ModelCaller:
         self.preprocessing = preprocessing
         self.has_probabilities = _declares_probabilities(model)
         self.samples = self.has_probabilities or not deterministic
-        self.samples_by_row = False  # known to draw afresh for each row of a batch
+        self._only_states_probabilities = not (hasattr(model, "predict") or callable(model))
+        # Whether it is known to draw afresh for each row of a batch.
+        self.samples_by_row = self._only_states_probabilities
         self.default_spaces = False  # the user named a scenario, and so did not choose the spaces
         self.memory: object = None
-        self._action_shape = action_space.shape
+        self._action_space = action_space
         self._keywords = _keywords_of(model)
         # It is asked to sample, since its probabilities describe that, though the user said not to.
         self.overruled = deterministic and self.samples and "deterministic" in self._keywords
@@ -89,6 +95,8 @@ class ModelCaller:
     def _ask(self, observations: Batched, starts: Bools, masks: Array | None) -> Batched:
         if hasattr(self.model, "predict"):
             return self._batched(self._predict(observations, starts, masks), len(starts))
+        if self._only_states_probabilities:
+            return self._draw(observations, len(starts))
         try:
             return self._batched(self.model(observations), len(starts))
         except Exception as error:
@@ -101,8 +109,25 @@ class ModelCaller:
         observations = preprocess(self.preprocessing, observations)
         if not hasattr(self.model, "action_probabilities"):
             return np.asarray(_sb3_sampling().action_probabilities(self.model, observations, codec))
+        return self._stated(observations, (len(observations), codec.grid.count))
+
+    def _draw(self, observations: Batched, count: int) -> Array:
+        """From NumPy's global generator, which scoring seeds and then puts back."""
+        space = self._action_space
+        if not isinstance(space, Discrete | MultiDiscrete):
+            raise ValueError(
+                "The policy has only action_probabilities(), over flat actions, and this env's "
+                'actions cannot be counted. Give it a predict(), or use actions="discrete".'
+            )
+        sizes = tuple(np.ravel(space.n if isinstance(space, Discrete) else space.nvec))
+        shares = self._stated(observations, (count, math.prod(sizes))).cumsum(axis=1)
+        uniform = np.random.random((count, 1))  # noqa: NPY002
+        flat = (shares <= uniform * shares[:, -1:]).sum(axis=1)
+        return np.column_stack(np.unravel_index(flat, sizes)).reshape(count, *space.shape or ())
+
+    def _stated(self, observations: Batched, shape: tuple[int, int]) -> Floats:
         probabilities = np.asarray(self.model.action_probabilities(observations), dtype=np.float64)
-        if probabilities.shape != (shape := (len(observations), codec.grid.count)):
+        if probabilities.shape != shape:
             raise BadActionsError(
                 f"action_probabilities has shape {probabilities.shape}, not {shape}"
             )
@@ -127,7 +152,7 @@ class ModelCaller:
 
     def _batched(self, answer: Batched, count: int) -> Batched:
         """The answer as an array of its own, which has one action for each observation."""
-        if (shape := self._action_shape) is None:
+        if (shape := self._action_space.shape) is None:
             return answer
         with blaming_policy():
             actions = np.asarray(answer).copy()
@@ -152,11 +177,11 @@ def _declares_probabilities(model: object) -> bool:
 def _keywords_of(model: object) -> set[str]:
     """The keywords that a model's `predict` takes. Anything that is no policy is refused."""
     if not hasattr(model, "predict"):
-        if callable(model):
+        if callable(model) or hasattr(model, "action_probabilities"):
             return set()
         raise ValueError(
-            f"policy = {brief(model)}: it cannot be called, has no predict(), and is not from "
-            f"make_policy(name, problem). {_FUNCTIONS}"
+            f"policy = {brief(model)}: it cannot be called, has no predict() or "
+            f"action_probabilities(), and is not from make_policy(name, problem). {_FUNCTIONS}"
         )
     try:
         parameters = inspect.signature(model.predict).parameters

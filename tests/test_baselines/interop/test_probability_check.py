@@ -173,3 +173,28 @@ from crmac_baselines.interop.objects.graph import is_user_code
 print(is_user_code(collections.deque))
 """
     assert run_python("-c", code).strip() == "False"
+
+
+class OnlyProbabilities:
+    """It takes any action with the same probability, and has no `predict`."""
+
+    def __init__(self, actions):
+        self.actions = actions
+
+    def action_probabilities(self, observations):
+        return np.full((len(observations), self.actions), 1 / self.actions)
+
+
+@pytest.mark.parametrize("actions", ["multidiscrete", "discrete"])
+def test_probabilities_alone_are_a_policy(actions):
+    env, policy = CrmacEnv(TINY, actions=actions), OnlyProbabilities(32)
+    expected = evaluate(make_policy("random", env), env).episode_return
+    assert evaluate(policy, env).episode_return == pytest.approx(expected, abs=1e-12)
+    first, again = (evaluate(policy, env, episodes=2000, seed=1) for _ in range(2))
+    assert first.episode_return == again.episode_return
+    assert abs(first.episode_return - expected) < 4 * first.stderr
+
+
+def test_probabilities_alone_cannot_act_in_a_box():
+    with pytest.raises(ValueError, match="Give it a predict"):
+        evaluate(OnlyProbabilities(32), CrmacEnv(TINY, actions="box"))
