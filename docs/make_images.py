@@ -1,4 +1,4 @@
-"""Redraw docs/images: an episode, the agents' learning, a sweep, and the examples' figures."""
+"""Redraw docs/images: an episode, the agents' learning, a sweep, the examples and the gallery."""
 
 import os
 import re
@@ -47,3 +47,4 @@ for name in ("own-model.md", "queues.md"):
     exec("\n".join(re.findall(r"^```python\n(.*?)^```", page, re.M | re.S)), {})
 for name in ("q_learning.py", "critic_error.py"):
     runpy.run_path(str(IMAGES.parents[1] / "examples" / name))
+runpy.run_path(str(IMAGES.parent / "make_gallery.py"), run_name="__main__")
