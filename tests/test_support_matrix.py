@@ -5,8 +5,7 @@ from itertools import product
 
 import pytest
 
-from crmac_agents.learners import LEARNERS
-from crmac_agents.runs import train
+from crmac_agents.learners import LEARNERS, hyperparameters, learner_class
 from crmac_baselines import (
     RecordRegret,
     as_mdp,
@@ -118,7 +117,13 @@ def scores(name):
 
 
 def trains(name, **settings):
-    return lambda scenario: train(name, scenario, hyperparameters=settings)
+    def train(scenario):
+        """`runs.train` would spend nearly all its time on the learning curve."""
+        learner = learner_class(name)(scenario, hyperparameters(name, settings), 0)
+        learner.learn(lambda: None)
+        learner.policy()
+
+    return train
 
 
 def q_values(scenario):
@@ -212,7 +217,6 @@ def test_every_policy_and_learner_has_a_row():
     assert {*POLICY_NAMES, *LEARNERS} <= set(re.findall(r"[\w-]+", " ".join(FUNCTIONS)))
 
 
-@pytest.mark.filterwarnings("ignore:ppo-lagrangian ended")  # it hardly trains here
 @pytest.mark.parametrize(("function", "feature"), list(cells(works=True)))
 def test_a_yes_works(function, feature):
     for call in FUNCTIONS[function]:
