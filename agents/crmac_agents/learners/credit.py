@@ -12,6 +12,9 @@ from stable_baselines3 import PPO
 from torch import Tensor
 
 from crmac_agents.learners.shared_policy import BatchedMultiCategorical
+from crmac_gym import Scenario
+from crmac_gym.model.parts import Kind, action_parts
+from crmac_gym.spaces.layout import Layout
 from crmac_gym.support.arrays import Array
 
 # Without this further weight on its entropy, τ settles on one value before the users have learned
@@ -24,15 +27,15 @@ class CreditedPPO(PPO):
 
     Args:
         mean_reward: The learned mean reward of each observation and action in a batch.
-        stores: Where the batteries, and then any queues, lie in an observation.
+        scenario: It says whose each entry of an observation and of an action is.
         **arguments: PPO's own. The policy must be a `SharedPolicy`.
     """
 
     def __init__(
-        self, mean_reward: Callable[[Array, Array], Array], stores: slice, **arguments: Any
+        self, mean_reward: Callable[[Array, Array], Array], scenario: Scenario, **arguments: Any
     ) -> None:
         super().__init__(**arguments)
-        self.mean_reward, self.stores = mean_reward, stores
+        self.mean_reward, self.scenario = mean_reward, scenario
 
     def train(self) -> None:
         self.policy.set_training_mode(True)
@@ -86,19 +89,31 @@ class CreditedPPO(PPO):
         return torch.from_numpy(credit)
 
     def _in_stores(self) -> Tensor:
-        """By [axis, step]: each user's stores' change, at the critic's slope. τ gets their sum."""
+        """By [axis, step]: the change in batteries, queues and variables, at the critic's slope.
+
+        A user's power gets its own and the shared ones. τ gets them all, and so does a declared
+        choice, which may be there to help another user.
+        """
         rollout = self.rollout_buffer
         now = torch.as_tensor(rollout.observations)
         after = torch.cat([now[1:], torch.as_tensor(self._last_obs)[None]]).requires_grad_()
         ends = np.vstack([rollout.episode_starts[1:], np.asarray(self._last_episode_starts)])
         values = self.policy.predict_values(after.flatten(0, 1))
         (slopes,) = torch.autograd.grad(values.sum(), after)
-        worth = (slopes * (after.detach() - now))[..., self.stores]
-        users = rollout.actions.shape[-1] - 1
-        worth = worth.reshape(*worth.shape[:2], -1, users).sum(dim=2)
         goes_on = torch.as_tensor(ends == 0)[..., None]
-        by_user = torch.where(goes_on, worth, 0).flatten(0, 1).T
-        return torch.cat([by_user.sum(0, keepdim=True), by_user])
+        worth = torch.where(goes_on, slopes * (after.detach() - now), 0).flatten(0, 1)
+        layout = Layout.of(self.scenario)
+        stores = [part for part in layout.parts if part.kind is Kind.CARRIED]
+        shared = worth[:, layout.places_of(part for part in stores if part.shared)].sum(dim=1)
+        own = worth[:, layout.places_of(part for part in stores if not part.shared)]
+        by_user = own.reshape(len(own), -1, layout.users).sum(dim=1).T
+        total = by_user.sum(0) + shared
+        return torch.cat(
+            [
+                by_user + shared if part.name == "asked_mw" else total.expand(part.width, -1)
+                for part in action_parts(self.scenario)
+            ]
+        )
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "mean_reward", "stores"]
+        return [*super()._excluded_save_params(), "mean_reward", "scenario"]

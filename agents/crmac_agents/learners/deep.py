@@ -42,6 +42,7 @@ from crmac_baselines.support.torch_state import one_torch_thread
 from crmac_gym import Scenario
 from crmac_gym.envs.history import History
 from crmac_gym.envs.problem import Problem
+from crmac_gym.model.parts import action_parts, owners_of
 from crmac_gym.sb3 import CrmacVecEnv, VecSlotHistory
 from crmac_gym.support.inputs import choose
 
@@ -226,6 +227,8 @@ class DeepLearner(Learner, Generic[AlgorithmT]):
         if not self.settings["shared_weights"]:
             return {"policy": "MlpPolicy", "policy_kwargs": network}
         network["entries"] = user_features(self.problem, self._history.slots)
+        if self.scenario.choices:  # so that older releases can still load any other model
+            network["owners"] = owners_of(action_parts(self.scenario))
         return {"policy": SharedPolicy, "policy_kwargs": network}
 
     def _checked_widths(self) -> list[int]:

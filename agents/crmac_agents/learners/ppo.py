@@ -37,7 +37,7 @@ class PpoLearner(DeepLearner[PPO]):
             )
         if unused := [name for name in UNUSED_BY_CREDIT if self.settings.get(name) is not None]:
             raise ValueError(f"user_credit needs its own update, which has no {unused[0]}.")
-        return CreditedPPO(self.priced_env.mean_rewards, self.problem.layout.stores, **arguments)
+        return CreditedPPO(self.priced_env.mean_rewards, self.scenario, **arguments)
 
     def before_rollout(self) -> None:
         super().before_rollout()

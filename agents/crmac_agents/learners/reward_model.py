@@ -1,7 +1,6 @@
 """The reward model, which learns a slot's mean throughput and cost to take noise out of rewards."""
 
 import copy
-from itertools import pairwise
 from typing import Any, TypedDict
 
 import numpy as np
@@ -9,9 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from crmac_agents.learners.network import spread
-from crmac_agents.learners.shared_network import SharedNetwork, user_features
+from crmac_agents.learners.shared_network import SharedNetwork, places_of, user_features
 from crmac_gym.envs.history import History
 from crmac_gym.envs.problem import Problem
+from crmac_gym.model.parts import action_parts, owners_of
 from crmac_gym.support.arrays import Array
 
 _PROBABILITY_WIDTHS, _SIZE_WIDTHS = (16, 16), (32, 32)
@@ -52,10 +52,10 @@ class RewardModel:
         observed = problem.layout.width + past.size
         # After the observation's features, each choice comes as a number and then one-hot.
         self._edges = 2 * observed + np.cumsum([0, *(1 + self._sizes)])
-        common, *own = (range(*pair) for pair in pairwise(self._edges))
+        owners = owners_of(action_parts(problem.scenario))
         entries = [
-            [*seen, *common, *chosen]
-            for seen, chosen in zip(user_features(problem, history), own, strict=True)
+            [*seen, *(2 * observed + at for at in places_of(owners, 1 + self._sizes, None, user))]
+            for user, seen in enumerate(user_features(problem, history))
         ]
         self._signs = np.array([1, -1] if problem.payoff else [1], np.float32)[:, None]
         # A part that is always 0 would be learned only slowly, so it counts once it has been seen.

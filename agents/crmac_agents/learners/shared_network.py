@@ -1,7 +1,7 @@
 """A network that gives every user the same weights, so what one user teaches holds for all."""
 
-from collections.abc import Sequence
-from itertools import pairwise
+from collections.abc import Iterable, Sequence
+from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor, nn
@@ -36,8 +36,11 @@ class SharedNetwork(nn.Module):
     """A perceptron of shared layers, where `entries[i]` lists the inputs that user i starts from.
 
     The first layer has a bias for each user, which lets unequal users differ. The outputs are
-    `common` values, averaged over the users, and then `own` values for each user in turn.
+    `common` values, averaged over the users, and then `own` values for each user in turn. If there is
+    an `order`, output j is then the one at `order[j]`.
     """
+
+    _order: Tensor | None = None  # older pickles have none
 
     def __init__(
         self,
@@ -46,8 +49,11 @@ class SharedNetwork(nn.Module):
         activation: type[nn.Module],
         common: int,
         own: int = 0,
+        order: Sequence[int] = (),
     ) -> None:
         super().__init__()
+        if list(order) != sorted(order):
+            self._order = torch.tensor(order)
         self._entries, self._common, self._activate = torch.tensor(entries), common, activation()
         first, *later = pairwise([len(entries[0]), *widths, common + own])
         self.layers = [SharedLayer(*first, biases=len(entries))]
@@ -82,7 +88,22 @@ class SharedNetwork(nn.Module):
         if self._common == values.shape[2]:
             return values.mean(0)
         common, own = torch.tensor_split(values, [self._common], dim=2)
-        return torch.cat([common.mean(0), *own], dim=1)
+        outputs = torch.cat([common.mean(0), *own], dim=1)
+        return outputs if self._order is None else outputs[:, self._order]
+
+
+def places_of(owners: Sequence[int | None], widths: Iterable[int], *whose: int | None) -> list[int]:
+    """Where some users' numbers lie, if each entry of an action has `widths` of them in a row.
+
+    As in `owners`, None stands for the shared entries.
+    """
+    spans = pairwise(accumulate(map(int, widths), initial=0))
+    return [
+        place
+        for owner, span in zip(owners, spans, strict=True)
+        if owner in whose
+        for place in range(*span)
+    ]
 
 
 def user_features(problem: Problem, slots: int = 0) -> list[list[int]]:

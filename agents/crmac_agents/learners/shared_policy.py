@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3.common.distributions import MultiCategoricalDistribution
@@ -11,19 +12,31 @@ from stable_baselines3.common.torch_layers import MlpExtractor
 from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
-from crmac_agents.learners.shared_network import SharedNetwork
+from crmac_agents.learners.shared_network import SharedNetwork, places_of
 
 _IMPOSSIBLE = -1e9  # a logit; -inf would make the entropy NaN
 
 
 class SharedPolicy(ActorCriticPolicy):
-    """Saved models name this class, so it stays in this module."""
+    """Saved models name this class, so it stays in this module.
+
+    `owners` has the user of each entry of an action, or None if it is shared. Models that were
+    saved without it have τ, and then one entry for each user.
+    """
 
     action_net: SharedNetwork
     value_net: SharedNetwork  # type: ignore[assignment]  # the parent's is one linear layer
 
-    def __init__(self, *arguments: Any, entries: Sequence[Sequence[int]], **keywords: Any) -> None:
-        self._entries = entries
+    _owners: Sequence[int | None] = ()  # older pickles have none
+
+    def __init__(
+        self,
+        *arguments: Any,
+        entries: Sequence[Sequence[int]],
+        owners: Sequence[int | None] = (),
+        **keywords: Any,
+    ) -> None:
+        self._entries, self._owners = entries, owners
         super().__init__(*arguments, **keywords)
 
     def _build(self, lr_schedule: Schedule) -> None:
@@ -33,14 +46,19 @@ class SharedPolicy(ActorCriticPolicy):
         body = self._entries, self.net_arch, self.activation_fn
         self.action_dist = BatchedMultiCategorical(sizes)
         self.mlp_extractor = MlpExtractor(self.features_dim, [], self.activation_fn, "cpu")
-        self.action_net = SharedNetwork(*body, sizes[0], sizes[1]).start_orthogonal(0.01)
+        everyone = [None, *range(len(self._entries))]
+        logits = [places_of(self._owners or everyone, sizes, owner) for owner in everyone]
+        order = np.argsort(np.concatenate(logits)).tolist()
+        self.action_net = SharedNetwork(*body, len(logits[0]), len(logits[1]), order)
+        self.action_net.start_orthogonal(0.01)
         self.value_net = SharedNetwork(*body, common=1).start_orthogonal(1)
         self.optimizer = torch.optim.Adam(
             self.parameters(), lr_schedule(1), fused=True, **self.optimizer_kwargs
         )
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
-        return super()._get_constructor_parameters() | {"entries": self._entries}
+        own = {"entries": self._entries, "owners": self._owners}
+        return super()._get_constructor_parameters() | own
 
 
 class BatchedMultiCategorical(MultiCategoricalDistribution):
