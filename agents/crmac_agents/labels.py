@@ -148,8 +148,12 @@ def field_table(fields: Mapping[str, object]) -> tuple[list[str], list[list[str]
 
 def _words_and_unit(key: str) -> tuple[str, str]:
     from crmac_gym.scenario import FIELD_DESCRIPTIONS
+    from crmac_gym.scenario.fields import NAMING_FIELDS
 
     field, _, part = key.partition(".")
+    if part and field in NAMING_FIELDS:  # a declared name's unit is known only to its author
+        name, *keys = part.split(".")
+        return f"{keys[-1]} of {name}" if keys else name, ""
     about = FIELD_DESCRIPTIONS[field.strip()]
     if part in _PARTS_WITH_THE_FIELDS_UNIT:
         unit = "" if field.endswith("_formula") else about.unit  # a formula is text

@@ -161,6 +161,11 @@ class PlayedEpisode(BaseModel):
     battery_uj: list[list[float]]  # at the slot's start, as is the queue
     queue: list[list[float]]
     collected_uj: list[list[float]]
+    declared: dict[str, list[list[float]]] = {}  # by [slot, entry]; a variable is as at the start
+
+    @model_serializer(mode="wrap")
+    def _without_absent_names(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return {name: x for name, x in dump(self).items() if x or name != "declared"}
 
 
 class Results(BaseModel):
@@ -175,7 +180,8 @@ class Results(BaseModel):
         frontier: The optimal `throughput` and `interference` at each of a range of prices.
         policy_map_state: A caption that says which states the policy maps show.
         notes: What a reader of the leaderboard should know.
-        episode: With queues or energy from the slot, one episode of a reference policy.
+        episode: With queues, energy from the slot or declared parts, one episode of a reference
+            policy.
     """
 
     scenario: dict[str, Any]

@@ -1,5 +1,7 @@
 """Draws an env's last slot with Matplotlib, into an array or a window."""
 
+import textwrap
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -12,6 +14,7 @@ from crmac_gym.support.arrays import Array
 _SIZE_INCHES, _DPI = (8.0, 3.2), 100
 _BLUE, _GREEN, _ORANGE, _RED, _PURPLE = "#0072b2", "#009e73", "#e69f00", "#d55e00", "#cc79a7"
 _MOST_LABELLED_USERS = 8
+_LINE_HEIGHT, _MOST_LETTERS = 0.055, 120  # of a line of declared names
 
 
 def as_image(snapshot: Snapshot) -> Array:
@@ -56,10 +59,14 @@ def _draw(figure: Figure, snapshot: Snapshot) -> None:
     gains, powers, batteries, *queues, interference = figure.subplots(
         1, len(widths), width_ratios=widths
     )
-    figure.subplots_adjust(left=0.05, right=0.98, top=0.76, bottom=0.24, wspace=0.42)
+    bottom = 0.24 + _LINE_HEIGHT * len(declared := snapshot.declared)
+    figure.subplots_adjust(left=0.05, right=0.98, top=0.76, bottom=bottom, wspace=0.42)
     collided = snapshot.pu_active and snapshot.power_mw.any()
     figure.suptitle(snapshot.headline, color=_RED if collided else "black")
     figure.text(0.5, 0.03, snapshot.totals, ha="center")
+    for row, line in enumerate(reversed(declared), 1):
+        text = textwrap.shorten(line, _MOST_LETTERS, placeholder=" ...")
+        figure.text(0.5, 0.03 + _LINE_HEIGHT * row, text, ha="center", fontsize=9)
     figure.text(0.5, 0.86, snapshot.remembered, ha="center", fontsize=9)
 
     top_gain = max(

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from crmac_gym.model.slot import Slot
 from crmac_gym.scenario import Scenario
 from crmac_gym.scenario.age import counts_age
 from crmac_gym.spaces.states import States
@@ -31,6 +32,7 @@ class Snapshot:
     found_busy: bool
     episode_throughput: float
     episode_cost: float
+    played: Slot | None = None  # for its declared choices, inputs and events
 
     @property
     def interference(self) -> float:
@@ -77,6 +79,24 @@ class Snapshot:
             parts.append(states[int(self.following.pu[0])])
         return f"remembered: {' | '.join(parts)}" if parts else ""
 
+    @property
+    def declared(self) -> list[str]:
+        """A line for the declared names of the slot just played, and one for the next state's."""
+        scenario, following = self.scenario, self.following
+        values = {} if self.played is None else self.played.by_name()
+        played = [
+            f"{name} {_listed(values[name])}"
+            for name in (*scenario.choices, *scenario.inputs, *scenario.events)
+            if name in values
+        ]
+        ahead = [
+            f"{part.name} {_listed(following.part(part.name))}"
+            for part in following.layout.parts
+            if not part.is_basic
+        ]
+        lines = {"this slot": played, "next slot": ahead}
+        return [f"{when}: {' | '.join(shown)}" for when, shown in lines.items() if shown]
+
     def as_text(self) -> str:
         lines = [self.headline]
         for user, charge in enumerate(self.battery_uj):
@@ -90,4 +110,9 @@ class Snapshot:
                 f"user {user + 1}  battery [{bar:.<{_BAR_WIDTH}}] {charge:.2f} uJ  {queue}"
                 f"g {self.g[user]:.2f}  h {self.h[user]:.2f}  {role if self.slots_played else ''}"
             )
-        return "\n".join(filter(None, [*lines, self.remembered, self.totals])) + "\n"
+        lines += [*self.declared, self.remembered, self.totals]
+        return "\n".join(filter(None, lines)) + "\n"
+
+
+def _listed(values: Floats) -> str:
+    return ", ".join(f"{value:g}" for value in np.ravel(values))

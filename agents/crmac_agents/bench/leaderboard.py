@@ -17,6 +17,7 @@ from crmac_agents.results import Entry, RegretSplits, Results
 from crmac_agents.stored_score import Score
 from crmac_baselines.scoring.evaluation import CONSTRAINED, SIMULATED_UNDER_LIMIT, share
 from crmac_gym import Scenario
+from crmac_gym.model.parts import action_parts, slices_of, state_parts
 
 
 def title_of(entry: Entry) -> str:
@@ -173,14 +174,15 @@ def _notes_on_entries(results: Results) -> list[str]:
 
 
 def costliest_states(splits: RegretSplits, scenario: Scenario) -> tuple[list[str], list[list[str]]]:
-    """An action is its sensing time, then the power that each user asks for."""
-    rows = []
+    """An action is its sensing time, then the power that each user asks for, then any choices."""
+    rows, declared = [], [part.name for part in state_parts(scenario) if not part.is_basic]
     for state in splits.costliest:
         further = [_numbers(state.queue)] if state.queue else []
         if state.last_harvest_uj:
             further.append(_numbers(state.last_harvest_uj))
         if state.pu_was_active is not None:
             further.append("on air" if state.pu_was_active else "silent")
+        further += [_in_full(state.declared[name]) for name in declared if state.declared]
         rows.append(
             [
                 "any" if scenario.continuing else str(state.slot),
@@ -196,6 +198,7 @@ def costliest_states(splits: RegretSplits, scenario: Scenario) -> tuple[list[str
         further.append("last harvest (µJ)")
     if scenario.pu_correlation > 0:
         further.append("last PU")
+    further += declared
     return ["slot", "g", "h", "battery (µJ)", *further, "action", "optimal", "regret"], rows
 
 
@@ -203,12 +206,18 @@ def _numbers(values: list[float] | list[int]) -> str:
     return " ".join(str(x) if isinstance(x, int) else f"{x:.2g}" for x in values)
 
 
+def _in_full(values: list[float]) -> str:
+    return " ".join(f"{x:g}" for x in values)
+
+
 def _action_text(action: list[int], scenario: Scenario) -> str:
-    tau, *choices = action
-    if not any(choices):
-        return "nobody senses"
-    powers = (f"{scenario.powers_mw[u - 1]:g} mW" if u else "out" for u in choices)
-    return f"{scenario.sensing_times_ms[tau]:g} ms: {', '.join(powers)}"
+    parts = action_parts(scenario)
+    where = slices_of(parts)
+    values = {x.name: [x.listed[index] for index in action[where[x.name]]] for x in parts}
+    asked = action[where["asked_mw"]]  # a user can sense at a power of 0, so go by the index
+    powers = ", ".join(f"{scenario.powers_mw[u - 1]:g} mW" if u else "out" for u in asked)
+    radio = f"{values['tau'][0]:g} ms: {powers}" if any(asked) else "nobody senses"
+    return "; ".join([radio, *(f"{name} {_in_full(values[name])}" for name in scenario.choices)])
 
 
 def return_text(score: Score) -> str:

@@ -7,17 +7,14 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from crmac_agents.learners.played_powers import played_powers
 from crmac_baselines.policy import PackagedModel, starting
 from crmac_gym.envs.history import History, with_history
 from crmac_gym.envs.problem import Problem
-from crmac_gym.model.parts import action_parts, indices_of, slices_of
 from crmac_gym.model.rules import BUSY, is_active
-from crmac_gym.model.slot import SlotArrays
-from crmac_gym.model.slot_inputs import ActionReader, SlotInputs
 from crmac_gym.spaces.layout import decision_epochs
-from crmac_gym.spaces.states import States
 from crmac_gym.spaces.team import TeamCodec
-from crmac_gym.support.arrays import Array, Ints
+from crmac_gym.support.arrays import Array
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -129,21 +126,12 @@ class HistoryNetwork(NetworkPolicy):
         choices = problem.action_codec.decode(actions, (count,))
         tau = choices[:, 0]
         sensing = problem.action_table.sensing[tau, None]
-        active = is_active(self._powers_played(states, choices), np.rint(states.battery), sensing)
+        active = is_active(
+            played_powers(problem, states, choices), np.rint(states.battery), sensing
+        )
         tau_ms = np.array(problem.scenario.sensing_times_ms)[tau]
         ahead = [self.history.after(rows, tau_ms, active, np.full(count, x)) for x in range(2)]
         return (actions[0, ...] if np.ndim(observation) == 1 else actions), np.stack(ahead, axis=1)
-
-    def _powers_played(self, states: States, choices: Ints) -> Ints:
-        """Each user's u, or 0 where `allowed_formula` makes it sit out."""
-        scenario, codec = self.problem.scenario, self.problem.observation_codec
-        asked = choices[:, slices_of(action_parts(scenario))["asked_mw"]]
-        if scenario.allowed_formula is None:
-            return asked
-        rows = codec.states_at(codec.grid_points(states.rows)).rows.T  # free of float32's rounding
-        given = {name: rows[at] for name, at in indices_of(codec.layout.parts).items()}
-        inputs = SlotInputs(ActionReader(scenario), self.problem.action_table, choices.T, given)
-        return np.where(SlotArrays(scenario, inputs, True)["_allowed"].T != 0, asked, 0)
 
 
 class TeamNetwork(dict[str, "_Teammate"]):

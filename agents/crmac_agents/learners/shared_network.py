@@ -36,8 +36,8 @@ class SharedNetwork(nn.Module):
     """A perceptron of shared layers, where `entries[i]` lists the inputs that user i starts from.
 
     The first layer has a bias for each user, which lets unequal users differ. The outputs are
-    `common` values, averaged over the users, and then `own` values for each user in turn. If there is
-    an `order`, output j is then the one at `order[j]`.
+    `common` values, averaged over the users, and then `own` values for each user in turn.
+    If there is an `order`, output j is then the one at `order[j]`.
     """
 
     _order: Tensor | None = None  # older pickles have none

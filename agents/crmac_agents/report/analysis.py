@@ -4,6 +4,7 @@ import numpy as np
 
 from crmac_agents.bench.benchmark import Benchmark
 from crmac_agents.labels import queue_title, unit_sources
+from crmac_agents.learners.played_powers import played_powers
 from crmac_agents.report.frontier import frontier
 from crmac_agents.results import PlayedEpisode, PolicyMap, RegretSplits
 from crmac_baselines import diagnose, make_policy
@@ -13,8 +14,9 @@ from crmac_baselines.solver.limits import Limits
 from crmac_baselines.solver.optima.unconstrained import optimum
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import CrmacEnv, Scenario
+from crmac_gym.model.parts import event_parts, further_parts
 from crmac_gym.model.rules import FREE, is_active, sendable
-from crmac_gym.scenario.fields import EFFECT_FIELDS
+from crmac_gym.scenario.fields import DECLARED_FIELDS, EFFECT_FIELDS
 from crmac_gym.spaces.layout import Layout, decision_epochs
 from crmac_gym.spaces.states import States
 
@@ -34,7 +36,7 @@ def analyse(benchmark: Benchmark) -> None:
             results.frontier = frontier(optimal, results, limits)
             dp = next(entry for entry in results.entries if entry.name == "dp")
             dp.policy_map = _policy_map(optimal, states)
-        if scenario.own_rules(EFFECT_FIELDS):
+        if scenario.own_rules([*EFFECT_FIELDS, *DECLARED_FIELDS]):
             name = "myopic" if results.optimal_return is None else "dp"
             results.episode = _played_episode(name, scenario, limits)
         progress.advance()
@@ -66,6 +68,10 @@ def _played_episode(name: str, scenario: Scenario, limits: Limits) -> PlayedEpis
         battery_uj=[slot.b.tolist() for slot in slots],
         queue=[slot.q.tolist() for slot in slots],
         collected_uj=[slot.collected.tolist() for slot in slots],
+        declared={
+            part.name: [np.atleast_1d(slot.by_name()[part.name]).tolist() for slot in slots]
+            for part in (*further_parts(scenario), *event_parts(scenario))
+        },
     )
 
 
@@ -108,14 +114,20 @@ def _map_states(scenario: Scenario) -> tuple[States, str]:
         caption += " The last harvest was at its middle level."
     if scenario.pu_correlation:
         caption += " The channel was last free."
+    for part in (x for x in states.layout.parts if not x.is_basic):
+        middle = [part.values(entry)[size // 2] for entry, size in enumerate(part.sizes)]
+        states.part(part.name)[:] = held = part.initial or middle
+        caption += f" The value of {part.name} is {', '.join(f'{x:g}' for x in held)}."
     return states, caption
 
 
 def _policy_map(policy: Policy, states: States) -> PolicyMap:
-    """What happens, not what is asked for: a request is clipped to the battery."""
+    """What happens, not what is asked for: a request may be barred, or clipped to the battery."""
     problem = policy.problem
     scenario, action_table, powers, times = problem.scenario, problem.action_table, [], []
-    for (tau, *choices), batteries in zip(policy.act(states), states.battery, strict=True):
+    actions = policy.act(states)
+    played = played_powers(problem, states, actions)
+    for tau, choices, batteries in zip(actions[:, 0], played, states.battery, strict=True):
         sensing = action_table.sensing[tau]
         part = [is_active(*user, sensing) for user in zip(choices, batteries, strict=True)]
         energy = (

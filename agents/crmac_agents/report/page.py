@@ -112,6 +112,8 @@ def _episode(results: Results) -> list[str]:
         f"{results.episode.policy} plays the episode of seed 0. Batteries and queues are shown at "
         "each slot's start. In the grey slots the PU is on air."
     )
+    if results.episode.declared:
+        caption += " Variables too are as at the start. A black line is shared by all users."
     return _section("One episode", caption, plots.episode(results, results.episode))
 
 
@@ -164,6 +166,8 @@ def _agent(results: Results, entry: Entry) -> list[str]:
             "The costliest states. An action is the sensing time, and the power that each user "
             "asks for, which a short battery may not pay in full. Slots count from 0."
         )
+        if results.scenario.get("choices"):
+            caption += " The declared choices follow the powers."
         parts += [
             _tag("p", caption),
             _table(*costliest_states(splits, Scenario.from_dict(results.scenario))),

@@ -17,6 +17,7 @@ from crmac_gym.support.arrays import Floats
 
 _REFERENCE_MARKERS = "*sD^v<>pX"
 _MOST_USERS_SHOWN = 4
+_MOST_NAMES_SHOWN = 8
 _MOST_PANELS_ACROSS = 5
 
 
@@ -128,6 +129,7 @@ def episode(results: Results, played: PlayedEpisode) -> Figure:
         panels["collected (µJ)"] = played.collected_uj
     if scenario.queue_size:
         panels[label_of("queue", unit_sources_of(results))] = played.queue
+    panels |= dict(itertools.islice(played.declared.items(), _MOST_NAMES_SHOWN))
     figure = new_figure(9, 0.8 + 1.4 * len(panels))
     edges = np.arange(len(played.pu_active) + 1) - 0.5
     for axes, (label, values) in zip(
@@ -137,11 +139,14 @@ def episode(results: Results, played: PlayedEpisode) -> Figure:
             axes.axvspan(*edges[slot : slot + 2], color="#e8e8e8", lw=0)
         for user, own in enumerate(np.transpose(values)[:_MOST_USERS_SHOWN]):
             style: dict[str, Any] = {"color": colour(user), "ls": ("-", "--")[user % 2], "lw": 1.6}
+            if len(values[0]) < scenario.n_users:  # it is shared
+                style["color"] = "black"
             axes.stairs(own, edges, baseline=None, label=f"user {user + 1}", **style)
-        axes.set_ylabel(label)
+        axes.set_ylabel(as_label(label))
     axes.set(xlabel="slot", xlim=(edges[0], edges[-1]))
     axes.locator_params(axis="x", integer=True)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)
+    users = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*users, loc="outside right center", frameon=False)
     return figure
 
 

@@ -2,11 +2,12 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from crmac_agents import learners
-from crmac_agents.overrides import field_of, refuse_overridden
+from crmac_agents.overrides import apply_settings, field_of, means_shadow, refuse_overridden
 from crmac_agents.sweep.grid_points import GridPoint
 from crmac_baselines.policies.registry import POLICY_NAMES
 from crmac_gym import Scenario
@@ -44,6 +45,7 @@ def plan_grid(
             f"These values, policies and seeds make {count:,} runs; a sweep has 1 to "
             f"{MAX_GRID_POINTS:,}."
         )
+    _require_a_scenario(scenario, varied)
     grid = itertools.product(itertools.product(*varied.values()), settings, seeds)
     return [
         GridPoint(
@@ -57,3 +59,21 @@ def plan_grid(
         )
         for values, name, seed in grid
     ]
+
+
+def _require_a_scenario(scenario: Scenario, varied: Mapping[str, Sequence[Any]]) -> None:
+    """If no values make a scenario, as with a mistyped name, raise the error of the first."""
+    first_error = None
+    for values in itertools.product(*varied.values()):
+        settings = dict(zip(varied, values, strict=True))
+        if means_shadow(settings.get("price")):  # finding it would take a solve
+            del settings["price"]
+        try:
+            with warnings.catch_warnings():  # each point gives its own
+                warnings.simplefilter("ignore")
+                apply_settings(scenario, settings)
+            return
+        except ValueError as error:
+            first_error = first_error or error
+    assert first_error is not None
+    raise first_error

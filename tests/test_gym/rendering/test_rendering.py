@@ -1,11 +1,14 @@
 import copy
+import dataclasses
 
 import gymnasium as gym
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 from crmac_gym import Episode
 from crmac_gym.envs.registration import ENV_IDS
+from crmac_gym.rendering.image import _draw
 from helpers import needs_native_vector, play, random_actions
 
 
@@ -63,3 +66,20 @@ def test_the_vector_env_renders_each_episode():
     env.reset(options={"episode": envs.episodes[1]})
     envs.step([[0, 0, 0], [1, 6, 2]]), env.step([1, 6, 2])
     assert envs.render()[1] == env.render() != envs.render()[0]
+
+
+def test_a_frame_shows_declared_names():
+    declared = {
+        "choices": {"boost": {"values": [0, 1.5]}},
+        "events": {"ok": {"probability": "1", "shared": True}},
+        "variables": {"wear": {"max": 5, "initial": 1, "next": "wear + 2 * boost"}},
+    }
+    env = gym.make("CRMAC-v0", render_mode="ansi", horizon=1, **declared).unwrapped
+    env.reset(seed=0)
+    assert "next slot: wear 1, 1" in env.render().splitlines()
+    env.step([0, 1, 1, 0, 1])
+    snapshot = dataclasses.replace(env._snapshot(), played=env.last_slot)
+    shown = ["this slot: boost 0, 1.5 | ok 1", "next slot: wear 1, 4"]
+    assert snapshot.as_text().splitlines()[-3:-1] == shown
+    _draw(figure := Figure(), snapshot)
+    assert {text.get_text() for text in figure.texts} >= set(shown)
