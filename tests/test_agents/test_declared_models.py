@@ -79,7 +79,8 @@ def test_the_post_decision_learner_refuses_by_field():
 @pytest.mark.slow
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["ppo", "ppo-lagrangian", "dqn", "sac", "ippo"])
-def test_a_deep_learner_trains_and_resumes(name, tmp_path):
+def test_a_deep_learner_trains_and_resumes(name, tmp_path, monkeypatch):
+    monkeypatch.setattr("crmac_agents.runs._CURVE_USER_SLOTS", 600)
     early = {"learning_starts": 100} if name in ("dqn", "sac") else {}
     train(name, DECLARED, hyperparameters=QUICK | early, out=tmp_path)
     run = resume(tmp_path, 640)

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crmac_agents.learners.played_powers import played_powers
 from crmac_baselines.policy import PackagedModel, starting
+from crmac_baselines.support.barring import as_allowed
 from crmac_gym.envs.history import History, with_history
 from crmac_gym.envs.problem import Problem
+from crmac_gym.model.parts import action_parts, slices_of
 from crmac_gym.model.rules import BUSY, is_active
 from crmac_gym.spaces.layout import decision_epochs
 from crmac_gym.spaces.team import TeamCodec
@@ -125,10 +126,11 @@ class HistoryNetwork(NetworkPolicy):
         actions = self._actions(with_history(batch, rows))
         choices = problem.action_codec.decode(actions, (count,))
         tau = choices[:, 0]
-        sensing = problem.action_table.sensing[tau, None]
-        active = is_active(
-            played_powers(problem, states, choices), np.rint(states.battery), sensing
-        )
+        codec, action_table = problem.observation_codec, problem.action_table
+        exact = codec.states_at(codec.grid_points(states.rows))  # free of float32's rounding
+        played = as_allowed(problem.scenario, action_table, exact.rows, choices)
+        powers = played[:, slices_of(action_parts(problem.scenario))["asked_mw"]]
+        active = is_active(powers, np.rint(states.battery), action_table.sensing[tau, None])
         tau_ms = np.array(problem.scenario.sensing_times_ms)[tau]
         ahead = [self.history.after(rows, tau_ms, active, np.full(count, x)) for x in range(2)]
         return (actions[0, ...] if np.ndim(observation) == 1 else actions), np.stack(ahead, axis=1)

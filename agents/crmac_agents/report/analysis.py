@@ -4,7 +4,6 @@ import numpy as np
 
 from crmac_agents.bench.benchmark import Benchmark
 from crmac_agents.labels import queue_title, unit_sources
-from crmac_agents.learners.played_powers import played_powers
 from crmac_agents.report.frontier import frontier
 from crmac_agents.results import PlayedEpisode, PolicyMap, RegretSplits
 from crmac_baselines import diagnose, make_policy
@@ -12,9 +11,10 @@ from crmac_baselines.api.preparing import policy_on_problem
 from crmac_baselines.policy import Policy
 from crmac_baselines.solver.limits import Limits
 from crmac_baselines.solver.optima.unconstrained import optimum
+from crmac_baselines.support.barring import as_allowed
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import CrmacEnv, Scenario
-from crmac_gym.model.parts import event_parts, further_parts
+from crmac_gym.model.parts import action_parts, event_parts, further_parts, slices_of
 from crmac_gym.model.rules import FREE, is_active, sendable
 from crmac_gym.scenario.fields import DECLARED_FIELDS, EFFECT_FIELDS
 from crmac_gym.spaces.layout import Layout, decision_epochs
@@ -125,8 +125,8 @@ def _policy_map(policy: Policy, states: States) -> PolicyMap:
     """What happens, not what is asked for: a request may be barred, or clipped to the battery."""
     problem = policy.problem
     scenario, action_table, powers, times = problem.scenario, problem.action_table, [], []
-    actions = policy.act(states)
-    played = played_powers(problem, states, actions)
+    actions = as_allowed(scenario, action_table, states.rows, policy.act(states))
+    played = actions[:, slices_of(action_parts(scenario))["asked_mw"]]
     for tau, choices, batteries in zip(actions[:, 0], played, states.battery, strict=True):
         sensing = action_table.sensing[tau]
         part = [is_active(*user, sensing) for user in zip(choices, batteries, strict=True)]
