@@ -200,7 +200,7 @@ def policy_maps(results: Results, entry: Entry) -> Figure | None:
     ticks = range(0, len(gains), -(-len(gains) // 8))
     layers = (
         ("power_mw", "power (mW)", "viridis", scenario.powers_mw[-1]),
-        ("sensing_time_ms", "sensing time (ms)", "plasma", scenario.sensing_times_ms[-1]),
+        ("sensing_time_ms", "sensing time (ms)", "plasma", scenario.sensing_times_ms[-1] or 1),
     )
     for row, (field, label, palette, top) in zip(grid, layers, strict=True):
         for axes, one in zip(row, shown, strict=True):
@@ -230,8 +230,10 @@ def regret_splits(results: Results, entry: Entry) -> Figure | None:
     levels = np.mean(splits.by_battery, axis=0)
     by_battery.bar(np.arange(len(levels)) * quantum, levels, 0.8 * quantum, color=colour(2))
     by_battery.set(xlabel="battery (µJ), mean over users")
-    names = [name.replace("_", "\n") for name in splits.by_decision]
-    by_decision.bar(names, list(splits.by_decision.values()), color=colour(1))
+    names = [name.replace("_", " ") for name in splits.by_decision]
+    by_decision.barh(names, list(splits.by_decision.values()), color=colour(1))
+    by_decision.set(xlabel="regret")
+    by_decision.invert_yaxis()
     return figure
 
 
