@@ -112,7 +112,7 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
     # Defaults for an env that an earlier release pickled.
     _memory: Sequence[list[float]] = ()
     _continuing = False
-    _resets = 0
+    _resets = _first_slot = 0
     _pu_drawn = True
 
     _rng_at_reset: np.random.Generator | None = None
@@ -214,7 +214,7 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
         if len(self._rows) > self._horizon:
             self._memory = self.problem.memory_shown(draws).tolist()
         self._resets += 1
-        self._slot = 0 if state is None else slots_played(self.problem, state)
+        self._slot = self._first_slot = 0 if state is None else slots_played(self.problem, state)
         first: list[float] = self._first_row if state is None else state.rows[0].tolist()
         self._battery = first[self.problem.layout.battery]
         self._carried_entries = [first[place] for place in self._carried_places]
@@ -349,7 +349,8 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
     def _snapshot(self) -> Snapshot:
         episode, scenario, decision = self.episode, self.scenario, self._decision
         action_table, (tau, *choices) = decision.action_table, decision.choices[: 1 + self._users]
-        shown = max(self._slot - 1, 0)
+        played = self.last_slot if decision.battery else None
+        shown = self._slot - (played is not None)
         sent = np.zeros(self._users) if decision.busy else np.array(decision.planned)
         mw_per_quantum = scenario.quantum_uj / action_table.airtime_ms[tau]
         return Snapshot(
@@ -367,6 +368,8 @@ class CrmacEnv(ProblemEnv, gym.Env[Any, Any]):
             found_busy=decision.busy,
             episode_throughput=self._episode_throughput,
             episode_cost=self._episode_cost,
+            played=played,
+            first_slot=self._first_slot,
         )
 
 

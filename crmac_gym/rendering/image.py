@@ -79,7 +79,7 @@ def _draw(figure: Figure, snapshot: Snapshot) -> None:
 
     powers.bar(users, snapshot.power_mw, color=_RED if collided else _BLUE)
     bars = powers.bar(users, snapshot.asked_mw, fill=False, edgecolor="grey", linestyle=":")
-    if snapshot.slots_played and len(users) <= _MOST_LABELLED_USERS:
+    if snapshot.played and len(users) <= _MOST_LABELLED_USERS:
         roles = np.where(snapshot.power_mw > 0, "sent", "sensed")
         labels = np.where(snapshot.active, roles, "out").tolist()
         powers.bar_label(bars, labels, padding=2, fontsize=8, rotation=90 if len(users) > 3 else 0)

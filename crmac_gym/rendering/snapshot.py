@@ -32,12 +32,13 @@ class Snapshot:
     found_busy: bool
     episode_throughput: float
     episode_cost: float
-    played: Slot | None = None  # for its declared choices, inputs and events
+    played: Slot | None  # None until a slot has been played
+    first_slot: int  # where the episode began, which is 0 unless it went on from an observation
 
     @property
     def interference(self) -> float:
         """The mean per slot so far, to compare with the scenario's limit."""
-        return self.episode_cost / max(self.slots_played, 1)
+        return self.episode_cost / max(self.slots_played - self.first_slot, 1)
 
     @property
     def queue(self) -> Floats:
@@ -50,7 +51,7 @@ class Snapshot:
     @property
     def headline(self) -> str:
         slot = f"slot {self.slots_played}/{self.scenario.horizon}"
-        if not self.slots_played:
+        if self.played is None:
             return f"{slot} | no slot played yet"
         pu = "PU on air" if self.pu_active else "PU silent"
         if not self.active.any():
@@ -108,7 +109,7 @@ class Snapshot:
                 queue = f"{self.queue_name} {self.queue[user]:.0f}/{self.scenario.queue_size}  "
             lines.append(
                 f"user {user + 1}  battery [{bar:.<{_BAR_WIDTH}}] {charge:.2f} uJ  {queue}"
-                f"g {self.g[user]:.2f}  h {self.h[user]:.2f}  {role if self.slots_played else ''}"
+                f"g {self.g[user]:.2f}  h {self.h[user]:.2f}  {role if self.played else ''}"
             )
         lines += [*self.declared, self.remembered, self.totals]
         return "\n".join(filter(None, lines)) + "\n"

@@ -32,7 +32,8 @@ def is_team(policy: object, problem: ProblemLike) -> bool:
     innermost = getattr(problem, "unwrapped", None)  # an old Gymnasium's wrappers warn if asked
     if isinstance(policy, Mapping) and not hasattr(policy, "predict"):  # or it is a table
         return bool(policy) and all(
-            callable(one) or hasattr(one, "predict") for one in policy.values()
+            callable(one) or hasattr(one, "predict") or hasattr(one, "action_probabilities")
+            for one in policy.values()
         )
     return hasattr(innermost, "possible_agents")
 

@@ -21,6 +21,7 @@ from crmac_baselines.interop.protocols import (
 from crmac_baselines.interop.wrapped_env import WrappedEnv
 from crmac_baselines.interop.wrapper_roles import Role
 from crmac_baselines.policies.compatibility import notes_on_declarations
+from crmac_gym.envs.problem import Problem
 
 _FORM_OF_SPACE = {
     spaces.Box: "box",
@@ -78,7 +79,10 @@ def fill_in(
     """The layers to fill in from the training env, and notes on what was taken and what was not."""
     layers = _missing_preprocessing(model, scored, trained)
     shown = layers[-1].observation_space if layers else scored.space("observation")
-    check_spaces(model, shown, scored.space("action"))
+    made_for = getattr(model, "problem", None) if trained is None else trained.problems[0]
+    check_spaces(
+        model, shown, scored.space("action"), _on_another_scenario(made_for, scored.problems[0])
+    )
     present = _names(scored.layers(*_ROLES_THAT_MATTER))
     taken = _names(layers) + ([] if env_given else present)
     notes = [f"Filled in from the model's training env: {', '.join(taken)}."] if taken else []
@@ -92,7 +96,6 @@ def fill_in(
         notes.append(f"Left out of this score, from the model's training env: {', '.join(left)}.")
     if trained is not None and not _same_statistics(scored, trained):
         notes.append(_OTHER_STATISTICS)
-    made_for = getattr(model, "problem", None) if trained is None else trained.problems[0]
     return layers, notes + notes_on_declarations(made_for, scored.problems[0])
 
 
@@ -129,16 +132,29 @@ def _missing_preprocessing(
     return trained.normalisers if alike else []
 
 
-def check_spaces(model: object, observation_space: Space, action_space: Space) -> None:
+def check_spaces(
+    model: object, observation_space: Space, action_space: Space, cause: str = ""
+) -> None:
     for kind, space in {"observation": observation_space, "action": action_space}.items():
         own = getattr(model, f"{kind}_space", None)
         alike = _fits(own, space) if kind == "observation" else own == space
         if isinstance(own, spaces.Space) and not alike:
             raise ValueError(
-                f"The policy's {kind} space is {own} and the problem's is {space}. Pass the "
-                "env that the policy was trained on, with the same scenario and wrappers; for a "
-                "local policy, that is a team env."
+                f"{cause}The policy's {kind} space is {own} and "
+                f"the problem's is {space}. Pass the env that the policy was trained on, with the "
+                "same scenario and wrappers; for a local policy, that is a team env."
             )
+
+
+def _on_another_scenario(made_for: object, scored: Problem) -> str:
+    """`made_for` is the model's own `Problem`, if that is known."""
+    if not isinstance(made_for, Problem) or made_for.scenario == scored.scenario:
+        return ""
+    fields = [name for name, own in made_for.scenario if own != getattr(scored.scenario, name)]
+    return (
+        f"The policy was trained for another scenario, which differs in {', '.join(fields)}, so "
+        "train one for this scenario. "
+    )
 
 
 def check_saved_observations(model: object, scored: WrappedEnv, normalised: bool) -> None:

@@ -46,3 +46,11 @@ def test_ppo_lagrangian_keeps_the_limit():
 
 def test_they_take_under_two_megabytes():
     assert sum(path.stat().st_size for path in pretrained.FOLDER.rglob("*.[nj]*")) < 2e6
+
+
+@pytest.mark.parametrize(("preset", "field"), [("large", "n_users"), ("queue", "queue_size")])
+def test_on_another_preset_the_error_says_so(preset, field):
+    with pytest.raises(
+        ValueError, match=f"trained for another scenario, which differs in.*{field}"
+    ):
+        evaluate(pretrained.load_pretrained("ppo"), preset)

@@ -1,5 +1,4 @@
 import copy
-import dataclasses
 
 import gymnasium as gym
 import numpy as np
@@ -78,7 +77,7 @@ def test_a_frame_shows_declared_names():
     env.reset(seed=0)
     assert "next slot: wear 1, 1" in env.render().splitlines()
     env.step([0, 1, 1, 0, 1])
-    snapshot = dataclasses.replace(env._snapshot(), played=env.last_slot)
+    snapshot = env._snapshot()
     shown = ["this slot: boost 0, 1.5 | ok 1", "next slot: wear 1, 4"]
     assert snapshot.as_text().splitlines()[-3:-1] == shown
     _draw(figure := Figure(), snapshot)
