@@ -8,7 +8,7 @@ from crmac_baselines.support.episodes import Episodes, with_horizon
 from crmac_gym import Scenario
 from crmac_gym.envs.batch import Batch
 from crmac_gym.envs.problem import Problem
-from crmac_gym.model.parts import Kind
+from crmac_gym.model.parts import Kind, carried_parts
 from crmac_gym.scenario.age import counts_age
 from crmac_gym.scenario.effect_trials import typical_slot_harvest_uj
 from crmac_gym.support.arrays import Floats
@@ -85,8 +85,8 @@ def _slots_to_forget_start(scenario: Scenario) -> float:
     arrivals = [levels.mean for levels in scenario.arrival_sources]
     # An age is no random walk: one delivery resets it.
     queues = scenario.queue_size if counts_age(scenario) else _walk(scenario.queue_size, arrivals)
-    variables = [_walk(variable.max, []) for variable in scenario.variables.values()]
-    return max(_walk(scenario.capacity, incomes), queues, *variables)
+    others = [_walk(x.sizes[0] - 1, []) for x in carried_parts(scenario) if not x.is_basic]
+    return max(_walk(scenario.capacity, incomes), queues, *others)
 
 
 def _walk(size: int, incomes: list[float]) -> float:
