@@ -37,5 +37,7 @@ PRESETS = (
     "queue",
     "age",
     "rf-powered",
+    "sharing",
+    "link",
 )
 TASKS = ("default", "constrained", "fading", "solar", "hidden", "dense", "team")

@@ -208,7 +208,7 @@ def test_a_mean_among_no_slots_is_nan_and_only_possible_outcomes_must_be_finite(
     [
         (["collision"], "give True"),
         ({"collision": "pu"}, "not taken"),
-        ({"x": "price"}, "Unknown name"),
+        ({"x": "price"}, "may not use .price., as the solvers vary it"),
         ({"x": "overflow"}, "Unknown name"),
         ({"x": "pu_activty"}, "metric x = .* Did you mean 'pu_activity'"),
     ],

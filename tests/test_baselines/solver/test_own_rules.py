@@ -86,7 +86,7 @@ def test_the_order_of_a_sum_does_not_part_the_solver_from_the_env():
         g=ONE,
         h=ONE,
         access="chosen",
-        throughput_formula="sum(p) > 0.6",
+        throughput_formula="sum(p) - 0.6 > 0",  # beside 0, a comparison has no tolerance
         price=0,
     )
     assert solve(scenario).episode_return == 0
