@@ -1,1 +1,1 @@
-"""Wrappers that add each action's regret to `info`: for one env, and for each library's many."""
+"""Wrappers that record what each action loses: in `info`, or in the ledger of a budgeted run."""

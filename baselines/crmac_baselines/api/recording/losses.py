@@ -1,5 +1,7 @@
 """Works out V*(s) − Q*(s, a) from an env's own observations and actions."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -8,9 +10,11 @@ from crmac_baselines.interop.protocols import EnvLayer
 from crmac_baselines.interop.wrapped_env import WrappedEnv
 from crmac_baselines.interop.wrapper_roles import Role
 from crmac_baselines.solver.bellman.lookahead import LookaheadPolicy
-from crmac_baselines.solver.limits import Limits
-from crmac_baselines.solver.optima.unconstrained import optimum
+from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits
+from crmac_baselines.solver.optima.constrained import constrained_optimum
+from crmac_baselines.solver.optima.unconstrained import has_optimum, optimum
 from crmac_baselines.solver.refusals import require_markov_grid
+from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 from crmac_gym.support.arrays import Floats
 
@@ -50,11 +54,60 @@ class ActionLosses:
 
     def __call__(self, observations: ArrayLike, actions: ArrayLike) -> Floats:
         """For a batch."""
-        values = self._optimal.action_values(observations, trusted=True)
-        codec = self.problem.action_codec
-        choices = codec.decode(actions, (len(values),))
-        taken = np.ravel_multi_index(tuple(choices.T), codec.grid.sizes)
-        return np.asarray(values.max(axis=1) - values[np.arange(len(values)), taken])
+        return _gaps(self._optimal, observations, actions)
+
+
+class TaskLosses:
+    """Each step's regret and violation on one task, whatever the spaces and price of its env.
+
+    On a constrained task they are the constrained optimum's throughput per slot less the step's
+    expected one, and its expected cost less the limit. On any other the violation is 0.
+    """
+
+    def __init__(self, scenario: Scenario, constrained: bool) -> None:
+        self._scenario, self._best = scenario, optimum(scenario, DEFAULT_LIMITS).policy
+        self._throughput: float | None = None
+        if constrained:
+            self._throughput = constrained_optimum(Problem(scenario), DEFAULT_LIMITS).throughput
+            self._costs, self._no_future = self._best.tables.costs_only(), 0 * self._best.values
+
+    @classmethod
+    def of(cls, scenario: Scenario, constrained: bool) -> TaskLosses | None:
+        """None if the task has no Q*."""
+        known = not scenario.pu_hidden and has_optimum(Problem(scenario), DEFAULT_LIMITS)
+        return cls(scenario, constrained) if known else None
+
+    def __call__(
+        self, problem: Problem, observations: ArrayLike, actions: ArrayLike
+    ) -> tuple[Floats, Floats]:
+        """For a batch in this problem's spaces."""
+        tables, scenario = self._best.tables, self._scenario
+        if self._throughput is None:
+            optimal = LookaheadPolicy(problem, tables, scenario.price, self._best.values)
+            regrets = _gaps(optimal, observations, actions)
+            return regrets, np.zeros(len(regrets))
+        # With nothing ahead, an action is worth its expected throughput − price × cost.
+        throughput, cost = (
+            _taken(problem, policy.action_values(observations, trusted=True), actions)
+            for policy in (
+                LookaheadPolicy(problem, tables, 0.0, self._no_future),
+                LookaheadPolicy(problem, self._costs, -1.0, self._no_future),
+            )
+        )
+        return self._throughput - throughput, cost - scenario.interference_limit
+
+
+def _gaps(optimal: LookaheadPolicy, observations: ArrayLike, actions: ArrayLike) -> Floats:
+    values = optimal.action_values(observations, trusted=True)
+    return np.asarray(values.max(axis=1) - _taken(optimal.problem, values, actions))
+
+
+def _taken(problem: Problem, values: Floats, actions: ArrayLike) -> Floats:
+    """From values by [row, flat action], that of each row's own action."""
+    codec = problem.action_codec
+    choices = codec.decode(actions, (len(values),))
+    flat = np.ravel_multi_index(tuple(choices.T), codec.grid.sizes)
+    return np.asarray(values[np.arange(len(values)), flat])
 
 
 def _monitor_without_regret(env: WrappedEnv) -> str | None:
