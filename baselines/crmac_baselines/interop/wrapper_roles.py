@@ -25,7 +25,8 @@ _CLASSES = {
     "SyncVectorEnv DummyVecEnv Wrapper "
     "VectorWrapper OrderEnforcing PassiveEnvChecker TimeLimit Autoreset AutoResetWrapper "
     "RecordEpisodeStatistics RecordVideo RenderCollection HumanRendering DictInfoToList Monitor "
-    "VecMonitor VecCheckNan VecVideoRecorder RecordRegret VectorRecordRegret VecRecordRegret",
+    "VecMonitor VecCheckNan VecVideoRecorder RecordRegret VectorRecordRegret VecRecordRegret "
+    "CountSteps VectorCountSteps VecCountSteps",
     Role.REWARDS: "RewardWrapper VectorRewardWrapper NormalizeReward",
     Role.OBSERVATION: "ObservationWrapper",
     Role.ACTION: "ActionWrapper",
