@@ -38,6 +38,7 @@ from crmac_agents.learners.reward_model import USUAL_WAIT, RewardModel
 from crmac_agents.learners.scales import play_at_random, scales_of
 from crmac_agents.learners.shared_network import user_features
 from crmac_agents.learners.shared_policy import SharedPolicy
+from crmac_baselines.api.recording.counting_sb3 import counted_if_budgeted
 from crmac_baselines.support.torch_state import one_torch_thread
 from crmac_gym import Scenario
 from crmac_gym.envs.history import History
@@ -262,7 +263,8 @@ class DeepLearner(Learner, Generic[AlgorithmT]):
 
     def _make_plain_env(self) -> VecEnv:
         count, rewards = self.settings["n_envs"], self.settings["rewards"]
-        envs = CrmacVecEnv(count, self.scenario, actions=self.actions, rewards=rewards)
+        plain = CrmacVecEnv(count, self.scenario, actions=self.actions, rewards=rewards)
+        envs = counted_if_budgeted(plain)
         return VecSlotHistory(envs, self._history.slots) if self._history.slots else envs
 
     @contextlib.contextmanager

@@ -14,6 +14,7 @@ import numpy as np
 from crmac_agents.learners.base import Learner, Settings
 from crmac_agents.learners.origin import Origin
 from crmac_agents.learners.policy_file import TrainedPolicy
+from crmac_baselines.api.recording.ledger import open_ledger
 from crmac_baselines.policies.additive import AdditivePolicy, require_batteries_alone, value_shape
 from crmac_gym import Scenario
 from crmac_gym.envs.batch import Batch
@@ -43,7 +44,12 @@ class PostDecisionLearner(Learner):
             report()
             updates = self.steps // steps_per_update
             self._envs.start(self._envs.draw(np.random.default_rng([self.seed, 2, updates])))
-            visited = [states for states, _ in self._policy.play(self._envs)]
+            played = list(self._policy.play(self._envs))
+            if ledger := open_ledger():
+                ledger.admit(problem := self._envs.problem)
+                for states, choices in played:
+                    ledger.record(problem, problem.observation_codec.encode(states.rows), choices)
+            visited = [states for states, _ in played]
             if self.scenario.continuing:  # the last slot has a successor too
                 visited.append(self._envs.states)
             drawn = self._envs.problem.draw_layout.split(self._envs.draws)  # all in the past by now
