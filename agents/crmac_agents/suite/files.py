@@ -8,7 +8,7 @@ from crmac_agents.outputs import as_label, colour, new_figure, write_csv, write_
 from crmac_agents.suite.latex import latex_table
 from crmac_agents.suite.record import Suite
 from crmac_agents.suite.table import by_policy
-from crmac_agents.suite.tasks import TASKS
+from crmac_agents.suite.tasks import ALL_TASKS
 from crmac_baselines.support.storage import write_text
 
 _FAIR_EXCESS = 1.05  # of the limit
@@ -39,7 +39,7 @@ def picture(suite: Suite) -> Figure:
             shade = {"reference": "#bbbbbb", "shipped": colour(5), "trained": colour(4)}[
                 median.kind
             ]
-            over = TASKS[task].constrained and (suite.of_limit(median) or 0) > _FAIR_EXCESS
+            over = ALL_TASKS[task].constrained and (suite.of_limit(median) or 0) > _FAIR_EXCESS
             axes.barh(
                 place, 100 * (suite.share(median) or 0), color=shade, hatch="///" if over else None
             )

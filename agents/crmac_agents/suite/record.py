@@ -7,7 +7,8 @@ from pydantic import BaseModel
 from crmac_agents import pretrained
 from crmac_agents.results import median_index
 from crmac_agents.stored_score import Score
-from crmac_agents.suite.tasks import TASKS
+from crmac_agents.suite.tasks import ALL_TASKS
+from crmac_agents.sweep.grid_points import MayHaveBudget
 from crmac_baselines.scoring.under_limit import within_limit
 from crmac_baselines.support.storage import FileFormat, PathLike
 from crmac_gym.support.inputs import choose
@@ -16,7 +17,7 @@ SUITE_FORMAT = FileFormat("suite", 1)
 SHIPPED_FOLDER = pretrained.FOLDER / "suite"
 
 
-class Trial(BaseModel):
+class Trial(MayHaveBudget):
     """One policy on one task with one seed.
 
     Attributes:
@@ -25,7 +26,7 @@ class Trial(BaseModel):
         kind: `"reference"`, `"shipped"`, or `"trained"` for one of yours.
         seed: The training seed.
         score: Its score, or None if it failed.
-        steps: The steps that it trained for, if they are known.
+        steps: The steps that it trained for, if they are known. With a budget, they were counted.
         seconds: The time that training took.
         error: Why it failed, if it did.
         held_out: Whether any simulation used episodes that no training seed gives. Earlier releases
@@ -35,6 +36,15 @@ class Trial(BaseModel):
         yardstick: If it was simulated, the optimal policy's score on the same episodes.
         folder: Where its policy or its traceback is kept.
         version: What tells agents of one name apart.
+        budget: The steps that it was allowed, or None if they were not limited.
+        cumulative_regret: The sum of V*(s) − Q*(s, a) over the steps of training, up to the budget.
+            On a constrained task each step adds the constrained optimum's throughput per slot less
+            its own expected one. It is None without a budget, and on a task with no Q*.
+        curve: About 50 pairs of a step count and the cumulative regret up to it. The last is at
+            the end. It is empty if there is no cumulative regret.
+        cumulative_violation: On a constrained task, the sum of the expected cost less the limit
+            over the same steps. It is not clipped at 0.
+        ranked: False if it failed under a budget, or took under 90% or over 110% of that.
     """
 
     task: str
@@ -51,6 +61,11 @@ class Trial(BaseModel):
     yardstick: Score | None = None
     folder: str | None = None
     version: str | None = None
+    budget: int | None = None
+    cumulative_regret: float | None = None
+    curve: list[tuple[int, float]] = []
+    cumulative_violation: float | None = None
+    ranked: bool = True
 
 
 class Suite(BaseModel):
@@ -75,7 +90,7 @@ class Suite(BaseModel):
         """
         if (score := trial.score) is None:
             return None
-        if TASKS[trial.task].constrained:
+        if ALL_TASKS[trial.task].constrained:
             best = _within_limit(trial, trial.yardstick) if trial.yardstick else None
             return min(1.0, _within_limit(trial, score) / (best or self.yardsticks[trial.task]))
         if score.share_of_optimum is not None:  # if simulated, against the same episodes' optimum
@@ -92,7 +107,7 @@ class Suite(BaseModel):
             The error, which is 0 for an exact score. It is None if the trial failed, or was
             simulated on the constrained task.
         """
-        if (score := trial.score) is None or (TASKS[trial.task].constrained and score.episodes):
+        if (score := trial.score) is None or (ALL_TASKS[trial.task].constrained and score.episodes):
             return None
         error = score.stderr if score.regret_stderr is None else score.regret_stderr
         return None if error is None else error / self.yardsticks[trial.task]
@@ -119,7 +134,7 @@ class Suite(BaseModel):
         Returns:
             The interference over the limit, or None if the trial failed.
         """
-        limit = TASKS[trial.task].scenario.interference_limit
+        limit = ALL_TASKS[trial.task].scenario.interference_limit
         return None if trial.score is None else trial.score.interference / limit
 
     def median(self, trials: list[Trial]) -> Trial | None:
@@ -145,7 +160,7 @@ class Suite(BaseModel):
         return [
             trial.model_dump(exclude={"score", "yardstick", "version"})
             | {"share": self.share(trial), "share_stderr": self.share_stderr(trial)}
-            | {"share_of": TASKS[trial.task].against}
+            | {"share_of": ALL_TASKS[trial.task].against}
             | {"interference_over_limit": self.of_limit(trial)}
             | (trial.score.model_dump() if trial.score else {})
             | self._further_columns(trial)
@@ -157,7 +172,7 @@ class Suite(BaseModel):
             "cost_over_limit": self.of_limit(trial),
             "priced_regret": trial.score.regret if trial.score else None,
         }
-        if not TASKS[trial.task].constrained:
+        if not ALL_TASKS[trial.task].constrained:
             return columns | {"constrained_share": None, "constrained_regret": None}
         own = {"constrained_share": self.share(trial), "constrained_regret": self.regret(trial)}
         return columns | own | {"regret": None}  # or the word would stand for two figures
@@ -172,7 +187,7 @@ class Suite(BaseModel):
 
 
 def _within_limit(trial: Trial, score: Score) -> float:
-    limit = TASKS[trial.task].scenario.interference_limit
+    limit = ALL_TASKS[trial.task].scenario.interference_limit
     return within_limit(score.throughput, score.interference, limit)
 
 
@@ -198,5 +213,5 @@ def load_suite(path: PathLike | None = None) -> Suite:
     with SUITE_FORMAT.read_json(SHIPPED_FOLDER / "suite.json" if path is None else path) as content:
         suite = Suite(**content)
         for trial in suite.trials:
-            choose("task", trial.task, suite.yardsticks.keys() & TASKS.keys())
+            choose("task", trial.task, suite.yardsticks.keys() & ALL_TASKS.keys())
         return suite

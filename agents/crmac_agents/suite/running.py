@@ -10,9 +10,10 @@ from typing import Any
 from crmac_agents.folders import sole_use
 from crmac_agents.importing import import_named, names_an_import
 from crmac_agents.learners import LEARNERS
+from crmac_agents.suite.budgets import check_takes_budget, keeps_to, settings_for
 from crmac_agents.suite.files import write_files
 from crmac_agents.suite.record import Suite, Trial, load_suite
-from crmac_agents.suite.tasks import TASKS, Task
+from crmac_agents.suite.tasks import ALL_TASKS, Task, task_names
 from crmac_agents.sweep import plan_grid, run_grid
 from crmac_agents.sweep.backends import make_backend
 from crmac_agents.sweep.grid_points import GridPoint
@@ -35,6 +36,7 @@ def run_suite(
     backend: str = "joblib",
     jobs: int | None = None,
     address: str | None = None,
+    budget: int | None = None,
 ) -> Suite:
     """Train an agent once for each task and seed, and set it beside the shipped results.
 
@@ -62,7 +64,7 @@ def run_suite(
         OSError: If `out` cannot be written, which is checked before any training.
         ValueError: If a name is unknown, or a packaged learner cannot play a task that is named.
     """
-    trials = trials_of(agent, tasks, seeds, hyperparameters, out, backend, jobs, address)
+    trials = trials_of(agent, tasks, seeds, hyperparameters, out, backend, jobs, address, budget)
     for note in dict.fromkeys(trial.note for trial in trials if trial.note):
         warnings.warn(note, stacklevel=2)
     return tabled(trials, tasks, out)
@@ -77,8 +79,10 @@ def trials_of(
     backend: str,
     jobs: int | None,
     address: str | None,
+    budget: int | None = None,
 ) -> list[Trial]:
-    names = _task_names(tasks)
+    names = task_names(tasks)
+    budget = None if budget is None else check_count("budget", budget)
     if out is not None:
         check_writable(*(Path(out, f"suite.{kind}") for kind in ("json", "csv", "tex", "png")))
     _stored_trials(out)  # a table that cannot be read is refused before any training
@@ -87,14 +91,23 @@ def trials_of(
             raise ValueError("Hyperparameters need a learner to train; name one, such as ppo.")
         return []
     seeds = list(dict.fromkeys(check_count("seed", seed, 0, MAX_TRAINING_SEED) for seed in seeds))
-    planned = _plan(agent, names, bool(tasks), seeds, hyperparameters or {})
-    points = [x.model_copy(update={"constrained": TASKS[task].constrained}) for task, x in planned]
+    planned = _plan(agent, names, bool(tasks), seeds, hyperparameters or {}, budget)
+    points = [
+        point.model_copy(update={"constrained": ALL_TASKS[task].constrained, "budget": budget})
+        for task, point in planned
+    ]
     results = run_grid(points, Path(out or _USUAL_FOLDER), make_backend(backend, jobs, address))
     trainer = points[0].trainer if points else None
     version = trainer.fingerprint if trainer else repr(sorted((hyperparameters or {}).items()))
-    known: dict[str, Any] = {"kind": "trained", "version": version}
+    known: dict[str, Any] = {"kind": "trained", "version": version, "budget": budget}
     return [
-        Trial(task=task, policy=point.policy, seed=point.seed, **known, **dict(result))
+        Trial(
+            task=task,
+            policy=point.policy,
+            seed=point.seed,
+            ranked=budget is None or keeps_to(budget, result.steps or 0),
+            **dict(result) | known,
+        )
         for (task, point), result in zip(planned, results, strict=True)
     ]
 
@@ -103,7 +116,7 @@ def tabled(trials: list[Trial], tasks: Sequence[str] | None, out: PathLike | Non
     """One agent's trials, after the shipped ones and those in `out`, where all are written."""
     with sole_use(Path(out), wait_seconds=60) if out is not None else contextlib.nullcontext():
         shipped, trained = load_suite(), _added(_stored_trials(out), trials)
-        names = dict.fromkeys([*_task_names(tasks), *(trial.task for trial in trained)])
+        names = dict.fromkeys([*task_names(tasks), *(trial.task for trial in trained)])
         suite = Suite(
             yardsticks={name: shipped.yardsticks[name] for name in names},
             trials=[*(trial for trial in shipped.trials if trial.task in names), *trained],
@@ -111,11 +124,6 @@ def tabled(trials: list[Trial], tasks: Sequence[str] | None, out: PathLike | Non
         if out is not None:
             write_files(suite, Path(out))
     return suite
-
-
-def _task_names(tasks: Sequence[str] | None) -> list[str]:
-    listed = [tasks] if isinstance(tasks, str) else tasks
-    return list(dict.fromkeys(choose("task", name, TASKS) for name in listed or TASKS))
 
 
 def _stored_trials(out: PathLike | None) -> list[Trial]:
@@ -145,15 +153,16 @@ def _plan(
     asked_for: bool,
     seeds: list[int],
     hyperparameters: Mapping[str, object],
+    budget: int | None,
 ) -> list[tuple[str, GridPoint]]:
     if isinstance(agent, str) and not names_an_import(agent):
         learner = choose("learner", agent, LEARNERS)
-        playable = [name for name, task in TASKS.items() if learner in task.learners]
+        playable = [name for name, task in ALL_TASKS.items() if learner in task.learners]
         if asked_for and (others := [name for name in names if name not in playable]):
             raise ValueError(
                 f"{learner} cannot play {', '.join(others)}; it plays {', '.join(playable)}."
             )
-        tasks = {name: TASKS[name] for name in names if name in playable}
+        tasks = {name: ALL_TASKS[name] for name in names if name in playable}
         return [
             (name, point)
             for name, task in tasks.items()
@@ -162,7 +171,9 @@ def _plan(
                 {},
                 [learner],
                 seeds,
-                task.settings_of(learner, hyperparameters),
+                task.settings_of(learner, hyperparameters)
+                if budget is None
+                else settings_for(budget, learner, task, hyperparameters),
                 task.episodes,
             )
         ]
@@ -170,17 +181,19 @@ def _plan(
         raise ValueError(
             "Hyperparameters are for the packaged learners; set yours in your function."
         )
-    trainer = PickledTrainingFunction.of(import_named(agent) if isinstance(agent, str) else agent)
+    function = import_named(agent) if isinstance(agent, str) else agent
+    trainer = PickledTrainingFunction.of(function)
+    check_takes_budget(function, budget)
     title = agent if isinstance(agent, str) else getattr(agent, "__name__", "yours")
     return [
-        (name, point) for name in names for point in _own_points(TASKS[name], title, trainer, seeds)
+        (name, point) for name in names for point in _own_points(ALL_TASKS[name], title, trainer, seeds)
     ]
 
 
 def _own_points(
     task: Task, title: str, trainer: PickledTrainingFunction, seeds: list[int]
 ) -> list[GridPoint]:
-    keywords = {"price": 0.0} if task.constrained else {}
+    keywords = {"price": 0.0} if task.constrained else dict(task.changes)
     how = {"team": task.team, "env_id": task.env_id, "env_keywords": keywords}
     own = {"policy": title, "trainer": trainer.model_copy(update=how)}
     # The points of any reference policy have all else that these need.

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from crmac_agents.labels import significant, without_rounding
 from crmac_agents.suite.record import Suite, Trial
-from crmac_agents.suite.tasks import TASKS
+from crmac_agents.suite.tasks import ALL_TASKS
 from crmac_agents.sweep import TRACEBACK_FILE
 
 _KINDS = ("reference", "shipped", "trained")
@@ -83,7 +83,7 @@ def footnotes(suite: Suite) -> list[str]:
 
 def caption(suite: Suite) -> list[str]:
     against = (
-        f"{name}, the {TASKS[name].against} ({x:.4g})" for name, x in suite.yardsticks.items()
+        f"{name}, the {ALL_TASKS[name].against} ({x:.4g})" for name, x in suite.yardsticks.items()
     )
     lines = [
         f"Percent of: {'; '.join(against)}.",
@@ -114,7 +114,7 @@ def _cell(suite: Suite, trials: list[Trial]) -> str:
         return "failed" if trials else ""
     task, score = median.task, median.score
     text = f"{100 * (suite.share(median) or 0):.{1 if score.episodes else 2}f}"
-    if TASKS[task].constrained:
+    if ALL_TASKS[task].constrained:
         text += f" ({suite.of_limit(median):.2f})"
         if score.episodes:
             text += " simulated"

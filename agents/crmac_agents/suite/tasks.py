@@ -1,12 +1,13 @@
 """The tasks, and who plays each. A change to a task is a new task."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from crmac_agents.learners.base import UNUSED_BY_CREDIT
 from crmac_baselines import noncausal_bound, solve, solve_constrained
 from crmac_baselines.support.episodes import HELD_OUT_SEED
 from crmac_gym import Scenario
+from crmac_gym.support.inputs import choose
 
 _BLIND = ("fixed-fraction", "full-power", "random")
 _ANY_SIZE = ("decomposed", "myopic", *_BLIND)
@@ -25,10 +26,13 @@ class Task(NamedTuple):
     team: bool = False
     episodes: int | None = None  # where no score is exact, and the reference score is sampled too
     settings: Mapping[str, Mapping[str, Any]] = {}  # by learner: changes to its usual ones
+    changes: Mapping[str, Any] = {}  # to the preset's fields
+    family: str | None = None
+    dial: int | None = None
 
     @property
     def scenario(self) -> Scenario:
-        return Scenario.preset(self.preset)
+        return Scenario.preset(self.preset).replace(**self.changes)
 
     def settings_of(self, learner: str, changes: Mapping[str, object]) -> dict[str, Any]:
         own = {str(name).strip().lower(): value for name, value in changes.items()}
@@ -62,7 +66,7 @@ _DENSE = {
     "learning_rate": 4e-3,
     "ent_coef": 0.012,
 }
-TASKS = {
+TASKS = {  # those that run if none is named
     "default": Task("default", "CRMAC-v0", "optimum", _PLANNED),
     "constrained": Task(
         "default",
@@ -90,3 +94,67 @@ TASKS = {
         "default", "CRMAC-v0", "central optimum", ("best-response",), ("ippo",), team=True
     ),
 }
+
+
+_ANY_MODEL = ("dp", "myopic", "random")
+_DEEP = ("ppo", "dqn", "sac")
+_SMALL_MEAN_REWARD = 0.14293122156375232  # the optimum's. Written out so that no release moves it.
+
+
+def _save_up(slots: int) -> Task:
+    """Only a user who waits until the last slot has a full battery."""
+    changes = {
+        "horizon": slots,
+        "battery_uj": float(slots),
+        "powers_mw": [float(slots)],  # any send empties the battery
+        "throughput_formula": "sum((p > 0) * (0.1 / horizon + (b == battery_uj)))",
+    }
+    return Task("link", "CRMAC-Link-v0", "optimum", _ANY_MODEL, _DEEP, changes=changes)
+
+
+def _noise(size: int) -> Task:
+    built_in = "w * log2(1 + sum(p * h) / (1 + pu * pu_inr))"
+    changes = {
+        "constants": {"noise": size * _SMALL_MEAN_REWARD},
+        "events": {"heads": {"probability": "0.5", "shared": True}},
+        "throughput_formula": f"{built_in} + noise * (2 * heads - 1)",
+    }
+    return Task("small", "CRMAC-Small-v0", "optimum", _ANY_MODEL, _DEEP, changes=changes)
+
+
+def _users(count: int) -> Task:
+    return Task("small", "CRMAC-Small-v0", "optimum", _ANY_MODEL, changes={"n_users": count})
+
+
+class Family(NamedTuple):
+    """Tasks that differ in one dial."""
+
+    dial: str
+    values: tuple[int, ...]
+    task_at: Callable[[int], Task]
+
+
+FAMILIES = {
+    "save-up": Family("slots to save up for, K", (4, 8, 16, 32), _save_up),
+    "noise": Family("noise over the mean reward, σ", (0, 1, 3, 10), _noise),
+    "users": Family("users, N", (1, 2, 3, 4), _users),
+}
+FURTHER_TASKS = {
+    "queue": Task("queue", "CRMAC-Queue-v0", "optimum", _ANY_MODEL, _DEEP),
+    "age": Task("age", "CRMAC-Age-v0", "optimum", _ANY_MODEL, _DEEP),
+    "sharing": Task("sharing", "CRMAC-Sharing-v0", "optimum", _ANY_MODEL, _DEEP),
+    **{
+        f"{name}-{value}": family.task_at(value)._replace(family=name, dial=value)
+        for name, family in FAMILIES.items()
+        for value in family.values
+    },
+}
+ALL_TASKS = TASKS | FURTHER_TASKS
+
+
+def task_names(tasks: Sequence[str] | None) -> list[str]:
+    """A family's name stands for all its tasks."""
+    listed = [tasks] if isinstance(tasks, str) else tasks
+    chosen = [choose("task", name, [*ALL_TASKS, *FAMILIES]) for name in listed or TASKS]
+    names = (name for one in chosen for name, x in ALL_TASKS.items() if one in (name, x.family))
+    return list(dict.fromkeys(names))

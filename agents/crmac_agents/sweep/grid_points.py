@@ -1,5 +1,6 @@
 """Defines one grid point of a sweep, trains and scores its policy, and stores its result."""
 
+import contextlib
 import hashlib
 import json
 import time
@@ -7,7 +8,7 @@ import traceback
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, SerializerFunctionWrapHandler, model_serializer
 
 from crmac_agents.learners import LEARNERS
 from crmac_agents.learners.base import RECORD_FILE
@@ -18,14 +19,29 @@ from crmac_agents.sweep.task_scores import score_on_task
 from crmac_agents.sweep.trained_policy import ReturnedPolicy
 from crmac_agents.sweep.trainer import PickledTrainingFunction
 from crmac_baselines import evaluate, make_policy
+from crmac_baselines.api.recording.ledger import Ledger, counting_into
 from crmac_baselines.support.progress import no_progress
 from crmac_baselines.support.storage import FileFormat
 from crmac_gym import Scenario
 
 POINT_FORMAT = FileFormat("sweep-cell", 1)
+BUDGET_FIELDS = "budget", "cumulative_regret", "curve", "cumulative_violation", "ranked"
+_UNITS_MEASURED = (
+    "Before it learns, it plays 20,000 to 200,000 slots at random to set the units of its rewards. "
+    "Those are not counted."
+)
 
 
-class GridPoint(BaseModel):
+class MayHaveBudget(BaseModel):
+    """Without a budget, it is stored as it was before there were any."""
+
+    @model_serializer(mode="wrap")
+    def _as_stored(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        absent = BUDGET_FIELDS if vars(self)["budget"] is None else ()
+        return {name: x for name, x in dump(self).items() if name not in absent}
+
+
+class GridPoint(MayHaveBudget):
     """All that a worker needs, so that workers need no shared disk."""
 
     scenario: dict[str, Any]
@@ -35,6 +51,7 @@ class GridPoint(BaseModel):
     seed: int
     hyperparameters: dict[str, Any]
     episodes: int | None
+    budget: int | None = None  # if set, the steps of training are counted, with what they lose
     trainer: PickledTrainingFunction | None = Field(default=None, exclude=True)
     # These are not in its key.
     metrics: dict[str, str] | None = Field(default=None, exclude=True)
@@ -49,7 +66,7 @@ class GridPoint(BaseModel):
         return hashlib.sha256(text.encode()).hexdigest()[:20]
 
 
-class PointResult(BaseModel):
+class PointResult(MayHaveBudget):
     score: Score | None = None
     steps: int | None = None
     seconds: float | None = None
@@ -58,27 +75,38 @@ class PointResult(BaseModel):
     note: str | None = None  # how the score may differ from that of the agent as it was trained
     remark: str | None = None  # how it was scored, and what could not be saved
     yardstick: Score | None = None  # if simulated: the optimum's score on the same episodes
+    budget: int | None = None
+    cumulative_regret: float | None = None
+    curve: list[tuple[int, float]] = []
+    cumulative_violation: float | None = None
     traceback: str | None = Field(default=None, exclude=True)
     folder: str | None = Field(default=None, exclude=True)  # of its policy or its traceback
 
 
 def run_point(point: GridPoint) -> tuple[GridPoint, PointResult]:
-    started, steps = time.perf_counter(), None
-    unsaved: list[str] = []
+    started = time.perf_counter()
+    counted: dict[str, Any] = {}
+    remarks: list[str] = []
     folder = point.folder if point.folder and point.folder.parent.is_dir() else None
     try:
         with no_progress():
             settings = point.values | ({"price": "shadow"} if point.shadow_price else {})
             scenario = apply_settings(Scenario.from_dict(point.scenario), settings)
-            if point.trainer:
-                trained = point.trainer.train(scenario, point.seed)
-                if folder:
-                    unsaved = trained.save(folder)
-            elif point.policy in LEARNERS:
-                run = _run_of(point, scenario, folder)
-                trained, steps = ReturnedPolicy(run.policy, note=run.note), run.record.steps
-            else:
-                trained = ReturnedPolicy(make_policy(point.policy, scenario))
+            ledger = Ledger(scenario, point.budget, point.constrained) if point.budget else None
+            with counting_into(ledger) if ledger else contextlib.nullcontext():
+                if point.trainer:
+                    trained = point.trainer.train(scenario, point.seed, point.budget)
+                elif point.policy in LEARNERS:
+                    run = _run_of(point, scenario, folder)
+                    trained = ReturnedPolicy(run.policy, note=run.note)
+                    counted = {"steps": run.record.steps}
+                    remarks = [_UNITS_MEASURED] if ledger and run.record.scales else []
+                else:
+                    trained = ReturnedPolicy(make_policy(point.policy, scenario))
+            if ledger:
+                counted = {"budget": point.budget, **ledger.account()._asdict()}
+            if point.trainer and folder:
+                remarks = trained.save(folder)
             env = trained.env_to_score(scenario)
             score, optimum_score, notes = score_on_task(
                 trained.policy, scenario, env, point.episodes, point.metrics, point.constrained
@@ -87,11 +115,11 @@ def run_point(point: GridPoint) -> tuple[GridPoint, PointResult]:
         return point, failure(error)
     return point, PointResult(
         score=score,
-        steps=steps,
+        **counted,
         seconds=round(time.perf_counter() - started, 2),
         held_out=True,
         note=_joined(trained.note, *notes.caveats),
-        remark=_joined(*notes.method, *unsaved),
+        remark=_joined(*notes.method, *remarks),
         yardstick=optimum_score,
     )
 
@@ -101,8 +129,11 @@ def _joined(*notes: str | None) -> str | None:
 
 
 def _run_of(point: GridPoint, scenario: Scenario, folder: Path | None) -> Run:
-    """One that was finished before, as for other metrics, is not trained again."""
-    if folder and (folder / RECORD_FILE).exists():
+    """One that was finished before, as for other metrics, is not trained again.
+
+    Under a budget it is, since its steps can only be counted as they are taken.
+    """
+    if folder and not point.budget and (folder / RECORD_FILE).exists():
         try:
             if (kept := load_run(folder)).record.finished:
                 return kept

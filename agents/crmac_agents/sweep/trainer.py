@@ -17,11 +17,13 @@ import gymnasium as gym
 from pydantic import BaseModel, Field
 
 from crmac_agents.sweep.trained_policy import ReturnedPolicy, read_returned
+from crmac_baselines.api.recording.counting import CountSteps
 from crmac_baselines.interop.objects.pickling import reduce_code
 from crmac_baselines.interop.sb3_learning import models_that_learn
 from crmac_gym import Scenario
 
-TrainingFunction: TypeAlias = Callable[[Any, int], Any]  # from an env and a seed to a policy
+# From an env, a seed and any budget to a policy.
+TrainingFunction: TypeAlias = Callable[[Any, int], Any] | Callable[[Any, int, int], Any]
 
 
 class PickledTrainingFunction(BaseModel):
@@ -46,7 +48,7 @@ class PickledTrainingFunction(BaseModel):
             pickled=pickled, fingerprint=hashlib.sha256(steady + source.encode()).hexdigest()
         )
 
-    def train(self, scenario: Scenario, seed: int) -> ReturnedPolicy:
+    def train(self, scenario: Scenario, seed: int, budget: int | None = None) -> ReturnedPolicy:
         """For a team, the policy is a mapping from agent to policy."""
         function = pickle.loads(self.pickled)
         env: Any
@@ -56,8 +58,13 @@ class PickledTrainingFunction(BaseModel):
             env = parallel_env(scenario, **self.env_keywords)
         else:
             env = gym.make(self.env_id, **self.env_keywords)
+        if budget is not None and self.team:
+            env.env = CountSteps(env.env)  # the central env, which plays the team's joint action
+        elif budget is not None:
+            env = CountSteps(env)
+        arguments = (env, seed) if budget is None else (env, seed, budget)
         with models_that_learn() as models:
-            trained = read_returned(function(env, seed), models)
+            trained = read_returned(function(*arguments), models)
         if self.team and trained.env is None and not isinstance(trained.policy, Mapping):
             return trained._replace(policy=dict.fromkeys(env.possible_agents, trained.policy))
         return trained

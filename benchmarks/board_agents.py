@@ -1,0 +1,48 @@
+"""The board's training functions. None has been tuned on the tasks."""
+
+import numpy as np
+
+from crmac_agents.suite import counted_env
+from crmac_baselines import make_policy
+
+
+def sb3_ppo(env, seed, budget):
+    from stable_baselines3 import PPO
+
+    return PPO("MlpPolicy", env, seed=seed, device="cpu").learn(budget)
+
+
+def sb3_dqn(env, seed, budget):
+    from stable_baselines3 import DQN
+
+    env = counted_env(env, actions="discrete")
+    return DQN("MlpPolicy", env, seed=seed, device="cpu").learn(budget)
+
+
+def q_learning(env, seed, budget):
+    """ε-greedy from a table of zeros. ε falls from 1 to 0.05 over the first half of the budget."""
+    env = counted_env(env, actions="discrete", observations="discrete")
+    horizon, rng = env.unwrapped.horizon, np.random.default_rng(seed)
+    q = np.zeros((env.observation_space.n, env.action_space.n))
+    visits = np.zeros(q.shape, dtype=np.int32)
+    state, _ = env.reset(seed=seed)
+    for step in range(budget):
+        explores = rng.random() < max(0.05, 1 - 2 * step / budget)
+        action = rng.choice(np.flatnonzero(explores | (q[state] == q[state].max())))
+        following, reward, ended, _, _ = env.step(action)
+        visits[state, action] += 1
+        target = reward + (0 if ended else q[following].max())
+        step_size = (1 + horizon) / (visits[state, action] + horizon)
+        q[state, action] += step_size * (target - q[state, action])
+        state = env.reset()[0] if ended else following
+    greedy = q.argmax(axis=1)
+    return (lambda states: greedy[states]), env
+
+
+def random(env, seed, budget):
+    env.action_space.seed(seed)
+    env.reset(seed=seed)
+    for _ in range(budget):
+        if any(env.step(env.action_space.sample())[2:4]):
+            env.reset()
+    return make_policy("random", env)
