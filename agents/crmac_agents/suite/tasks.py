@@ -24,7 +24,7 @@ class Task(NamedTuple):
     learners: tuple[str, ...] = _CENTRAL
     constrained: bool = False  # the score is throughput, and the env has no price
     team: bool = False
-    episodes: int | None = None  # where no score is exact, and the reference score is sampled too
+    episodes: int | None = None  # if set, every agent is simulated, and so is a bound
     settings: Mapping[str, Mapping[str, Any]] = {}  # by learner: changes to its usual ones
     changes: Mapping[str, Any] = {}  # to the preset's fields
     family: str | None = None
@@ -123,7 +123,9 @@ def _noise(size: int) -> Task:
 
 
 def _users(count: int) -> Task:
-    return Task("small", "CRMAC-Small-v0", "optimum", _ANY_MODEL, changes={"n_users": count})
+    task = Task("small", "CRMAC-Small-v0", "optimum", _ANY_MODEL, changes={"n_users": count})
+    # An exact score would ask a network about 75 million states.
+    return task._replace(episodes=4000) if count == 4 else task
 
 
 class Family(NamedTuple):
