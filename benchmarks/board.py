@@ -9,19 +9,33 @@ on one task at a time. `store` writes the package's board.json, and the manual's
 """
 
 import contextlib
+import json
+import re
 import sys
 import time
 from pathlib import Path
 
 from crmac_agents.folders import sole_use
-from crmac_agents.suite.record import Trial
+from crmac_agents.outputs import write_png
+from crmac_agents.suite.learning_figures import curves_figure, dial_figure
+from crmac_agents.suite.learning_tables import cumulative_table, summary_table
+from crmac_agents.suite.record import (
+    BOARD_BUDGET,
+    BOARD_FILE,
+    SUITE_FORMAT,
+    Trial,
+    load_suite,
+    unbudgeted,
+)
 from crmac_agents.suite.running import trials_of
-from crmac_agents.suite.tasks import ALL_TASKS, task_names
+from crmac_agents.suite.table import table, upright
+from crmac_agents.suite.tasks import ALL_TASKS, FAMILIES, task_names
 from crmac_baselines.support.storage import write_text
 from crmac_gym import CrmacEnv
 
 ROOT = Path(__file__).parents[1]
-BUDGET, SEEDS = 100_000, (0, 1, 2)
+GENERATED = re.compile(r"(?s)(<!-- From benchmarks/board.py -->\n).*?(<!-- End -->\n)")
+SEEDS = (0, 1, 2)
 TASKS = task_names(["default", "constrained", "queue", "sharing", "save-up", "noise", "users"])
 MOST_TABLE_ENTRIES = 20_000_000
 
@@ -62,7 +76,9 @@ def run(folder, *agents):
                     continue
                 if finished(folder, agent, task):
                     continue
-                trials = trials_of(source, [task], SEEDS, None, own, "joblib", 1, None, BUDGET)
+                trials = trials_of(
+                    source, [task], SEEDS, None, own, "joblib", 1, None, BOARD_BUDGET
+                )
                 outcomes = [trial.error or f"{trial.seconds:.0f} s" for trial in trials]
                 print(time.strftime("%X"), agent, task, *outcomes, flush=True)
                 if not any(trial.error for trial in trials):
@@ -77,5 +93,51 @@ def progress(folder):
         print(f"{agent}: {len(done)} of {len(tasks) * len(SEEDS)} trials, in {minutes:.1f} minutes")
 
 
+def as_shipped(trial, agent):
+    """With no trace of this machine, and curves to five digits but for their last point."""
+    curve = [(steps, float(f"{regret:.5g}")) for steps, regret in trial.curve[:-1]]
+    own = {"policy": agent, "kind": "shipped", "folder": None, "version": None}
+    return trial.model_copy(update=own | {"curve": curve + trial.curve[-1:]})
+
+
+def store(folder):
+    trials = [
+        as_shipped(trial, agent)
+        for agent, (_, tasks) in AGENTS.items()
+        for task in tasks
+        for trial in finished(folder, agent, task)
+    ]
+    yardsticks = {task: unbudgeted().yardsticks[task] for task in TASKS}
+    # A line for each trial is half the size of `Suite.save`'s file.
+    lines = (json.dumps(x.model_dump(exclude_none=True), separators=(",", ":")) for x in trials)
+    frame = json.dumps(SUITE_FORMAT.stamped({"yardsticks": yardsticks, "trials": []}))
+    write_text(BOARD_FILE, frame.replace("[]", "[\n" + ",\n".join(lines) + "\n]") + "\n")
+
+    board, page = load_suite(BOARD_FILE), ROOT / "docs" / "learning.md"
+    before, start, end, after = GENERATED.split(page.read_text(encoding="utf-8"))
+    write_text(page, f"{before}{start}\n{as_markdown(board)}\n{end}{after}")
+    write_png(ROOT / "docs" / "images" / "board-curves.png", curves_figure(board))
+    write_png(ROOT / "docs" / "images" / "board-families.png", dial_figure(board, list(FAMILIES)))
+    if missing := sum(len(tasks) for _, tasks in AGENTS.values()) * len(SEEDS) - len(trials):
+        sys.exit(f"Stored {len(trials)} trials, and {missing} are still to run.")
+
+
+def as_markdown(board):
+    parts = {
+        "The ranking:": summary_table(board),
+        "The final policy, in percent of the optimum:": upright(*table(board)),
+        "What each agent lost while it learned:": upright(*cumulative_table(board)),
+    }
+    texts = []
+    for title, (header, rows) in parts.items():
+        lines = (
+            "| " + " | ".join(cells) + " |\n" for cells in [header, ["---"] * len(header), *rows]
+        )
+        texts.append(f"{title}\n\n{''.join(lines)}")
+    return "\n".join(texts)
+
+
 if __name__ == "__main__":
-    {"run": run, "progress": progress}[sys.argv[1]](Path(sys.argv[2]), *sys.argv[3:])
+    {"run": run, "progress": progress, "store": store}[sys.argv[1]](
+        Path(sys.argv[2]), *sys.argv[3:]
+    )

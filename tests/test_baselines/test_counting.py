@@ -191,7 +191,9 @@ def test_what_would_make_the_sum_wrong_is_refused():
             counted("single", SMALL.replace(horizon=6))
         env = counted("single")
         with pytest.raises(ValueError, match="could not have drawn"):
-            env.reset(options={"episode": Episode.sample(SMALL.replace(h={"mean": 3.0, "levels": 2}), 0)})
+            env.reset(
+                options={"episode": Episode.sample(SMALL.replace(h={"mean": 3.0, "levels": 2}), 0)}
+            )
         env.reset(seed=0)
         with pytest.raises(ValueError, match="action"):
             env.step([9, 9, 9])

@@ -114,14 +114,27 @@ def suite(
     agent: Annotated[
         str | None,
         Argument(
-            help="A learner to train, or module:function from an env and a seed to a policy.",
+            help="A learner to train, or module:function from an env, a seed and any budget to a "
+            "policy.",
             show_default=False,
         ),
     ] = None,
     tasks: Annotated[
         list[str] | None,
         Option(
-            metavar="A,B", help=f"Some of: {', '.join(descriptions.TASKS)}.", show_default="all"
+            metavar="A,B",
+            help=f"Some of: {', '.join(descriptions.TASKS)}; queue, age, sharing; and the families "
+            "save-up, noise and users, whole or as in save-up-8.",
+            show_default="the first seven",
+        ),
+    ] = None,
+    budget: Annotated[
+        int | None,
+        Option(
+            metavar="N",
+            help="Allow each run N steps, count them, and give the exact regret of training. The "
+            "shipped board has 100000.",
+            show_default="none",
         ),
     ] = None,
     seed: options.Seed = 0,
@@ -137,25 +150,34 @@ def suite(
     as_json: options.AsJson = False,
 ) -> None:
     """Show the shipped results on seven tasks, and train an agent to stand beside them."""
-    from crmac_agents.suite.record import SUITE_FORMAT
+    from crmac_agents.suite import learning_tables as learning
+    from crmac_agents.suite.record import format_of
     from crmac_agents.suite.running import tabled, trials_of
-    from crmac_agents.suite.table import footnotes, regret_table, table
+    from crmac_agents.suite.table import footnotes, regret_table, table, upright
 
     names, changes = (
         ",".join(tasks).split(",") if tasks else None,
         options.read_params(params, steps),
     )
     trials = trials_of(
-        agent, names, range(seed, seed + seeds), changes, out, backend, jobs, address
+        agent, names, range(seed, seed + seeds), changes, out, backend, jobs, address, budget
     )
-    results = tabled(trials, names, out)
+    results = tabled(trials, names, out, budget)
     if as_json:
-        print_json(SUITE_FORMAT.stamped(results.model_dump()))
+        print_json(format_of(results).stamped(results.model_dump()))
     else:
-        print_table(*table(results))
+        print_table(*upright(*table(results)))
         print()
-        print_table(*regret_table(results), footnotes(results))
-    if out:
+        print_table(*upright(*regret_table(results)), footnotes(results))
+        if budget:
+            print()
+            cumulative = upright(*learning.cumulative_table(results))
+            print_table(*cumulative, [learning.CUMULATIVE_CAPTION])
+            print()
+            print_table(*learning.summary_table(results), [learning.SUMMARY_CAPTION])
+    if out and budget:
+        tell(f"Wrote suite.json, and the tables, curves and figures, to {out}")
+    elif out:
         tell(f"Wrote suite.json, suite.csv, suite.tex and suite.png to {out}")
     _report_failures([trial.model_dump() for trial in trials], ["task", "policy", "seed"])
 

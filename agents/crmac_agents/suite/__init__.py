@@ -4,4 +4,11 @@ from crmac_agents.suite.counted_envs import counted_env, counted_vec_env, counte
 from crmac_agents.suite.record import Suite, load_suite
 from crmac_agents.suite.running import run_suite
 
-__all__ = ["Suite", "counted_env", "counted_vec_env", "counted_vector_env", "load_suite", "run_suite"]
+__all__ = [
+    "Suite",
+    "counted_env",
+    "counted_vec_env",
+    "counted_vector_env",
+    "load_suite",
+    "run_suite",
+]

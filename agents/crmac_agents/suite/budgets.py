@@ -8,10 +8,22 @@ from crmac_agents import learners
 from crmac_agents.suite.tasks import Task
 
 LEAST_PERCENT, MOST_PERCENT = 90, 110  # of the budget, for a trial to be ranked
+_WHAT_COUNTS = (
+    "Only the given env counts, with its copies and the envs from counted_env, counted_vector_env "
+    "and counted_vec_env."
+)
 
 
 def keeps_to(budget: int, steps: int) -> bool:
     return LEAST_PERCENT * budget <= 100 * steps <= MOST_PERCENT * budget
+
+
+def why_not_ranked(budget: int, steps: int) -> str:
+    reason = (
+        f"It is not ranked: it took {steps:,} steps, and must take {LEAST_PERCENT}% to "
+        f"{MOST_PERCENT}% of the budget of {budget:,}."
+    )
+    return reason if steps else f"{reason} {_WHAT_COUNTS}"
 
 
 def settings_for(

@@ -5,10 +5,10 @@ import textwrap
 import unicodedata
 
 from crmac_agents.suite.record import Suite
-from crmac_agents.suite.table import caption, table
+from crmac_agents.suite.table import Table, caption, table, upright
 
 # For a name and for a score: the most characters on one line, and the share of the page's width.
-_NAME, _SCORE = (20, 0.2), (12, 0.1)
+NAME_CELL, _SCORE = (20, 0.2), (12, 0.1)
 _MARKS = {
     **{mark: f"\\{mark}" for mark in "#$%&_{}"},
     **{mark: f"{{{mark}}}" for mark in "[]*"},  # which the last row's \\ would take for its own
@@ -31,15 +31,19 @@ _GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ" 
 
 
 def latex_table(suite: Suite) -> str:
-    header, rows = table(suite)
+    return as_latex_table(upright(*table(suite)), " ".join(caption(suite)))
+
+
+def as_latex_table(cells: Table, title: str, score_cell: tuple[int, float] = _SCORE) -> str:
+    header, rows = cells
     head, *body = (
-        " & ".join([_cell(name, *_NAME), *(_cell(x, *_SCORE) for x in scores)]) + r" \\"
+        " & ".join([_cell(name, *NAME_CELL), *(_cell(x, *score_cell) for x in scores)]) + r" \\"
         for name, *scores in (header, *rows)
     )
     lines = [
         r"\begin{table*}",
         r"\centering",
-        rf"\caption{{{_as_latex(' '.join(caption(suite)))}}}",
+        rf"\caption{{{_as_latex(title)}}}",
         r"\footnotesize\setlength{\tabcolsep}{3pt}",
         rf"\begin{{tabular}}{{@{{}}l{'r' * (len(header) - 1)}@{{}}}}",
         *(r"\hline", head, r"\hline", *body, r"\hline"),

@@ -10,9 +10,9 @@ from typing import Any
 from crmac_agents.folders import sole_use
 from crmac_agents.importing import import_named, names_an_import
 from crmac_agents.learners import LEARNERS
-from crmac_agents.suite.budgets import check_takes_budget, keeps_to, settings_for
+from crmac_agents.suite.budgets import check_takes_budget, keeps_to, settings_for, why_not_ranked
 from crmac_agents.suite.files import write_files
-from crmac_agents.suite.record import Suite, Trial, load_suite
+from crmac_agents.suite.record import BOARD_BUDGET, BOARD_FILE, Suite, Trial, load_suite, unbudgeted
 from crmac_agents.suite.tasks import ALL_TASKS, Task, task_names
 from crmac_agents.sweep import plan_grid, run_grid
 from crmac_agents.sweep.backends import make_backend
@@ -44,30 +44,35 @@ def run_suite(
 
     Args:
         agent: A packaged learner's name, or your function from an env and a seed to a policy or to
-            (policy, env). The function may be given as `"module:function"`. If None, nothing is
-            trained.
+            (policy, env). With a budget, that is its third argument. The function may be given as
+            `"module:function"`. If None, nothing is trained.
         tasks: Some of `default`, `constrained`, `fading`, `solar`, `hidden`, `dense` and `team`. If
-            None, it is all that the agent can play.
+            None, it is all of those that the agent can play. There are also `queue`, `age` and
+            `sharing`, and the families `save-up`, `noise` and `users`, whole or as in `save-up-8`.
         seeds: The training seeds.
         hyperparameters: Changes to a packaged learner's settings.
         out: The folder for the runs, and for the table as JSON, CSV, LaTeX and a picture. The table
-            keeps the agents that it already has. If None, runs go to `runs/suite` and no table is
-            written.
+            keeps the agents that it already has. A budget adds the curves and the ranking. If None,
+            runs go to `runs/suite` and no table is written.
         backend: `"joblib"` or `"ray"`.
         jobs: The most runs at a time. If None, it is one for each core.
         address: A Ray cluster to join. If None, Ray starts a private instance.
+        budget: The steps that each run may take. They are counted, and so is the exact regret of
+            training. The results then hold only trials of this budget, which at 100,000 include
+            the shipped board's. If None, training is neither limited nor watched.
 
     Returns:
         The shipped trials and the agent's. One that failed has an `error` and no score.
 
     Raises:
         OSError: If `out` cannot be written, which is checked before any training.
-        ValueError: If a name is unknown, or a packaged learner cannot play a task that is named.
+        ValueError: If a name is unknown, or a packaged learner cannot play a task that is named,
+            or `out` holds trials of another budget.
     """
     trials = trials_of(agent, tasks, seeds, hyperparameters, out, backend, jobs, address, budget)
     for note in dict.fromkeys(trial.note for trial in trials if trial.note):
         warnings.warn(note, stacklevel=2)
-    return tabled(trials, tasks, out)
+    return tabled(trials, tasks, out, budget)
 
 
 def trials_of(
@@ -85,7 +90,7 @@ def trials_of(
     budget = None if budget is None else check_count("budget", budget)
     if out is not None:
         check_writable(*(Path(out, f"suite.{kind}") for kind in ("json", "csv", "tex", "png")))
-    _stored_trials(out)  # a table that cannot be read is refused before any training
+    _stored_trials(out, budget)  # a table that cannot be read is refused before any training
     if agent is None:
         if hyperparameters:
             raise ValueError("Hyperparameters need a learner to train; name one, such as ppo.")
@@ -101,35 +106,65 @@ def trials_of(
     version = trainer.fingerprint if trainer else repr(sorted((hyperparameters or {}).items()))
     known: dict[str, Any] = {"kind": "trained", "version": version, "budget": budget}
     return [
-        Trial(
-            task=task,
-            policy=point.policy,
-            seed=point.seed,
-            ranked=budget is None or keeps_to(budget, result.steps or 0),
-            **dict(result) | known,
-        )
+        _judged(Trial(task=task, policy=point.policy, seed=point.seed, **dict(result) | known))
         for (task, point), result in zip(planned, results, strict=True)
     ]
 
 
-def tabled(trials: list[Trial], tasks: Sequence[str] | None, out: PathLike | None) -> Suite:
+def _judged(trial: Trial) -> Trial:
+    if trial.budget is not None and not keeps_to(trial.budget, trial.steps or 0):
+        trial.ranked = False
+        if trial.steps is not None:
+            reason = why_not_ranked(trial.budget, trial.steps)
+            trial.remark = f"{reason} {trial.remark}" if trial.remark else reason
+    return trial
+
+
+def tabled(
+    trials: list[Trial],
+    tasks: Sequence[str] | None,
+    out: PathLike | None,
+    budget: int | None = None,
+) -> Suite:
     """One agent's trials, after the shipped ones and those in `out`, where all are written."""
     with sole_use(Path(out), wait_seconds=60) if out is not None else contextlib.nullcontext():
-        shipped, trained = load_suite(), _added(_stored_trials(out), trials)
-        names = dict.fromkeys([*task_names(tasks), *(trial.task for trial in trained)])
-        suite = Suite(
-            yardsticks={name: shipped.yardsticks[name] for name in names},
-            trials=[*(trial for trial in shipped.trials if trial.task in names), *trained],
-        )
+        shipped, trained = _shipped_trials(budget), _added(_stored_trials(out, budget), trials)
+        if budget is None or tasks:
+            names = task_names(tasks)
+        else:
+            names = [] if trained else [trial.task for trial in shipped]
+        names += [trial.task for trial in trained]
+        listed = [*(x.model_copy(deep=True) for x in shipped if x.task in names), *trained]
+        if not listed:
+            raise ValueError(
+                f"No agent has run these tasks at a budget of {budget:,}. Name one to train, or "
+                f"see the shipped board, whose budget is {BOARD_BUDGET}."
+            )
+        ran = {trial.task for trial in listed}
+        yardsticks = {name: unbudgeted().yardsticks[name] for name in names if name in ran}
+        suite = Suite(yardsticks=yardsticks, trials=listed)
         if out is not None:
             write_files(suite, Path(out))
     return suite
 
 
-def _stored_trials(out: PathLike | None) -> list[Trial]:
+def _shipped_trials(budget: int | None) -> list[Trial]:
+    if budget is None:
+        return unbudgeted().trials
+    return load_suite(BOARD_FILE).trials if budget == BOARD_BUDGET else []
+
+
+def _stored_trials(out: PathLike | None, budget: int | None) -> list[Trial]:
     if out is None or not (path := Path(out, "suite.json")).exists():
         return []
-    return [trial for trial in load_suite(path).trials if trial.kind == "trained"]
+    trials = [trial for trial in load_suite(path).trials if trial.kind == "trained"]
+    if trials and (theirs := trials[0].budget) != budget:
+        held = "no budget" if theirs is None else f"a budget of {theirs}"
+        raise ValueError(
+            f"The trials in {out} have {held}, and only trials of one budget share a table. "
+            f"Run with {held}, or pick another folder."
+        )
+    return trials
 
 
 def _added(stored: list[Trial], new: list[Trial]) -> list[Trial]:
@@ -186,7 +221,9 @@ def _plan(
     check_takes_budget(function, budget)
     title = agent if isinstance(agent, str) else getattr(agent, "__name__", "yours")
     return [
-        (name, point) for name in names for point in _own_points(ALL_TASKS[name], title, trainer, seeds)
+        (name, point)
+        for name in names
+        for point in _own_points(ALL_TASKS[name], title, trainer, seeds)
     ]
 
 

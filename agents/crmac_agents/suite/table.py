@@ -2,11 +2,14 @@
 
 from collections import defaultdict
 from pathlib import Path
+from typing import TypeAlias
 
 from crmac_agents.labels import significant, without_rounding
 from crmac_agents.suite.record import Suite, Trial
-from crmac_agents.suite.tasks import ALL_TASKS
+from crmac_agents.suite.tasks import ALL_TASKS, TASKS
 from crmac_agents.sweep import TRACEBACK_FILE
+
+Table: TypeAlias = tuple[list[str], list[list[str]]]  # a header, and rows
 
 _KINDS = ("reference", "shipped", "trained")
 _OTHER_REGRETS = {
@@ -43,7 +46,15 @@ def by_policy(suite: Suite) -> dict[str, dict[str, list[Trial]]]:
     return rows
 
 
-def table(suite: Suite) -> tuple[list[str], list[list[str]]]:
+def upright(header: list[str], rows: list[list[str]]) -> Table:
+    """With more tasks than fit across a page, each gets a row instead."""
+    if len(header) <= 1 + len(TASKS):
+        return header, rows
+    titles, *turned = map(list, zip(header, *rows, strict=True))
+    return ["task" if titles[0] == "policy" else titles[0], *titles[1:]], turned
+
+
+def table(suite: Suite) -> Table:
     rows = [
         [title, *(_cell(suite, trials.get(task, [])) for task in suite.yardsticks)]
         for title, trials in by_policy(suite).items()
@@ -51,7 +62,7 @@ def table(suite: Suite) -> tuple[list[str], list[list[str]]]:
     return ["policy", *suite.yardsticks], rows
 
 
-def regret_table(suite: Suite) -> tuple[list[str], list[list[str]]]:
+def regret_table(suite: Suite) -> Table:
     """The rows of `table` again, each with what its median seed falls short of 100% by."""
     rows = []
     for title, trials in by_policy(suite).items():
@@ -74,11 +85,24 @@ def footnotes(suite: Suite) -> list[str]:
         if trial.version not in (None, newest[trial.policy])
     )
     others = [_OTHER_REGRETS[task] for task in suite.yardsticks if task in _OTHER_REGRETS]
-    return list(
-        dict.fromkeys(
-            [*caption(suite), *others, *stale, *filter(None, map(_footnote_on, suite.trials))]
-        )
-    )
+    return list(dict.fromkeys([*caption(suite), *others, *stale, *_notes_on_trials(suite)]))
+
+
+def _notes_on_trials(suite: Suite) -> list[str]:
+    """Under a budget, what holds for an agent on several tasks is said once."""
+    tasks: dict[tuple[str, str], dict[str, None]] = defaultdict(dict)
+    for trial in suite.trials:
+        tasks[trial.policy, _notes_of(trial)][trial.task] = None
+    lines = []
+    for trial in suite.trials:
+        notes = _notes_of(trial)
+        if trial.error and trial.folder:
+            path = Path(trial.folder, TRACEBACK_FILE)
+            lines.append(f"{trial.policy} on {trial.task}, seed {trial.seed}, failed: see {path}.")
+        elif notes:
+            where = ", ".join(tasks[trial.policy, notes]) if trial.budget else trial.task
+            lines.append(f"{trial.policy} on {where}: {notes}")
+    return lines
 
 
 def caption(suite: Suite) -> list[str]:
@@ -91,17 +115,17 @@ def caption(suite: Suite) -> list[str]:
         "other is exact. In brackets is the interference over its limit; past 1, the throughput is "
         "divided by it.",
     ]
+    if suite.budget:
+        lines.insert(0, f"Each run had a budget of {suite.budget:,} steps.")
+    if negative := [name for name, x in suite.yardsticks.items() if x < 0]:
+        lines.append(f"Under {', '.join(negative)}, it is the optimum over the negative return.")
     if any(map(_on_own_episodes, suite.trials)):
         lines.append("† was simulated on its own seed's episodes, which its training may have met.")
     return lines
 
 
-def _footnote_on(trial: Trial) -> str | None:
-    who = f"{trial.policy} on {trial.task}"
-    if trial.error and trial.folder:
-        return f"{who}, seed {trial.seed}, failed: see {Path(trial.folder, TRACEBACK_FILE)}."
-    notes = " ".join(filter(None, [trial.note, trial.remark]))
-    return f"{who}: {notes}" if notes else None
+def _notes_of(trial: Trial) -> str:
+    return " ".join(filter(None, [trial.note, trial.remark]))
 
 
 def _on_own_episodes(trial: Trial) -> bool:
@@ -124,4 +148,6 @@ def _cell(suite: Suite, trials: list[Trial]) -> str:
         text += "†"
     if failed := sum(trial.score is None for trial in trials):
         text += f", {failed} failed"
+    if unranked := sum(bool(trial.score) and not trial.ranked for trial in trials):
+        text += f", {unranked} unranked"
     return text

@@ -40,6 +40,12 @@ class MayHaveBudget(BaseModel):
         absent = BUDGET_FIELDS if vars(self)["budget"] is None else ()
         return {name: x for name, x in dump(self).items() if name not in absent}
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        super().__setstate__(state)
+        fields = type(self).model_fields
+        for name in fields.keys() - vars(self).keys():  # which an older pickle lacks
+            vars(self)[name] = fields[name].get_default(call_default_factory=True)
+
 
 class GridPoint(MayHaveBudget):
     """All that a worker needs, so that workers need no shared disk."""
