@@ -107,9 +107,9 @@ def store(folder):
         for task in tasks
         for trial in finished(folder, agent, task)
     ]
-    yardsticks = {task: unbudgeted().yardsticks[task] for task in TASKS}
+    yardsticks = {trial.task: unbudgeted().yardsticks[trial.task] for trial in trials}
     # A line for each trial is half the size of `Suite.save`'s file.
-    lines = (json.dumps(x.model_dump(exclude_none=True), separators=(",", ":")) for x in trials)
+    lines = (json.dumps(x.model_dump(exclude_defaults=True), separators=(",", ":")) for x in trials)
     frame = json.dumps(SUITE_FORMAT.stamped({"yardsticks": yardsticks, "trials": []}))
     write_text(BOARD_FILE, frame.replace("[]", "[\n" + ",\n".join(lines) + "\n]") + "\n")
 

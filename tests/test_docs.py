@@ -9,7 +9,7 @@ from markdown_it import MarkdownIt
 from helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-SLOW = ("README.md", "queues.md", "suite.md", "training.md", "tutorial.md")
+SLOW = ("README.md", "learning.md", "queues.md", "suite.md", "training.md", "tutorial.md")
 
 
 def examples(page):

@@ -63,7 +63,7 @@ def dial_figure(suite: Suite, families: Sequence[str]) -> Figure:
                 _line_and_band(axes, np.arange(len(tasks)), by_dial, index, title, marker=marker)
         for level in (0, 1):
             axes.axhline(level, color="#999999", linewidth=0.6, zorder=0)
-        axes.set_xticks(range(len(tasks)), map(str, FAMILIES[name].values))
+        axes.set_xticks(range(len(tasks)), [str(value) for value in FAMILIES[name].values])
         axes.set(title=name, xlabel=FAMILIES[name].dial)
     panels[0].set_ylabel("normalised score")
     _add_legend(figure)
@@ -72,7 +72,7 @@ def dial_figure(suite: Suite, families: Sequence[str]) -> Figure:
 
 def _panels(count: int) -> tuple[Figure, list[Axes]]:
     columns, rows = min(count, _MOST_COLUMNS), math.ceil(count / _MOST_COLUMNS)
-    figure = new_figure(max(4.2, 2.7 * columns), 0.9 + 2.2 * rows)
+    figure = new_figure(max(4.2, 2.7 * columns), 0.6 + 2.2 * rows)
     return figure, [figure.add_subplot(rows, columns, 1 + place) for place in range(count)]
 
 
@@ -88,9 +88,9 @@ def _line_and_band(
 
 def _add_legend(figure: Figure) -> None:
     lines = {int(gid): x for axes in figure.axes for x in axes.lines if (gid := x.get_gid())}
-    figure.legend(
-        handles=[lines[index] for index in sorted(lines)],
-        loc="outside lower center",
-        ncols=int(figure.get_figwidth() // 2),
-        frameon=False,
-    )
+    handles = [lines[index] for index in sorted(lines)]
+    entry = 0.8 + 0.08 * max(len(str(line.get_label())) for line in handles)  # inches
+    width = max(entry, figure.get_figwidth())
+    columns = int(width // entry)
+    figure.set_size_inches(width, figure.get_figheight() + 0.22 * math.ceil(len(lines) / columns))
+    figure.legend(handles=handles, loc="outside lower center", ncols=columns, frameon=False)

@@ -226,7 +226,7 @@ def test_the_seven_tasks_all_count(ran):
         nothing = 0 if team else np.zeros(env.action_space.shape, dtype=int)
         for _ in range(budget):
             env.step(dict.fromkeys(team, 0) if team else nothing)
-        assert not env.last_slot.active.any()
+        assert not env.last_slot.p.any()
         return (lambda seen: np.array([nothing]).repeat(len(seen), axis=0)), env
 
     trials = {x.task: x for x in run_suite(silent, budget=20, seeds=[0]).trials}
@@ -236,6 +236,27 @@ def test_the_seven_tasks_all_count(ran):
         "dense",
     ]
     assert trials["team"].cumulative_regret == trials["default"].cumulative_regret > 0
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_model_is_scored_behind_its_wrappers_also_while_it_trains(ran):
+    def train(env, seed, budget):
+        from stable_baselines3 import A2C
+        from stable_baselines3.common.vec_env import VecNormalize
+
+        from crmac_baselines import VecRecordRegret, evaluate
+
+        envs = VecNormalize(VecRecordRegret(counted_vec_env(env, 4)))
+        model = A2C("MlpPolicy", envs, seed=seed, device="cpu").learn(budget // 2)
+        evaluate(model, envs, episodes=20)
+        model.learn(budget // 2, reset_num_timesteps=False)
+        Path("return.txt").write_text(repr(evaluate(model, envs).episode_return))
+        return model
+
+    (trial,) = run_suite(train, budget=200, tasks=["users-1"], seeds=[0]).trials
+    assert (trial.error, trial.steps, trial.note) == (None, 200, None)
+    assert trial.score.episode_return == pytest.approx(float(Path("return.txt").read_text()))
 
 
 @pytest.mark.slow
