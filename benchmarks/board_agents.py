@@ -2,21 +2,33 @@
 
 import numpy as np
 
-from crmac_agents.suite import counted_env
+from crmac_agents.suite import counted_env, counted_vec_env
 from crmac_baselines import make_policy
 
 
+def stock_arguments(seed, eps):
+    """Torch's checks and its plain Adam only cost time. `eps` is the algorithm's own default."""
+    import torch
+
+    torch.distributions.Distribution.set_default_validate_args(False)
+    adam = {"optimizer_kwargs": {"fused": True, "eps": eps}}
+    return {"seed": seed, "device": "cpu", "policy_kwargs": adam}
+
+
 def sb3_ppo(env, seed, budget):
+    """Eight envs share the default rollout of 2,048 steps."""
     from stable_baselines3 import PPO
 
-    return PPO("MlpPolicy", env, seed=seed, device="cpu").learn(budget)
+    envs = counted_vec_env(env, 8)
+    return PPO("MlpPolicy", envs, n_steps=256, **stock_arguments(seed, 1e-5)).learn(budget)
 
 
 def sb3_dqn(env, seed, budget):
+    """Four envs share the default four steps between two updates."""
     from stable_baselines3 import DQN
 
-    env = counted_env(env, actions="discrete")
-    return DQN("MlpPolicy", env, seed=seed, device="cpu").learn(budget)
+    envs = counted_vec_env(env, 4, actions="discrete")
+    return DQN("MlpPolicy", envs, train_freq=1, **stock_arguments(seed, 1e-8)).learn(budget)
 
 
 def q_learning(env, seed, budget):
