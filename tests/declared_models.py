@@ -16,7 +16,13 @@ def random_model(seed):
         states, actions = oracle.shape
         events = sum(map(oracle.copies, oracle.events.values()))
         small = states <= MOST_STATES and states * actions <= MOST_PAIRS and events <= MOST_EVENTS
-        if small and actions * oracle.drawn.nnz <= MOST_ENTRIES:
+        if not small or actions * oracle.drawn.nnz > MOST_ENTRIES:
+            continue
+        # The solver refuses a long run whose best mean depends on the first state.
+        at_any_price = oracle.rewards, oracle.throughput, -oracle.cost
+        if not changes["continuing"] or all(
+            oracle.optimal_gains(x).std() < 1e-9 for x in at_any_price
+        ):
             return changes
 
 

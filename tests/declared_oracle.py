@@ -414,13 +414,17 @@ class DeclaredOracle:
         rewards = self.rewards if rewards is None else rewards
         if not self.scenario.continuing:
             return self.initial @ self.q_values(rewards=rewards)[0].max(axis=1)
+        return self.scenario.horizon * self.initial @ self.optimal_gains(rewards)
+
+    def optimal_gains(self, rewards):
+        """The best long-run mean from each state."""
         # Each step stays put half the time. That keeps every long-run mean, and breaks any period.
         values, last = np.zeros(self.states.count), np.inf
         for _ in range(MOST_SWEEPS):
             gain = (rewards + self.ahead(values) / 2).max(axis=1) - values / 2
             # Once the gains are steady and no action leads to a higher one, they are optimal.
             if abs(gain - last).max() < 1e-12 and (gain + 1e-9 > self.ahead(gain).T).all():
-                return self.scenario.horizon * self.initial @ gain
+                return gain
             values, last = values + gain - gain.max(), gain
         raise AssertionError("the gains did not settle")
 

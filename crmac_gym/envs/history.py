@@ -6,7 +6,6 @@ import gymnasium as gym
 import numpy as np
 
 from crmac_gym.envs.problem_env import ProblemEnv
-from crmac_gym.model.slot import Slot
 from crmac_gym.scenario import Scenario
 from crmac_gym.support.arrays import Array
 from crmac_gym.support.inputs import check_count
@@ -33,13 +32,10 @@ class History:
         common = sensed * np.array([busy == 0, busy != 0, tau_ms / self._longest])
         return np.hstack([common.T, active, rows], dtype=np.float32)[:, : self.size]
 
-    def after_slot(self, rows: Array, slot: Slot) -> Array:
-        tau_ms, busy = np.atleast_1d(slot.tau, slot.busy)
-        return self.after(rows, tau_ms, np.atleast_2d(slot.a), busy)
-
     def follow(self, rows: Array, envs: Any) -> tuple[Array, Array]:
         """After a step of our vector env: the rows at the slot's end, and after any reset."""
-        ended = self.after_slot(rows, envs.last_slot)
+        slot = envs.last_slot
+        ended = self.after(rows, slot.tau, slot.a, slot.busy)
         return ended, ended if envs.position[1] else self.blank(len(rows))
 
     def entries_of(self, user: int) -> list[int]:
@@ -101,7 +97,7 @@ class SlotHistory(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
 
         Args:
             seed: The seed for the wrapped env.
-            options: The options for the wrapped env.
+            options: The options for the wrapped env. An `observation` must have no history.
 
         Returns:
             The longer observation, and the env's `info`.
@@ -121,5 +117,7 @@ class SlotHistory(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorAr
         """
         observation, reward, terminated, truncated, info = self.env.step(action)
         inner: Any = self.env.unwrapped
-        self._rows = self._history.after_slot(self._rows, inner.last_slot)
+        decision = inner._decision  # `last_slot` would take ten times as long as the step
+        sensing = decision.action_table.time_ms[decision.choices[0]], decision.active, decision.busy
+        self._rows = self._history.after(self._rows, *(np.array([x]) for x in sensing))
         return with_history(observation, self._rows[0]), reward, terminated, truncated, info

@@ -45,9 +45,20 @@ def states_to_start_from(problem: Problem, observations: ArrayLike, count: int) 
             "An env made with episodes=... draws no future, so it cannot go on from an "
             "observation. Make it without them."
         )
+    if isinstance(observations, Mapping):
+        raise ValueError("A team goes on from its state(), and not from its agents' observations.")
+    if codec.grid.shape and np.shape(observations)[-1:] != codec.grid.shape:
+        raise ValueError(
+            f"The observation has shape {np.shape(observations)}, and this env's have "
+            f"{codec.grid.shape}. Give the innermost env's own, without what wrappers add."
+        )
     states, single = codec.read(observations, on_grid=problem.quantised)
     if not single and len(states) != count:
-        raise ValueError(f"Got {len(states)} observations for {count} env(s); give one for each.")
+        raise ValueError(
+            f"Got {len(states)} observations for {count} env(s); give one for all, or one for "
+            "each. Gymnasium's sync and async vector envs pass all rows to every env, so they "
+            "take only one."
+        )
     if problem.quantised:  # a box holds the levels only to the precision of float32
         states = codec.states_at(codec.grid_points(states.rows))
     else:

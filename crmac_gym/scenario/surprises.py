@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from crmac_gym.scenario.battery_rounding import rounding_warning
 from crmac_gym.scenario.effect_trials import effect_warnings
 from crmac_gym.scenario.fields import DETECTOR_FIELDS, ScenarioFields
@@ -9,6 +11,8 @@ from crmac_gym.scenario.harvest_warnings import harvest_warnings
 from crmac_gym.scenario.raw_gains import gain_warnings
 from crmac_gym.scenario.spending_warnings import spending_warnings
 from crmac_gym.scenario.thresholds import LEAST_KEPT, MOST_GROWTH
+
+_FINEST_STEP = 1e-6  # between two levels, as a share of them; float32 has about seven digits
 
 
 def surprises(scenario: ScenarioFields) -> Iterator[str]:
@@ -21,6 +25,7 @@ def surprises(scenario: ScenarioFields) -> Iterator[str]:
     yield from gain_warnings(scenario)
     yield from _detector_warnings(scenario)
     yield from _arrival_warnings(scenario)
+    yield from _input_warnings(scenario)
 
 
 def _detector_warnings(scenario: ScenarioFields) -> Iterator[str]:
@@ -48,4 +53,14 @@ def _arrival_warnings(scenario: ScenarioFields) -> Iterator[str]:
                 f"arrivals: its mean is {arrivals.mean:.3g} packets a slot, and even an empty "
                 f"queue drops nearly all of them; count packets rather than bits, or raise "
                 f"queue_size = {scenario.queue_size}"
+            )
+
+
+def _input_warnings(scenario: ScenarioFields) -> Iterator[str]:
+    for name in scenario.inputs:
+        levels = [source.values for source in scenario.input_sources(name)]
+        if any((np.diff(own) < _FINEST_STEP * own[1:]).any() for own in levels):
+            yield (
+                f"inputs.{name}: two of its levels agree to six digits, so a box observation may "
+                'not tell them apart; subtract what they share, or use observations="multidiscrete"'
             )

@@ -6,7 +6,7 @@ from scipy.stats import chisquare
 
 from cases import EVERYTHING, HIDDEN, QUEUED, SEEN, SHOWERS, SLOW, TINY
 from crmac_baselines import RecordRegret, as_mdp, solve
-from crmac_gym import CrmacEnv, Episode, Scenario
+from crmac_gym import CrmacEnv, Episode, Scenario, SlotHistory
 from helpers import DATA, needs_native_vector, play
 
 DECLARED = Scenario.from_file(DATA / "scenario-declared.toml")
@@ -134,6 +134,7 @@ def test_regret_is_recorded_from_there():
         (CrmacEnv(HIDDEN), {"observation": reached(HIDDEN, 1)}, "hidden PU"),
         (CrmacEnv(TINY), {"observation": reached(TINY, 3)}, "no slot left"),
         (CrmacEnv(TINY), {"observation": [1, 0.5, 1, 1, 1, 0.5, 0.5]}, "never holds it"),
+        (SlotHistory(CrmacEnv(TINY)), {"observation": np.zeros(22)}, "without what wrappers add"),
         (CrmacEnv(TINY), {"observation": [reached(TINY, 1)] * 2}, "2 observations for 1 env"),
         (
             CrmacEnv(TINY),

@@ -129,7 +129,7 @@ def suite(
         ),
     ] = None,
     budget: Annotated[
-        int | None,
+        str | None,
         Option(
             metavar="N",
             help="Allow each run N steps, count them, and give the exact regret of training. The "
@@ -159,10 +159,11 @@ def suite(
         ",".join(tasks).split(",") if tasks else None,
         options.read_params(params, steps),
     )
+    allowed = options.read_count("budget", budget)
     trials = trials_of(
-        agent, names, range(seed, seed + seeds), changes, out, backend, jobs, address, budget
+        agent, names, range(seed, seed + seeds), changes, out, backend, jobs, address, allowed
     )
-    results = tabled(trials, names, out, budget)
+    results = tabled(trials, names, out, allowed)
     if as_json:
         print_json(format_of(results).stamped(results.model_dump()))
     else:

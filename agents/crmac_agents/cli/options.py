@@ -86,6 +86,14 @@ def read_scenario(
     )
 
 
+def read_count(name: str, text: str | None) -> int | None:
+    """A whole number, which may be written as 1e5."""
+    from crmac_agents.overrides import parse_settings
+    from crmac_gym.support.inputs import check_count
+
+    return None if text is None else check_count(name, parse_settings([f"{name}={text}"])[name])
+
+
 def read_params(params: list[str] | None, steps: str | None) -> dict[str, Any]:
     from crmac_agents.overrides import parse_settings
     from crmac_gym.support.inputs import check_count

@@ -78,7 +78,12 @@ def picture(suite: Suite) -> Figure:
             ]
             over = ALL_TASKS[task].constrained and (suite.of_limit(median) or 0) > _FAIR_EXCESS
             axes.barh(
-                place, 100 * (suite.share(median) or 0), color=shade, hatch="///" if over else None
+                place,
+                100 * (suite.share(median) or 0),
+                color=shade,
+                hatch="///" if over else None,
+                fill=median.ranked,
+                edgecolor=None if median.ranked else shade,
             )
             shares = [100 * x for x in map(suite.share, trials) if x is not None]
             axes.plot(shares, [place] * len(shares), ".", color="black", markersize=3)
@@ -88,5 +93,6 @@ def picture(suite: Suite) -> Figure:
         axes.locator_params(axis="x", nbins=4, steps=[1, 5, 10])
     panels[0].set_yticks(range(len(rows)), [as_label(title) for title in rows])
     panels[0].invert_yaxis()
-    figure.supxlabel("percent of the task's optimum or bound; hatched: over the limit", fontsize=10)
+    key = "hatched: over the limit" + ("; empty: not ranked" if suite.budget else "")
+    figure.supxlabel(f"percent of the task's optimum or bound; {key}", fontsize=10)
     return figure

@@ -190,7 +190,8 @@ class Suite(BaseModel):
             agent: A trial's `policy`. If yours has a shipped agent's name, it means yours, and
                 `"ppo (shipped)"` the other.
             among: The agents that it is compared with. Only the tasks that it and all of them ran
-                count. If None, they are all the agents that you trained.
+                count. If None, they are all the agents that you trained and that have a ranked
+                trial.
 
         Returns:
             The interquartile mean `iqm`, a 95% interval from `low` to `high`, and the `tasks`.
@@ -199,7 +200,7 @@ class Suite(BaseModel):
             ValueError: If a name is unknown, or no task has a ranked trial of each agent.
         """
         if among is None:
-            among = [trial.policy for trial in self.trials if trial.kind == "trained"]
+            among = [x.policy for x in self.trials if x.kind == "trained" and x.ranked and x.score]
         names = dict.fromkeys([agent, *([among] if isinstance(among, str) else among)])
         scores = {name: self.ranked_scores(self._trials_of(name)) for name in names}
         if unranked := [name for name in names if not scores[name]]:

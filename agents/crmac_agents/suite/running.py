@@ -112,11 +112,12 @@ def trials_of(
 
 
 def _judged(trial: Trial) -> Trial:
-    if trial.budget is not None and not keeps_to(trial.budget, trial.steps or 0):
-        trial.ranked = False
-        if trial.steps is not None:
-            reason = why_not_ranked(trial.budget, trial.steps)
-            trial.remark = f"{reason} {trial.remark}" if trial.remark else reason
+    if trial.budget is None:
+        return trial
+    steps = trial.steps or 0
+    trial.ranked = trial.score is not None and keeps_to(trial.budget, steps)
+    if trial.score is not None and not trial.ranked:
+        trial.remark = " ".join(filter(None, [why_not_ranked(trial.budget, steps), trial.remark]))
     return trial
 
 

@@ -111,6 +111,8 @@ def run_point(point: GridPoint) -> tuple[GridPoint, PointResult]:
                     trained = ReturnedPolicy(make_policy(point.policy, scenario))
             if ledger:
                 counted = {"budget": point.budget, **ledger.account()._asdict()}
+                spaces = trained.note_on_spaces(ledger.observed)
+                trained = trained._replace(note=_joined(trained.note, spaces))
             if point.trainer and folder:
                 remarks = trained.save(folder)
             env = trained.env_to_score(scenario)
@@ -118,7 +120,7 @@ def run_point(point: GridPoint) -> tuple[GridPoint, PointResult]:
                 trained.policy, scenario, env, point.episodes, point.metrics, point.constrained
             )
     except (Exception, SystemExit) as error:  # whatever went wrong, the other points go on
-        return point, failure(error)
+        return point, failure(error).model_copy(update=counted if point.budget else {})
     return point, PointResult(
         score=score,
         **counted,

@@ -1,7 +1,7 @@
 """Saves what a user's training function returned, and finds the env to score it in."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeGuard, cast
@@ -16,6 +16,7 @@ from crmac_baselines.interop.protocols import (
 )
 from crmac_baselines.interop.unwrapping import difference, layers_of, problems_in, stacks_of
 from crmac_baselines.interop.wrapper_roles import Role, has_masks, normalises_observations, role_of
+from crmac_baselines.policy import Policy
 from crmac_baselines.support.storage import atomic_write
 from crmac_gym import CrmacEnv, Scenario
 from crmac_gym.envs.problem import Problem
@@ -56,6 +57,16 @@ class ReturnedPolicy(NamedTuple):
             except Exception as error:  # pickling may raise anything, and the score is still wanted
                 failures.append(f"{name} could not be saved: {error}.")
         return failures
+
+    def note_on_spaces(self, observed: Collection[str]) -> str | None:
+        """For a policy that was trained on these encodings, and may be scored on another."""
+        knows_its_own = _is_model(self.policy) or isinstance(self.policy, Policy)
+        if self.env is not None or knows_its_own or not observed or "box" in observed:
+            return None
+        return (
+            f"It was trained on {' and '.join(sorted(observed))} observations, and scored on the "
+            "task's box. If it needs the former, return (policy, env)."
+        )
 
     def env_to_score(self, scenario: Scenario) -> EnvLayer | None:
         """None if the plain task will do. A model is scored behind the wrappers that it knows."""

@@ -65,6 +65,11 @@ class PickledTrainingFunction(BaseModel):
         arguments = (env, seed) if budget is None else (env, seed, budget)
         with models_that_learn() as models:
             trained = read_returned(function(*arguments), models)
+        if self.team and trained.env is not None and not _is_team_env(trained.env):
+            raise ValueError(
+                "On a team task each user acts on what it alone sees, and the function returned a "
+                "central env. Return a policy for each agent, with the team env or with none."
+            )
         if self.team and trained.env is None and not isinstance(trained.policy, Mapping):
             return trained._replace(policy=dict.fromkeys(env.possible_agents, trained.policy))
         return trained
@@ -101,3 +106,7 @@ class _SteadyPickler(cloudpickle.Pickler):  # type: ignore[misc]
         make, arguments, *rest = reduced  # cloudpickle gives a script's class a random id
         steady = (x for x in arguments if not (type(x) is str and re.fullmatch("[0-9a-f]{32}", x)))
         return make, tuple(steady), *rest
+
+
+def _is_team_env(env: Any) -> bool:
+    return hasattr(env.unwrapped, "possible_agents")

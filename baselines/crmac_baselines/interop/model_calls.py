@@ -119,7 +119,7 @@ class ModelCaller:
                 "The policy has only action_probabilities(), over flat actions, and this env's "
                 'actions cannot be counted. Give it a predict(), or use actions="discrete".'
             )
-        sizes = tuple(np.ravel(space.n if isinstance(space, Discrete) else space.nvec))
+        sizes = np.ravel(space.n if isinstance(space, Discrete) else space.nvec).tolist()
         shares = self._stated(observations, (count, math.prod(sizes))).cumsum(axis=1)
         uniform = np.random.random((count, 1))  # noqa: NPY002
         flat = (shares <= uniform * shares[:, -1:]).sum(axis=1)

@@ -292,3 +292,46 @@ def test_the_manual_shows_the_shipped_board():
     shown = [[cell.strip() for cell in line.split("|")[1:-1]] for line in page.splitlines()]
     for _, rows in summary_table(board), upright(*table(board)), upright(*cumulative_table(board)):
         assert all(row in shown for row in rows)
+
+
+def test_an_unranked_agent_does_not_stand_in_the_way_of_anothers_summary(ran, monkeypatch):
+    monkeypatch.setattr(running, "write_files", lambda suite, out: suite.save(out / "suite.json"))
+    idle, busy = sender(lambda *_: 4), sender(lambda budget, _: budget)
+    idle.__name__, busy.__name__ = "idle", "busy"
+    for train in (idle, busy):
+        suite = run_suite(train, budget=40, tasks=["save-up-4"], seeds=[0], out="both")
+    assert ([x.policy for x in suite.trials], suite.summary("busy").trials) == (["idle", "busy"], 1)
+
+
+@pytest.mark.parametrize("budget", [None, 10])
+def test_a_central_policy_is_no_team(ran, budget):
+    pytest.importorskip("pettingzoo")
+
+    def central(env, *_):
+        return (lambda seen: np.ones((len(seen), 3), int)), counted_env(env)
+
+    (trial,) = (
+        x
+        for x in run_suite(central, budget=budget, tasks=["team"], seeds=[0]).trials
+        if x.kind == "trained"
+    )
+    assert (trial.score, "returned a central env" in trial.error) == (None, True)
+
+
+def test_a_function_that_was_trained_in_other_spaces_gets_a_note(ran):
+    send = sender(lambda budget, _: budget)
+
+    def train(env, seed, budget):
+        return send(counted_env(env, observations="multidiscrete"), seed, budget)
+
+    with pytest.warns(UserWarning, match=r"multidiscrete observations.*return \(policy, env\)"):
+        run_suite(train, budget=40, tasks=["save-up-4"], seeds=[0])
+
+
+def test_a_trial_that_cannot_be_scored_keeps_what_was_counted(ran):
+    send = sender(lambda budget, _: budget)
+    (trial,) = run_suite(
+        lambda *given: send(*given) and "no policy", budget=40, tasks=["save-up-4"], seeds=[0]
+    ).trials
+    assert (trial.score, trial.ranked, trial.steps) == (None, False, 40)
+    assert trial.cumulative_regret == pytest.approx(10 * LOST)

@@ -127,6 +127,17 @@ def test_on_two_like_channels_it_is_optimal_to_stay_while_idle_and_leave_when_bu
 # Files and limits.
 
 
+def test_a_long_run_that_depends_on_a_variables_first_value_is_refused():
+    stuck = Scenario.preset("link").replace(
+        variables={"kind": {"max": 1, "next": "kind"}},
+        throughput_formula="sum(p * (1 + kind))",
+        continuing=True,
+    )
+    with pytest.raises(ValueError, match=r"variables\.kind\.next it depends on the first state"):
+        solve(stuck)
+    assert evaluate(make_policy("full-power", stuck), stuck).throughput == pytest.approx(1)
+
+
 def test_a_stored_solution_still_opens():
     scenario = Scenario.from_file(DATA / "scenario-declared.toml")
     stored = Solution.load(DATA / "solution-declared.npz")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from cases import SMALL
-from crmac_gym import Levels, Scenario
+from crmac_gym import Levels, Scenario, ScenarioWarning
 from crmac_gym.scenario import as_stored
 from crmac_gym.scenario.age import counts_age
 from crmac_gym.scenario.declarations import Choice, Declarations, Event, Input, Variable
@@ -198,3 +198,9 @@ def test_an_episode_of_too_many_draws_is_refused():
     events = {f"e{i}": {"probability": 0.5} for i in range(5)}
     with pytest.raises(ValueError, match=r"^horizon = 100000: inputs and events take 100 draws"):
         Scenario(n_users=20, horizon=100_000, events=events)
+
+
+def test_input_levels_that_a_box_cannot_tell_apart_draw_a_warning():
+    close = {"values": [1e9, 1e9 + 1], "probabilities": [0.5, 0.5]}
+    with pytest.warns(ScenarioWarning, match=r"^inputs\.x: two of its levels"):
+        Scenario(inputs={"x": {"distribution": close}})

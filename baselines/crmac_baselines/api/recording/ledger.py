@@ -31,7 +31,11 @@ class Account(NamedTuple):
 
 
 class Ledger:
-    """For a task with this scenario. Any number of envs may record in it, in any spaces."""
+    """For a task with this scenario. Any number of envs may record in it, in any spaces.
+
+    Attributes:
+        observed: The encodings of the observations in which steps were taken.
+    """
 
     def __init__(self, scenario: Scenario, budget: int, constrained: bool = False) -> None:
         self._scenario, self._budget, self._constrained = scenario, budget, constrained
@@ -43,6 +47,7 @@ class Ledger:
         self._waiting: list[tuple[Array, Array]] = []
         self._spaces = Problem(scenario)  # those of the steps that wait
         self._lock = threading.Lock()
+        self.observed: set[str] = set()
 
     def admit(self, problem: Problem) -> None:
         """Call it once for each env. Its price, spaces and kind of rewards may be its own."""
@@ -64,6 +69,7 @@ class Ledger:
                     self._spaces = problem
                 self._waiting.append((observations[:room], actions[:room]))
             self._steps += len(actions)
+            self.observed.add(problem.observations)
             if self._steps - self._summed >= _BATCH:
                 self._sum_up()
 

@@ -147,7 +147,8 @@ def _iterate_policies(
             raise NotExtendedError(
                 "The long-run solver needs one best mean reward from every state, and under this "
                 f"{' and '.join(fields)} it depends on the first state, as when an empty battery "
-                "stays empty. Set continuing = false, with a long horizon."
+                "stays empty or a variable cannot return to some value. Let every state be "
+                "reached again, or set continuing = false, with a long horizon."
             )
     return best
 
