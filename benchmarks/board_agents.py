@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from crmac_agents.suite import counted_env, counted_vec_env
+from crmac_agents.suite import counted_env, counted_vec_env, counted_vector_env
 from crmac_baselines import make_policy
 
 
@@ -52,9 +52,9 @@ def q_learning(env, seed, budget):
 
 
 def random(env, seed, budget):
-    env.action_space.seed(seed)
-    env.reset(seed=seed)
-    for _ in range(budget):
-        if any(env.step(env.action_space.sample())[2:4]):
-            env.reset()
+    envs = counted_vector_env(env, 50, autoreset_mode="same-step")
+    envs.action_space.seed(seed)
+    envs.reset(seed=seed)
+    for _ in range(budget // envs.num_envs):
+        envs.step(envs.action_space.sample())
     return make_policy("random", env)

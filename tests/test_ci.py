@@ -1,4 +1,4 @@
-"""The plugin by which the exhaustive tests take turns."""
+"""The plugin by which the slow tests take turns."""
 
 import re
 
