@@ -96,7 +96,7 @@ def progress(folder):
 def as_shipped(trial, agent):
     """With no trace of this machine, and curves to five digits but for their last point."""
     curve = [(steps, float(f"{regret:.5g}")) for steps, regret in trial.curve[:-1]]
-    own = {"policy": agent, "kind": "shipped", "folder": None, "version": None}
+    own = {"policy": agent, "kind": "shipped", "folder": None, "version": None, "seconds": None}
     return trial.model_copy(update=own | {"curve": curve + trial.curve[-1:]})
 
 

@@ -37,8 +37,16 @@ class Declarations(Mapping[str, Declared_co]):
     def __len__(self) -> int:
         return len(self._declared)
 
+    # These three spare the slow ones of `Mapping`, as a solve asks for them hundreds of times.
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._declared
+
+    def __eq__(self, other: object) -> bool:
+        return self._declared == (other._declared if isinstance(other, Declarations) else other)
+
     def __hash__(self) -> int:
-        return hash(tuple(self._declared.items()))
+        return hash(tuple(self._declared.items())) if self._declared else 0
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Declarations, (self._declared,)
