@@ -167,6 +167,7 @@ FUNCTIONS = {
         lambda x: noncausal_bound(x, episodes=2, method="exact"),
     ],
     "the relaxation": [lambda x: noncausal_bound(x, episodes=2, method="relaxed")],
+    "the penalised bound": [lambda x: noncausal_bound(x, episodes=2, method="penalised")],
     "the paper's solver": [lambda x: KnownPath(x, Episode.sample(x, seed=0))],
     "ppo, ppo-lagrangian, dqn, sac": [
         trains("ppo", **ON_POLICY),

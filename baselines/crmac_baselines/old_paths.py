@@ -16,6 +16,7 @@ MOVED_MODULES = {
     "adapters.wrappers": "interop.wrapped_env",
     "additive": "policies.additive",
     "bellman": "solver.bellman.step",
+    "bounds.foresight": "solver.optima.foresight",
     "conic": "support.conic",
     "constrained": "solver.optima.constrained",
     "decomposed": "policies.decomposed",

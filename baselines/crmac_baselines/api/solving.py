@@ -130,19 +130,21 @@ def noncausal_bound(
     Args:
         problem: A scenario or an env, as for `solve`.
         episodes: How many episodes to draw, or a list of them. By default it is 2,000 for the exact
-            method and 100 for the relaxed one, and fewer if they are long. In a continuing task a
+            method and 100 for the others, and fewer if they are long. In a continuing task a
             drawn one is a block of time, which the controller starts from the best batteries.
         seed: The seed of the drawn episodes.
         method: `"exact"` finds that controller's optimum. `"relaxed"` bounds it by a convex
-            program, for any number of users and for the unquantised env. `"auto"` is exact where
-            `limits` allow.
-        limits: The most memory and work to spend on the exact method.
+            program, for any number of users and for the unquantised env. `"penalised"` charges the
+            controller for using its foresight. That is the tightest, for any number of users with
+            like detectors, and no memory or formulas. `"auto"` is exact where `limits` allow, and
+            else relaxed.
+        limits: The most memory and work to spend on the exact or the penalised method.
 
     Returns:
         The bound and its standard error.
 
     Raises:
-        TooLargeError: If `"exact"` is asked for and would pass `limits`.
+        TooLargeError: If `"exact"` or `"penalised"` is asked for and would pass `limits`.
         ValueError: If the method does not cover the scenario, as with a queue.
 
     Example:

@@ -30,7 +30,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crmac_baselines.solver.refusals import NotExtendedError, beyond_relaxation, refuse_own_rules
 from crmac_baselines.support.conic import ConicProgram
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.action_table import ActionTable
@@ -62,14 +61,6 @@ class Relaxation:
     """With `best_start`, the batteries may begin at any charge."""
 
     def __init__(self, problem: Problem, best_start: bool = False) -> None:
-        if problem.scenario.pu_correlation:
-            raise NotExtendedError(
-                "The relaxation does not cover a PU with memory (pu_correlation > 0), so only the "
-                "exact non-causal bound does, on problems small enough for it."
-            )
-        uncovered = beyond_relaxation(problem.quantised)
-        instead = "The exact non-causal bound does, on quantised problems small enough for it."
-        refuse_own_rules("The relaxation", problem.scenario, uncovered, instead)
         self._problem, self._best_start = problem, best_start
         spans, counts = _time_spans(problem), _count_spans(problem.scenario.n_users)
         modes = [_mode(problem, action_table, *count) for action_table in spans for count in counts]

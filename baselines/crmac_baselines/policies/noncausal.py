@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crmac_baselines.bounds.foresight import foresee, foresight_tables
 from crmac_baselines.solver.bellman.lookahead import LookaheadPolicy
+from crmac_baselines.solver.optima.foresight import foresee, foresight_tables
 from crmac_gym.envs.batch import Batch
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.draws import has_edge

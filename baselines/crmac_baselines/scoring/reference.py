@@ -37,7 +37,7 @@ def reference_for(problem: Problem, episodes: Episodes | None, limits: Limits) -
     if not has_optimum(problem, limits):
         if general := general_fields(scenario):
             return ReferenceScore((no_optimum_or_bound(problem, general),))
-        if uncovered := scenario.own_rules(beyond_relaxation(problem.quantised)):
+        if uncovered := beyond_relaxation(problem):
             return ReferenceScore((NO_OPTIMUM, _NO_RELAXATION.format(", ".join(uncovered))))
         return ReferenceScore((NO_OPTIMUM,))
 

@@ -18,13 +18,11 @@ class NotExtendedError(ValueError):
     """A method does not cover something that the scenario uses."""
 
 
-def refuse_own_rules(
-    task: str, scenario: Scenario, fields: Iterable[str], instead: str = ""
-) -> None:
+def refuse_own_rules(task: str, scenario: Scenario, fields: Iterable[str]) -> None:
     if used := scenario.own_rules(fields):
         raise NotExtendedError(
             f"{task} rests on the built-in model, and does not cover this scenario's "
-            f"{', '.join(used)}. {instead or _what_works(scenario)}"
+            f"{', '.join(used)}. {_what_works(scenario)}"
         )
 
 
@@ -50,13 +48,14 @@ def can_solve(scenario: Scenario, limits: Limits) -> bool:
     return not beyond_beliefs and limits.allow(size.solving())
 
 
-def beyond_relaxation(quantised: bool) -> tuple[str, ...]:
-    """The fields that the convex relaxation does not cover.
+def beyond_relaxation(problem: Problem) -> tuple[str, ...]:
+    """The problem's fields that the convex relaxation does not cover.
 
     Between the listed sensing times, a given detector may have extremes that it would miss.
     """
-    fields = "fusion", *FORMULA_FIELDS
-    return fields if quantised else fields + DETECTOR_FIELDS
+    scenario, detectors = problem.scenario, () if problem.quantised else DETECTOR_FIELDS
+    rules = scenario.own_rules(["fusion", *FORMULA_FIELDS, *detectors])
+    return (*rules, "pu_correlation") if scenario.pu_correlation else rules
 
 
 def refuse_unquantised(task: str, problem: Problem) -> None:

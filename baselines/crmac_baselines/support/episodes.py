@@ -35,7 +35,11 @@ def count_of(episodes: Episodes) -> int:
 
 
 def episode_batches(
-    problem: Problem, episodes: Episodes, seed: int, slot_bytes: int, most: int = MOST_EPISODES
+    problem: Problem,
+    episodes: Episodes,
+    seed: int | list[int],
+    slot_bytes: int,
+    most: int = MOST_EPISODES,
 ) -> Iterator[Batch]:
     """Started batches of bounded memory, counting a further `slot_bytes` for each slot."""
     rng, (slots, columns) = np.random.default_rng(seed), problem.sampler.shape

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from cases import ENDLESS, HIDDEN, UNEQUAL
-from crmac_baselines.bounds.foresight import foresee, foresight_tables
+from crmac_baselines.solver.optima.foresight import foresee, foresight_tables
 from crmac_gym.envs.problem import Problem
 
 
