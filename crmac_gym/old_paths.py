@@ -29,6 +29,7 @@ MOVED_MODULES = {
     "rendering.drawing": "rendering.image",
     "rules": "model.rules",
     "sampling": "model.sampling",
+    "scenario.age": "scenario.fields",
     "settings_file": "support.settings_file",
     "slot": "model.slot",
     "snapshot": "rendering.snapshot",

@@ -53,12 +53,10 @@ _ROUNDING = 1e-12  # of the optimal return
 
 def unit_sources(scenario: "Scenario") -> tuple[str, ...]:
     """What gives a scenario other units than the built-in ones: formulas, "queue" or "age"."""
-    from crmac_gym.scenario.age import counts_age
-
     formulas = scenario.own_rules(UNIT_FORMULAS)
     if not scenario.queue_size:
         return formulas
-    return (*formulas, "age" if counts_age(scenario) else "queue")
+    return (*formulas, "age" if scenario.queue_is_age else "queue")
 
 
 def unit_of(quantity: str, sources: Collection[str]) -> str:

@@ -9,7 +9,7 @@ from gymnasium.envs.registration import EnvSpec
 
 from crmac_gym.envs.problem import Problem
 from crmac_gym.scenario import Scenario
-from crmac_gym.scenario.fields import RULE_FIELDS
+from crmac_gym.scenario.fields import LABEL_FIELDS, RULE_FIELDS
 from crmac_gym.support.inputs import plain
 
 
@@ -53,7 +53,7 @@ def _frozen(name: str) -> property:
 
 def _may_shadow(env: ProblemEnv, name: str) -> bool:
     """A subclass with a fusion rule, a detector or a queue of its own may well use these names."""
-    return name in RULE_FIELDS and not type(env).__module__.startswith("crmac_gym.")
+    return name in RULE_FIELDS + LABEL_FIELDS and not type(env).__module__.startswith("crmac_gym.")
 
 
 def _set(env: ProblemEnv, name: str, value: object) -> None:

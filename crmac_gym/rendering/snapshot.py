@@ -6,7 +6,6 @@ import numpy as np
 
 from crmac_gym.model.slot import Slot
 from crmac_gym.scenario import Scenario
-from crmac_gym.scenario.age import counts_age
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Bools, Floats
 
@@ -46,7 +45,7 @@ class Snapshot:
 
     @property
     def queue_name(self) -> str:
-        return "age" if counts_age(self.scenario) else "queue"
+        return "age" if self.scenario.queue_is_age else "queue"
 
     @property
     def headline(self) -> str:

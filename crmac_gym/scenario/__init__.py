@@ -6,6 +6,8 @@ from crmac_gym.scenario.scenario import (
     ScenarioLike,
     as_scenario,
     as_stored,
+    differing_fields,
+    without_labels,
 )
 from crmac_gym.support.inputs import ScenarioWarning
 
@@ -16,4 +18,6 @@ __all__ = [
     "ScenarioWarning",
     "as_scenario",
     "as_stored",
+    "differing_fields",
+    "without_labels",
 ]

@@ -1,12 +1,13 @@
 """Raises an error if a scenario's declarations clash with each other or with its other fields."""
 
-from crmac_gym.scenario.fields import NAMING_FIELDS, ScenarioFields
+from crmac_gym.scenario.fields import NAMING_FIELDS, PROBLEM_FIELDS, ScenarioFields
 from crmac_gym.scenario.formula_fields import OF_A_BATTERY, PER_SLOT, PER_USER
 from crmac_gym.support.inputs import brief
 
 MAX_DECLARED_DRAWS = 8_000_000  # in an episode
 _TAKEN = {
-    **dict.fromkeys(ScenarioFields.model_fields, "a field of the scenario"),
+    # No formula reads a label, and a stored scenario may have declared its name.
+    **dict.fromkeys(PROBLEM_FIELDS, "a field of the scenario"),
     **dict.fromkeys((*PER_USER, *PER_SLOT, *OF_A_BATTERY), "a built-in name of formulas"),
     **dict.fromkeys(
         ("overflow", "dropped", "slots_left", "least_sensing_uj", "by_name", "row"),

@@ -1,6 +1,7 @@
 """A scenario's fields, and what follows from them directly."""
 
 from collections.abc import Iterable
+from operator import itemgetter
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -45,7 +46,11 @@ RULE_FIELDS = (
     *("fusion", *DETECTOR_FIELDS, *FORMULA_FIELDS, *QUEUE_FIELDS),
     *("constants", *DECLARED_FIELDS),
 )
-LATER_FIELDS = ("harvest_shared", "pu_correlation", "pu_feedback", "continuing", *RULE_FIELDS)
+LABEL_FIELDS = ("queue_is_age",)  # scenarios that differ only in these are the same problem
+LATER_FIELDS = (
+    *("harvest_shared", "pu_correlation", "pu_feedback", "continuing"),
+    *(*RULE_FIELDS, *LABEL_FIELDS),
+)
 
 
 class ScenarioFields(BaseModel):
@@ -289,6 +294,20 @@ class ScenarioFields(BaseModel):
         "It gives 0 for a user that may not do what the action asks. That user sits out, and each "
         "of its own choices takes its first value.",
     )
+    queue_is_age: bool = described(
+        False,
+        "queue as an age",
+        "Whether tables and figures call the queue an age of information, in slots. It is only a "
+        "label, so scenarios that differ in nothing else are equal.",
+    )
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, ScenarioFields):
+            return NotImplemented
+        return type(self) is type(other) and vars(self) | _NO_LABELS == vars(other) | _NO_LABELS
+
+    def __hash__(self) -> int:
+        return hash(_problem_values(vars(self)))
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
         """An older pickle lacks the later fields."""
@@ -439,3 +458,6 @@ class ScenarioFields(BaseModel):
 
 
 OFF = {name: ScenarioFields.model_fields[name].default for name in LATER_FIELDS}
+PROBLEM_FIELDS = tuple(name for name in ScenarioFields.model_fields if name not in LABEL_FIELDS)
+_problem_values = itemgetter(*PROBLEM_FIELDS)
+_NO_LABELS = dict.fromkeys(LABEL_FIELDS)

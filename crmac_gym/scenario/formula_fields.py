@@ -180,7 +180,7 @@ def _parsed(
     """It may read these names but for the `barred`, and the scenario's numbers and constants."""
     per_user = [name for name in per_user if name not in barred]
     shared = [name for name in (*shared, *constants_of(scenario)) if name not in barred]
-    unusable = {name for name, _ in scenario} - {*per_user, *shared}
+    unusable = {name for name, _ in scenario} - {*per_user, *shared, *scenario.constants}
     reasons = {**dict.fromkeys(unusable, "in this scenario it is not one number"), **barred}
     return Formula(
         label,

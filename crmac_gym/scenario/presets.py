@@ -89,6 +89,7 @@ PRESETS = {
             "pu_activity": 0.3,
             "queue_size": 10,
             "initial_queue": 1,
+            "queue_is_age": True,
             "service_formula": "q * (p * h > 0.2) * (sum(p > 0) == 1) * (1 - pu)",
             "throughput_formula": "-mean(q - served + 1)",
             "price": 30.0,

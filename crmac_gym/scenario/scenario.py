@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from numpy.typing import ArrayLike
-from pydantic import ValidationError
+from pydantic import ValidationError, field_serializer
 
 from crmac_gym.levels import Levels
 from crmac_gym.scenario.consistency import check_consistent
@@ -20,8 +20,10 @@ from crmac_gym.scenario.descriptions import descriptions_of, list_fields_in_docs
 from crmac_gym.scenario.field_types import explain
 from crmac_gym.scenario.fields import (
     DISTRIBUTION_FIELDS,
+    LABEL_FIELDS,
     NAMING_FIELDS,
     OFF,
+    PROBLEM_FIELDS,
     QUEUE_FIELDS,
     ScenarioFields,
 )
@@ -205,12 +207,17 @@ class Scenario(ScenarioFields):
         """Write the fields as plain data, which JSON or TOML can hold.
 
         Returns:
-            A mapping that `from_dict` reads back. It leaves out the fields that are None or declare
-            nothing, and the queue's if there is no queue.
+            A mapping that `from_dict` reads back. It leaves out the fields that are None, declare
+            nothing or label nothing, and the queue's if there is no queue.
         """
-        unused = [name for name in NAMING_FIELDS if not getattr(self, name)]
+        unused = [name for name in (*NAMING_FIELDS, *LABEL_FIELDS) if not getattr(self, name)]
         unused += () if self.queue_size else QUEUE_FIELDS
         return {name: as_data(x) for name, x in self if x is not None and name not in unused}
+
+    @field_serializer("*")
+    def _as_data(self, value: object) -> Any:
+        """For pydantic's `model_dump` and `model_dump_json`."""
+        return as_data(value)
 
 
 FIELD_DESCRIPTIONS = descriptions_of(Scenario)
@@ -241,6 +248,16 @@ def as_stored(fields: Mapping[str, object]) -> dict[str, Any]:
         for name, value in fields.items()
         if name not in OFF or value != as_data(OFF[name])
     }
+
+
+def without_labels(fields: Mapping[str, object]) -> dict[str, Any]:
+    """What of a stored scenario says which problem it is."""
+    return {name: value for name, value in fields.items() if name not in LABEL_FIELDS}
+
+
+def differing_fields(one: Scenario, other: Scenario) -> list[str]:
+    """The names of the fields that make two scenarios different problems."""
+    return [name for name in PROBLEM_FIELDS if getattr(one, name) != getattr(other, name)]
 
 
 @cache

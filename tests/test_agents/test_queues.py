@@ -15,6 +15,7 @@ from crmac_baselines import evaluate, make_policy, solve
 AGE = TINY.replace(
     queue_size=3,
     initial_queue=1,
+    queue_is_age=True,
     service_formula="q * (p > 0) * (sum(p > 0) == 1)",
     throughput_formula="-mean(q - served + 1)",
 )

@@ -29,7 +29,7 @@ from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.rules import reward
-from crmac_gym.scenario import as_stored
+from crmac_gym.scenario import as_stored, without_labels
 
 MOST_EXACT_STATES = 50_000_000  # beyond this a whole table of exact scores takes many minutes
 _FAR_APART = 0.25  # of the larger of the price and the shadow price
@@ -97,9 +97,8 @@ class Benchmark:
         for named in distinct.values():
             record, key = named.record, named.name
             if record is not None:
-                key = json.dumps(
-                    [record.learner, record.scenario, record.hyperparameters, record.steps]
-                )
+                fields = without_labels(record.scenario)
+                key = json.dumps([record.learner, fields, record.hyperparameters, record.steps])
             groups.setdefault(key, []).append(named)
         for group in groups.values():
             evaluations = [self.scorer(one.policy, one.problem) for one in group]

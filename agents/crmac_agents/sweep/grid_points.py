@@ -23,6 +23,7 @@ from crmac_baselines.api.recording.ledger import Ledger, counting_into
 from crmac_baselines.support.progress import no_progress
 from crmac_baselines.support.storage import FileFormat
 from crmac_gym import Scenario
+from crmac_gym.scenario import without_labels
 
 POINT_FORMAT = FileFormat("sweep-cell", 1)
 BUDGET_FIELDS = "budget", "cumulative_regret", "curve", "cumulative_violation", "ranked"
@@ -67,7 +68,8 @@ class GridPoint(MayHaveBudget):
     @property
     def key(self) -> str:
         """Names the point's file. Points that differ in anything never share a result."""
-        text = json.dumps(self.model_dump(), sort_keys=True, default=str)
+        fields = self.model_dump() | {"scenario": without_labels(self.scenario)}
+        text = json.dumps(fields, sort_keys=True, default=str)
         text += self.trainer.model_dump_json(exclude={"pickled"}) if self.trainer else ""
         return hashlib.sha256(text.encode()).hexdigest()[:20]
 

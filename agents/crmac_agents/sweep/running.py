@@ -6,7 +6,6 @@ from typing import Any
 
 from crmac_agents.folders import holds_files
 from crmac_agents.labels import UNIT_FORMULAS
-from crmac_agents.overrides import field_of
 from crmac_agents.sweep.backends import Backend
 from crmac_agents.sweep.columns import SweptMetric, stored_name
 from crmac_agents.sweep.grid_points import GridPoint, PointResult, load_result, save_result
@@ -15,7 +14,6 @@ from crmac_baselines.metrics import BUILT_IN, Metrics, built_in_metrics
 from crmac_baselines.support.progress import ProgressBar
 from crmac_baselines.support.storage import check_writable, write_text
 from crmac_gym import Scenario
-from crmac_gym.scenario.age import counts_age
 from crmac_gym.scenario.field_types import means_none
 
 TRACEBACK_FILE = "traceback.txt"
@@ -55,9 +53,7 @@ def unit_sources_in(points: Sequence[GridPoint]) -> set[str]:
         name for fields in settings for name in UNIT_FORMULAS if not means_none(fields.get(name))
     }
     if any(fields.get("queue_size") for fields in settings):
-        same_queues = {"arrivals", "service_formula"}.isdisjoint(map(field_of, points[0].values))
-        is_age = same_queues and counts_age(Scenario.from_dict(points[0].scenario))
-        sources.add("age" if is_age else "queue")
+        sources.add("age" if all(fields.get("queue_is_age") for fields in settings) else "queue")
     return sources
 
 

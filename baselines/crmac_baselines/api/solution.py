@@ -19,7 +19,7 @@ from crmac_baselines.support.storage import FileFormat, PathLike
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.parts import carried_parts
-from crmac_gym.scenario import as_stored
+from crmac_gym.scenario import as_stored, differing_fields
 from crmac_gym.spaces.layout import decision_epochs
 from crmac_gym.support.arrays import Array, Floats
 from crmac_gym.support.inputs import check_count
@@ -172,7 +172,7 @@ class Solution(SolverResult):
             ):
                 raise ValueError("its values do not fit its scenario")
         wanted = Problem(scenario) if problem is None else problem_to_solve(problem)
-        if differing := [name for name, own in scenario if own != getattr(wanted.scenario, name)]:
+        if differing := differing_fields(scenario, wanted.scenario):
             raise ValueError(
                 f"{path} was made for another scenario, which differs in {', '.join(differing)}; "
                 "solve this one instead."

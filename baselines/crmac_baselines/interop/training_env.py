@@ -22,6 +22,7 @@ from crmac_baselines.interop.wrapped_env import WrappedEnv
 from crmac_baselines.interop.wrapper_roles import Role
 from crmac_baselines.policies.compatibility import notes_on_declarations
 from crmac_gym.envs.problem import Problem
+from crmac_gym.scenario import differing_fields
 
 _FORM_OF_SPACE = {
     spaces.Box: "box",
@@ -150,7 +151,7 @@ def _on_another_scenario(made_for: object, scored: Problem) -> str:
     """`made_for` is the model's own `Problem`, if that is known."""
     if not isinstance(made_for, Problem) or made_for.scenario == scored.scenario:
         return ""
-    fields = [name for name, own in made_for.scenario if own != getattr(scored.scenario, name)]
+    fields = differing_fields(made_for.scenario, scored.scenario)
     return (
         f"The policy was trained for another scenario, which differs in {', '.join(fields)}, so "
         "train one for this scenario. "

@@ -9,7 +9,6 @@ from crmac_gym import Scenario
 from crmac_gym.envs.batch import Batch
 from crmac_gym.envs.problem import Problem
 from crmac_gym.model.parts import Kind, carried_parts
-from crmac_gym.scenario.age import counts_age
 from crmac_gym.scenario.effect_trials import typical_slot_harvest_uj
 from crmac_gym.support.arrays import Floats
 
@@ -83,8 +82,7 @@ def _slots_to_forget_start(scenario: Scenario) -> float:
         collected = typical_slot_harvest_uj(scenario) / scenario.quantum_uj
         incomes = [max(income + collected, _LEAST_INCOME) for income in incomes]
     arrivals = [levels.mean for levels in scenario.arrival_sources]
-    # An age is no random walk: one delivery resets it.
-    queues = scenario.queue_size if counts_age(scenario) else _walk(scenario.queue_size, arrivals)
+    queues = _walk(scenario.queue_size, arrivals)
     others = [_walk(x.sizes[0] - 1, []) for x in carried_parts(scenario) if not x.is_basic]
     return max(_walk(scenario.capacity, incomes), queues, *others)
 

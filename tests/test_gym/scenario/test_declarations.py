@@ -10,7 +10,6 @@ import pytest
 from cases import SMALL
 from crmac_gym import Levels, Scenario, ScenarioWarning
 from crmac_gym.scenario import as_stored
-from crmac_gym.scenario.age import counts_age
 from crmac_gym.scenario.declarations import Choice, Declarations, Event, Input, Variable
 from crmac_gym.scenario.fields import DECLARED_FIELDS
 from crmac_gym.scenario.formula_fields import (
@@ -128,7 +127,6 @@ def test_what_formulas_know_of_the_names():
     assert slot_formula(MINE, "mine", "q * mine", ["q"], ["mine"]).per_user
     queued = MINE.replace(queue_size=3, service_formula="q * ok")
     assert names_behind(queued, ["served", "age"]) == {*"qph", "served", "age", "ok", "tower"}
-    assert counts_age(queued)
 
 
 @pytest.mark.parametrize("name", ["queue", "age", "battery", "gain", "free", "backlog", "H", "η"])

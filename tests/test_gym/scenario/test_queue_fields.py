@@ -5,9 +5,8 @@ import json
 import pytest
 
 from cases import PACKETS, QUEUED, SMALL, TINY
-from crmac_gym import Levels, Scenario, ScenarioWarning
+from crmac_gym import CrmacEnv, Levels, Scenario, ScenarioWarning
 from crmac_gym.scenario import as_stored
-from crmac_gym.scenario.age import counts_age
 from helpers import DATA
 
 
@@ -68,16 +67,24 @@ def test_a_scenario_without_them_is_stored_as_it_ever_was():
     assert Scenario.from_dict(stored) == QUEUED == Scenario.from_file(DATA / "scenario-queues.json")
 
 
+def test_the_label_of_an_age_is_stored_only_where_it_is_set_and_makes_no_other_problem():
+    labelled = QUEUED.replace(queue_is_age=True)
+    assert labelled.to_dict() == QUEUED.to_dict() | {"queue_is_age": True}
+    assert "queue_is_age" not in QUEUED.to_dict()
+    assert Scenario.from_dict(as_stored(labelled.to_dict())).queue_is_age
+    assert (labelled, hash(labelled)) == (QUEUED, hash(QUEUED))
+    assert labelled != QUEUED.replace(price=1)
+
+
 @pytest.mark.parametrize(
-    ("changes", "expected"),
+    "declared",
     [
-        ({}, True),
-        ({"service_formula": "where(p * h > 0.2, queue_size, 0) * (1 - pu)"}, True),
-        ({"service_formula": "99 * (p > 0)"}, True),
-        ({"service_formula": "2 * (p > 0)"}, False),
-        ({"service_formula": "q * p"}, False),
-        ({"arrivals": PACKETS["arrivals"]}, False),
+        {"constants": {"queue_is_age": 3}},
+        {"variables": {"queue_is_age": {"max": 3, "initial": 3, "next": "queue_is_age"}}},
     ],
 )
-def test_a_queue_is_an_age_if_it_gains_one_and_a_delivery_empties_it(changes, expected):
-    assert counts_age(Scenario.preset("age").replace(**changes)) == expected
+def test_a_declaration_may_have_the_name_of_the_label(declared):
+    scenario = QUEUED.replace(**declared, cost_formula="sum(queue_is_age + 0 * p)")
+    env = CrmacEnv(scenario.replace(queue_is_age=True))
+    env.reset(seed=0)
+    assert env.step([0, 0, 0])[-1]["cost"] == 6

@@ -59,3 +59,10 @@ def test_unclear_files_are_refused_by_name(tmp_path, text, cause):
     with pytest.raises(ValueError, match=cause) as caught:
         Scenario.from_file(tmp_path / "mine.toml")
     assert "mine.toml" in str(caught.value)
+
+
+@pytest.mark.parametrize("name", ["default", "solar", "age", "sharing"])
+def test_pydantic_dumps_a_scenario_as_plain_data(name):
+    scenario = Scenario.preset(name)
+    assert scenario.model_dump().items() >= scenario.to_dict().items()
+    assert Scenario.model_validate_json(scenario.model_dump_json()) == scenario
