@@ -7,12 +7,11 @@ from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from PIL import Image
 
 from crmac_baselines import evaluate, make_policy, solve, solve_constrained
 from crmac_gym import Scenario
+from page_parts import save_small
 
 DOCS = Path(__file__).resolve().parent
 MODELS, PAGE = DOCS.parent / "examples" / "models", DOCS / "gallery.md"
@@ -129,8 +128,8 @@ def points(text, sweep):
 def draw(name):
     sweep, (own, texts) = SWEEPS[name], variants(name)
     heights = [points(text, sweep) for text in texts]
-    canvas = FigureCanvasAgg(Figure(figsize=(4.6, 2.3), dpi=100, layout="constrained"))
-    axes = canvas.figure.subplots()
+    figure = Figure(figsize=(4.6, 2.3), dpi=100, layout="constrained")
+    axes = figure.subplots()
     for label, style in zip(heights[0], ("o-", "s--"), strict=False):
         axes.plot(sweep.values, [x[label] for x in heights], style, ms=4, label=label)
     axes.axvline(own, color="grey", ls=":")
@@ -138,10 +137,7 @@ def draw(name):
     axes.set(xlabel=sweep.label, ylabel=f"{quantity} per slot")
     axes.locator_params(nbins=5)
     axes.legend(fontsize="small")
-    canvas.draw()
-    image = Image.frombuffer("RGBA", canvas.get_width_height(), canvas.buffer_rgba()).convert("RGB")
-    small = image.quantize(32, method=Image.Quantize.MAXCOVERAGE)
-    small.save(DOCS / "images" / "gallery" / f"{name}.png", optimize=True)
+    save_small(figure, DOCS / "images" / "gallery" / f"{name}.png")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Redraw docs/images: an episode, the agents' learning, a sweep, the examples and the gallery."""
+"""Redraw docs/images: an episode, learning, a sweep, the examples, the gallery and the tutorial."""
 
 import os
 import re
@@ -17,6 +17,7 @@ from crmac_agents.report import plots
 from crmac_baselines import solve
 from crmac_baselines.api.scorer import Scorer
 from crmac_gym import Scenario
+from page_parts import examples
 
 IMAGES = Path(__file__).resolve().parent / "images"
 
@@ -43,8 +44,8 @@ with tempfile.TemporaryDirectory() as folder:
 
 os.chdir(IMAGES)  # where a page's own example saves its figure
 for name in ("own-model.md", "queues.md"):
-    page = (IMAGES.parent / name).read_text(encoding="utf-8")
-    exec("\n".join(re.findall(r"^```python\n(.*?)^```", page, re.M | re.S)), {})
+    exec("\n".join(examples(IMAGES.parent / name)), {})
 for name in ("q_learning.py", "critic_error.py"):
     runpy.run_path(str(IMAGES.parents[1] / "examples" / name))
-runpy.run_path(str(IMAGES.parent / "make_gallery.py"), run_name="__main__")
+for name in ("make_gallery.py", "make_tutorial.py"):
+    runpy.run_path(str(IMAGES.parent / name), run_name="__main__")

@@ -7,20 +7,19 @@ import pytest
 from markdown_it import MarkdownIt
 
 from helpers import ROOT
+from page_parts import examples
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-SLOW = ("README.md", "learning.md", "queues.md", "suite.md", "training.md", "tutorial.md")
-
-
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+SLOW = ("README.md", "learning.md", "queues.md", "suite.md", "training.md")
+# test_tutorial.py runs the tutorial.
+WITH_EXAMPLES = [page for page in PAGES if examples(page) and page.name != "tutorial.md"]
 
 
 def marked(page):
     return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW))
 
 
-@pytest.mark.parametrize("page", [marked(page) for page in PAGES if examples(page)])
+@pytest.mark.parametrize("page", [marked(page) for page in WITH_EXAMPLES])
 def test_every_python_example_runs(page, tmp_path, monkeypatch, capsys):
     """A page's examples run in order, as one script, and show something."""
     monkeypatch.chdir(tmp_path)
