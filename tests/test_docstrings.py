@@ -1,6 +1,5 @@
 """What `help()` shows of the public names: that it is complete, and that its examples run."""
 
-import dataclasses
 import doctest
 import functools
 import inspect
@@ -49,10 +48,8 @@ def parameters_of(found):
     if inspect.isclass(found):
         if issubclass(found, BaseModel):
             return set(found.model_fields)
-        if issubclass(found, BaseException) or found.__name__ == "PolicyValues":  # made for users
+        if issubclass(found, BaseException):
             return set()
-        if dataclasses.is_dataclass(found) and "Allocation" in found.__base__.__name__:
-            return set(vars(found)["__annotations__"])
     return set(inspect.signature(found).parameters) - {"self"} if callable(found) else set()
 
 

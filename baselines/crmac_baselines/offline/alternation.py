@@ -19,9 +19,14 @@ _MOST_ROUNDS = 100
 
 @dataclass(frozen=True, eq=False)
 class Alternation(Allocation):
-    """Where the paper's alternation stopped. It has the attributes of `Allocation` too.
+    """The `Allocation` at which the paper's alternation stopped.
 
     Attributes:
+        schedule: Who senses, and which slots are found busy.
+        sensing_times_ms: The sensing time of each slot.
+        powers_mw: The powers, by [slot, user].
+        throughput: The mean throughput per slot.
+        interference: The mean interference per slot.
         history: The throughput after each step: powers, sensing times, powers, and so on.
     """
 

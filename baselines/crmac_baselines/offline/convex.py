@@ -15,9 +15,14 @@ _TOLERANCES = (1e-9, 1e-11, 1e-8)  # tried in turn until the gap is certified
 
 @dataclass(frozen=True, eq=False)
 class CertifiedAllocation(Allocation):
-    """A plan with a proof of how good it is. It has the attributes of `Allocation` too.
+    """An `Allocation` with a proof of how good it is.
 
     Attributes:
+        schedule: Who senses, and which slots are found busy.
+        sensing_times_ms: The sensing time of each slot.
+        powers_mw: The powers, by [slot, user].
+        throughput: The mean throughput per slot.
+        interference: The mean interference per slot.
         duality_gap: No powers beat `throughput` by more than this.
         multipliers: The multipliers at which the closed-form dual function gives that bound.
     """
