@@ -20,6 +20,7 @@ from crmac_agents.sweep.trained_policy import ReturnedPolicy, read_returned
 from crmac_baselines.api.recording.counting import CountSteps
 from crmac_baselines.interop.objects.pickling import reduce_code
 from crmac_baselines.interop.sb3_learning import models_that_learn
+from crmac_baselines.interop.teams import is_team_env
 from crmac_gym import Scenario
 
 # From an env, a seed and any budget to a policy.
@@ -65,7 +66,7 @@ class PickledTrainingFunction(BaseModel):
         arguments = (env, seed) if budget is None else (env, seed, budget)
         with models_that_learn() as models:
             trained = read_returned(function(*arguments), models)
-        if self.team and trained.env is not None and not _is_team_env(trained.env):
+        if self.team and trained.env is not None and not is_team_env(trained.env):
             raise ValueError(
                 "On a team task each user acts on what it alone sees, and the function returned a "
                 "central env. Return a policy for each agent, with the team env or with none."
@@ -106,7 +107,3 @@ class _SteadyPickler(cloudpickle.Pickler):  # type: ignore[misc]
         make, arguments, *rest = reduced  # cloudpickle gives a script's class a random id
         steady = (x for x in arguments if not (type(x) is str and re.fullmatch("[0-9a-f]{32}", x)))
         return make, tuple(steady), *rest
-
-
-def _is_team_env(env: Any) -> bool:
-    return hasattr(env.unwrapped, "possible_agents")

@@ -29,12 +29,16 @@ from crmac_gym.support.arrays import Array, Bools
 
 
 def is_team(policy: object, problem: ProblemLike) -> bool:
-    innermost = getattr(problem, "unwrapped", None)  # an old Gymnasium's wrappers warn if asked
     if isinstance(policy, Mapping) and not hasattr(policy, "predict"):  # or it is a table
         return bool(policy) and all(
             callable(one) or hasattr(one, "predict") or hasattr(one, "action_probabilities")
             for one in policy.values()
         )
+    return is_team_env(problem)
+
+
+def is_team_env(env: object) -> bool:
+    innermost = getattr(env, "unwrapped", None)  # an old Gymnasium's wrappers warn if asked
     return hasattr(innermost, "possible_agents")
 
 
