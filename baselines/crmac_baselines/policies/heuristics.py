@@ -37,10 +37,12 @@ class FixedFractionPolicy(Policy):
     """Each user spends a fixed share of its battery, after Shaviv and Özgür's online policy.
 
     The share is E[min(harvest, B_max)] / B_max. A user senses for the shortest time, and takes the
-    power, or the sitting out, whose total energy is nearest to that share.
+    power, or the sitting out, whose total energy is nearest to that share. If no user would then
+    send even on a full battery, each saves up, and sends at the lowest power when it can pay.
     """
 
     ignores_channel = True
+    _saves_up = False  # an older pickle lacks it, and plays as it did
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -54,12 +56,24 @@ class FixedFractionPolicy(Policy):
         request = problem.action_table.request[0]
         self._spend = np.where(request > 0, problem.action_table.sensing[0] + request, np.inf)
         self._spend[0] = 0
+        self._saves_up = request.any() and not self._by_share(problem.scenario.capacity).any()
 
     def act(self, states: States) -> Ints:
-        budget = self.fractions * np.rint(states.battery)
-        nearest = np.abs(self._spend - budget[..., None]).argmin(axis=-1)
+        battery = np.rint(states.battery)
+        choices = self._by_saving(battery) if self._saves_up else self._by_share(battery)
         shortest = np.zeros(len(states), dtype=np.int64)
-        return _with_first_choices(self.problem, np.column_stack([shortest, nearest]))
+        return _with_first_choices(self.problem, np.column_stack([shortest, choices]))
+
+    def _by_share(self, battery: Floats | int) -> Ints:
+        budget = self.fractions * battery
+        return np.asarray(np.abs(self._spend - budget[..., None]).argmin(axis=-1))
+
+    def _by_saving(self, battery: Floats) -> Ints:
+        """A battery that can never pay in full sends what it holds when it is full."""
+        lowest = 1 + self._spend[1:].argmin()
+        return np.where(
+            battery >= min(self._spend[lowest], self.problem.scenario.capacity), lowest, 0
+        )
 
 
 def _with_first_choices(problem: Problem, actions: Ints) -> Ints:

@@ -6,6 +6,8 @@ from cases import ENDLESS, HIDDEN, PAPER_HEURISTIC_RETURNS, SCENARIOS, SHOWERS, 
 from crmac_baselines import NotExactError, TooLargeError, evaluate, make_policy, solve
 from crmac_baselines.policies.additive import AdditivePolicy, value_shape
 from crmac_baselines.policies.decomposed import ListedAdditivePolicy
+from crmac_gym import Scenario
+from crmac_gym.envs.batch import Batch
 from crmac_gym.envs.problem import Problem
 from oracle import Oracle
 
@@ -57,6 +59,30 @@ def test_fixed_fraction_spends_about_its_share():
     # A mean harvest of 0.4 in 2 µJ is a fifth: 0.4 µJ of a full battery buys 0.2 mW.
     policy = make_policy("fixed-fraction")
     assert policy.predict([1, 1, 1, 1, 1, 1.0, 0.2])[0].tolist() == [0, 2, 0]
+
+
+def fixed_fraction_choices(preset, batteries, **changes):
+    """The users' choices, for each row of charges in quanta."""
+    policy = make_policy("fixed-fraction", Scenario.preset(preset).replace(**changes))
+    batch = Batch(policy.problem, len(batteries))
+    batch.start(batch.draw(np.random.default_rng(0)))
+    batch.states.battery[:] = batteries
+    return policy.act(batch.states)[:, 1:3].tolist()
+
+
+@pytest.mark.parametrize("preset", ["queue", "age", "rf-powered"])
+def test_fixed_fraction_saves_up_where_its_share_would_never_send(preset):
+    # Sensing and the lowest power above 0 take 5 quanta.
+    assert fixed_fraction_choices(preset, [[4, 5], [10, 0]]) == [[0, 2], [2, 0]]
+
+
+def test_fixed_fraction_keeps_to_its_share_if_any_user_can_send_on_it():
+    assert fixed_fraction_choices("sharing", [[10, 10]]) == [[3, 0]]
+
+
+@pytest.mark.parametrize(("power", "choices"), [(1.0, [0, 1]), (0.0, [0, 0])])
+def test_fixed_fraction_empties_a_full_battery_that_cannot_pay_for_any_power(power, choices):
+    assert fixed_fraction_choices("queue", [[9, 10]], powers_mw=[power]) == [choices]
 
 
 @pytest.mark.slow
