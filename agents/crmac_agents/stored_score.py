@@ -11,10 +11,21 @@ from crmac_baselines import Evaluation
 Figure = float | list[Any] | None  # a list has one for each user
 _METRICS = "metrics", "metric_errors"
 CONSTRAINED_FIGURES = "constrained_share", "cost_over_limit", "constrained_regret"
-_LEFT_OUT_IF_NONE = "regret_stderr", *CONSTRAINED_FIGURES
+PER_SLOT_ERRORS = "throughput_stderr", "interference_stderr"
+_LEFT_OUT_IF_NONE = "regret_stderr", *PER_SLOT_ERRORS, *CONSTRAINED_FIGURES
 
 
-class Score(BaseModel):
+class GainsFields(BaseModel):
+    """A field that an older pickle lacks takes its default."""
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        super().__setstate__(state)
+        fields = type(self).model_fields
+        for name in fields.keys() - vars(self).keys():
+            vars(self)[name] = fields[name].get_default(call_default_factory=True)
+
+
+class Score(GainsFields):
     """An `Evaluation` as plain data, as stored results hold it. An undefined figure is None.
 
     Attributes:
@@ -26,6 +37,8 @@ class Score(BaseModel):
         stderr: The standard error of the return, which is 0 for an exact score.
         episodes: The number of simulated episodes, or None for an exact score.
         regret_stderr: The regret's standard error, where the optimum played the same episodes.
+        throughput_stderr: The throughput's standard error, if simulated. Older files lack it.
+        interference_stderr: The same for the interference.
         metrics: The metrics that were asked for, by name.
         metric_errors: Their standard errors.
         constrained: Whether the problem has no price and a limit that binds.
@@ -42,6 +55,8 @@ class Score(BaseModel):
     stderr: float | None
     episodes: int | None
     regret_stderr: float | None = None
+    throughput_stderr: float | None = None
+    interference_stderr: float | None = None
     metrics: dict[str, Figure] = {}
     metric_errors: dict[str, Figure] = {}
     constrained: bool = False
@@ -49,7 +64,7 @@ class Score(BaseModel):
     cost_over_limit: float | None = None
     constrained_regret: float | None = None
 
-    @field_validator("share_of_optimum", "stderr", "regret_stderr", *CONSTRAINED_FIGURES)
+    @field_validator("share_of_optimum", "stderr", *_LEFT_OUT_IF_NONE)
     @classmethod
     def _defined(cls, value: float | None) -> float | None:
         return value if value is not None and math.isfinite(value) else None
@@ -81,6 +96,11 @@ class Score(BaseModel):
         return True, self.episode_return
 
     @property
+    def per_slot_errors(self) -> dict[str, float | None]:
+        """The errors of the throughput and the interference, by name, with 0 for an exact score."""
+        return {name: getattr(self, name) if self.episodes else 0.0 for name in PER_SLOT_ERRORS}
+
+    @property
     def mean_queue(self) -> float | None:
         """The metric `queue`, averaged over the users, if it was measured."""
         by_user = self.metrics.get("queue")
@@ -100,6 +120,7 @@ class Score(BaseModel):
     def of(cls, evaluation: Evaluation) -> "Score":
         priced = evaluation.problem.scenario.price != 0  # which spares the constrained optimum
         names = [x for x in cls.model_fields if not (priced and x in CONSTRAINED_FIGURES)]
+        names = [x for x in names if evaluation.episodes or x not in PER_SLOT_ERRORS]
         score = cls(**{name: getattr(evaluation, name) for name in names})
         paired = evaluation.regret_stderr != evaluation.stderr and evaluation.stderr > 0
         return score if paired else score.model_copy(update={"regret_stderr": None})

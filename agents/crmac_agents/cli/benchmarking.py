@@ -194,6 +194,7 @@ def evaluate(
         )
         splits = RegretSplits.of(found)
     if as_json:
+        figures |= score.per_slot_errors
         print_json(figures | ({"diagnosis": splits.model_dump()} if splits else {}))
         return
     figures |= {f"regret_from_{k}": x for k, x in splits.by_decision.items()} if splits else {}

@@ -195,8 +195,10 @@ def _print_sweep(
 
     naming, notes = [*varied, "policy", "seed"], [units_note(sources)]
     returns, queue = ["episode_return"], ["queue"] if queue_title(sources) else []
+    per_slot = ["throughput", "interference"]
     if simulated := any(row["episodes"] for row in rows):
         returns.append("stderr")
+        per_slot = [column for name in per_slot for column in (name, f"{name}_stderr")]
         notes.append(_SIMULATED)
     optima = [row["episode_return"] + row["regret"] for row in rows if row["regret"] is not None]
     if optima and max(optima) < 0:
@@ -207,7 +209,7 @@ def _print_sweep(
         known = [x for x in CONSTRAINED_FIGURES if any(row.get(x) is not None for row in rows)]
         leading, notes = [*known, *leading], [CONSTRAINED, *notes]
         notes += [SIMULATED_UNDER_LIMIT] if simulated else []
-    columns = [*naming, *leading, "throughput", "interference", *metrics]
+    columns = [*naming, *leading, *per_slot, *metrics]
     columns = list(dict.fromkeys([*columns, "episodes"] if simulated else columns))
     header = [queue_title(sources) or name if name == "queue" else name for name in columns]
     texts = [[cell_text(row[name]) for name in columns] for row in map(as_shown, rows)]

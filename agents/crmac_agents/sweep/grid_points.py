@@ -8,13 +8,13 @@ import traceback
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, Field, SerializerFunctionWrapHandler, model_serializer
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
 
 from crmac_agents.learners import LEARNERS
 from crmac_agents.learners.base import RECORD_FILE
 from crmac_agents.overrides import apply_settings
 from crmac_agents.runs import Run, load_run, train
-from crmac_agents.stored_score import Score
+from crmac_agents.stored_score import GainsFields, Score
 from crmac_agents.sweep.task_scores import score_on_task
 from crmac_agents.sweep.trained_policy import ReturnedPolicy
 from crmac_agents.sweep.trainer import PickledTrainingFunction
@@ -33,19 +33,13 @@ _UNITS_MEASURED = (
 )
 
 
-class MayHaveBudget(BaseModel):
+class MayHaveBudget(GainsFields):
     """Without a budget, it is stored as it was before there were any."""
 
     @model_serializer(mode="wrap")
     def _as_stored(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
         absent = BUDGET_FIELDS if vars(self)["budget"] is None else ()
         return {name: x for name, x in dump(self).items() if name not in absent}
-
-    def __setstate__(self, state: dict[Any, Any]) -> None:
-        super().__setstate__(state)
-        fields = type(self).model_fields
-        for name in fields.keys() - vars(self).keys():  # which an older pickle lacks
-            vars(self)[name] = fields[name].get_default(call_default_factory=True)
 
 
 class GridPoint(MayHaveBudget):
@@ -85,7 +79,7 @@ class PointResult(MayHaveBudget):
     yardstick: Score | None = None  # if simulated: the optimum's score on the same episodes
     budget: int | None = None
     cumulative_regret: float | None = None
-    curve: list[tuple[int, float]] = []
+    curve: list[tuple[int, float]] = Field(default_factory=list)
     cumulative_violation: float | None = None
     traceback: str | None = Field(default=None, exclude=True)
     folder: str | None = Field(default=None, exclude=True)  # of its policy or its traceback

@@ -171,6 +171,8 @@ def _standard_error(row: Row, column: str) -> float | None:
     of_regret = row["regret_stderr"] or row["stderr"]
     if column == "share_of_optimum" and of_regret and row[column] not in (None, 1):
         return float(abs(of_regret * (1 - row[column]) / row["regret"]))
+    if column == "cost_over_limit" and row[column] and row["interference_stderr"]:
+        return float(abs(row["interference_stderr"] * row[column] / row["interference"]))
     return {"episode_return": row["stderr"], "regret": of_regret}.get(
         column, row.get(f"{column}_stderr")
     )

@@ -8,7 +8,7 @@ from typing import Any
 
 from crmac_agents.outputs import write_csv, write_pdf, write_png
 from crmac_agents.overrides import field_of
-from crmac_agents.stored_score import CONSTRAINED_FIGURES, Score
+from crmac_agents.stored_score import CONSTRAINED_FIGURES, PER_SLOT_ERRORS, Score
 from crmac_agents.sweep.columns import RETURN, SweptMetric
 from crmac_agents.sweep.grid_points import GridPoint, PointResult
 from crmac_agents.sweep.plot import sweep_figure
@@ -21,7 +21,8 @@ def row_of(
     values = {key: _as_entry(value) for key, value in point.values.items()}
     stored = result.score.model_dump() if result.score else {}
     optional = ["constrained", *CONSTRAINED_FIGURES]  # for a problem with no price
-    usual = [x for x in Score.model_fields if x not in optional and not x.startswith("metric")]
+    elsewhere = [*optional, *PER_SLOT_ERRORS, "metrics", "metric_errors"]
+    usual = [name for name in Score.model_fields if name not in elsewhere]
     score = {name: stored.get(name) for name in usual}
     further = {name: getattr(result.score, name) for name in optional if stored.keys() & optional}
     for metric in metrics:
@@ -37,6 +38,7 @@ def row_of(
         "folder": result.folder and f"runs/{point.key}",  # within the sweep's
         "notes": " ".join(filter(None, [result.note, result.remark])) or None,
         **further,
+        **(result.score.per_slot_errors if result.score else dict.fromkeys(PER_SLOT_ERRORS)),
     }
 
 

@@ -7,7 +7,7 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from crmac_baselines.bounds.bound import reference_bound
 from crmac_baselines.metrics import Figures, Metrics
@@ -62,6 +62,8 @@ class Evaluation:
             then says why; use `bound` and `share_of_bound` there.
         share_of_optimum: The return over the optimal one, or None where `regret` is.
         stderr: The standard error of the return, which is 0 for an exact score.
+        throughput_stderr: The standard error of the throughput, likewise.
+        interference_stderr: The standard error of the interference, likewise.
         episodes: The number of simulated episodes, or None for an exact score.
         note: What a reader of these figures should know. It is often empty.
         problem: The scenario and the spaces that the policy was scored in.
@@ -84,6 +86,8 @@ class Evaluation:
     regret: float | None
     share_of_optimum: float | None
     stderr: float
+    throughput_stderr: float = field(default=0.0, kw_only=True, compare=False)
+    interference_stderr: float = field(default=0.0, kw_only=True, compare=False)
     episodes: int | None
     note: str = field(compare=False)
     problem: Problem = field(repr=False, compare=False)
@@ -95,6 +99,11 @@ class Evaluation:
     notes: Notes = field(default=Notes(), repr=False, compare=False)
     constrained: bool = field(default=False, repr=False, compare=False)
     limits: Limits | None = field(default=None, repr=False, compare=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An older pickle lacks two errors, which must not read as those of an exact score."""
+        unknown = math.nan if state["episodes"] else 0.0
+        vars(self).update({"throughput_stderr": unknown, "interference_stderr": unknown} | state)
 
     @property
     def cost_over_limit(self) -> float:
@@ -158,7 +167,7 @@ def compare(
     """Average a policy's sample, and compare its return with the reference."""
     if sample.unsettled:
         reference = no_reference(_UNSETTLED)
-    episode_return, slots = float(sample.returns.mean()), float(sample.slots.mean())
+    episode_return = float(sample.returns.mean())
     stderr = regret_stderr = 0.0 if exact else sample.stderr_of(sample.returns)
 
     regret = share_of_optimum = None
@@ -181,11 +190,13 @@ def compare(
     notes = Notes(caveats, reference.notes)
     evaluation = Evaluation(
         episode_return=episode_return,
-        throughput=float(sample.throughput.mean()) / slots,
-        interference=float(sample.cost.mean()) / slots,
+        throughput=sample.per_slot(sample.throughput),
+        interference=sample.per_slot(sample.cost),
         regret=regret,
         share_of_optimum=share_of_optimum,
         stderr=stderr,
+        throughput_stderr=0.0 if exact else sample.stderr_per_slot(sample.throughput),
+        interference_stderr=0.0 if exact else sample.stderr_per_slot(sample.cost),
         episodes=None if exact else len(sample.returns),
         note=str(notes),
         problem=problem,
@@ -202,16 +213,15 @@ def compare(
     interference = evaluation.interference if unlimited is None else unlimited
     if not is_constrained(problem.scenario, interference):
         return evaluation
-    notes = notes._replace(headline=_headline(evaluation, sample))
+    notes = notes._replace(headline=_headline(evaluation))
     return dataclasses.replace(evaluation, constrained=True, note=str(notes), notes=notes)
 
 
-def _headline(evaluation: Evaluation, sample: Sample) -> tuple[str, ...]:
+def _headline(evaluation: Evaluation) -> tuple[str, ...]:
     scenario = evaluation.problem.scenario
     lead = f"Read cost_over_limit, which is {evaluation.cost_over_limit:.3g}"
     if evaluation.episodes and scenario.interference_limit:
-        error = sample.stderr_of(sample.cost) / sample.slots.mean() / scenario.interference_limit
-        lead += f" ± {error:.2g}"
+        lead += f" ± {evaluation.interference_stderr / scenario.interference_limit:.2g}"
     if evaluation.limits is None or scenario.pu_hidden:
         return f"{lead}.", CONSTRAINED
     lead += ", and constrained_share."

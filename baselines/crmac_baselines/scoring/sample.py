@@ -28,3 +28,11 @@ class Sample(NamedTuple):
             return standard_error(values)
         deviations = np.bincount(self.groups, values - values.mean())
         return standard_error(np.asarray(deviations, dtype=np.float64)) * count / len(values)
+
+    def per_slot(self, sums: Floats) -> float:
+        return float(sums.mean()) / float(self.slots.mean())
+
+    def stderr_per_slot(self, sums: Floats) -> float:
+        """The standard error of `per_slot`, which is a ratio if wrappers vary episodes' lengths."""
+        slots = float(self.slots.mean())
+        return self.stderr_of(sums - self.per_slot(sums) * (self.slots - slots)) / slots

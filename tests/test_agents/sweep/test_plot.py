@@ -83,6 +83,13 @@ def test_all_text_is_legible_and_on_the_page_and_no_tick_covers_another(varied):
             [0.45, 0.55],
             "standard error",
         ),
+        ([row(episodes=9, throughput_stderr=0.05)], "throughput", [0.15, 0.25], "standard error"),
+        (
+            [row(episodes=9, interference=0.4, interference_stderr=0.1, cost_over_limit=2.0)],
+            "cost_over_limit",
+            [1.5, 2.5],
+            "standard error",
+        ),
         ([row(seed=x, episode_return=x**2) for x in (1, 2, 3)], "episode_return", [1, 9], "range"),
     ],
 )
