@@ -111,6 +111,8 @@ def _with_part(label: str, distribution: object, part: str, value: object) -> ob
     """The distribution with one key changed. With no `part`, the value replaces it."""
     if not part:
         return value
+    if distribution is None:
+        raise ValueError(f"{label}.{part}: the scenario has no {label}; set {label} whole.")
     if not isinstance(distribution, dict):
         raise ValueError(
             f"{label}.{part}: {label} is not one distribution for all users; set {label} whole."

@@ -29,6 +29,7 @@ EXAMPLES = {
     "sweep": (
         "crmac sweep --vary battery_uj=1,2,3 --policy dp,myopic --out battery",
         "crmac sweep --vary sensing_snr_db=-14,-10,-6 --metric collision --out snr",
+        "crmac sweep --vary battery_uj=1,2,3 --policy Optimum=dp,Proposed=mine:make --out mine",
     ),
     "suite": (
         "crmac suite",

@@ -45,7 +45,8 @@ def sweep(
         Option(
             "--policy",
             metavar="A,B",
-            help="The reference policies and learners to score.",
+            help="The reference policies and learners to score, or module:function from an env to "
+            "a policy of yours. Name=policy gives one its entry in the legend.",
             show_default="dp,myopic",
         ),
     ] = None,
@@ -82,6 +83,8 @@ def sweep(
     from crmac_agents.sweep.backends import make_backend
     from crmac_agents.sweep.columns import read_metrics
     from crmac_agents.sweep.running import unit_sources_in
+    from crmac_agents.sweep.summary import under_labels
+    from crmac_agents.sweep.swept_policies import HOW_IT_IS_CALLED, split_policies
 
     varied = {key: parse_values(text) for key, text in split_settings(vary or []).items()}
     fixed = parse_settings(settings or [])
@@ -89,7 +92,7 @@ def sweep(
     points = plan_grid(
         options.read_scenario(scenario, settings),
         varied,
-        ",".join(policies or ["dp,myopic"]).split(","),
+        split_policies(policies or ["dp,myopic"]),
         range(seed, seed + seeds),
         options.read_params(params, steps),
         episodes,
@@ -102,12 +105,15 @@ def sweep(
     if as_json:
         print_json(rows)
     else:
-        _print_sweep(rows, list(varied), [one.column for one in swept], sources)
+        _print_sweep(under_labels(rows), list(varied), [one.column for one in swept], sources)
     _warn_of_undefined(rows, [one.column for one in swept if one.drawn])
     if older := sum(row["held_out"] is False for row in rows):
         tell(f"{older} stored run(s) were simulated on their own seed's episodes; see held_out.")
     tell(f"Wrote {out / 'sweep.csv'}, {out / 'sweep.png'} and {out / 'sweep.pdf'}")
-    _report_failures(rows, [*varied, "policy", "seed"], out)
+    scored = {row["policy"] for row in rows if not row["error"]}
+    for scheme in dict.fromkeys(x.policy for x in points if x.trainer and x.policy not in scored):
+        tell(f"Every run of {scheme} failed. {HOW_IT_IS_CALLED}")
+    _report_failures(under_labels(rows), [*varied, "policy", "seed"], out)
 
 
 def suite(

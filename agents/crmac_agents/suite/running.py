@@ -17,6 +17,7 @@ from crmac_agents.suite.tasks import ALL_TASKS, Task, task_names
 from crmac_agents.sweep import plan_grid, run_grid
 from crmac_agents.sweep.backends import make_backend
 from crmac_agents.sweep.grid_points import GridPoint
+from crmac_agents.sweep.planning import NOT_FOR_OWN_FUNCTIONS
 from crmac_agents.sweep.trainer import PickledTrainingFunction, TrainingFunction
 from crmac_baselines.support.episodes import MAX_TRAINING_SEED
 from crmac_baselines.support.storage import PathLike, check_writable
@@ -214,9 +215,7 @@ def _plan(
             )
         ]
     if hyperparameters:
-        raise ValueError(
-            "Hyperparameters are for the packaged learners; set yours in your function."
-        )
+        raise ValueError(NOT_FOR_OWN_FUNCTIONS)
     function = import_named(agent) if isinstance(agent, str) else agent
     trainer = PickledTrainingFunction.of(function)
     check_takes_budget(function, budget)

@@ -1,6 +1,8 @@
 """Runs grid points in worker processes, through joblib or Ray, each on one thread."""
 
+import contextlib
 import functools
+import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
@@ -40,7 +42,8 @@ def _on_ray(
 ) -> Iterator[tuple[GridPoint, PointResult]]:
     waiting, at_once = deque(points), min(jobs or len(points), len(points))
     running: dict[Any, GridPoint] = {}
-    with ray_session(at_once, address) as ray:
+    # Ray reports a worker's death on standard output, which --json needs for itself.
+    with contextlib.redirect_stdout(sys.stderr), ray_session(at_once, address) as ray:
         task = ray.remote(num_cpus=1, max_retries=1)(run_point)
         while waiting or running:
             while waiting and len(running) < at_once:

@@ -19,6 +19,7 @@ _IN_EVERY_SCORE = (
 )
 _OF_A_POINT = (
     "policy",
+    "policy_label",
     "seed",
     "rewards",
     "steps",

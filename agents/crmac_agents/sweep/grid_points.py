@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import json
+import sys
 import time
 import traceback
 from pathlib import Path
@@ -55,6 +56,8 @@ class GridPoint(MayHaveBudget):
     budget: int | None = None  # if set, the steps of training are counted, with what they lose
     trainer: PickledTrainingFunction | None = Field(default=None, exclude=True)
     # These are not in its key.
+    label: str | None = Field(default=None, exclude=True)  # if None, the policy's name
+    stored: bool = Field(default=True, exclude=True)  # if not, it runs anew and keeps no policy
     metrics: dict[str, str] | None = Field(default=None, exclude=True)
     constrained: bool = Field(default=False, exclude=True)
     folder: Path | None = Field(default=None, exclude=True)  # for a worker that shares this disk
@@ -91,7 +94,7 @@ def run_point(point: GridPoint) -> tuple[GridPoint, PointResult]:
     remarks: list[str] = []
     folder = point.folder if point.folder and point.folder.parent.is_dir() else None
     try:
-        with no_progress():
+        with no_progress(), contextlib.redirect_stdout(sys.stderr):  # as --json needs
             settings = point.values | ({"price": "shadow"} if point.shadow_price else {})
             scenario = apply_settings(Scenario.from_dict(point.scenario), settings)
             ledger = Ledger(scenario, point.budget, point.constrained) if point.budget else None
@@ -109,7 +112,7 @@ def run_point(point: GridPoint) -> tuple[GridPoint, PointResult]:
                 counted = {"budget": point.budget, **ledger.account()._asdict()}
                 spaces = trained.note_on_spaces(ledger.observed)
                 trained = trained._replace(note=_joined(trained.note, spaces))
-            if point.trainer and folder:
+            if point.trainer and point.stored and folder:
                 remarks = trained.save(folder)
             env = trained.env_to_score(scenario)
             score, optimum_score, notes = score_on_task(

@@ -9,12 +9,13 @@ from typing import Any
 from crmac_agents import learners
 from crmac_agents.overrides import apply_settings, field_of, means_shadow, refuse_overridden
 from crmac_agents.sweep.grid_points import GridPoint
-from crmac_baselines.policies.registry import POLICY_NAMES
+from crmac_agents.sweep.swept_policies import read_policies
 from crmac_gym import Scenario
 from crmac_gym.scenario import as_stored
-from crmac_gym.support.inputs import check_count, choose
+from crmac_gym.support.inputs import check_count
 
 MAX_GRID_POINTS = 100_000
+NOT_FOR_OWN_FUNCTIONS = "Hyperparameters are for the packaged learners; set yours in your function."
 
 
 def plan_grid(
@@ -33,31 +34,34 @@ def plan_grid(
             raise ValueError(f"{key} has no values to take; write {key}=1,2,3.")
     for order in (list(varied), list(varied)[::-1]):  # each labels a column, so each must hold
         refuse_overridden([*order, "price"] if shadow_price else order)
-    names = [choose("policy", name, [*POLICY_NAMES, *learners.LEARNERS]) for name in policies]
-    settings = {
-        name: learners.hyperparameters(name, hyperparameters) if name in learners.LEARNERS else {}
-        for name in names
-    }
+    swept = read_policies(policies)
+    trained = [policy.source for policy in swept if policy.source in learners.LEARNERS]
+    settings = {name: learners.hyperparameters(name, hyperparameters) for name in trained}
+    if hyperparameters and not trained and any(policy.trainer for policy in swept):
+        raise ValueError(NOT_FOR_OWN_FUNCTIONS)
     episodes = None if episodes is None else check_count("episodes", episodes)
-    count = math.prod(map(len, [*varied.values(), settings, seeds]))
+    count = math.prod(map(len, [*varied.values(), swept, seeds]))
     if not 1 <= count <= MAX_GRID_POINTS:
         raise ValueError(
             f"These values, policies and seeds make {count:,} runs; a sweep has 1 to "
             f"{MAX_GRID_POINTS:,}."
         )
     _require_a_scenario(scenario, varied)
-    grid = itertools.product(itertools.product(*varied.values()), settings, seeds)
+    grid = itertools.product(itertools.product(*varied.values()), swept, seeds)
     return [
         GridPoint(
             scenario=as_stored(scenario.to_dict()),
             values=dict(zip(varied, values, strict=True)),
             shadow_price=shadow_price,
-            policy=name,
+            policy=policy.source,
             seed=seed,
-            hyperparameters=settings[name],
+            hyperparameters=settings.get(policy.source, {}),
             episodes=episodes,
+            trainer=policy.trainer,
+            label=policy.label,
+            stored=policy.trainer is None,  # nothing shows an edit to all that a scheme may read
         )
-        for values, name, seed in grid
+        for values, policy, seed in grid
     ]
 
 

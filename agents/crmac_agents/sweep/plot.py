@@ -78,10 +78,13 @@ def sweep_figure(
 ) -> Figure:
     """A panel for each metric, one above the other, against the first varied field."""
     first, *others = varied or ["policy"]
-    rows = [row for row in rows if row["episode_return"] is not None]
-    across, lines = _Across.of(first, rows), defaultdict(list)
+    planned: dict[_Line, list[Row]] = {}  # so that a failed run does not reorder the legend
     for row in rows:
-        lines[_Line(row["policy"], tuple(field_setting(x, row[x]) for x in others))].append(row)
+        line = _Line(row["policy"], tuple(field_setting(x, row[x]) for x in others))
+        planned.setdefault(line, []).append(row)
+    lines = {line: scored for line, own in planned.items() if (scored := _scored(own))}
+    rows = _scored(rows)
+    across = _Across.of(first, rows)
     labels = [line.label for line in lines] if varied and len(lines) <= _MOST_LISTED else []
     styles, columns = _styles(lines, across), _legend_columns(labels)
     foot, bars = across.text(sources), _meaning_of_bars(rows)
@@ -115,6 +118,10 @@ def sweep_figure(
                 title=bars or None,
             )
     return figure
+
+
+def _scored(rows: Iterable[Row]) -> list[Row]:
+    return [row for row in rows if row["episode_return"] is not None]
 
 
 def _styles(lines: Collection[_Line], across: _Across) -> dict[_Line, dict[str, Any]]:
@@ -181,9 +188,9 @@ def _standard_error(row: Row, column: str) -> float | None:
 def _meaning_of_bars(rows: Sequence[Row]) -> str:
     if len({row["seed"] for row in rows}) > 1:
         return "median and range over seeds"
-    return (
-        "simulated; bars: one standard error, if known" if any(x["episodes"] for x in rows) else ""
-    )
+    simulated = [bool(row["episodes"]) for row in rows]
+    how = "simulated" if all(simulated) else "partly simulated"
+    return f"{how}; bars: one standard error, if known" if any(simulated) else ""
 
 
 def _side_label(label: str) -> str:

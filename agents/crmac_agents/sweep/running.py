@@ -60,23 +60,25 @@ def unit_sources_in(points: Sequence[GridPoint]) -> set[str]:
 def run_grid(points: Sequence[GridPoint], out: Path, backend: Backend) -> list[PointResult]:
     """Each point's result, running those that `out` does not hold yet, with all their metrics.
 
-    A failed point is not stored, so the next run retries it. A point's folder in `runs` keeps its
-    traceback, and its trained policy if its worker shares this disk.
+    A failed point is not stored, so the next run retries it. Nor is a user's own scheme in a sweep.
+    A point's folder in `runs` keeps its traceback, and its trained policy if its worker shares this
+    disk.
     """
     folders = {point.key: out / "runs" / point.key for point in points}
-    paths = {point.key: out / "cells" / f"{point.key}.json" for point in points}
+    paths = {point.key: out / "cells" / f"{point.key}.json" for point in points if point.stored}
     results = {key: load_result(path) for key, path in paths.items() if path.exists()}
     distinct = {x.key: x.model_copy(update={"folder": folders[x.key].absolute()}) for x in points}
     waiting = [x for key, point in distinct.items() if (x := _to_run(point, results.get(key)))]
     for point in waiting[:1]:  # the rest go to the same two folders
-        check_writable(paths[point.key], folders[point.key] / TRACEBACK_FILE)
+        check_writable(out / "cells" / f"{point.key}.json", folders[point.key] / TRACEBACK_FILE)
     (out / "runs").mkdir(parents=True, exist_ok=True)  # a worker that sees it shares this disk
     with ProgressBar("Sweeping", len(waiting)) as progress:
         for point, result in backend(waiting) if waiting else ():
             if result.traceback:
                 write_text(folders[point.key] / TRACEBACK_FILE, result.traceback)
             if result.error is None:
-                save_result(paths[point.key], point, result)
+                if point.stored:
+                    save_result(paths[point.key], point, result)
                 (folders[point.key] / TRACEBACK_FILE).unlink(missing_ok=True)
             elif point.key in results:  # only a further metric has failed
                 result = results[point.key].model_copy(update={"error": result.error})

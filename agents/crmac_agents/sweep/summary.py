@@ -39,7 +39,13 @@ def row_of(
         "notes": " ".join(filter(None, [result.note, result.remark])) or None,
         **further,
         **(result.score.per_slot_errors if result.score else dict.fromkeys(PER_SLOT_ERRORS)),
+        "policy_label": point.label or point.policy,
     }
+
+
+def under_labels(rows: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The rows as a reader sees them, with each policy under the name that it was given."""
+    return [row | {"policy": row["policy_label"]} for row in rows]
 
 
 def _as_entry(value: object) -> Any:
@@ -59,7 +65,7 @@ def write_summary(
     """The figure shows the metrics that were asked for, or else the return."""
     write_csv(out / "sweep.csv", rows)
     drawn = [metric for metric in metrics if metric.drawn] or [RETURN]
-    figure = sweep_figure(*_at_their_means(points, rows), drawn, sources)
+    figure = sweep_figure(*_at_their_means(points, under_labels(rows)), drawn, sources)
     write_png(out / "sweep.png", figure)
     write_pdf(out / "sweep.pdf", figure)
 

@@ -32,7 +32,8 @@ class PickledTrainingFunction(BaseModel):
     fingerprint: str  # changes with the function or its file, so that no stale result is reused
     team: bool = False
     env_keywords: dict[str, Any] = {}
-    env_id: str = Field(default="CRMAC-v0", exclude=True)  # the point's scenario is in its key
+    # None for an env of the point's scenario, which is in its key either way.
+    env_id: str | None = Field(default="CRMAC-v0", exclude=True)
 
     @classmethod
     def of(cls, function: TrainingFunction) -> "PickledTrainingFunction":
@@ -57,6 +58,8 @@ class PickledTrainingFunction(BaseModel):
             from crmac_gym.team_v0 import parallel_env
 
             env = parallel_env(scenario, **self.env_keywords)
+        elif self.env_id is None:
+            env = gym.make("CRMAC-v0", scenario=scenario, **self.env_keywords)
         else:
             env = gym.make(self.env_id, **self.env_keywords)
         if budget is not None and self.team:
