@@ -4,6 +4,7 @@ import numpy as np
 
 from crmac_baselines.metrics import Metrics
 from crmac_baselines.policy import Policy
+from crmac_baselines.scoring.resetting_queues import delivery_resets_queue
 from crmac_baselines.support.episodes import Episodes, with_horizon
 from crmac_gym import Scenario
 from crmac_gym.envs.batch import Batch
@@ -82,7 +83,8 @@ def _slots_to_forget_start(scenario: Scenario) -> float:
         collected = typical_slot_harvest_uj(scenario) / scenario.quantum_uj
         incomes = [max(income + collected, _LEAST_INCOME) for income in incomes]
     arrivals = [levels.mean for levels in scenario.arrival_sources]
-    queues = _walk(scenario.queue_size, arrivals)
+    size = scenario.queue_size
+    queues = size if delivery_resets_queue(scenario) else _walk(size, arrivals)
     others = [_walk(x.sizes[0] - 1, []) for x in carried_parts(scenario) if not x.is_basic]
     return max(_walk(scenario.capacity, incomes), queues, *others)
 
