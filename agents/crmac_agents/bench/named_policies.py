@@ -12,6 +12,7 @@ from crmac_agents.pretrained import load_pretrained
 from crmac_agents.runs import RunRecord, load_run
 from crmac_baselines import Limits, Solution, make_policy
 from crmac_baselines.api.solution import saved_scenario
+from crmac_baselines.interop.training_env import why_not_playable
 from crmac_baselines.policies.registry import POLICY_NAMES
 from crmac_baselines.support.problem_like import ProblemLike
 from crmac_gym import Scenario
@@ -88,20 +89,14 @@ def named_trained_policy(
     name: str, policy: Any, problem: Problem, record: RunRecord | None = None
 ) -> NamedPolicy:
     own_problem = dataclasses.replace(problem, actions=policy.problem.actions, observations="box")
-    if _spaces_of(policy.problem) != _spaces_of(own_problem):
+    if reason := why_not_playable(policy.problem, own_problem):
         train = f"crmac train {record.learner if record else name}"
-        whose = f"The run {name}" if record else f"The shipped {name}"
-        which = "" if record else ", the preset default"
+        whose = f"The run {name}" if record else f"The shipped {name}, made for the preset default,"
         raise ValueError(
-            f"{whose} was trained for another scenario{which}, and does not fit this one's spaces. "
-            f"Leave out --scenario and --set, or give them to `{train}` and use its run folder."
+            f"{whose} cannot play here. {reason} Leave out --scenario and --set, or give them to "
+            f"`{train}` and use its run folder."
         )
     return NamedPolicy(name, policy, own_problem, record)
-
-
-def _spaces_of(problem: Problem) -> tuple[object, int]:
-    """All that must agree for a trained policy to play. A box's bounds need not."""
-    return problem.action_codec.space(), problem.layout.width
 
 
 def _import_policy(source: str) -> Any:

@@ -136,15 +136,31 @@ def _missing_preprocessing(
 def check_spaces(
     model: object, observation_space: Space, action_space: Space, cause: str = ""
 ) -> None:
-    for kind, space in {"observation": observation_space, "action": action_space}.items():
-        own = getattr(model, f"{kind}_space", None)
-        alike = _fits(own, space) if kind == "observation" else own == space
-        if isinstance(own, spaces.Space) and not alike:
-            raise ValueError(
-                f"{cause}The policy's {kind} space is {own} and "
-                f"the problem's is {space}. Pass the env that the policy was trained on, with the "
-                "same scenario and wrappers; for a local policy, that is a team env."
-            )
+    own = getattr(model, "observation_space", None), getattr(model, "action_space", None)
+    if misfit := _misfit(own, (observation_space, action_space)):
+        raise ValueError(
+            f"{cause}{misfit} Pass the env that the policy was trained on, with the same scenario "
+            "and wrappers; for a local policy, that is a team env."
+        )
+
+
+def why_not_playable(made_for: Problem, scored: Problem) -> str:
+    """Why a policy that was trained on one bare problem cannot play another, or "" if it can."""
+    own, offered = (
+        (problem.observation_codec.space(), problem.action_codec.space())
+        for problem in (made_for, scored)
+    )
+    misfit = _misfit(own, offered)
+    return misfit and _on_another_scenario(made_for, scored) + misfit
+
+
+def _misfit(own: tuple[object, object], offered: tuple[Space, Space]) -> str:
+    """Each pair is an observation space and an action space. One that is not known fits."""
+    for kind, mine, space in zip(("observation", "action"), own, offered, strict=True):
+        alike = _fits(mine, space) if kind == "observation" else mine == space
+        if isinstance(mine, spaces.Space) and not alike:
+            return f"The policy's {kind} space is {mine} and the problem's is {space}."
+    return ""
 
 
 def _on_another_scenario(made_for: object, scored: Problem) -> str:

@@ -130,7 +130,7 @@ def test_evaluate_simulates_where_it_must_and_says_so(crmac):
         ("evaluate cut.zip", "cut.zip is cut short"),
         ("evaluate cut.npz", "cut.npz"),
         ("evaluate solution.npz --scenario small", "another scenario"),
-        ("evaluate ppo --scenario small", "trained for another scenario"),
+        ("evaluate ppo --scenario small", "another scenario, which differs in"),
         ("bench --results tiny.json", "tiny.json.*another kind"),
         ("bench --results newer.json", "newer.json.*upgrade"),
         ("bench --results cut.zip", "cut.zip.*cut short"),
