@@ -70,7 +70,8 @@ class Entry(BaseModel):
     Attributes:
         name: The policy's or learner's name, or the source that was given.
         kind: `"reference"`, `"shipped"`, `"trained"` or `"yours"`.
-        score: Its score. With several seeds, it is the median run's.
+        score: Its score. With several seeds, it is that of the one run whose return is the median,
+            or in the constrained problem, whose rank is.
         learner: The packaged learner that trained it, if one did.
         hyperparameters: That learner's settings.
         seeds: Each seed's score and learning curve.
@@ -128,6 +129,16 @@ class Entry(BaseModel):
         return self.team or self.name in TEAM_POLICIES or bool(kind and kind.team)
 
     @property
+    def is_users(self) -> bool:
+        """Whether the user gave it, or had the benchmark train it."""
+        return self.kind in ("yours", "trained")
+
+    @property
+    def is_learned(self) -> bool:
+        """Whether it is known to be trained: by a packaged learner, or as a `.zip` file."""
+        return (self.learner or self.name) in LEARNERS or self.name.lower().endswith(".zip")
+
+    @property
     def training(self) -> str:
         """How it was trained: the label, what it adds, its rewards, steps and time."""
         if self.learner is None:
@@ -135,7 +146,7 @@ class Entry(BaseModel):
         steps, seconds = np.median(
             [(result.steps, result.seconds) for result in self.seeds], axis=0
         )
-        seeds = f", median of {len(self.seeds)} seeds" if len(self.seeds) > 1 else ""
+        seeds = f", {len(self.seeds)} seeds" if len(self.seeds) > 1 else ""
         added = [words for name, words in _ADDITIONS.items() if self.hyperparameters.get(name)]
         if self.hyperparameters["rewards"] != "sampled":  # then no reward model is made
             added = [words for words in added if words != _ADDITIONS["reward_model"]]

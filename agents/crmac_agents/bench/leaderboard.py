@@ -16,8 +16,14 @@ from crmac_agents.labels import (
 from crmac_agents.results import Entry, RegretSplits, Results
 from crmac_agents.stored_score import Score
 from crmac_baselines.scoring.evaluation import CONSTRAINED, SIMULATED_UNDER_LIMIT, share
+from crmac_baselines.scoring.under_limit import is_over
 from crmac_gym import Scenario
 from crmac_gym.model.parts import action_parts, slices_of, state_parts
+
+_KINDS = {
+    "trained": '"trained" is an agent that this benchmark trained.',
+    "shipped": '"shipped" is an agent that comes with the package, with its stored score.',
+}
 
 
 def title_of(entry: Entry) -> str:
@@ -30,29 +36,23 @@ def ranked_entries(results: Results) -> list[Entry]:
     return [entry for entry in results.entries if (entry.name, entry.kind) != repeat]
 
 
-def leaderboard(results: Results, intervals: bool = False) -> tuple[list[str], list[list[str]]]:
-    """The header and the rows. `intervals` adds a column for the spread over seeds."""
-    columns = _columns(results, intervals)
-    entries = ranked_entries(results)
-    return list(columns), [[cell_of(entry) for cell_of in columns.values()] for entry in entries]
+def leaderboard(results: Results) -> tuple[list[str], list[list[str]]]:
+    """The header and the rows."""
+    columns = score_columns(results)
+    rows = [
+        [title_of(entry), *(text_of(entry.score) for text_of in columns.values())]
+        for entry in ranked_entries(results)
+    ]
+    return ["policy", *columns], rows
 
 
-def _columns(results: Results, intervals: bool) -> dict[str, Callable[[Entry], str]]:
+def score_columns(results: Results) -> dict[str, Callable[[Score], str]]:
     """Where the best return is negative, shares of it mean nothing, and the regret leads.
 
     In the constrained problem, that problem's own figures come before all others.
     """
-    scenario = Scenario.from_dict(results.scenario)
-    if results.optimal_return is None:
-        best = results.bound.episode_return if results.bound else math.nan
-        regret_title, share_title = "gap to bound", "of bound"
-    else:
-        best, regret_title = results.optimal_return, "regret"
-        share_title = "of controller" if scenario.pu_hidden else "of optimum"
-
-    spread_title = (
-        f"{share_title}, 95% over seeds" if _is_constrained(results) else "95% over seeds"
-    )
+    scenario, best = Scenario.from_dict(results.scenario), best_return(results)
+    regret_title, share_title = _comparison_titles(results)
 
     def regret_of(score: Score) -> float | None:
         return best - score.episode_return if results.optimal_return is None else score.regret
@@ -62,48 +62,91 @@ def _columns(results: Results, intervals: bool) -> dict[str, Callable[[Entry], s
         fraction = share(score.episode_return, best) if of_bound else score.share_of_optimum
         return percent(fraction, decimals=1 if score.episodes else 2)
 
-    def interval_of(entry: Entry) -> str:
-        ends = entry.return_interval or ()
-        return " to ".join(percent(share(x, best)) if best > 0 else significant(x, 5) for x in ends)
-
-    cells: dict[str | None, Callable[[Entry], str]] = {
-        "policy": title_of,
-        "return": lambda x: return_text(x.score),
-        regret_title: lambda x: _regret_text(regret_of(x.score), x.score, best),
-        share_title: lambda x: share_of(x.score),
-        (queue := queue_title(unit_sources(scenario))): lambda x: _queue_text(x.score),
-        (spread := spread_title if intervals else None): interval_of,
-        "throughput": lambda x: significant(x.score.throughput),
-        "interference": lambda x: significant(x.score.interference),
-        "of limit": lambda x: _of_limit(x.score.interference, scenario.interference_limit),
-        "constrained share": lambda x: percent(
-            x.score.constrained_share, 1 if x.score.episodes else 2
-        ),
-        "constrained regret": lambda x: _constrained_regret_text(x.score),
+    cells: dict[str | None, Callable[[Score], str]] = {
+        "return": return_text,
+        regret_title: lambda x: _regret_text(regret_of(x), x, best),
+        share_title: share_of,
+        (queue := queue_title(unit_sources(scenario))): _queue_text,
+        "throughput": lambda x: significant(x.throughput),
+        "interference": lambda x: significant(x.interference),
+        "of limit": lambda x: of_limit(x.interference, scenario.interference_limit),
+        "constrained share": lambda x: percent(x.constrained_share, 1 if x.episodes else 2),
+        "constrained regret": constrained_regret_text,
     }
     cells["cost over limit"] = cells["of limit"]
-    if best < 0:
-        leading = [regret_title, queue, "return", spread]
-    else:
-        leading = ["return", regret_title, share_title, spread, queue]
-    titles = ["policy", *leading, "throughput", "interference", "of limit"]
+    leading = [regret_title, queue, "return"]
+    if not best < 0:
+        leading = ["return", regret_title, share_title, queue]
+    titles = [*leading, "throughput", "interference", "of limit"]
     if _is_constrained(results):
-        negative = results.constrained is not None and results.constrained.throughput < 0
-        shortfall = "constrained regret" if negative else "constrained share"
-        titles = [
-            "policy",
-            shortfall if results.constrained else None,
-            "cost over limit",
-            *titles[1:-1],
-        ]
+        titles = [_constrained_title(results), "cost over limit", *titles[:-1]]
     return {title: cells[title] for title in titles if title}
+
+
+def best_return(results: Results) -> float:
+    """What returns are set against: the optimum, or else the upper bound, or else NaN."""
+    if results.optimal_return is not None:
+        return results.optimal_return
+    return results.bound.episode_return if results.bound else math.nan
+
+
+def _comparison_titles(results: Results) -> tuple[str, str]:
+    """Those of the columns for the regret and for the share."""
+    if results.optimal_return is None:
+        return "gap to bound", "of bound"
+    hidden = Scenario.from_dict(results.scenario).pu_hidden
+    return "regret", "of controller" if hidden else "of optimum"
+
+
+def _constrained_title(results: Results) -> str | None:
+    if not (results.constrained and _is_constrained(results)):
+        return None
+    return "constrained regret" if results.constrained.throughput < 0 else "constrained share"
+
+
+def seed_ranges(results: Results) -> tuple[list[str], list[list[str]]]:
+    """For each entry with several seeds, the range of the leading figure and of the interference.
+
+    There are no rows if there is no such entry.
+    """
+    columns, limit = score_columns(results), results.scenario["interference_limit"]
+    regret_title, share_title = _comparison_titles(results)
+    best = best_return(results)
+    title = share_title if best > 0 else "return" if math.isnan(best) else regret_title
+    title, rows = _constrained_title(results) or title, []
+    for entry in (x for x in ranked_entries(results) if len(x.seeds) > 1):
+        scores = [run.score for run in entry.seeds]
+        if title.startswith("constrained"):
+            scores.sort(key=lambda score: score.merit)
+        else:
+            scores.sort(key=lambda score: score.episode_return)
+        ends = [columns[title](score) for score in (scores[0], scores[-1])]
+        costs = sorted(score.interference for score in scores)
+        rows.append(
+            [
+                title_of(entry),
+                " to ".join(ends[::-1] if title in (regret_title, "constrained regret") else ends),
+                " to ".join(of_limit(x, limit) or "within" for x in (costs[0], costs[-1])),
+                f"{seeds_within_limit(results, entry)} of {len(scores)}",
+            ]
+        )
+    return ["range over seeds", title, "of limit", "keep the limit"], rows
+
+
+def seeds_within_limit(results: Results, entry: Entry) -> int:
+    return sum(not is_over_limit(results, run.score) for run in entry.seeds)
+
+
+def is_over_limit(results: Results, score: Score) -> bool:
+    least_cost = min(entry.score.interference for entry in results.entries)
+    return is_over(score.interference, results.scenario["interference_limit"], least_cost)
 
 
 def _is_constrained(results: Results) -> bool:
     return any(entry.score.constrained for entry in results.entries)
 
 
-def _constrained_regret_text(score: Score) -> str:
+def constrained_regret_text(score: Score) -> str:
     regret = score.constrained_regret
     return "n/a" if regret is None else significant(without_rounding(regret, score.throughput), 3)
 
@@ -120,7 +163,7 @@ def _regret_text(regret: float | None, score: Score, best: float) -> str:
     return significant(without_rounding(regret, best), 3)
 
 
-def _of_limit(interference: float, limit: float) -> str:
+def of_limit(interference: float, limit: float) -> str:
     if limit:
         return f"{interference / limit:.2f}×"
     return "over" if interference > 0 else ""
@@ -150,6 +193,15 @@ def footnotes(results: Results) -> list[str]:
     if bound := results.bound:
         kind = "non-causal optimum" if bound.method == "exact" else "convex relaxation"
         lines.append(f"Upper bound ({kind}): {with_error(bound.episode_return, bound.stderr)}.")
+    kinds = {entry.kind for entry in results.entries}
+    if meanings := [words for kind, words in _KINDS.items() if kind in kinds]:
+        lines.append(" ".join(meanings))
+    if any(len(entry.seeds) > 1 for entry in results.entries):
+        ranking = "rank" if _is_constrained(results) else "return"
+        lines.append(
+            f"A row with several seeds shows one run, the one with the median {ranking}. Its "
+            "interference is that run's, and need not be the median one."
+        )
     lines += [
         f"{title_of(entry)}: {entry.training}." for entry in results.entries if entry.training
     ]

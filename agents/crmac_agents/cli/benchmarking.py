@@ -253,7 +253,7 @@ def _train_for(
 
 
 def _present(results: Results, out: Path | None, as_json: bool) -> None:
-    from crmac_agents.bench.leaderboard import footnotes, leaderboard
+    from crmac_agents.bench.leaderboard import footnotes, leaderboard, seed_ranges
     from crmac_agents.results import RESULTS_FORMAT
 
     try:
@@ -263,7 +263,12 @@ def _present(results: Results, out: Path | None, as_json: bool) -> None:
         if as_json:
             print_json(RESULTS_FORMAT.stamped(results.model_dump()))
         else:
-            print_table(*leaderboard(results), footnotes(results))
+            table, ranges = leaderboard(results), seed_ranges(results)
+            if ranges[1]:
+                print_table(*table)
+                print()
+                table = ranges
+            print_table(*table, footnotes(results))
     if out:
         tell(f"Wrote {out / 'results.json'} and {out / 'report.html'}")
 

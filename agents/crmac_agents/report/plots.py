@@ -22,7 +22,7 @@ _MOST_PANELS_ACROSS = 5
 
 
 def learning_curves(results: Results) -> Figure | None:
-    """A panel for each learner, with a line for each of its seeds."""
+    """A panel for each learner, with each seed's simulated curve and its exact final score."""
     if not (learners := [agent for agent in _agents(results) if agent[2].seeds]):
         return None
     across = min(len(learners), _MOST_PANELS_ACROSS)
@@ -34,6 +34,14 @@ def learning_curves(results: Results) -> Figure | None:
         for run in entry.seeds:
             points = np.array([(x.steps / 1e6, x.episode_return) for x in run.curve[1:]])
             axes.plot(*points.reshape(-1, 2).T, ".-", color=shade, lw=0.8, ms=2, alpha=0.8)
+        finals = [
+            (run.steps / 1e6, run.score.episode_return)
+            for run in entry.seeds
+            if run.score.episodes is None
+        ]
+        if finals:
+            exact: dict[str, Any] = {"mec": "black", "mfc": "white", "ms": 4, "zorder": 3}
+            axes.plot(*np.transpose(finals), "D", label="exact final score", **exact)
         for name, (level, style) in levels.items():
             axes.axhline(level, color="black", lw=0.9, ls=style, label=name)
         axes.set_title(textwrap.fill(label, 20), fontsize=10)
@@ -46,9 +54,14 @@ def learning_curves(results: Results) -> Figure | None:
         panels[0].set_ylim(bottom=max(panels[0].get_ylim()[0], lowest - 0.3 * abs(lowest)))
     figure.supxlabel("training steps (millions)", fontsize=10)
     figure.supylabel("return (simulated)", fontsize=10)
-    if levels:
-        handles = panels[0].get_legend_handles_labels()
-        figure.legend(*handles, loc="outside upper center", ncols=len(levels), frameon=False)
+    keys = {
+        name: handle
+        for axes in figure.axes
+        for handle, name in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    if keys:
+        where: dict[str, Any] = {"loc": "outside upper center", "ncols": len(keys), "fontsize": 9}
+        figure.legend(keys.values(), keys, frameon=False, **where)
     return figure
 
 
@@ -190,9 +203,7 @@ def energy(results: Results, entries: list[Entry]) -> Figure:
     return figure
 
 
-def policy_maps(results: Results, entry: Entry) -> Figure | None:
-    if entry.policy_map is None:
-        return None
+def policy_maps(results: Results, entry: Entry) -> Figure:
     shown = [row for row in results.entries if row.policy_map and row.kind == "reference"] + [entry]
     scenario, figure = Scenario.from_dict(results.scenario), new_figure(9, 4.4)
     grid = figure.subplots(2, len(shown), sharex=True, sharey=True, squeeze=False)
