@@ -19,14 +19,21 @@ from crmac_baselines.solver.size import Size
 from crmac_baselines.solver.tables.allowed import NOT_OFFERED
 from crmac_baselines.solver.tables.distinct_actions import choice_axes
 from crmac_baselines.solver.tables.general_tables import GeneralTables
-from crmac_baselines.solver.tables.table_access import action_for, locate, move_made, move_value
+from crmac_baselines.solver.tables.table_access import (
+    action_for,
+    continuation,
+    locate,
+    move_made,
+    move_value,
+)
 from crmac_baselines.solver.tables.tables import MoveIndex, Moves, Options
+from crmac_baselines.support.threads import in_threads
 from crmac_gym import Scenario
 from crmac_gym.model.compiling import kernel
 from crmac_gym.model.rules import reward
 from crmac_gym.spaces.layout import Layout
 from crmac_gym.spaces.states import States
-from crmac_gym.support.arrays import Array, Floats, Ints
+from crmac_gym.support.arrays import Array, Floats
 
 DECISIONS = ("sensing_time", "participation", "power", "choices")
 
@@ -112,10 +119,20 @@ def split_regret(policy: Policy, scenario: Scenario, top: int, limits: Limits) -
 class _MoveGroups(NamedTuple):
     """For each move, a number that it shares with those that make the same first decisions."""
 
-    tau: Ints
-    active_set: Ints
-    powers: Ints
+    tau: Array
+    active_set: Array
+    powers: Array
     nobody: Array
+
+
+class _Scratch(NamedTuple):
+    """What one thread works out about the state at hand."""
+
+    worth: Floats  # by move
+    later: Floats  # by option: the value of what it leaves
+    best_by_tau: Floats
+    best_by_active_set: Floats
+    best_by_powers: Floats
 
 
 class _RegretSums:
@@ -131,20 +148,25 @@ class _RegretSums:
         active_set = np.unique(np.column_stack([tau, active]), axis=0, return_inverse=True)[1]
         powers = np.arange(len(tau)) // choice_axes(scenario).count
         groups: tuple[Array, ...] = tau, active_set.ravel(), powers, active.sum(axis=1) == 0
-        self._groups = _MoveGroups(*(column[tables.listed_move] for column in groups))
+        *numbers, nobody = (column[tables.listed_move] for column in groups)
+        # Unsigned indices spare the kernel its check for negative ones.
+        self._groups = _MoveGroups._make([*(x.astype(np.uint64) for x in numbers), nobody])
+        counts = (int(column.max()) + 1 for column in numbers)
+        self._scratch_sizes = len(nobody), len(tables.actions), *counts
         self._repeats = scenario.horizon if scenario.continuing else 1  # slots in a visit
 
     def add(self, batch: StateBatch) -> None:
         optimal, tables, groups = self._optimal, self._optimal.tables, self._groups
         losses = np.zeros((len(batch.mass), len(DECISIONS)))
-        scratch = (
-            np.empty(len(groups.tau)),
-            np.empty(groups.tau.max() + 1),
-            np.empty(groups.active_set.max() + 1),
-            np.empty(groups.powers.max() + 1),
-        )
         model = *tables.for_kernels, tables.options, groups, optimal.price
-        _losses(*model, optimal.values[batch.slot], batch, *scratch, losses)
+
+        def job(thread: int, share: slice) -> None:
+            # The spare entries keep two threads' maxima off each other's cache lines.
+            scratch = _Scratch._make(np.empty(size + 16)[:size] for size in self._scratch_sizes)
+            states = batch, share.start, share.stop
+            _losses(*model, optimal.values[batch.slot], *states, scratch, losses)
+
+        in_threads(job, len(losses), least_each=2048)
         mass, loss = self._repeats * batch.mass, losses.sum(axis=1)
         regrets = mass * loss
         self.by_decision += mass @ losses
@@ -194,29 +216,40 @@ def _losses(
     price: float,
     values: Floats,
     batch: StateBatch,
-    worth: Floats,
-    best_by_tau: Floats,
-    best_by_active_set: Floats,
-    best_by_powers: Floats,
+    start: int,
+    stop: int,
+    scratch: _Scratch,
     losses: Floats,
 ) -> None:
-    for state in range(len(losses)):
+    worth, later, best_by_tau, best_by_active_set, best_by_powers = scratch
+    cell = -1, -1
+    for state in range(start, stop):
         core, g, h = batch.core[state], batch.g[state], batch.h[state]
         at, ahead = locate(general, core, g, h), values[:, batch.context[state]]
+        first = options.starts[core]
+        offered = options.move[first : options.starts[core + 1]]
+        if general is None and cell != (core, batch.context[state]):
+            cell = core, batch.context[state]  # its states come together, and share what lies ahead
+            for option in range(len(offered)):
+                later[option] = continuation(moves, offered[option], core, ahead)
         best_by_tau[:], best_by_active_set[:], best = -np.inf, -np.inf, -np.inf
-        offered = range(options.starts[core], options.starts[core + 1])
-        for option in offered:
-            best_by_powers[groups.powers[options.move[option]]] = -np.inf
-        for option in offered:
-            if action_for(general, options, at, option) == NOT_OFFERED:
+        for option in range(len(offered)):
+            best_by_powers[groups.powers[np.uint64(offered[option])]] = -np.inf
+        for option in range(len(offered)):
+            made = np.uint64(offered[option])
+            if general is None:
+                score = (
+                    reward(price, moves.throughput[h, made], moves.cost[g, made]) + later[option]
+                )
+            elif action_for(general, options, at, first + option) == NOT_OFFERED:
                 continue
-            move = options.move[option]
-            score = move_value(moves, general, price, ahead, at, move)
-            worth[move] = score
-            tau, active_set = groups.tau[move], groups.active_set[move]
+            else:
+                score = move_value(moves, general, price, ahead, at, offered[option])
+            worth[made] = score
+            tau, active_set, powers = groups.tau[made], groups.active_set[made], groups.powers[made]
             best, best_by_tau[tau] = max(best, score), max(best_by_tau[tau], score)
             best_by_active_set[active_set] = max(best_by_active_set[active_set], score)
-            best_by_powers[groups.powers[move]] = max(best_by_powers[groups.powers[move]], score)
+            best_by_powers[powers] = max(best_by_powers[powers], score)
         for k in range(batch.actions.shape[1]):
             action = action_in(batch, state, k)
             move, probability = (
