@@ -8,7 +8,14 @@ from pathlib import Path
 
 from crmac_agents.bench.named_policies import NamedPolicy, named_trained_policy
 from crmac_agents.pretrained import load_pretrained, shipped_results
-from crmac_agents.results import ConstrainedOptimum, Entry, Results, SeedResult, median_index
+from crmac_agents.results import (
+    ENERGY,
+    ConstrainedOptimum,
+    Entry,
+    Results,
+    SeedResult,
+    median_index,
+)
 from crmac_agents.stored_score import Score
 from crmac_baselines import (
     Evaluation,
@@ -19,16 +26,13 @@ from crmac_baselines import (
 )
 from crmac_baselines.api.scorer import Scorer
 from crmac_baselines.policies.registry import POLICIES, POLICY_NAMES
-from crmac_baselines.scoring.evaluation import share
 from crmac_baselines.scoring.reference import NO_OPTIMUM, hidden_pu_note
-from crmac_baselines.scoring.under_limit import is_constrained
 from crmac_baselines.solver.optima.constrained import UnreachableLimitError
 from crmac_baselines.solver.optima.unconstrained import has_optimum, optimum
 from crmac_baselines.solver.refusals import NotExtendedError
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
-from crmac_gym.model.rules import reward
 from crmac_gym.scenario import as_stored, without_labels
 
 MOST_EXACT_STATES = 50_000_000  # beyond this a whole table of exact scores takes many minutes
@@ -85,7 +89,11 @@ class Benchmark:
         if Scenario.from_dict(shipped.scenario) == self.problem.scenario:
             for entry in shipped.entries:
                 one = named_trained_policy(entry.name, load_pretrained(entry.name), self.problem)
-                self._enter(self._with_metrics(entry, one.policy, one.problem), one)
+                # Playing them in every state takes minutes, so what the report needs is stored too.
+                if not (self.scorer.metrics == ENERGY and entry.score.metrics):
+                    entry.splits, entry.score.metrics, entry.score.metric_errors = None, {}, {}
+                    entry = self._with_metrics(entry, one.policy, one.problem)
+                self._enter(entry, one)
 
     def add_agents(self, named_policies: Sequence[NamedPolicy], kind: str) -> None:
         """Runs that differ only in their seed share one entry. A repeat counts once."""
@@ -136,13 +144,14 @@ class Benchmark:
     def _reference(self, name: str) -> Entry:
         """The two optima come with their exact figures; the other policies are scored."""
         problem, limits, results = self.problem, self.scorer.limits, self.results
-        scenario = problem.scenario
+        scenario, scorer = problem.scenario, self.scorer
         if name == "dp":
             solution = optimum(scenario, limits)
             results.optimal_return = earned = solution.episode_return
             if scenario.pu_hidden:
                 results.notes.append(hidden_pu_note(earned, solution.upper_bound))
-            entry = self._exact(name, earned, solution.throughput, solution.interference)
+            exact = scorer.of_optimum(problem, solution.throughput, solution.interference, earned)
+            entry = Entry(name=name, kind="reference", score=Score.of(exact))
             return self._with_metrics(entry, solution.policy, problem)
         if name == "constrained-dp":
             best = solve_constrained(problem, limits=limits)
@@ -153,11 +162,11 @@ class Benchmark:
                     f"{best.price:.4g}, so the best return is not the best throughput within the "
                     "limit. Use --set price=shadow to make the two agree."
                 )
-            earned = scenario.horizon * reward(scenario.price, best.throughput, best.interference)
-            entry = self._exact(name, earned, best.throughput, best.interference)
+            exact = scorer.of_optimum(problem, best.throughput, best.interference)
+            entry = Entry(name=name, kind="reference", score=Score.of(exact))
             results.notes += [f"{name}: {best.note}"] if best.note else []
             return self._with_metrics(entry, best.policy, problem)
-        evaluation = self.scorer(make_policy(name, problem, limits=limits), problem)
+        evaluation = scorer(make_policy(name, problem, limits=limits), problem)
         score, notes = Score.of(evaluation), _notes_of(evaluation)
         return Entry(name=name, kind="reference", score=score, notes=notes)
 
@@ -169,26 +178,6 @@ class Benchmark:
         measured = Score.of(evaluation).model_dump(include={"metrics", "metric_errors"})
         score = entry.score.model_copy(update=measured)
         return entry.model_copy(update={"score": score, "notes": list(evaluation.notes.caveats)})
-
-    def _exact(
-        self, name: str, episode_return: float, throughput: float, interference: float
-    ) -> Entry:
-        scenario, limits = self.problem.scenario, self.scorer.limits
-        best = self.results.optimal_return or 0.0
-        evaluation = Evaluation(
-            episode_return=episode_return,
-            throughput=throughput,
-            interference=interference,
-            regret=best - episode_return,
-            share_of_optimum=share(episode_return, best),
-            stderr=0.0,
-            episodes=None,
-            note="",
-            problem=self.problem,
-            constrained=is_constrained(scenario, optimum(scenario, limits).interference),
-            limits=limits,
-        )
-        return Entry(name=name, kind="reference", score=Score.of(evaluation))
 
 
 def _notes_of(*evaluations: Evaluation) -> list[str]:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from crmac_agents.bench.benchmark import Benchmark
+from crmac_agents.bench.named_policies import NamedPolicy
 from crmac_agents.labels import queue_title, unit_sources
 from crmac_agents.report.frontier import frontier
 from crmac_agents.results import PlayedEpisode, PolicyMap, RegretSplits
@@ -45,14 +46,17 @@ def analyse(benchmark: Benchmark) -> None:
                 if not pair.why_not_markov():
                     entry.policy_map = _policy_map(pair.policy, states)
             if (
-                entry.score.episodes is None
+                entry.splits is None  # a shipped policy comes with them
+                and entry.score.episodes is None
                 and results.optimal_return is not None
                 and not scenario.pu_hidden
             ):
-                entry.splits = RegretSplits.of(
-                    diagnose(named.policy, named.problem, top=5, limits=limits)
-                )
+                entry.splits = regret_splits(named, limits)
             progress.advance()
+
+
+def regret_splits(named: NamedPolicy, limits: Limits) -> RegretSplits:
+    return RegretSplits.of(diagnose(named.policy, named.problem, top=5, limits=limits))
 
 
 def _played_episode(name: str, scenario: Scenario, limits: Limits) -> PlayedEpisode:

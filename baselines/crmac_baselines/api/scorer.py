@@ -7,18 +7,23 @@ import math
 from dataclasses import dataclass
 from functools import lru_cache
 
+import numpy as np
+
 from crmac_baselines.api.evaluating import evaluate
 from crmac_baselines.api.preparing import policy_on_problem
 from crmac_baselines.metrics import Metrics, MetricsLike
 from crmac_baselines.policy import SIMULATE_INSTEAD, NotExactError
 from crmac_baselines.problems import first_problem
-from crmac_baselines.scoring.evaluation import Evaluation, with_notes
+from crmac_baselines.scoring.evaluation import Evaluation, compare, with_notes
+from crmac_baselines.scoring.reference import reference_for
+from crmac_baselines.scoring.sample import Sample
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits, TooLargeError
 from crmac_baselines.solver.size import Size
 from crmac_baselines.support.episodes import HELD_OUT_SEED, episode_batches
 from crmac_baselines.support.problem_like import ProblemLike
 from crmac_gym import Episode, Scenario
 from crmac_gym.envs.problem import Problem
+from crmac_gym.model.rules import reward
 
 FALLBACK_EPISODES = 4000
 _FALLBACK_LONG_RUNS = 200  # for a continuing task, where each is hundreds of slots
@@ -59,6 +64,25 @@ class Scorer:
         count = self.episodes_to_simulate(scenario)
         episodes = _drawn(scenario, count, self.seed) if self.replay else count
         return with_notes(self._evaluate(policy, problem, episodes), method=reasons)
+
+    def of_optimum(
+        self, problem: Problem, throughput: float, interference: float, earned: float | None = None
+    ) -> Evaluation:
+        """The exact score of a policy whose means the solver found, with no pass over the states.
+
+        It has no metrics. `earned` is the return, where the solver knows it with less rounding.
+        """
+        scenario = problem.scenario
+        totals = scenario.horizon * throughput, scenario.horizon * interference
+        sample = Sample(
+            throughput=np.array([totals[0]]),
+            cost=np.array([totals[1]]),
+            returns=np.array([reward(scenario.price, *totals) if earned is None else earned]),
+            slots=np.array([float(scenario.horizon)]),
+            groups=np.zeros(1, np.int64),
+            measured=np.empty((0, 1)),
+        )
+        return compare(sample, reference_for(problem, None, self.limits), problem, None, exact=True)
 
     def episodes_to_simulate(self, scenario: Scenario) -> int:
         if self.episodes is not None:

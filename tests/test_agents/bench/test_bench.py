@@ -5,15 +5,18 @@ from pathlib import Path
 
 import pytest
 
+from cases import TINY
 from crmac_agents.bench import Benchmark
 from crmac_agents.bench.named_policies import load_named_policy
 from crmac_agents.cli import benchmarking
 from crmac_agents.report.page import render_page
 from crmac_agents.results import bootstrap_median, load_results
-from crmac_baselines import Limits
+from crmac_agents.stored_score import Score
+from crmac_baselines import Limits, solve, solve_constrained
 from crmac_baselines.api.scorer import Scorer
 from crmac_baselines.policies.registry import POLICIES
 from crmac_gym import Scenario
+from crmac_gym.envs.problem import Problem
 from helpers import DATA, run_python
 
 WITHOUT_TORCH = """
@@ -41,6 +44,19 @@ def test_bench_trains_ranks_and_reports(crmac):
     assert len(list(Path("report/runs").iterdir())) == 2
     page = Path("report/report.html").read_text(encoding="utf-8")
     assert page.count('src="data:image/png') == page.count("src=") == 5
+    table = crmac("bench --results report/results.json").out
+    assert re.search(r"range over seeds .*\n.*\nppo \(trained\) .*% to .*× to .* \d of 2", table)
+
+
+@pytest.mark.parametrize("changes", [{}, {"price": 0}, {"continuing": True}])
+def test_an_optimum_has_the_score_that_its_policy_earns(changes):
+    scenario = TINY.replace(interference_limit=0.002, **changes)
+    problem, scorer = Problem(scenario), Scorer()
+    for best in (solve(scenario), solve_constrained(scenario)):
+        known = scorer.of_optimum(problem, best.throughput, best.interference)
+        played = Score.of(scorer(best.policy, problem))
+        for name, figure in Score.of(known):
+            assert figure == pytest.approx(getattr(played, name), abs=1e-9), name
 
 
 def test_users_names_stay_text(crmac):
@@ -151,5 +167,5 @@ def test_the_report_gives_one_noncausal_figure_and_actions_in_units():
     results = load_results(DATA / "results-v1.json")
     assert "noncausal" in [entry.name for entry in results.entries]
     page = render_page(results)
-    assert "<td>noncausal</td>" not in page
+    assert "<td>noncausal<" not in page
     assert re.search(r"<td>0\.\d ms: (out|[\d.]+ mW), (out|[\d.]+ mW)</td>", page)
