@@ -1,11 +1,13 @@
 """Writes the report as one self-contained page. `page.html` has its prose, and escapes all text."""
 
 import base64
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jinja2
 import numpy as np
+from markupsafe import Markup, escape
 from matplotlib.figure import Figure
 
 from crmac_agents import descriptions
@@ -47,6 +49,7 @@ def render_page(results: Results) -> str:
         "png": _data_url,
         "title_of": title_of,
         "significant": significant,
+        "with_whole_numbers": _with_whole_numbers,
         "without_empty_columns": _without_empty_columns,
     }
     scenario, sources = Scenario.from_dict(results.scenario), unit_sources_of(results)
@@ -116,6 +119,12 @@ def _without_empty_columns(table: _Table) -> _Table:
     header, rows = table
     kept = [i for i in range(len(header)) if any(row[i] not in _NO_FIGURE for row in rows)]
     return _Table([header[i] for i in kept], [[row[i] for i in kept] for row in rows])
+
+
+def _with_whole_numbers(text: str) -> Markup:
+    """A browser would otherwise break a line after the minus sign of 5e-06."""
+    escaped = str(escape(text))
+    return Markup(re.sub(r"-?[\d.]+e-\d+", r'<span class="number">\g<0></span>', escaped))
 
 
 def _data_url(figure: Figure) -> str:

@@ -86,8 +86,9 @@ def test_in_the_constrained_problem_it_gives_that_problems_regret():
     assert f"limit by {score.cost_over_limit - 1:.0%}" in text
 
 
-def test_rows_are_marked_in_words():
+def test_rows_are_marked_in_words_and_numbers_stay_whole():
     others = entry("a.zip", "yours", 6, 0.6), entry("ppo", "shipped", 5, 0.5 + 1e-15)
+    others[0].score.throughput = 1e-6
     page = render_page(board(DP, MYOPIC, *others))
     cells = re.findall("<tr><td>(.*?)</td>", page.partition("</table>")[0])
     assert [re.findall("(?:^|>)([^<> ][^<>]*)", cell) for cell in cells] == [
@@ -96,6 +97,7 @@ def test_rows_are_marked_in_words():
         ["a.zip", "yours", "learned", "over limit"],
         ["ppo (shipped)", "learned"],
     ]
+    assert '<td><span class="number">1.000e-06</span></td>' in page
     assert '"shipped" is an agent that comes with the package' in html.unescape(page)
 
 
@@ -164,7 +166,7 @@ def test_the_report_is_whole(model, own_sections, figures, words):
     assert page.count('src="data:image/png;base64,iVBOR') == figures
     assert all(text in page for text in words)
     for one, row in zip(benchmark.results.entries, leaderboard(benchmark.results)[1], strict=True):
-        assert re.search(f"<tr><td>{title_of(one)}<.*<td>{re.escape(row[1])}</td>", page)
+        assert re.search(f"<tr><td>{title_of(one)}<.*>{re.escape(row[1])}<", page)
     text = re.sub("(?s)<style>.*?</style>|<img .*?>", "", page)
     assert not re.search(r"\b(nan|None|inf)\b", text.partition(">Scenario</h2>")[0])
     assert page.endswith("</html>\n")
