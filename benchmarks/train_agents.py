@@ -4,6 +4,9 @@
 
 Finished runs that the folder already holds are kept. Times are the processor's, so other work on
 the machine adds little to them. Settings were tuned on seeds 100 and up.
+
+Last, it stores each packaged policy's metrics and regret splits for the report. With no folder, it
+does only that.
 """
 
 import sys
@@ -17,10 +20,14 @@ from crmac_agents.bench.benchmark import Benchmark
 from crmac_agents.bench.named_policies import named_trained_policy
 from crmac_agents.learners import LEARNERS, learner_class
 from crmac_agents.learners.policy_file import save_policy
+from crmac_agents.report.analysis import regret_splits
+from crmac_agents.results import ENERGY
+from crmac_agents.stored_score import Score
 from crmac_baselines import solve_constrained
 from crmac_baselines.api.scorer import Scorer
 from crmac_baselines.support.progress import no_progress
 from crmac_gym import Scenario
+from crmac_gym.envs.problem import Problem
 
 SEEDS = range(5)
 
@@ -66,5 +73,18 @@ def main(parent):
             )
 
 
+def store_for_the_report():
+    results, scorer = pretrained.shipped_results(), Scorer(metrics=ENERGY)
+    problem = Problem(Scenario.from_dict(results.scenario))
+    for entry in results.entries:
+        named = named_trained_policy(entry.name, pretrained.load_pretrained(entry.name), problem)
+        measured = Score.of(scorer(named.policy, named.problem))
+        entry.score.metrics, entry.score.metric_errors = measured.metrics, measured.metric_errors
+        entry.splits = regret_splits(named, scorer.limits)
+    results.save(pretrained.FOLDER / "results.json")
+
+
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    if sys.argv[1:]:
+        main(Path(sys.argv[1]))
+    store_for_the_report()

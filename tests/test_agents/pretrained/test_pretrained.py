@@ -3,8 +3,12 @@ import pytest
 
 from cases import CONSTRAINED_THROUGHPUTS
 from crmac_agents import pretrained
+from crmac_agents.bench import Benchmark
 from crmac_agents.learners import hyperparameters
-from crmac_baselines import evaluate
+from crmac_agents.results import ENERGY
+from crmac_baselines import diagnose, evaluate
+from crmac_baselines.api.scorer import Scorer
+from crmac_gym import Scenario
 
 ENTRIES = {entry.name: entry for entry in pretrained.shipped_results().entries}
 
@@ -18,12 +22,39 @@ ENTRIES = {entry.name: entry for entry in pretrained.shipped_results().entries}
     ],
 )
 def test_the_stored_scores_are_the_policies_own(name):
-    score, stored = evaluate(pretrained.load_pretrained(name)), ENTRIES[name].score
+    score, stored = evaluate(pretrained.load_pretrained(name), metrics=ENERGY), ENTRIES[name].score
     # float32 networks may break a few near-ties differently on another processor.
     for figure in ("episode_return", "throughput", "interference"):
         assert getattr(score, figure) == pytest.approx(getattr(stored, figure), rel=1e-6)
+    assert stored.metrics.keys() == score.metrics.keys()
+    for metric, figure in stored.metrics.items():
+        assert score.metrics[metric] == pytest.approx(figure, rel=1e-5)
+    assert sum(ENTRIES[name].splits.by_slot) == pytest.approx(stored.regret, abs=1e-6)
     assert ENTRIES[name].hyperparameters == hyperparameters(name)
     assert hyperparameters(name)["rewards"] == "sampled"
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", ENTRIES)
+def test_the_stored_regret_splits_are_the_policies_own(name):
+    found, stored = diagnose(pretrained.load_pretrained(name), top=5), ENTRIES[name].splits
+    for split in ("by_slot", "by_battery"):
+        assert getattr(found, split) == pytest.approx(np.array(getattr(stored, split)), abs=1e-6)
+    assert found.by_decision == pytest.approx(stored.by_decision, abs=1e-6)
+    regrets = [state.regret for state in stored.costliest]
+    assert [state.regret for state in found.costliest] == pytest.approx(regrets, rel=1e-4)
+
+
+def test_a_benchmark_takes_the_stored_metrics_only_if_it_asks_for_them(monkeypatch):
+    monkeypatch.delattr(Scorer, "__call__")
+    for metrics in (ENERGY, False):
+        benchmark = Benchmark(Scenario(), Scorer(metrics=metrics))
+        benchmark.add_shipped()
+        held = [
+            bool(x) for row in benchmark.results.entries for x in (row.score.metrics, row.splits)
+        ]
+        assert held == [bool(metrics)] * 2 * len(ENTRIES)
 
 
 @pytest.mark.parametrize(
