@@ -34,7 +34,7 @@ def analyse(benchmark: Benchmark) -> None:
     with ProgressBar("Analysing", 1 + len(benchmark.agents)) as progress:
         if results.constrained is not None:
             optimal = optimum(scenario, limits).policy
-            results.frontier = frontier(optimal, results, limits)
+            results.frontier = frontier(scenario, results, limits)
             dp = next(entry for entry in results.entries if entry.name == "dp")
             dp.policy_map = _policy_map(optimal, states)
         if scenario.own_rules([*EFFECT_FIELDS, *DECLARED_FIELDS]):

@@ -28,9 +28,9 @@ def results():
     return results_on(TINY)
 
 
-@pytest.mark.parametrize("prices", [3, 25])
-def test_no_policy_is_drawn_above_the_frontier(prices, monkeypatch):
-    monkeypatch.setattr(frontier, "_PRICES", prices)
+@pytest.mark.parametrize("tolerance", [0.5, 0.02])
+def test_no_policy_is_drawn_above_the_frontier(tolerance, monkeypatch):
+    monkeypatch.setattr(frontier, "_TOLERANCE", tolerance)
     found = results_on(TINY.replace(price=2.3))
     curve = np.array([(x.interference, x.throughput) for x in reversed(found.frontier)]).T
     for entry in found.entries:

@@ -28,7 +28,7 @@ from crmac_gym.envs.problem import Problem
 from crmac_gym.model.payoff import has_formulas
 from crmac_gym.model.rules import reward
 from crmac_gym.spaces.states import States
-from crmac_gym.support.arrays import Ints
+from crmac_gym.support.arrays import Floats, Ints
 
 _ROUNDING = 1e-13  # a relative gain below this is rounding error, not a better policy
 _NEARBY = 1e-4  # of the shadow price
@@ -72,7 +72,7 @@ class ConstrainedSolution:
     note: str = field(default="", repr=False, compare=False)
 
 
-class _Corner(NamedTuple):
+class Corner(NamedTuple):
     """A deterministic policy, as a point of the throughput–interference plane."""
 
     throughput: float
@@ -81,6 +81,30 @@ class _Corner(NamedTuple):
 
     def worth(self, price: float) -> float:
         return float(reward(price, self.throughput, self.interference))
+
+
+class CornerFinder:
+    """Solves one scenario at one price after another, on the same tables, and counts `solves`."""
+
+    def __init__(self, problem: Problem, tables: Tables, limits: Limits) -> None:
+        self._problem, self._tables, self._limits = problem, tables, limits
+        self._last_values: Floats | None = None
+        self.solves = 0
+
+    def best_at(self, price: float) -> Corner:
+        best = solve_at(self._problem, self._tables, price, self._limits, guess=self._last_values)
+        self._last_values, self.solves = best.policy.values, self.solves + 1
+        return Corner(best.throughput, best.interference, best.policy)
+
+    def cheapest(self) -> Corner:
+        """A policy with the least cost. Under formulas, silence may have a cost and a reward."""
+        scenario, tables = self._problem.scenario, self._tables
+        if not has_formulas(scenario):
+            return Corner(0.0, 0.0, SilentPolicy(self._problem))
+        policy = solve_at(self._problem, tables.costs_only(), 1.0, self._limits).policy
+        self.solves += 1
+        throughput, cost = carry_forward(policy, tables)
+        return Corner(throughput / scenario.horizon, cost / scenario.horizon, policy)
 
 
 class _Optimum(NamedTuple):
@@ -111,7 +135,8 @@ def shadow_price(problem: Problem, limits: Limits) -> float:
 def best_and_cheapest(problem: Problem, limits: Limits) -> tuple[float, tuple[float, float]]:
     """The optimum's throughput, and the throughput and cost of a policy with the least cost."""
     tables = _tables_for(problem.scenario, limits)
-    return _search(problem, tables, limits).throughput, _cheapest(problem, tables, limits)[:2]
+    best = _search(problem, tables, limits).throughput
+    return best, CornerFinder(problem, tables, limits).cheapest()[:2]
 
 
 def _tables_for(scenario: Scenario, limits: Limits) -> Tables:
@@ -156,22 +181,15 @@ def _search(problem: Problem, tables: Tables, limits: Limits) -> _Optimum:
     which replaces the one on its side, or proves that their mixture is optimal. Policies are
     finitely many and none returns, so this ends. The scenario's own `price` plays no part.
     """
-    limit, last_values = problem.scenario.interference_limit, None
-
-    def best_at(price: float) -> _Corner:
-        nonlocal last_values
-        solution = solve_at(problem, tables, price, limits, guess=last_values)
-        last_values = solution.policy.values
-        return _Corner(solution.throughput, solution.interference, solution.policy)
-
-    over = best_at(0.0)
+    limit, finder = problem.scenario.interference_limit, CornerFinder(problem, tables, limits)
+    over = finder.best_at(0.0)
     # A formula's least cost may be the limit itself, which rounding must not put out of reach.
     slack = 0.0
     if has_formulas(problem.scenario):
         slack = 10 * _ROUNDING * (limit or 1e-3 * tables.largest_cost)
     if over.interference <= limit + slack:
         return _Optimum(over.throughput, over.interference, 0.0, over.policy, over.policy, 1.0)
-    within = _cheapest(problem, tables, limits)
+    within = finder.cheapest()
     if within.interference > limit + slack:
         raise UnreachableLimitError(
             f"No policy can keep interference_limit = {limit:g}: under this cost_formula the "
@@ -180,7 +198,7 @@ def _search(problem: Problem, tables: Tables, limits: Limits) -> _Optimum:
     while True:
         span = over.interference - within.interference
         price = max(0.0, (over.throughput - within.throughput) / span)
-        corner = best_at(price)
+        corner = finder.best_at(price)
         size = max(max(abs(x.throughput), price * abs(x.interference)) for x in (over, within))
         if corner.worth(price) <= within.worth(price) + _ROUNDING * size:
             break
@@ -188,12 +206,3 @@ def _search(problem: Problem, tables: Tables, limits: Limits) -> _Optimum:
     weight = max(0.0, (limit - within.interference) / span)
     throughput = weight * over.throughput + (1 - weight) * within.throughput
     return _Optimum(throughput, limit, price, over.policy, within.policy, weight)
-
-
-def _cheapest(problem: Problem, tables: Tables, limits: Limits) -> _Corner:
-    """A policy with the least cost. Under formulas, silence may have both a cost and a reward."""
-    if not has_formulas(problem.scenario):
-        return _Corner(0.0, 0.0, SilentPolicy(problem))
-    policy = solve_at(problem, tables.costs_only(), 1.0, limits).policy
-    throughput, cost = carry_forward(policy, tables)
-    return _Corner(throughput / problem.scenario.horizon, cost / problem.scenario.horizon, policy)
