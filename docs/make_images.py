@@ -43,7 +43,7 @@ with tempfile.TemporaryDirectory() as folder:
     Image.open(Path(folder, command[-1], "sweep.png")).reduce(2).save(IMAGES / "sweep.png")
 
 os.chdir(IMAGES)  # where a page's own example saves its figure
-for name in ("own-model.md", "queues.md"):
+for name in ("own-model.md", "queues.md", "figures.md"):
     exec("\n".join(examples(IMAGES.parent / name)), {})
 for name in ("q_learning.py", "critic_error.py"):
     runpy.run_path(str(IMAGES.parents[1] / "examples" / name))

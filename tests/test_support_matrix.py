@@ -4,6 +4,7 @@ import re
 from itertools import product
 
 import pytest
+from matplotlib.figure import Figure
 
 from crmac_agents.learners import LEARNERS, hyperparameters, learner_class
 from crmac_baselines import (
@@ -13,9 +14,12 @@ from crmac_baselines import (
     evaluate,
     make_policy,
     noncausal_bound,
+    plot_policy,
+    policy_table,
     policy_values,
     solve,
     solve_constrained,
+    trade_off,
 )
 from crmac_baselines.offline import KnownPath
 from crmac_baselines.policies.registry import POLICY_NAMES
@@ -146,6 +150,11 @@ FUNCTIONS = {
         lambda x: evaluate(random(x), x, metrics=True, episodes=2, seed=0),
     ],
     "solve_constrained, constrained-dp": [solve_constrained, plays("constrained-dp")],
+    "trade_off": [trade_off],
+    "policy_table, plot_policy": [
+        lambda x: policy_table(random(x), x),
+        lambda x: plot_policy(random(x), x, ax=Figure().subplots()),
+    ],
     "diagnose, q_values, lookup_table": [
         lambda x: diagnose(random(x), x),
         q_values,

@@ -4,6 +4,9 @@ import pkgutil
 from typing import TYPE_CHECKING
 
 from crmac_baselines.api.evaluating import diagnose, evaluate
+from crmac_baselines.api.figures.policy_plot import plot_policy
+from crmac_baselines.api.figures.policy_table import policy_table
+from crmac_baselines.api.figures.trade_off import TradeOff, trade_off
 from crmac_baselines.api.ground_truth import PolicyValues, as_mdp, policy_values
 from crmac_baselines.api.physical_units import PhysicalUnits
 from crmac_baselines.api.recording.single import RecordRegret
@@ -36,14 +39,18 @@ __all__ = [
     "RecordRegret",
     "Solution",
     "TooLargeError",
+    "TradeOff",
     "as_mdp",
     "diagnose",
     "evaluate",
     "make_policy",
     "noncausal_bound",
+    "plot_policy",
+    "policy_table",
     "policy_values",
     "solve",
     "solve_constrained",
+    "trade_off",
     "with_shadow_price",
 ]
 

@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 from crmac_baselines.problems import ProblemLike, as_problem
 from crmac_baselines.solver.refusals import refuse_unquantised
 from crmac_baselines.support.barring import as_allowed
+from crmac_gym.envs.problem import Problem
 from crmac_gym.formulas.symbols import as_written
 from crmac_gym.model.parts import Part, action_parts, indices_of
-from crmac_gym.model.rules import is_active, sendable
+from crmac_gym.model.rules import is_active
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Bools, Floats, Ints
 from crmac_gym.support.inputs import brief
@@ -132,26 +133,16 @@ class PhysicalUnits:
         Raises:
             ValueError: If the env is not quantised. Read its `last_slot` instead.
         """
-        problem, scenario = self._problem, self._problem.scenario
+        problem = self._problem
         refuse_unquantised("PhysicalUnits.action", problem)
         states, single = self._states(observations)
         batch = np.asarray(actions)[None] if single else actions
-        table, asked = problem.action_table, problem.action_codec.decode(batch, (len(states),))
-        entries = as_allowed(scenario, table, states.rows, asked)
-        tau, u, _ = np.split(entries, [1, 1 + scenario.n_users], axis=1)
-        active = is_active(u, states.battery, table.sensing[tau])
-        energy = np.vectorize(sendable, otypes=[float])(
-            table.request[tau, u], states.battery, table.sensing[tau]
+        found = physical_actions(
+            problem, states, problem.action_codec.decode(batch, (len(states),))
         )
-        sent_mw = as_written(active * energy * scenario.quantum_uj / table.airtime_ms[tau])
-        asked_mw = np.append(0, scenario.powers_mw)[u]
-        parts = table.time_ms[tau[:, 0]], active, asked_mw, sent_mw
         rows = 0 if single else slice(None)
-        action = PhysicalAction._make(part[rows] for part in parts)
-        action.choices = {
-            name: np.take(scenario.choices[name].values, entries[rows, at])
-            for name, at in _declared_entries(action_parts(scenario))
-        }
+        action = PhysicalAction._make(part[rows] for part in found)
+        action.choices = {name: values[rows] for name, values in found.choices.items()}
         return action
 
     def action_for(
@@ -211,6 +202,23 @@ class PhysicalUnits:
         if self._problem.quantised:
             states = codec.states_at(codec.grid_points(states.rows))
         return states, single
+
+
+def physical_actions(problem: Problem, states: States, asked: Ints) -> PhysicalAction:
+    """What actions, by [state, entry], come to in a batch of states on the grid."""
+    scenario, table = problem.scenario, problem.action_table
+    entries = as_allowed(scenario, table, states.rows, asked)
+    tau, u, _ = np.split(entries, [1, 1 + scenario.n_users], axis=1)
+    active = is_active(u, states.battery, table.sensing[tau])
+    energy = np.minimum(table.request[tau, u], states.battery - table.sensing[tau])  # `sendable`
+    sent_mw = as_written(active * energy * scenario.quantum_uj / table.airtime_ms[tau])
+    asked_mw = np.append(0, scenario.powers_mw)[u]
+    action = PhysicalAction(table.time_ms[tau[:, 0]], active, asked_mw, sent_mw)
+    action.choices = {
+        name: np.take(scenario.choices[name].values, entries[:, at])
+        for name, at in _declared_entries(action_parts(scenario))
+    }
+    return action
 
 
 def _declared_entries(parts: tuple[Part, ...]) -> list[tuple[str, slice | int]]:

@@ -15,6 +15,7 @@ from crmac_baselines.solver.limits import DEFAULT_LIMITS, Estimate, Limits
 from crmac_baselines.solver.optima.solution import SolverResult, optimal_policy, planning_tables
 from crmac_baselines.solver.refusals import NotExtendedError, refuse_hidden_pu
 from crmac_baselines.solver.size import DEFAULT_BELIEFS, Size
+from crmac_baselines.solver.tables.axes import points_in_batches
 from crmac_baselines.support.storage import FileFormat, PathLike
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
@@ -92,8 +93,9 @@ class Solution(SolverResult):
     def lookup_table(self, limits: Limits = DEFAULT_LIMITS) -> Array:
         """Write out the optimal action in every state, as the paper's lookup table does.
 
-        The table holds the power that each user asks for. A battery that is short sends less, and
-        `PhysicalUnits.action` gives both.
+        The table holds the number of the power that each user asks for, and a battery that is short
+        sends less. `policy_table` gives one slot's states in the same order, with names, physical
+        units and the power that is sent. It also takes any other policy.
 
         Args:
             limits: The most memory and work to spend.
@@ -113,11 +115,10 @@ class Solution(SolverResult):
         width = len(policy.problem.action_codec.grid.sizes)
         count, work = math.prod(shape), Size(scenario).evaluating().work
         limits.require("The lookup table", Estimate(2 * width * count, work))
-        table = np.empty((count, width), dtype=np.int16)
-        for first in range(0, count, _EXPORT_BATCH):
-            flat = np.arange(first, min(first + _EXPORT_BATCH, count))
-            states = codec.states_at(np.column_stack(np.unravel_index(flat, shape)))
-            table[flat] = policy.act(states)
+        table, done = np.empty((count, width), dtype=np.int16), 0
+        for points in points_in_batches(shape, _EXPORT_BATCH):
+            table[done : done + len(points)] = policy.act(codec.states_at(points))
+            done += len(points)
         return table.reshape(*shape, width)
 
     def save(self, path: PathLike) -> None:

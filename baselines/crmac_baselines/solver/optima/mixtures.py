@@ -14,11 +14,11 @@ import numpy as np
 
 from crmac_baselines.policy import Policy, starting
 from crmac_baselines.solver.bellman.lookahead import LookaheadPolicy
+from crmac_baselines.solver.forward.totals import NEVER
 from crmac_baselines.solver.tables.tables import Tables
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Array, Floats, Ints
 
-_NEVER = 1e-13  # a long-run probability below this is rounding error
 _SAME_FIGURE = 1e-8  # of the larger of the two policies' figures
 _SAME_MEAN = 1e-6  # of the mean cost
 _MANY_SLOTS = 300
@@ -140,7 +140,7 @@ def stationary_mixture(
     # `first` may keep a battery wherever it finds it, so it starts where `second` leaves it.
     low, within = long_run(second, tables)
     high, over = long_run(first, tables, start=low)
-    high, low = weight * high * (high > _NEVER), (1 - weight) * low * (low > _NEVER)
+    high, low = weight * high * (high > NEVER), (1 - weight) * low * (low > NEVER)
     # From any other cell, `second` leads to one of those.
     by_cell = np.divide(high, high + low, out=np.zeros(tables.cells), where=high > 0)
     policy = StationaryMixture(first, second, weight, by_cell)

@@ -8,7 +8,7 @@ a model of any size.
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -122,6 +122,17 @@ def strides_of(shape: Sequence[int]) -> Ints:
     """What numbers points in C order. An axis of length 1 counts for nothing."""
     strides = [math.prod(shape[axis + 1 :]) * (size > 1) for axis, size in enumerate(shape)]
     return np.array(strides, dtype=np.int64)
+
+
+def points_in_batches(shape: Sequence[int], size: int) -> Iterator[Ints]:
+    """`all_points`, so many at a time."""
+    count = math.prod(shape)
+    for first in range(0, count, size):
+        numbers = np.arange(first, min(first + size, count))
+        points = np.empty((len(shape), len(numbers)), np.int64)
+        for axis in reversed(range(len(shape))):
+            numbers, points[axis] = np.divmod(numbers, shape[axis])
+        yield np.ascontiguousarray(points.T)
 
 
 def all_points(shape: Sequence[int]) -> Ints:

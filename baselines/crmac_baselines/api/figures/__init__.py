@@ -1,0 +1,1 @@
+"""The public functions for a paper's figures: the trade-off curve, and a policy by state."""
