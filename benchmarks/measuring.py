@@ -7,7 +7,7 @@ import sys
 import time
 import tracemalloc
 
-_REPORT_PEAK = "print(next(x for x in open('/proc/self/status') if 'VmHWM' in x).split()[1])"
+REPORT_PEAK = "print(next(x for x in open('/proc/self/status') if 'VmHWM' in x).split()[1])"
 
 
 def median_seconds(*jobs, repeats=7):
@@ -40,7 +40,7 @@ def python(*arguments, interpreter=sys.executable, **environment):
 
 def resident_gb(code):
     """The peak resident memory of a fresh process that runs `code` (Linux)."""
-    return int(python("-c", f"{code}\n{_REPORT_PEAK}").split()[-1]) * 1024 / 1e9
+    return int(python("-c", f"{code}\n{REPORT_PEAK}").split()[-1]) * 1024 / 1e9
 
 
 def row(*cells):

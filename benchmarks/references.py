@@ -40,27 +40,19 @@ def heuristics():
 
 
 def bounds():
-    header("problem", "optimum", "exact bound", "relaxation", "relaxation / exact bound")
+    header("problem", "optimum", "exact bound", "relaxation", "penalised bound")
     for name in ("default", "large"):
         optimum = solve(name).episode_return
-        exact, relaxed = (
-            noncausal_bound(name, episodes=4000, method=m) for m in ("exact", "relaxed")
-        )
-        shares = (
-            f"{b.episode_return / optimum:.1%} ± {b.stderr / optimum:.1%}" for b in (exact, relaxed)
-        )
-        row(
-            f"`{name}`",
-            f"{optimum:.4f}",
-            *shares,
-            f"{relaxed.episode_return / exact.episode_return:.3f}",
-        )
-    for name, problem in (
-        ("`dense`", "dense"),
-        ("continuous", Problem(Scenario(), quantised=False)),
+        found = [noncausal_bound(name, episodes=4000, method=m) for m in ("exact", "relaxed")]
+        found.append(noncausal_bound(name, method="penalised"))
+        shares = (f"{b.episode_return / optimum:.1%} ± {b.stderr / optimum:.1%}" for b in found)
+        row(f"`{name}`", f"{optimum:.4f}", *shares)
+    for name, problem, penalised in (
+        ("`dense`", "dense", "[below](#the-penalised-bound)"),
+        ("continuous", Problem(Scenario(), quantised=False), "none"),
     ):
         bound = noncausal_bound(problem, episodes=500)
-        row(name, "none", "none", f"{bound.episode_return:.2f} ± {bound.stderr:.2f}", "")
+        row(name, "none", "none", f"{bound.episode_return:.2f} ± {bound.stderr:.2f}", penalised)
 
 
 def with_levels(levels, **changes):

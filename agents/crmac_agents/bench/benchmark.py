@@ -25,17 +25,20 @@ from crmac_baselines import (
     solve_constrained,
 )
 from crmac_baselines.api.scorer import Scorer
+from crmac_baselines.bounds.penalised.estimate import beyond_penalties
 from crmac_baselines.policies.registry import POLICIES, POLICY_NAMES
 from crmac_baselines.scoring.reference import NO_OPTIMUM, hidden_pu_note
 from crmac_baselines.solver.optima.constrained import UnreachableLimitError
 from crmac_baselines.solver.optima.unconstrained import has_optimum, optimum
 from crmac_baselines.solver.refusals import NotExtendedError
+from crmac_baselines.solver.tables.separability import general_fields
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import Scenario
 from crmac_gym.envs.problem import Problem
 from crmac_gym.scenario import as_stored, without_labels
 
 MOST_EXACT_STATES = 50_000_000  # beyond this a whole table of exact scores takes many minutes
+_TIGHTER_BOUND = "Use --bound penalised for a tight upper bound, which takes a minute or more."
 _FAR_APART = 0.25  # of the larger of the price and the shadow price
 
 
@@ -51,6 +54,11 @@ class Benchmark:
         )
         self.results = Results(scenario=as_stored(scenario.to_dict()))
         self.agents: list[tuple[Entry, NamedPolicy]] = []
+
+    def add_bound(self, method: str = "auto") -> None:
+        self.results.bound = noncausal_bound(
+            self.problem, seed=self._bound_seed, method=method, limits=self.scorer.limits
+        )
 
     def add_references(self, team: bool = False) -> None:
         """The bound stands for `noncausal`, and without memory `dp` stands for `memoryless-dp`."""
@@ -71,17 +79,18 @@ class Benchmark:
                 except UnreachableLimitError as refusal:
                     results.notes.append(f"{refusal} So {name} is left out.")
                 progress.advance()
-        if not has_optimum(self.problem, limits) and results.bound:
-            results.notes.append(NO_OPTIMUM)
+        if not has_optimum(self.problem, limits):
+            results.notes += [NO_OPTIMUM] if results.bound else []
+            is_tight = results.bound and results.bound.method == "penalised"
+            if not (is_tight or general_fields(scenario) or beyond_penalties(self.problem)):
+                results.notes.append(_TIGHTER_BOUND)
         results.notes += [f"{why}, and left out: {', '.join(x)}." for why, x in left_out.items()]
 
     def _add_reference(self, name: str) -> None:
         if name in POLICY_NAMES:
             self._enter(self._reference(name))
-        else:
-            self.results.bound = noncausal_bound(
-                self.problem, seed=self._bound_seed, limits=self.scorer.limits
-            )
+        elif self.results.bound is None:
+            self.add_bound()
 
     def add_shipped(self) -> None:
         """The packaged policies, with their stored scores, if this is their scenario."""

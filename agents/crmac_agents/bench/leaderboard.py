@@ -20,6 +20,11 @@ from crmac_baselines.scoring.under_limit import is_over
 from crmac_gym import Scenario
 from crmac_gym.model.parts import action_parts, slices_of, state_parts
 
+_BOUNDS = {
+    "exact": "non-causal optimum",
+    "relaxed": "convex relaxation",
+    "penalised": "penalised foresight",
+}
 _KINDS = {
     "trained": '"trained" is an agent that this benchmark trained.',
     "shipped": '"shipped" is an agent that comes with the package, with its stored score.',
@@ -54,8 +59,11 @@ def score_columns(results: Results) -> dict[str, Callable[[Score], str]]:
     scenario, best = Scenario.from_dict(results.scenario), best_return(results)
     regret_title, share_title = _comparison_titles(results)
 
-    def regret_of(score: Score) -> float | None:
-        return best - score.episode_return if results.optimal_return is None else score.regret
+    def regret_of(score: Score) -> str:
+        if results.optimal_return is None and results.bound:
+            error = math.hypot(score.stderr or 0, results.bound.stderr)
+            return with_error(best - score.episode_return, error)
+        return _regret_text(score, best)
 
     def share_of(score: Score) -> str:
         of_bound = results.optimal_return is None
@@ -64,11 +72,11 @@ def score_columns(results: Results) -> dict[str, Callable[[Score], str]]:
 
     cells: dict[str | None, Callable[[Score], str]] = {
         "return": return_text,
-        regret_title: lambda x: _regret_text(regret_of(x), x, best),
+        regret_title: regret_of,
         share_title: share_of,
         (queue := queue_title(unit_sources(scenario))): _queue_text,
-        "throughput": lambda x: significant(x.throughput),
-        "interference": lambda x: significant(x.interference),
+        "throughput": lambda x: _per_slot_text(x.throughput, x.throughput_stderr),
+        "interference": lambda x: _per_slot_text(x.interference, x.interference_stderr),
         "of limit": lambda x: of_limit(x.interference, scenario.interference_limit),
         "constrained share": lambda x: percent(x.constrained_share, 1 if x.episodes else 2),
         "constrained regret": constrained_regret_text,
@@ -155,8 +163,12 @@ def _queue_text(score: Score) -> str:
     return "" if score.mean_queue is None else significant(score.mean_queue)
 
 
-def _regret_text(regret: float | None, score: Score, best: float) -> str:
-    if regret is None or math.isnan(regret):
+def _per_slot_text(mean: float, error: float | None) -> str:
+    return with_error(mean, error) if error else significant(mean)
+
+
+def _regret_text(score: Score, best: float) -> str:
+    if (regret := score.regret) is None or math.isnan(regret):
         return "n/a"
     if score.episodes and (error := score.regret_stderr or score.stderr):
         return with_error(regret, error)
@@ -191,8 +203,10 @@ def footnotes(results: Results) -> list[str]:
             f"± is a standard error, on {episodes} simulated episodes. A row without is exact."
         )
     if bound := results.bound:
-        kind = "non-causal optimum" if bound.method == "exact" else "convex relaxation"
-        lines.append(f"Upper bound ({kind}): {with_error(bound.episode_return, bound.stderr)}.")
+        figure = with_error(bound.episode_return, bound.stderr)
+        lines.append(f"Upper bound ({_BOUNDS.get(bound.method, bound.method)}): {figure}.")
+        if results.optimal_return is None:
+            lines[-1] += " A policy is at most its gap to bound below the optimum."
     kinds = {entry.kind for entry in results.entries}
     if meanings := [words for kind, words in _KINDS.items() if kind in kinds]:
         lines.append(" ".join(meanings))

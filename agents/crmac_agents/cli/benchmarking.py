@@ -66,6 +66,15 @@ def bench(
     actions: Actions = "multidiscrete",
     observations: Observations = "box",
     vec_normalize: Statistics = None,
+    bound: Annotated[
+        str | None,
+        Option(
+            metavar="METHOD",
+            help="The upper bound: exact, relaxed or penalised. The last is the tightest, for "
+            "problems with no exact optimum.",
+            show_default="exact if it fits, else relaxed",
+        ),
+    ] = None,
     out: Annotated[
         Path | None, Option(help="Write results.json, report.html and the runs here.")
     ] = None,
@@ -94,8 +103,9 @@ def bench(
         warn_of_unused(training, "nothing is trained")
     _warn_of_unused_spaces(agents or [], actions, observations)
     if stored:
-        scoring = {"AGENTS": agents, "--scenario": scenario, "--set": settings}
-        warn_of_unused(scoring | {"--episodes": episodes}, "--results shows stored scores")
+        scoring: dict[str, object] = {"AGENTS": agents, "--scenario": scenario, "--set": settings}
+        scoring |= {"--episodes": episodes, "--bound": bound}
+        warn_of_unused(scoring, "--results shows stored scores")
         _present(load_results(stored), out, as_json)
         return
     if out:
@@ -110,6 +120,8 @@ def bench(
     benchmark.add_agents(
         [load_named_policy(one, problem, limits, vec_normalize, team) for one in agents], "yours"
     )
+    if bound is not None:  # before any training, as one that is asked for may be refused
+        benchmark.add_bound(bound)
     if trains:
         learner = learner or ("ippo" if team else "ppo")
         _train_for(

@@ -15,8 +15,8 @@ from crmac_agents.suite.learning_tables import (
     summary_rows,
     summary_table,
 )
-from crmac_agents.suite.record import Suite
-from crmac_agents.suite.table import by_policy, upright
+from crmac_agents.suite.record import Suite, penalised_bounds
+from crmac_agents.suite.table import BOUND_TITLE, by_policy, upright
 from crmac_agents.suite.tasks import ALL_TASKS, TASKS
 from crmac_baselines.support.storage import write_text
 
@@ -59,7 +59,7 @@ def _write_learning_tables(suite: Suite, out: Path) -> None:
 
 def picture(suite: Suite) -> Figure:
     """A panel for each task, with a bar for the median and a dot for each seed."""
-    rows = by_policy(suite)
+    rows, bounds = by_policy(suite), penalised_bounds(suite)
     count = len(suite.yardsticks)
     lines = math.ceil(count / len(TASKS))
     columns = math.ceil(count / lines)
@@ -88,11 +88,15 @@ def picture(suite: Suite) -> Figure:
             shares = [100 * x for x in map(suite.share, trials) if x is not None]
             axes.plot(shares, [place] * len(shares), ".", color="black", markersize=3)
         axes.axvline(100, color="black", linewidth=0.8, linestyle="--")
+        if task in bounds:
+            ceiling = 100 * bounds[task].episode_return / suite.yardsticks[task]
+            axes.axvline(ceiling, color="black", linewidth=0.8, linestyle=":")
         low, high = axes.dataLim.intervalx
         axes.set(xlim=(1.1 * min(low, 0), 1.1 * high), title=task)
         axes.locator_params(axis="x", nbins=4, steps=[1, 5, 10])
     panels[0].set_yticks(range(len(rows)), [as_label(title) for title in rows])
     panels[0].invert_yaxis()
     key = "hatched: over the limit" + ("; empty: not ranked" if suite.budget else "")
+    key += f"; dotted: the {BOUND_TITLE}" if bounds else ""
     figure.supxlabel(f"percent of the task's optimum or bound; {key}", fontsize=10)
     return figure

@@ -1,6 +1,7 @@
 """Defines the suite's results and each score's percentage, and stores them as `suite.json`."""
 
 import functools
+import json
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from crmac_agents.stored_score import Score
 from crmac_agents.suite.aggregate import Summary, summarise
 from crmac_agents.suite.tasks import ALL_TASKS, TASKS
 from crmac_agents.sweep.grid_points import MayHaveBudget
+from crmac_baselines import Bound
 from crmac_baselines.scoring.under_limit import within_limit
 from crmac_baselines.support.storage import FileFormat, PathLike
 from crmac_gym.support.inputs import choose, unknown
@@ -19,6 +21,7 @@ from crmac_gym.support.inputs import choose, unknown
 SUITE_FORMAT = FileFormat("suite", 2)  # 2 added budgets, and the tasks beyond the first seven
 SHIPPED_FOLDER = pretrained.FOLDER / "suite"
 FURTHER_TASKS_FILE = SHIPPED_FOLDER / "further-tasks.json"  # their reference scores and policies
+BOUNDS_FILE = SHIPPED_FOLDER / "penalised-bounds.json"
 BOARD_FILE, BOARD_BUDGET = SHIPPED_FOLDER / "board.json", 100_000
 
 
@@ -324,6 +327,12 @@ def load_suite(path: PathLike | None = None) -> Suite:
         for trial in suite.trials:
             choose("task", trial.task, suite.yardsticks.keys() & ALL_TASKS.keys())
         return suite
+
+
+def penalised_bounds(suite: Suite) -> dict[str, Bound]:
+    """For those of its tasks whose reference score is a looser bound, which no policy nears."""
+    shipped = json.loads(BOUNDS_FILE.read_text(encoding="utf-8"))
+    return {task: Bound(**bound) for task, bound in shipped.items() if task in suite.yardsticks}
 
 
 @functools.cache

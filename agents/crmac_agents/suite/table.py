@@ -5,12 +5,13 @@ from pathlib import Path
 from typing import TypeAlias
 
 from crmac_agents.labels import significant, without_rounding
-from crmac_agents.suite.record import Suite, Trial
+from crmac_agents.suite.record import Suite, Trial, penalised_bounds
 from crmac_agents.suite.tasks import ALL_TASKS, TASKS
 from crmac_agents.sweep import TRACEBACK_FILE
 
 Table: TypeAlias = tuple[list[str], list[list[str]]]  # a header, and rows
 
+BOUND_TITLE = "penalised bound"
 _KINDS = ("reference", "shipped", "trained")
 _OTHER_REGRETS = {
     "constrained": "Under constrained, the second table has the constrained regret, which is in "
@@ -59,7 +60,16 @@ def table(suite: Suite) -> Table:
         [title, *(_cell(suite, trials.get(task, [])) for task in suite.yardsticks)]
         for title, trials in by_policy(suite).items()
     ]
-    return ["policy", *suite.yardsticks], rows
+    bounds = {
+        task: f"{100 * x.episode_return / suite.yardsticks[task]:.1f} ± "
+        f"{100 * x.stderr / suite.yardsticks[task]:.1f}"
+        for task, x in penalised_bounds(suite).items()
+    }
+    return ["policy", *suite.yardsticks], _bound_row(suite, bounds) + rows
+
+
+def _bound_row(suite: Suite, cells: dict[str, str]) -> list[list[str]]:
+    return [[BOUND_TITLE, *(cells.get(task, "") for task in suite.yardsticks)]] if cells else []
 
 
 def regret_table(suite: Suite) -> Table:
@@ -68,7 +78,11 @@ def regret_table(suite: Suite) -> Table:
     for title, trials in by_policy(suite).items():
         medians = (suite.median(trials.get(task, [])) for task in suite.yardsticks)
         rows.append([title, *(_regret_text(suite, median) for median in medians)])
-    return ["regret", *suite.yardsticks], rows
+    gaps = {
+        task: significant(suite.yardsticks[task] - bound.episode_return, 3)
+        for task, bound in penalised_bounds(suite).items()
+    }
+    return ["regret", *suite.yardsticks], _bound_row(suite, gaps) + rows
 
 
 def _regret_text(suite: Suite, trial: Trial | None) -> str:
@@ -115,6 +129,8 @@ def caption(suite: Suite) -> list[str]:
         "other is exact. In brackets is the interference over its limit; past 1, the throughput is "
         "divided by it.",
     ]
+    if penalised_bounds(suite):
+        lines.append(f"The {BOUND_TITLE} is no policy: the task's optimum is at most that high.")
     if suite.budget:
         lines.insert(0, f"Each run had a budget of {suite.budget:,} steps.")
     if negative := [name for name, x in suite.yardsticks.items() if x < 0]:

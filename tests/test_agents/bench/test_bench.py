@@ -1,4 +1,5 @@
 import json
+import math
 import re
 import shutil
 from pathlib import Path
@@ -9,6 +10,7 @@ from cases import TINY
 from crmac_agents.bench import Benchmark
 from crmac_agents.bench.named_policies import load_named_policy
 from crmac_agents.cli import benchmarking
+from crmac_agents.labels import with_error
 from crmac_agents.report.page import render_page
 from crmac_agents.results import bootstrap_median, load_results
 from crmac_agents.stored_score import Score
@@ -79,8 +81,31 @@ def test_dense_is_set_against_the_bound(crmac):
         "convex relaxation",
         "decomposed",
         "left out: dp",
+        "Use --bound penalised",
     ):
         assert words in out
+
+
+@pytest.mark.slow
+def test_the_penalised_bound_says_how_far_each_policy_can_be_from_the_optimum(crmac):
+    line = "bench --scenario tiny.json --set n_users=7 --set fusion=majority --no-train"
+    out = crmac(f"{line} --episodes 100 --bound penalised --out report").out
+    results = load_results("report/results.json")
+    bound, best = results.bound, results.entries[0].score
+    assert (bound.method, results.optimal_return) == ("penalised", None)
+    gap = bound.episode_return - best.episode_return
+    assert with_error(gap, math.hypot(bound.stderr, best.stderr)) in out
+    assert with_error(best.throughput, best.throughput_stderr) in out
+    assert "at most its gap to bound below the optimum" in " ".join(out.split())
+    assert "Use --bound" not in out
+    assert "regret is at most" in Path("report/report.html").read_text(encoding="utf-8")
+
+
+def test_a_bound_that_is_asked_for_is_refused_before_any_training(crmac):
+    finished = crmac("bench --scenario fading --bound penalised --out report")
+    assert finished.status
+    assert "does not cover this scenario's g, h" in " ".join(finished.err.split())
+    assert not list(Path().glob("report/runs/*"))
 
 
 def test_an_optimum_and_a_limit_of_zero(crmac):

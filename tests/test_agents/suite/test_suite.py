@@ -157,6 +157,14 @@ def test_the_manual_shows_the_shipped_table():
     assert all(row in shown for row in (header, *rows))
 
 
+def test_dense_shows_where_its_optimum_can_lie_at_most():
+    (_, *tasks), ((title, *cells), *_) = table(SHIPPED)
+    shown = {task: cell for task, cell in zip(tasks, cells, strict=True) if cell}
+    assert (title, list(shown)) == ("penalised bound", ["dense"])
+    best = max(SHIPPED.share(trial) for trial in SHIPPED.trials if trial.task == "dense")
+    assert 100 * best < float(shown["dense"].split()[0]) < 100
+
+
 def test_with_no_arguments_it_shows_the_shipped_results(crmac):
     out = crmac("suite --out table").out
     assert all(word in out for word in (*TASKS, "best-response", "ppo-lagrangian"))

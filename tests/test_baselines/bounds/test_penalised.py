@@ -1,6 +1,7 @@
 import dataclasses
 import functools
 import itertools
+import json
 import math
 
 import numba
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from cases import OPTIMAL_RETURNS, TINY, UNEQUAL, quietly, scenarios
+from crmac_agents.suite.record import BOUNDS_FILE
 from crmac_baselines import (
     Limits,
     TooLargeError,
@@ -322,4 +324,6 @@ def test_it_certifies_decomposed_on_dense():
     bound, policy = penalised("dense"), make_policy("decomposed", "dense")
     played = evaluate(policy, CrmacEnv("dense", rewards="expected"), episodes=10_000, seed=0)
     assert 1 < bound.episode_return / played.episode_return < 1.025
+    shipped = json.loads(BOUNDS_FILE.read_text())["dense"]
+    assert bound.episode_return == pytest.approx(shipped["episode_return"], abs=bound.stderr)
     assert math.hypot(bound.stderr, played.stderr) < 0.003 * played.episode_return

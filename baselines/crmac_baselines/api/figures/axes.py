@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from crmac_gym import Scenario
-from crmac_gym.scenario.age import counts_age
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +23,7 @@ def throughput_label(scenario: Scenario) -> str:
         return "throughput (units of throughput_formula)"
     if not scenario.queue_size:
         return "throughput (bit/s/Hz)"
-    return f"throughput ({'slots of age' if counts_age(scenario) else 'packets'})"
+    return f"throughput ({'slots of age' if scenario.queue_is_age else 'packets'})"
 
 
 def interference_label(scenario: Scenario) -> str:

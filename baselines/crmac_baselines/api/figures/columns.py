@@ -11,7 +11,6 @@ from crmac_baselines.api.physical_units import PhysicalAction
 from crmac_gym import Scenario
 from crmac_gym.formulas.symbols import as_written
 from crmac_gym.model.parts import CLOCK, LAST_HARVEST, LAST_PU, Part, action_parts, state_parts
-from crmac_gym.scenario.age import counts_age
 from crmac_gym.support.arrays import Array, Floats
 
 # A table's further columns, and the parameters of `plot_policy`, which takes columns as keywords.
@@ -103,7 +102,7 @@ class Columns:
     def _quantity(self, part: Part, scenario: Scenario, beliefs: Floats | None) -> _Quantity:
         if part.name == LAST_PU and scenario.pu_hidden:
             return _LAST_DECISION if beliefs is None else _BELIEF
-        if part.name == "q" and counts_age(scenario):
+        if part.name == "q" and scenario.queue_is_age:
             return _AGE
         return _STATE[part.name] if part.is_basic else self._declared(part)
 
