@@ -60,7 +60,7 @@ def states_to_start_from(problem: Problem, observations: ArrayLike, count: int) 
             "take only one."
         )
     if problem.quantised:  # a box holds the levels only to the precision of float32
-        states = codec.states_at(codec.grid_points(states.rows))
+        states = codec.nearest_states(states)
     else:
         states.battery[:] = states.battery.clip(0, scenario.capacity)
         states.rows[:] = states.rows.clip(0, None)

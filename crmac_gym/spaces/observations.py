@@ -97,7 +97,7 @@ class ObservationCodec:
             return batch, single  # `decode` checks these, as it must to read them
         batch = as_batch("observation", batch, (len(batch), *shape))
         if on_grid:
-            nearest = self.states_at(self.grid_points(self.decode(batch, len(batch)).rows))
+            nearest = self.nearest_states(self.decode(batch, len(batch)))
             foreign = np.abs(batch - self.encode(nearest.rows)) > _OFF_THE_GRID
         elif batch.min(initial=0) >= 0 and batch.max(initial=0) <= 1:
             return batch, single
@@ -141,6 +141,10 @@ class ObservationCodec:
             if entry.levels is not None:
                 states.rows[:, place] = entry.levels.values[points[:, place]]
         return states
+
+    def nearest_states(self, states: States) -> States:
+        """The states on the grid that are nearest to these, and so free of float32's rounding."""
+        return self.states_at(self.grid_points(states.rows))
 
 
 def _layout_of_older_pickle(state: dict[str, Any]) -> Layout:

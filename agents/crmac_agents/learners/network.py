@@ -127,7 +127,7 @@ class HistoryNetwork(NetworkPolicy):
         choices = problem.action_codec.decode(actions, (count,))
         tau = choices[:, 0]
         codec, action_table = problem.observation_codec, problem.action_table
-        exact = codec.states_at(codec.grid_points(states.rows))  # free of float32's rounding
+        exact = codec.nearest_states(states)
         played = as_allowed(problem.scenario, action_table, exact.rows, choices)
         powers = played[:, slices_of(action_parts(problem.scenario))["asked_mw"]]
         active = is_active(powers, np.rint(states.battery), action_table.sensing[tau, None])

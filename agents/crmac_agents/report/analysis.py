@@ -1,6 +1,7 @@
 """Computes what the report adds to the leaderboard: the frontier, policy maps, regret splits."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from crmac_agents.bench.benchmark import Benchmark
 from crmac_agents.bench.named_policies import NamedPolicy
@@ -8,18 +9,19 @@ from crmac_agents.labels import queue_title, unit_sources
 from crmac_agents.report.frontier import frontier
 from crmac_agents.results import PlayedEpisode, PolicyMap, RegretSplits
 from crmac_baselines import diagnose, make_policy
+from crmac_baselines.api.physical_units import physical_actions
 from crmac_baselines.api.preparing import policy_on_problem
 from crmac_baselines.policy import Policy
 from crmac_baselines.solver.limits import Limits
 from crmac_baselines.solver.optima.unconstrained import optimum
-from crmac_baselines.support.barring import as_allowed
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym import CrmacEnv, Scenario
-from crmac_gym.model.parts import action_parts, event_parts, further_parts, slices_of
-from crmac_gym.model.rules import FREE, is_active, sendable
+from crmac_gym.model.parts import event_parts, further_parts
+from crmac_gym.model.rules import FREE
 from crmac_gym.scenario.fields import DECLARED_FIELDS, EFFECT_FIELDS
 from crmac_gym.spaces.layout import Layout, decision_epochs
 from crmac_gym.spaces.states import States
+from crmac_gym.support.arrays import Floats
 
 _MOST_MAP_COLUMNS = 101
 _MOST_SLOTS_SHOWN = 60
@@ -127,21 +129,13 @@ def _map_states(scenario: Scenario) -> tuple[States, str]:
 
 def _policy_map(policy: Policy, states: States) -> PolicyMap:
     """What happens, not what is asked for: a request may be barred, or clipped to the battery."""
-    problem = policy.problem
-    scenario, action_table, powers, times = problem.scenario, problem.action_table, [], []
-    actions = as_allowed(scenario, action_table, states.rows, policy.act(states))
-    played = actions[:, slices_of(action_parts(scenario))["asked_mw"]]
-    for tau, choices, batteries in zip(actions[:, 0], played, states.battery, strict=True):
-        sensing = action_table.sensing[tau]
-        part = [is_active(*user, sensing) for user in zip(choices, batteries, strict=True)]
-        energy = (
-            sendable(action_table.request[tau, choices[0]], batteries[0], sensing)
-            * scenario.quantum_uj
-        )
-        powers.append(energy / action_table.airtime_ms[tau] if part[0] else None)
-        times.append(scenario.sensing_times_ms[tau] if any(part) else None)
-    rows = len(scenario.per_user("h")[0])
+    done = physical_actions(policy.problem, states, policy.act(states))
+    rows = len(policy.problem.scenario.per_user("h")[0])
+
+    def grid(values: Floats, shown: ArrayLike) -> list[list[float | None]]:
+        return list(np.where(shown, values, np.array(None)).reshape(rows, -1).tolist())
+
     return PolicyMap(
-        power_mw=np.array(powers, object).reshape(rows, -1).tolist(),
-        sensing_time_ms=np.array(times, object).reshape(rows, -1).tolist(),
+        power_mw=grid(done.sent_mw[:, 0], done.active[:, 0]),
+        sensing_time_ms=grid(done.sensing_time_ms, done.active.any(axis=1)),
     )

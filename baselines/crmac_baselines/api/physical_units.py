@@ -200,7 +200,7 @@ class PhysicalUnits:
         codec = self._problem.observation_codec
         states, single = codec.read(observations, on_grid=self._problem.quantised)
         if self._problem.quantised:
-            states = codec.states_at(codec.grid_points(states.rows))
+            states = codec.nearest_states(states)
         return states, single
 
 

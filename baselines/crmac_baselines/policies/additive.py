@@ -98,8 +98,7 @@ class AdditivePolicy(Policy):
     def _search_states(self, states: States) -> SearchStates:
         scenario, (slots, users, *_) = self.problem.scenario, self.values.shape
         if scenario.own_rules(DECLARED_FIELDS):  # such formulas must not see float32's rounding
-            codec = self.problem.observation_codec
-            states = codec.states_at(codec.grid_points(states.rows))
+            states = self.problem.observation_codec.nearest_states(states)
         activity = np.full(len(states), scenario.pu_activity)
         if scenario.pu_correlation and scenario.pu_feedback:
             activity = activity_after(self._rules, states.pu.clip(0, 1))

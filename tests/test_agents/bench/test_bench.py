@@ -103,8 +103,7 @@ def test_the_penalised_bound_says_how_far_each_policy_can_be_from_the_optimum(cr
 
 def test_a_bound_that_is_asked_for_is_refused_before_any_training(crmac):
     finished = crmac("bench --scenario fading --bound penalised --out report")
-    assert finished.status
-    assert "does not cover this scenario's g, h" in " ".join(finished.err.split())
+    assert "does not cover this scenario's g, h" in finished.status
     assert not list(Path().glob("report/runs/*"))
 
 

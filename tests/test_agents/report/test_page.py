@@ -71,7 +71,9 @@ def test_with_no_policy_of_the_users_it_opens_with_the_best_that_is_no_optimum()
 def test_with_no_optimum_it_gives_the_gap_to_the_bound_or_no_regret():
     mine = entry("mine", "yours", 6, 0.1, best=None)
     bound = Bound(episode_return=8, stderr=0.1, throughput=1, episodes=10, method="exact")
-    assert "8.00 ± 0.10, which is 2.00." in opening(board(mine, optimal_return=None, bound=bound))
+    assert "8.00 ± 0.10, which is 2.00 ± 0.10." in opening(
+        board(mine, optimal_return=None, bound=bound)
+    )
     assert "regret is not known" in opening(board(mine, optimal_return=None))
 
 

@@ -44,11 +44,12 @@ class _Work(NamedTuple):
     after: Floats  # and the best that this slot and the later ones earn from there
     earned: Floats  # [user, move], in this slot and before any multiplier
     left: Array  # [move]: the quanta left, given this slot's U
+    slot: SlotWork
+    # The rest is room for one user at a time.
     paid: Floats  # [choice]
     by_left: Floats
     by_move: Floats
-    sums: Floats
-    slot: SlotWork
+    sums: Floats  # for `_best_by`
 
 
 class Dual:
@@ -113,12 +114,10 @@ def _find_rates_alone(rules: Rules, modes: Modes, h: float, rates: Floats) -> No
     rates[:] = 0.0
     for mode in range(len(modes.active)):
         if modes.active[mode] == 1:
-            airtime, silent = modes.airtime_ms[mode], modes.first[mode] + 1
-            free_silent, free_on_air = modes.free_silent[mode], modes.free_on_air[mode]
-            for sent in range(modes.first[mode + 1] - silent):
-                rates[silent + sent] = throughput(
-                    rules, airtime, h * sent, free_silent, free_on_air
-                )
+            airtime, out = modes.airtime_ms[mode], modes.first[mode]
+            silent, on_air = modes.free_silent[mode], modes.free_on_air[mode]
+            for sent in range(modes.first[mode + 1] - out - 1):
+                rates[out + 1 + sent] = throughput(rules, airtime, h * sent, silent, on_air)
 
 
 @helper
@@ -139,6 +138,7 @@ def _find_earnings(
 
 @helper
 def _look_ahead(episode: KnownEpisode, slot: int, user: int, work: _Work) -> None:
+    """Fill `by_left` with the best that the later slots earn, after this slot's harvest."""
     for left in range(len(work.by_left)):
         work.by_left[left] = work.after[slot + 1, user, episode.recharged[slot, user, left]]
 

@@ -118,9 +118,9 @@ def tangent(rules: Rules, modes: Modes, mode: int, touching: float) -> tuple[flo
 @helper
 def best_sending(worth: Floats, modes: Modes, mode: int, rate: float) -> float:
     """The most that an active user gets in a mode: its choice's `worth`, plus `rate` a quantum."""
-    best, silent = -np.inf, modes.first[mode] + 1
-    for sent in range(modes.first[mode + 1] - silent):
-        best = max(best, worth[silent + sent] + rate * sent)
+    best, out = -np.inf, modes.first[mode]
+    for sent in range(modes.first[mode + 1] - out - 1):
+        best = max(best, worth[out + 1 + sent] + rate * sent)
     return best
 
 

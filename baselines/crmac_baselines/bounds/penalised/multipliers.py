@@ -39,6 +39,7 @@ class SlotWork(NamedTuple):
 
 
 def station_optimum(rules: Rules, modes: Modes, multipliers: Multipliers) -> float:
+    """The most that the base station can earn, by its own pick of each slot's mode."""
     touching, active_fee, mode_fee = multipliers
     intercepts = [[_shared_line(rules, modes, *x)[1] for x in enumerate(row)] for row in touching]
     earned = intercepts - active_fee * modes.active - mode_fee.sum(axis=2)
@@ -69,12 +70,11 @@ def find_pay(
     multipliers: Multipliers,
     paid: Floats,
 ) -> None:
+    """What one user is `paid` for each choice in a slot."""
     paid[0] = multipliers.mode_fee[slot, 0, user]
     for mode in range(1, len(modes.active)):
-        out, rate = (
-            modes.first[mode],
-            h * _shared_line(rules, modes, mode, multipliers.touching[slot, mode])[0],
-        )
+        out = modes.first[mode]
+        rate = h * _shared_line(rules, modes, mode, multipliers.touching[slot, mode])[0]
         paid[out] = multipliers.mode_fee[slot, mode, user]
         for sent in range(modes.first[mode + 1] - out - 1):
             paid[out + 1 + sent] = paid[out] + multipliers.active_fee[slot, mode] + rate * sent
@@ -97,7 +97,9 @@ def _find_gains(
 
 
 @helper
-def _clear(modes: Modes, mode: int, temperature: float, work: SlotWork) -> tuple[float, float]:
+def _clearing_fee(
+    modes: Modes, mode: int, temperature: float, work: SlotWork
+) -> tuple[float, float]:
     """The fee at which the mode's number of users want to be active, and their summed signal."""
     count = modes.active[mode]
     rank(work.gains, modes.worst, work.ranked)
@@ -134,10 +136,9 @@ def _fit_mode(
     for halving in range(_HALVINGS):
         if halving:
             touching = (low + high) / 2
-        _find_gains(
-            modes, mode, _shared_line(rules, modes, mode, touching)[0], h, temperature, work
-        )
-        fee, signal = _clear(modes, mode, temperature, work)
+        slope = _shared_line(rules, modes, mode, touching)[0]
+        _find_gains(modes, mode, slope, h, temperature, work)
+        fee, signal = _clearing_fee(modes, mode, temperature, work)
         drawn = log_snr(rules, modes, mode, signal)
         if abs(drawn - touching) <= _CLOSE_ENOUGH * min(touching, 1.0):
             break
