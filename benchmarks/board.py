@@ -113,7 +113,7 @@ def store(folder):
     frame = json.dumps(SUITE_FORMAT.stamped({"yardsticks": yardsticks, "trials": []}))
     write_text(BOARD_FILE, frame.replace("[]", "[\n" + ",\n".join(lines) + "\n]") + "\n")
 
-    board, page = load_suite(BOARD_FILE), ROOT / "docs" / "learning.md"
+    board, page = load_suite(BOARD_FILE), ROOT / "docs" / "suite.md"
     before, start, end, after = GENERATED.split(page.read_text(encoding="utf-8"))
     write_text(page, f"{before}{start}\n{as_markdown(board)}\n{end}{after}")
     write_png(ROOT / "docs" / "images" / "board-curves.png", curves_figure(board))

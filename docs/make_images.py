@@ -37,7 +37,7 @@ write_png(IMAGES / "learning-curves.png", plots.learning_curves(benchmark.result
 write_png(IMAGES / "multiplier.png", plots.multipliers(benchmark.results))
 
 with tempfile.TemporaryDirectory() as folder:
-    page = (IMAGES.parent / "sweeps.md").read_text(encoding="utf-8")
+    page = (IMAGES.parent / "figures.md").read_text(encoding="utf-8")
     command = re.search(r"(?m)^crmac (sweep .*)", page)[1].split()
     subprocess.run([sys.executable, "-m", "crmac_agents", *command], cwd=folder, check=True)
     Image.open(Path(folder, command[-1], "sweep.png")).reduce(2).save(IMAGES / "sweep.png")

@@ -50,7 +50,7 @@ def commands():
 
 def pages():
     """Each page with the text that it should have."""
-    for name, part in (("scenarios.md", fields()), ("commands.md", commands())):
+    for name, part in (("model.md", fields()), ("commands.md", commands())):
         before, start, end, after = GENERATED.split((DOCS / name).read_text(encoding="utf-8"))
         yield DOCS / name, f"{before}{start}\n{part}\n{end}{after}"
 

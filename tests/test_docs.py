@@ -10,7 +10,7 @@ from helpers import ROOT
 from page_parts import examples
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-SLOW = ("README.md", "learning.md", "queues.md", "suite.md", "training.md")
+SLOW = ("README.md", "queues.md", "suite.md", "training.md")
 # test_tutorial.py runs the tutorial.
 WITH_EXAMPLES = [page for page in PAGES if examples(page) and page.name != "tutorial.md"]
 

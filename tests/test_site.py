@@ -28,7 +28,7 @@ API
 .. toctree::
 
    glossary
-   metrics
+   formulas
 """
 SAMPLE = '''
 def shares():
@@ -53,7 +53,7 @@ def site(tmp_path_factory):
     """Three pages, built with the manual's settings."""
     pytest.importorskip("myst_parser")
     source = tmp_path_factory.mktemp("site")
-    for name in ("glossary.md", "metrics.md"):
+    for name in ("glossary.md", "formulas.md"):
         shutil.copy(DOCS / name, source)
     (source / "index.rst").write_text(API_PAGE)
     (source / "sample.py").write_text(SAMPLE)
@@ -71,7 +71,7 @@ def test_the_built_site(site):
         entries = index["indexentries"][query]
         return {f"{index['docnames'][page]}#{anchor}" for page, anchor, main in entries if main}
 
-    assert leading("collision") == {"glossary#term-collision", "metrics#built-in-metrics"}
+    assert leading("collision") == {"glossary#term-collision", "formulas#built-in-metrics"}
     assert leading("aoi") == {"glossary#term-age-of-information-aoi"}
     assert 'id="term-collision"' in (site / "glossary.html").read_text(encoding="utf-8")
 

@@ -288,7 +288,7 @@ def test_the_manual_shows_the_shipped_board():
     assert all(
         x.ranked and x.curve[-1] == (BOARD_BUDGET, x.cumulative_regret) for x in board.trials
     )
-    page = (ROOT / "docs" / "learning.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "suite.md").read_text(encoding="utf-8")
     shown = [[cell.strip() for cell in line.split("|")[1:-1]] for line in page.splitlines()]
     for _, rows in summary_table(board), upright(*table(board)), upright(*cumulative_table(board)):
         assert all(row in shown for row in rows)
