@@ -199,3 +199,8 @@ def test_a_seed_gives_the_same_episodes(env_id):
 def test_the_key_of_a_sweep_cell():
     (cell,) = plan_grid(TINY, {"price": [3]}, ["dp"], [0], {}, None)
     assert cell.key == "943dc46cbd6e1389703d"
+
+
+def test_a_sweep_does_not_reuse_the_score_of_an_older_fixed_fraction():
+    (cell,) = plan_grid(TINY, {"price": [3]}, ["fixed-fraction"], [0], {}, None)
+    assert cell.key != "d5e5afd4cb624ba2e10f"  # under which it may never have sent

@@ -28,6 +28,8 @@ from crmac_gym.scenario import without_labels
 
 POINT_FORMAT = FileFormat("sweep-cell", 1)
 BUDGET_FIELDS = "budget", "cumulative_regret", "curve", "cumulative_violation", "ranked"
+# A policy whose rule has changed gets other keys, so that no sweep reuses an older score of it.
+_REVISIONS = {"fixed-fraction": "2"}
 _UNITS_MEASURED = (
     "Before it learns, it plays 20,000 to 200,000 slots at random to set the units of its rewards. "
     "Those are not counted."
@@ -68,6 +70,7 @@ class GridPoint(MayHaveBudget):
         fields = self.model_dump() | {"scenario": without_labels(self.scenario)}
         text = json.dumps(fields, sort_keys=True, default=str)
         text += self.trainer.model_dump_json(exclude={"pickled"}) if self.trainer else ""
+        text += _REVISIONS.get(self.policy, "")
         return hashlib.sha256(text.encode()).hexdigest()[:20]
 
 
