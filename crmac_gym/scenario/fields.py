@@ -255,7 +255,8 @@ class ScenarioFields(BaseModel):
     service_formula: FormulaText = described(
         None,
         "service formula",
-        "The packets that a slot could deliver for a user. A queue needs this formula.",
+        "The packets that a slot could deliver for a user. A queue needs this formula. It is no "
+        "probability: `q * 0.7` is a partial service, and a random delivery takes an event.",
         unit="packets",
     )
     constants: Constants = described(
