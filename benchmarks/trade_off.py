@@ -1,4 +1,7 @@
-"""Print the solves, the proved gap and the true error of `trade_off` on some presets."""
+"""Print the solves, the proved gap and the true error of `trade_off` on some presets.
+
+The last column is the number of solves that proves 0.1%.
+"""
 
 import sys
 from unittest import mock
@@ -19,4 +22,9 @@ for name in sys.argv[1:] or ["small", "default", "paper", "queue", "rf-powered",
         for x in optima
     )
     largest = np.abs(curve.throughput).max()
-    print(f"| `{name}` | {solves.call_count} | {curve.gap / largest:.3%} | {error / largest:.3%} |")
+    with mock.patch.object(constrained, "solve_at", wraps=constrained.solve_at) as needed:
+        assert not trade_off(name, max_solves=100).note
+    print(
+        f"| `{name}` | {solves.call_count} | {curve.gap / largest:.3%} | {error / largest:.3%} "
+        f"| {needed.call_count} |"
+    )

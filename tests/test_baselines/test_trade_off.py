@@ -8,7 +8,6 @@ from crmac_agents.labels import label_of, unit_sources
 from crmac_baselines import TooLargeError, solve, solve_constrained, trade_off
 from crmac_baselines.api.figures.axes import interference_label, throughput_label
 from crmac_baselines.solver.optima import constrained
-from crmac_baselines.solver.optima import trade_off as sandwich
 from crmac_gym import Scenario
 from crmac_gym.scenario.presets import PRESETS
 from oracle import linear_program
@@ -139,12 +138,27 @@ def test_neither_units_nor_the_scenarios_price_and_limit_matter(gain, charge):
     assert scaled.price * charge / gain == pytest.approx(curve.price)
 
 
-def test_it_says_so_if_the_solves_run_out(monkeypatch, prices):
-    monkeypatch.setattr(sandwich, "MOST_SOLVES", 6)
-    curve = trade_off(TINY)
+def test_it_says_so_if_the_solves_run_out(prices):
+    curve = trade_off(TINY, max_solves=6)
     assert len(prices) == 6
+    assert curve.note.startswith("After 6 solves")
     assert f"{curve.gap / curve.throughput.max():.2%} of the largest throughput" in curve.note
     assert check(curve).max() > 1e-3 * curve.throughput.max()
+
+
+def test_more_solves_prove_the_tolerance_and_stop_there(prices):
+    curve = trade_off(SMALL, max_solves=200)
+    assert 40 < len(prices) < 60
+    assert curve.note == ""
+    assert check(curve, every=10).max() <= curve.gap <= 1e-3 * curve.throughput.max()
+
+
+def test_the_fewest_solves_give_the_two_ends(prices):
+    ends = trade_off(TINY, max_solves=3)
+    assert len(prices) == 3
+    assert ends.throughput[[0, -1]] == pytest.approx(trade_off(TINY).throughput[[0, -1]])
+    with pytest.raises(ValueError, match="max_solves = 2"):
+        trade_off(TINY, max_solves=2)
 
 
 def test_it_refuses_a_hidden_pu_and_what_is_too_large():

@@ -10,11 +10,18 @@ import numpy as np
 from crmac_baselines.api.figures.axes import given_or_new, interference_label, throughput_label
 from crmac_baselines.problems import ProblemLike, problem_to_solve
 from crmac_baselines.solver.limits import DEFAULT_LIMITS, Limits
-from crmac_baselines.solver.optima.trade_off import MOST_SOLVES, TOLERANCE, trace_curve
+from crmac_baselines.solver.optima.trade_off import (
+    FEWEST_SOLVES,
+    MOST_SOLVES,
+    TOLERANCE,
+    USUAL_SOLVES,
+    trace_curve,
+)
 from crmac_baselines.solver.optima.unconstrained import tables_to_solve
 from crmac_baselines.solver.refusals import refuse_hidden_pu
 from crmac_gym import Scenario
 from crmac_gym.support.arrays import Floats
+from crmac_gym.support.inputs import check_count
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,16 +69,22 @@ class TradeOff:
         return ax
 
 
-def trade_off(problem: ProblemLike = "default", *, limits: Limits = DEFAULT_LIMITS) -> TradeOff:
-    """Find the most throughput at every limit on the mean cost, in at most 40 solves.
+def trade_off(
+    problem: ProblemLike = "default",
+    *,
+    max_solves: int = USUAL_SOLVES,
+    limits: Limits = DEFAULT_LIMITS,
+) -> TradeOff:
+    """Find the most throughput at every limit on the mean cost.
 
     It stops once the straight lines between its points are proved to be within 0.1% of the largest
-    throughput of what `solve_constrained` gives. If 40 solves prove less, the result's `note` says
-    how much.
+    throughput of what `solve_constrained` gives. If `max_solves` prove less, the result's `note`
+    says how much.
 
     Args:
         problem: A scenario or an env, as for `solve`. Its own `price` and `interference_limit`
             play no part.
+        max_solves: The most solves to spend, from 3 to 200.
         limits: The most memory and work to spend on each solve.
 
     Returns:
@@ -91,13 +104,15 @@ def trade_off(problem: ProblemLike = "default", *, limits: Limits = DEFAULT_LIMI
     resolved = problem_to_solve(problem)
     scenario = resolved.scenario
     refuse_hidden_pu("The trade-off curve", scenario)
-    points, gap = trace_curve(resolved, tables_to_solve(scenario, limits, policies=2), limits)
+    max_solves = check_count("max_solves", max_solves, FEWEST_SOLVES, MOST_SOLVES)
+    tables = tables_to_solve(scenario, limits, policies=2)
+    points, gap = trace_curve(resolved, tables, limits, max_solves=max_solves)
     interference, throughput, price = np.array(points).T.copy()
     largest, note = np.abs(throughput).max(), ""
     if gap > TOLERANCE * largest:
         note = (
-            f"After {MOST_SOLVES} solves, the lines between the points are proved to be within "
+            f"After {max_solves} solves, the lines between the points are proved to be within "
             f"{gap / largest:.2%} of the largest throughput, and not {TOLERANCE:.1%}. "
-            "solve_constrained is exact at any one limit."
+            "Raise max_solves to prove more. solve_constrained is exact at any one limit."
         )
     return TradeOff(interference, throughput, price, gap, note, scenario)

@@ -25,7 +25,9 @@ from crmac_baselines.solver.tables.tables import Tables
 from crmac_baselines.support.progress import ProgressBar
 from crmac_gym.envs.problem import Problem
 
-MOST_SOLVES = 40
+USUAL_SOLVES = 40
+FEWEST_SOLVES = 3  # the two ends, and the tie at a price of 0
+MOST_SOLVES = 200  # planning where to solve takes time as their cube
 TOLERANCE = 1e-3
 _ROUNDING = 1e-11  # of the largest figure of its kind
 _LEAST_COST_SIZE = 1e-4  # of a slot's largest cost; where costs cancel, means are rounding error
@@ -52,8 +54,9 @@ def trace_curve(
     tolerance: float = TOLERANCE,
     known: Sequence[Point] = (),
     scores: Sequence[tuple[float, float]] = (),
+    max_solves: int = USUAL_SOLVES,
 ) -> Curve:
-    """The curve from the least cost to the most throughput, in at most `MOST_SOLVES` solves.
+    """The curve from the least cost to the most throughput, in at most `max_solves` solves.
 
     `tolerance` is a share of the best throughput or of the curve's rise, whichever is smaller.
     `known` optima save solves. No (interference, throughput) of `scores` is left above a chord.
@@ -65,7 +68,7 @@ def trace_curve(
         progress.advance()
         return Point(corner.interference, corner.throughput, price)
 
-    with ProgressBar("Tracing the trade-off", MOST_SOLVES) as progress:
+    with ProgressBar("Tracing the trade-off", max_solves) as progress:
         found = [optimum_at(0.0), optimum_at(math.inf)]
         sandwich = _Sandwich(found, tables.largest_cost)
         if sandwich.chords:
@@ -75,7 +78,7 @@ def trace_curve(
             sandwich, before = _Sandwich([*found, *known], tables.largest_cost), sandwich
             # After a solve that found nothing new, the curve is no parabola: try the chord's slope.
             found_more = len(sandwich.points) > len(before.points)
-            solves_left = MOST_SOLVES - finder.solves
+            solves_left = max_solves - finder.solves
             price = sandwich.price_to_narrow(tolerance, solves_left if found_more else 0)
             price = price or sandwich.price_to_cover(scores)
             if price is None or not solves_left:
@@ -140,7 +143,9 @@ class _Sandwich:
         pieces = dict.fromkeys(self.chords, 1)
         for _ in range(solves_left):
             worst = max(pieces, key=lambda chord: chord.gap_of_pieces(pieces[chord]))
-            pieces[worst] += worst.gap_of_pieces(pieces[worst]) > enough
+            if worst.gap_of_pieces(pieces[worst]) <= enough:
+                break
+            pieces[worst] += 1
         count = pieces[widest]
         return widest.price_after(math.ceil(count / 2) / count) if count > 1 else widest.slope
 
