@@ -1,7 +1,9 @@
 import os
 import signal
+import sys
 from pathlib import Path
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ["MPLBACKEND"] = "agg"
@@ -28,3 +30,11 @@ def pytest_configure(config):
     """The formula of `cases.RF_ENERGY` overdraws a battery on purpose."""
     overdraws = r"slot_harvest_formula = '0\.4 \* pu .*\(p > 0\.3\)'. it can take more"
     config.addinivalue_line("filterwarnings", f"ignore:{overdraws}")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    """pyplot keeps every figure, and warns in whichever test opens the twenty-first."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

@@ -99,4 +99,4 @@ def test_a_simulated_table_shows_its_errors(crmac):
     assert re.search("stderr .* episodes", swept)
     assert "A row with episodes is simulated" in swept
     ranked = crmac("bench --no-train --scenario tiny.json --episodes 50").out
-    assert re.search(r"(?m)^myopic .*", ranked)[0].count("±") == 2
+    assert re.search(r"(?m)^myopic .*", ranked)[0].count("±") == 4  # return, regret and both means

@@ -13,9 +13,12 @@ from crmac_baselines import (
     make_policy,
     noncausal_bound,
     offline,
+    plot_policy,
+    policy_table,
     policy_values,
     solve,
     solve_constrained,
+    trade_off,
     with_shadow_price,
 )
 from crmac_baselines.policies.additive import AdditivePolicy, value_shape
@@ -111,6 +114,39 @@ def check_policy_values():
     policy, mdp = make_policy("full-power", CHANGED), as_mdp(CHANGED)
     first = policy_values(policy, CHANGED).values(mdp.observations())
     assert_near(rollouts(policy), first @ mdp.initial)
+
+
+def check_trade_off():
+    curve = trade_off(CHANGED, max_solves=5)
+    for point in (1, -2):
+        priced = CHANGED.replace(price=curve.price[point])
+        played = rollouts(solve(priced).policy, priced)
+        assert_near(played[1:], curve.throughput[point], curve.interference[point])
+
+
+def second_slots_batteries(policy):
+    """User 1's battery in each episode after one slot."""
+    envs = Batch(Problem(CHANGED), EPISODES)
+    envs.start(envs.draw(np.random.default_rng(5)))
+    envs.step(policy.act(envs.states))
+    return envs.states.battery[:, 0] * CHANGED.quantum_uj
+
+
+def check_policy_table():
+    policy = make_policy("full-power", CHANGED)
+    table = policy_table(policy, CHANGED, slot=1)
+    assert_near([second_slots_batteries(policy)], table["probability"] @ table["battery_uj_1"])
+
+
+def check_plot_policy():
+    policy = make_policy("full-power", CHANGED)
+    table = policy_table(policy, CHANGED, slot=1)
+    ax = plot_policy(policy, CHANGED, x="battery_uj_1", y="slot", show="active_1")
+    active = ax.collections[0].get_array().reshape(CHANGED.horizon, -1)[1]
+    for battery, drawn in zip(np.unique(table["battery_uj_1"]), active, strict=True):
+        weights = table["probability"] * (table["battery_uj_1"] == battery)
+        if weights.any():
+            assert drawn == pytest.approx(np.average(table["active_1"], weights=weights))
 
 
 def check_as_mdp():
