@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from cases import OPTIMAL_RETURNS, TINY, UNEQUAL, quietly, scenarios
+from cases import OPTIMAL_RETURNS, SLOW, TINY, UNEQUAL, quietly, scenarios
 from crmac_agents.suite.record import BOUNDS_FILE
 from crmac_baselines import (
     Limits,
@@ -286,6 +286,7 @@ def test_where_nothing_can_be_earned_the_bound_is_0(changes):
         (UNEQUAL, "unlike detectors (sensing_snr_db)", '"exact" or "relaxed"'),
         (TINY.replace(detection=[0.8, 0.9]), "unlike detectors (detection)", '"exact" or'),
         (TINY.replace(pu_correlation=0.5), "pu_correlation", 'Use method = "exact".'),
+        (TINY.replace(h=SLOW), "memory in h", '"exact" or "relaxed"'),
         (Scenario(n_users=8, continuing=True), "continuing", 'Use method = "relaxed".'),
         (Scenario(n_users=8, cost_formula="sum(p)"), "cost_formula", 'Only method = "exact"'),
         (CrmacEnv(TINY, quantised=False, actions="box"), "quantised = False", '= "relaxed".'),

@@ -29,7 +29,7 @@ from crmac_baselines.support.threads import in_order, thread_count
 from crmac_gym import Scenario
 from crmac_gym.envs.batch import Batch
 from crmac_gym.envs.problem import Problem
-from crmac_gym.scenario.fields import DETECTOR_FIELDS, FORMULA_FIELDS
+from crmac_gym.scenario.fields import DETECTOR_FIELDS, DISTRIBUTION_FIELDS, FORMULA_FIELDS
 from crmac_gym.spaces.states import States
 from crmac_gym.support.arrays import Floats
 
@@ -55,7 +55,8 @@ class Played(NamedTuple):
 def beyond_penalties(problem: Problem) -> tuple[str, ...]:
     """The scenario's fields that this bound does not cover."""
     scenario, firing = problem.scenario, problem.action_table.firing
-    fields = *scenario.own_rules(FORMULA_FIELDS), *scenario.extensions
+    extensions = (f"memory in {x}" if x in DISTRIBUTION_FIELDS else x for x in scenario.extensions)
+    fields = *scenario.own_rules(FORMULA_FIELDS), *extensions
     if (firing == firing[..., :1]).all():
         return fields
     given = {name: scenario.chance_table(name) for name in scenario.own_rules(DETECTOR_FIELDS)}
