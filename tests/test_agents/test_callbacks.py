@@ -91,6 +91,7 @@ def test_it_warns_once_of_a_wrapper_that_its_score_leaves_out():
 def test_a_long_run_is_simulated_on_few_and_held_out_episodes():
     scenario = TINY.replace(continuing=True, n_users=12)
     callback = RegretCallback()
-    with pytest.warns(UserWarning, match="will simulate 200 episodes"):
+    with pytest.warns(UserWarning, match="will simulate 200 episodes|Few episodes") as told:
         model = learner(CrmacVecEnv(4, scenario)).learn(64, callback)
+    assert "will simulate 200 episodes" in str(told[0].message)
     assert callback.history[-1][1] == evaluate(model, scenario, episodes=200, seed=HELD_OUT_SEED)

@@ -27,7 +27,7 @@ from crmac_baselines import (
 from crmac_baselines.api.scorer import Scorer
 from crmac_baselines.bounds.penalised.estimate import beyond_penalties
 from crmac_baselines.policies.registry import POLICIES, POLICY_NAMES
-from crmac_baselines.scoring.reference import NO_OPTIMUM, hidden_pu_note
+from crmac_baselines.scoring.reference import NO_OPTIMUM, hidden_pu_note, notes_on_default_bound
 from crmac_baselines.solver.optima.constrained import UnreachableLimitError
 from crmac_baselines.solver.optima.unconstrained import has_optimum, optimum
 from crmac_baselines.solver.refusals import NotExtendedError
@@ -45,9 +45,11 @@ _FAR_APART = 0.25  # of the larger of the price and the shadow price
 class Benchmark:
     """Collects `results`. `agents` pairs each entry that is not a reference with its policy."""
 
-    def __init__(self, scenario: Scenario, scorer: Scorer, bound_seed: int = 0) -> None:
+    def __init__(
+        self, scenario: Scenario, scorer: Scorer, bound_seed: int = 0, rewards: str = "sampled"
+    ) -> None:
         self._bound_seed = bound_seed
-        self.problem = Problem(scenario)
+        self.problem = Problem(scenario, rewards=rewards)
         metrics = scorer.metrics or scenario.queue_size > 0  # the table then shows the mean queue
         self.scorer = dataclasses.replace(
             scorer, most_exact_states=MOST_EXACT_STATES, metrics=metrics
@@ -165,7 +167,8 @@ class Benchmark:
         if name == "constrained-dp":
             best = solve_constrained(problem, limits=limits)
             results.constrained = ConstrainedOptimum.model_validate(best, from_attributes=True)
-            if not math.isclose(best.price, scenario.price, rel_tol=_FAR_APART):
+            agree = math.isclose(best.throughput, optimum(scenario, limits).throughput)
+            if not (agree or math.isclose(best.price, scenario.price, rel_tol=_FAR_APART)):
                 results.notes.append(
                     f"The price, {scenario.price:g}, is far from the limit's shadow price, "
                     f"{best.price:.4g}, so the best return is not the best throughput within the "
@@ -190,5 +193,8 @@ class Benchmark:
 
 
 def _notes_of(*evaluations: Evaluation) -> list[str]:
+    """Without those on `Evaluation.bound`, as a benchmark has a bound and notes of its own."""
+    on_bound = notes_on_default_bound(evaluations[0].problem)
     notes = (note for one in evaluations for note in (*one.notes.caveats, *one.notes.method))
+    notes = (note for note in notes if note not in on_bound)
     return list(dict.fromkeys(notes))

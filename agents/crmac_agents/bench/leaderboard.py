@@ -200,13 +200,20 @@ def footnotes(results: Results) -> list[str]:
     if counts := sorted({entry.score.episodes or 0 for entry in results.entries} - {0}):
         episodes = " or ".join(f"{count:,}" for count in counts)
         lines.append(
-            f"± is a standard error, on {episodes} simulated episodes. A row without is exact."
+            f"± is a standard error, on {episodes} simulated episodes. A row without is exact. "
+            "Rows within a few errors of each other may truly rank the other way round."
         )
     if bound := results.bound:
         figure = with_error(bound.episode_return, bound.stderr)
+        per_slot_error = bound.stderr / results.scenario["horizon"]
         lines.append(f"Upper bound ({_BOUNDS.get(bound.method, bound.method)}): {figure}.")
         if results.optimal_return is None:
-            lines[-1] += " A policy is at most its gap to bound below the optimum."
+            lines[-1] += (
+                " A policy is at most its gap to bound below the optimum, give or take the gap's "
+                "error, which can also take a gap below 0. Within the limit, no policy has a "
+                f"throughput above {with_error(bound.throughput, per_slot_error)}. That figure is "
+                "tightest at a price where the best policy just keeps the limit."
+            )
     kinds = {entry.kind for entry in results.entries}
     if meanings := [words for kind, words in _KINDS.items() if kind in kinds]:
         lines.append(" ".join(meanings))
@@ -242,7 +249,7 @@ def _notes_on_entries(results: Results) -> list[str]:
 def costliest_states(splits: RegretSplits, scenario: Scenario) -> tuple[list[str], list[list[str]]]:
     """An action is its sensing time, then the power that each user asks for, then any choices."""
     rows, declared = [], [part.name for part in state_parts(scenario) if not part.is_basic]
-    for state in splits.costliest:
+    for state in (x for x in splits.costliest if without_rounding(x.regret, splits.regret)):
         further = [_numbers(state.queue)] if state.queue else []
         if state.last_harvest_uj:
             further.append(_numbers(state.last_harvest_uj))
@@ -256,7 +263,7 @@ def costliest_states(splits: RegretSplits, scenario: Scenario) -> tuple[list[str
                 *further,
                 _action_text(state.action, scenario),
                 _action_text(state.optimal_action, scenario),
-                f"{state.regret:.2g}",
+                significant(state.regret, 3),
             ]
         )
     further = [label_of("queue", unit_sources(scenario))] if scenario.queue_size else []

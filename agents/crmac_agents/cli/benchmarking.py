@@ -70,8 +70,8 @@ def bench(
         str | None,
         Option(
             metavar="METHOD",
-            help="The upper bound: exact, relaxed or penalised. The last is the tightest, for "
-            "problems with no exact optimum.",
+            help="The upper bound: exact, relaxed or penalised. The last is usually the "
+            "tightest, and is for problems with no exact optimum.",
             show_default="exact if it fits, else relaxed",
         ),
     ] = None,
@@ -115,8 +115,10 @@ def bench(
     limits, agents = options.read_limits(max_memory_gb, max_work), agents or []
     chosen = options.read_scenario(scenario or shared_scenario(agents), settings, limits)
     scorer = Scorer(episodes, HELD_OUT_SEED + seed, limits, metrics=ENERGY if out else False)
-    benchmark = Benchmark(chosen, scorer, bound_seed=seed)
-    problem = Problem(chosen, actions, observations)
+    # The noise of sampled rewards would hide a gap as small as that to the penalised bound.
+    rewards = "expected" if bound and bound.lower() == "penalised" else "sampled"
+    benchmark = Benchmark(chosen, scorer, bound_seed=seed, rewards=rewards)
+    problem = Problem(chosen, actions, observations, rewards=rewards)
     benchmark.add_agents(
         [load_named_policy(one, problem, limits, vec_normalize, team) for one in agents], "yours"
     )
@@ -256,7 +258,7 @@ def _train_for(
     for seed in seeds:
         with numbered_folder(out / "runs", learner) if out else nullcontext() as folder:
             run = runs.train(
-                learner, benchmark.problem, seed=seed, hyperparameters=changes, out=folder
+                learner, benchmark.problem.scenario, seed=seed, hyperparameters=changes, out=folder
             )
         named_policies.append(
             named_trained_policy(learner, run.policy, benchmark.problem, run.record)

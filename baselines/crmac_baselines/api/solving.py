@@ -135,9 +135,9 @@ def noncausal_bound(
         seed: The seed of the drawn episodes.
         method: `"exact"` finds that controller's optimum. `"relaxed"` bounds it by a convex
             program, for any number of users and for the unquantised env. `"penalised"` charges the
-            controller for using its foresight. That is the tightest, for any number of users with
-            like detectors, and no memory or formulas. `"auto"` is exact where `limits` allow, and
-            else relaxed.
+            controller for using its foresight. That is usually the tightest, and takes any number
+            of users with like detectors, and no memory or formulas. `"auto"` is exact where
+            `limits` allow, and else relaxed.
         limits: The most memory and work to spend on the exact or the penalised method.
 
     Returns:

@@ -9,6 +9,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from crmac_baselines.bounds.bound import reference_bound
 from crmac_baselines.metrics import Figures, Metrics
 from crmac_baselines.scoring.reference import ReferenceScore, no_reference
@@ -31,6 +33,11 @@ _CUT_SHORT = (
     "The batteries, queues or variables are so large that the warm-up may be too short. Unless "
     "they stay near empty or near full, these are not the long-run means."
 )
+_RARE_COST = (
+    "Few episodes or none had any interference, so its mean and the standard errors may be "
+    'much too low. Simulate more episodes, or in Python pass an env with rewards="expected".'
+)
+_FEW_COSTLY_EPISODES = 20
 SIMULATED_UNDER_LIMIT = "Simulated figures are estimates, and near the limit a share runs low."
 CONSTRAINED = (
     "There is no price and the limit binds, so this is the constrained problem. The regret and the "
@@ -187,7 +194,8 @@ def compare(
     caveats = metrics.notes_on(means) if metrics else ()
     if sample.cut_short and not sample.unsettled:
         caveats = (*caveats, _CUT_SHORT)
-    notes = Notes(caveats, reference.notes)
+    on_cost = _note_on_rare_cost(sample, problem) if reference.our_dynamics and not exact else ()
+    notes = Notes(caveats, (*on_cost, *reference.notes))
     evaluation = Evaluation(
         episode_return=episode_return,
         throughput=sample.per_slot(sample.throughput),
@@ -215,6 +223,14 @@ def compare(
         return evaluation
     notes = notes._replace(headline=_headline(evaluation))
     return dataclasses.replace(evaluation, constrained=True, note=str(notes), notes=notes)
+
+
+def _note_on_rare_cost(sample: Sample, problem: Problem) -> tuple[str, ...]:
+    """A standard error cannot show collisions that the sample has not met."""
+    sends = np.ptp(sample.throughput) > 0
+    may_collide = sends and problem.scenario.pu_activity > 0 and problem.rewards == "sampled"
+    is_rare = np.count_nonzero(sample.cost) < min(_FEW_COSTLY_EPISODES, len(sample.cost) // 10)
+    return (_RARE_COST,) if may_collide and is_rare else ()
 
 
 def _headline(evaluation: Evaluation) -> tuple[str, ...]:

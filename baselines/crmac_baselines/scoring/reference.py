@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from crmac_baselines.bounds.penalised.estimate import beyond_penalties
 from crmac_baselines.policy import Policy
 from crmac_baselines.solver.limits import Limits
 from crmac_baselines.solver.optima.unconstrained import has_optimum, optimal_figures, optimum
@@ -15,7 +16,8 @@ GIVEN_EPISODES = (
     "Given episodes need not follow the scenario's distributions, so they have no known optimum."
 )
 _PAIRED = "The controller played the same episodes, and regret_stderr is the difference's error."
-_NO_RELAXATION = "The relaxation does not cover {}, so that is NaN unless the exact bound fits."
+_NO_RELAXATION = "The relaxation does not cover {}, so `bound` is NaN unless the exact bound fits."
+_USE_PENALISED = ' noncausal_bound(problem, method="penalised") covers this problem.'
 
 
 class ReferenceScore(NamedTuple):
@@ -37,9 +39,7 @@ def reference_for(problem: Problem, episodes: Episodes | None, limits: Limits) -
     if not has_optimum(problem, limits):
         if general := general_fields(scenario):
             return ReferenceScore((no_optimum_or_bound(problem, general),))
-        if uncovered := beyond_relaxation(problem):
-            return ReferenceScore((NO_OPTIMUM, _NO_RELAXATION.format(", ".join(uncovered))))
-        return ReferenceScore((NO_OPTIMUM,))
+        return ReferenceScore(notes_on_default_bound(problem))
 
     figures = optimal_figures(scenario, limits)
     if isinstance(figures, str):
@@ -53,6 +53,14 @@ def reference_for(problem: Problem, episodes: Episodes | None, limits: Limits) -
     if episodes is None:
         return known._replace(notes=(note,))
     return known._replace(notes=(note, _PAIRED), policy=optimum(scenario, limits).policy)
+
+
+def notes_on_default_bound(problem: Problem) -> tuple[str, ...]:
+    """For a problem with no exact optimum: what an evaluation's `bound` is."""
+    if not (uncovered := beyond_relaxation(problem)):
+        return (NO_OPTIMUM,)
+    instead = _USE_PENALISED if problem.quantised and not beyond_penalties(problem) else ""
+    return NO_OPTIMUM, _NO_RELAXATION.format(", ".join(uncovered)) + instead
 
 
 def no_reference(reason: str) -> ReferenceScore:

@@ -14,7 +14,7 @@ from crmac_agents.labels import with_error
 from crmac_agents.report.page import render_page
 from crmac_agents.results import bootstrap_median, load_results
 from crmac_agents.stored_score import Score
-from crmac_baselines import Limits, solve, solve_constrained
+from crmac_baselines import Limits, make_policy, solve, solve_constrained
 from crmac_baselines.api.scorer import Scorer
 from crmac_baselines.policies.registry import POLICIES
 from crmac_gym import Scenario
@@ -97,13 +97,19 @@ def test_the_penalised_bound_says_how_far_each_policy_can_be_from_the_optimum(cr
     assert with_error(gap, math.hypot(bound.stderr, best.stderr)) in out
     assert with_error(best.throughput, best.throughput_stderr) in out
     assert "at most its gap to bound below the optimum" in " ".join(out.split())
+    assert with_error(bound.throughput, bound.stderr / TINY.horizon) in " ".join(out.split())
     assert "Use --bound" not in out
+    assert "relaxation" not in out
+    scenario = TINY.replace(n_users=7, fusion="majority")
+    policy = make_policy(results.entries[0].name, scenario)
+    expected = Scorer(100)(policy, Problem(scenario, rewards="expected"))
+    assert best.episode_return == pytest.approx(expected.episode_return)
     assert "regret is at most" in Path("report/report.html").read_text(encoding="utf-8")
 
 
 def test_a_bound_that_is_asked_for_is_refused_before_any_training(crmac):
     finished = crmac("bench --scenario fading --bound penalised --out report")
-    assert "does not cover this scenario's g, h" in finished.status
+    assert "does not cover this scenario's memory in g, memory in h" in finished.status
     assert not list(Path().glob("report/runs/*"))
 
 
@@ -193,3 +199,10 @@ def test_the_report_gives_one_noncausal_figure_and_actions_in_units():
     page = render_page(results)
     assert "<td>noncausal<" not in page
     assert re.search(r"<td>0\.\d ms: (out|[\d.]+ mW), (out|[\d.]+ mW)</td>", page)
+
+
+@pytest.mark.parametrize(("limit", "noted"), [(1e-4, True), (100, False)])
+def test_a_price_far_from_the_shadow_price_is_noted_only_if_the_optima_differ(limit, noted):
+    benchmark = Benchmark(TINY.replace(price=1e-9, interference_limit=limit), Scorer())
+    benchmark.add_references()
+    assert any("shadow price" in note for note in benchmark.results.notes) == noted

@@ -301,8 +301,12 @@ def test_a_refusal_names_the_cause_and_the_methods_that_work(problem, cause, met
 
 
 def test_the_relaxation_points_here_for_a_fusion_rule():
+    scenario = Scenario(n_users=8, fusion="majority")
     with pytest.raises(ValueError, match=r'fusion\. Use method = "penalised"\.'):
-        noncausal_bound(Scenario(n_users=8, fusion="majority"))
+        noncausal_bound(scenario)
+    assert (
+        'method="penalised"' in evaluate(make_policy("random", scenario), scenario, episodes=2).note
+    )
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from cases import ENDLESS, TINY
+from cases import ENDLESS, TINY, quietly
 from crmac_baselines import Evaluation, evaluate, make_policy
 from crmac_gym import CrmacEnv
 
@@ -82,3 +82,22 @@ def test_an_older_pickle_does_not_pass_for_exact(episodes, error):
     for name in FIGURES:
         del vars(older)[f"{name}_stderr"]
     np.testing.assert_equal(errors_of(pickle.loads(pickle.dumps(older))), [error, error])
+
+
+def test_a_sample_with_hardly_any_collision_says_so_and_expected_rewards_mend_it():
+    scenario = TINY.replace(detection=0.99, false_alarm=0.1, price=1000)
+    policy = make_policy("full-power", scenario)
+    exact = evaluate(policy, scenario)
+    sampled = evaluate(policy, scenario, episodes=500, seed=0)
+    assert sampled.interference == sampled.interference_stderr == 0 < exact.interference
+    assert sampled.note.startswith("Few episodes or none had any interference")
+
+    mended = evaluate(policy, CrmacEnv(scenario, rewards="expected"), episodes=500, seed=0)
+    assert abs(mended.interference - exact.interference) < 3 * mended.interference_stderr
+    assert mended.note == exact.note == ""
+
+
+@pytest.mark.parametrize("changes", [{}, {"pu_activity": 0}, {"powers_mw": [0]}])
+def test_there_is_no_such_note_where_collisions_are_common_or_impossible(changes):
+    scenario = quietly(TINY, **changes)
+    assert evaluate(make_policy("full-power", scenario), scenario, episodes=500).note == ""
