@@ -309,3 +309,9 @@ def test_with_all_else_fixed_a_plot_shows_unreached_states_too():
 def test_a_mistake_in_a_plots_options_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         plot_policy(make_policy("full-power", TINY), TINY, **options)
+
+
+def test_a_fine_grid_gets_round_ticks():
+    scenario = quietly(TINY, n_users=1, quantum_uj=0.01, battery_uj=1.37)
+    ax = plot_policy(make_policy("full-power", scenario), scenario, ax=Figure().subplots())
+    assert np.allclose(ax.get_xticks(), ax.get_xticks().round(1))

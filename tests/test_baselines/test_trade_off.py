@@ -142,7 +142,7 @@ def test_it_says_so_if_the_solves_run_out(prices):
     curve = trade_off(TINY, max_solves=6)
     assert len(prices) == 6
     assert curve.note.startswith("After 6 solves")
-    assert f"{curve.gap / curve.throughput.max():.2%} of the largest throughput" in curve.note
+    assert f"{curve.gap / curve.throughput.max():.3%} of the largest throughput" in curve.note
     assert check(curve).max() > 1e-3 * curve.throughput.max()
 
 

@@ -32,16 +32,16 @@ def analyse(benchmark: Benchmark) -> None:
     results = benchmark.results
     scenario = benchmark.problem.scenario
     limits = benchmark.scorer.limits
-    states, results.policy_map_state = _map_states(scenario)
     with ProgressBar("Analysing", 1 + len(benchmark.agents)) as progress:
+        if scenario.own_rules([*EFFECT_FIELDS, *DECLARED_FIELDS]):
+            name = "myopic" if results.optimal_return is None else "dp"
+            results.episode = _played_episode(name, scenario, limits)
+        states, results.policy_map_state = _map_states(scenario, results.episode)
         if results.constrained is not None:
             optimal = optimum(scenario, limits).policy
             results.frontier = frontier(scenario, results, limits)
             dp = next(entry for entry in results.entries if entry.name == "dp")
             dp.policy_map = _policy_map(optimal, states)
-        if scenario.own_rules([*EFFECT_FIELDS, *DECLARED_FIELDS]):
-            name = "myopic" if results.optimal_return is None else "dp"
-            results.episode = _played_episode(name, scenario, limits)
         progress.advance()
         for entry, named in benchmark.agents:
             with policy_on_problem(named.policy, named.problem, deterministic=True) as pair:
@@ -81,8 +81,12 @@ def _played_episode(name: str, scenario: Scenario, limits: Limits) -> PlayedEpis
     )
 
 
-def _map_states(scenario: Scenario) -> tuple[States, str]:
-    """User 1 at every h and battery, on a quiet channel to the PU; the others middling."""
+def _map_states(scenario: Scenario, played: PlayedEpisode | None) -> tuple[States, str]:
+    """User 1 at every h and battery, on a quiet channel to the PU; the others middling.
+
+    A variable may never take its middle value, or return to its first. So it has the upper median
+    of its values in an episode that was played.
+    """
     g, h = (
         [distribution.values[len(distribution) // 2] for distribution in scenario.per_user(name)]
         for name in "gh"
@@ -110,10 +114,10 @@ def _map_states(scenario: Scenario) -> tuple[States, str]:
     states.h[:, 0] = own_h.values.repeat(len(charges))
     states.battery[:, 0] = np.resize(charges, count)
     when = "" if scenario.continuing else f"in slot {slot} "
-    caption = (
-        f"User 1 {when}with g = {g[0]:.2g}. Any other user has the upper median of its "
-        f"gains, and {charge * scenario.quantum_uj:g} µJ."
-    )
+    caption = f"User 1 {when}with g = {g[0]:.2g}."
+    if scenario.n_users > 1:
+        charge_uj = charge * scenario.quantum_uj
+        caption += f" Any other user has the upper median of its gains, and {charge_uj:g} µJ."
     if title := queue_title(unit_sources(scenario)):
         caption += f" Each user's {title.removeprefix('mean ')} is {queue}."
     if harvests:
@@ -121,8 +125,10 @@ def _map_states(scenario: Scenario) -> tuple[States, str]:
     if scenario.pu_correlation:
         caption += " The channel was last free."
     for part in (x for x in states.layout.parts if not x.is_basic):
-        middle = [part.values(entry)[size // 2] for entry, size in enumerate(part.sizes)]
-        states.part(part.name)[:] = held = part.initial or middle
+        held = [part.values(entry)[size // 2] for entry, size in enumerate(part.sizes)]
+        if played and part.name in scenario.variables:
+            held = np.quantile(played.declared[part.name], 0.5, axis=0, method="higher").tolist()
+        states.part(part.name)[:] = held
         caption += f" The value of {part.name} is {', '.join(f'{x:g}' for x in held)}."
     return states, caption
 

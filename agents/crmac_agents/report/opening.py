@@ -32,9 +32,15 @@ def opening(results: Results) -> str:
         subject += " that is not an optimum" if len(others) < len(ranked) else ""
     else:
         return ""
-    rank = f"ranks {ranked.index(entry) + 1} of {len(ranked)}"
+    tied = [place for place, other in enumerate(ranked, 1) if _tie(other.score, entry.score)]
+    rank = f"ranks {'joint ' * (len(tied) > 1)}{tied[0]} of {len(ranked)}"
     shortfall = _shortfall(results, entry.score)
     return f"{subject}, {title_of(entry)}, {rank}, with {shortfall}. {_limit(results, entry)}"
+
+
+def _tie(one: Score, other: Score) -> bool:
+    (tier, merit), (other_tier, other_merit) = one.merit, other.merit
+    return one is other or (tier == other_tier and math.isclose(merit, other_merit))
 
 
 def _shortfall(results: Results, score: Score) -> str:
@@ -42,7 +48,7 @@ def _shortfall(results: Results, score: Score) -> str:
         words = f"a regret of {constrained_regret_text(score)} per slot in the constrained problem"
         if results.constrained and results.constrained.throughput > 0:
             share = percent(score.constrained_share, 1 if score.episodes else 2)
-            words += f": within the limit it reaches {share} of the best throughput"
+            words += f": held to the limit, it would have {share} of the best throughput"
         return words
 
     columns, earned = score_columns(results), f"a return of {return_text(score)}"

@@ -67,7 +67,7 @@ def render_page(results: Results) -> str:
         seed_ranges=_Table(*seed_ranges(results)),
         return_label=return_label("return", sources),
         footnotes=footnotes(results),
-        policies=_policies(ranked),
+        policies=_policies(ranked, scenario),
         measured=measured,
         metrics=[_metrics(measured, sources, each_user) for each_user in (False, True)],
         against_myopic=_against_myopic(measured),
@@ -86,8 +86,10 @@ def _marks(results: Results, entry: Entry) -> list[str]:
     return [mark for mark in applies if applies[mark]]
 
 
-def _policies(entries: list[Entry]) -> _Table:
+def _policies(entries: list[Entry], scenario: Scenario) -> _Table:
     known = descriptions.REFERENCE_POLICIES | descriptions.LEARNERS
+    if scenario.pu_hidden:
+        known["dp"] = "The belief controller, which is near the optimum. The notes say how near."
     rows = [[title_of(x), known.get(x.learner or x.name, "A policy of yours.")] for x in entries]
     return _Table(["policy", "what it is"], rows)
 
@@ -109,8 +111,8 @@ def _against_myopic(entries: list[Entry]) -> str:
     )
     sensing = spent - sending
     return (
-        f"To myopic, energy costs nothing. It senses with {sensing[0]:.2g} µJ a slot (dp: "
-        f"{sensing[1]:.2g}), keeps {battery[0]:.3g} µJ for a good channel (dp: {battery[1]:.3g}), "
+        f"For example, myopic senses with {sensing[0]:.2g} µJ a slot (dp: {sensing[1]:.2g}), "
+        f"holds {battery[0]:.3g} µJ in its battery (dp: {battery[1]:.3g}), "
         f"and cannot send in {outage[0]:.0%} of slots (dp: {outage[1]:.0%})."
     )
 

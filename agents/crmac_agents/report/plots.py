@@ -32,7 +32,8 @@ def learning_curves(results: Results) -> Figure | None:
     levels = _reference_levels(results)
     for axes, (shade, label, entry) in zip(panels, learners, strict=False):
         for run in entry.seeds:
-            points = np.array([(x.steps / 1e6, x.episode_return) for x in run.curve[1:]])
+            shown = run.curve[1:] if len(run.curve) > 2 else run.curve  # the first is untrained
+            points = np.array([(x.steps / 1e6, x.episode_return) for x in shown])
             axes.plot(*points.reshape(-1, 2).T, ".-", color=shade, lw=0.8, ms=2, alpha=0.8)
         finals = [
             (run.steps / 1e6, run.score.episode_return)

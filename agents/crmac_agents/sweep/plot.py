@@ -166,9 +166,13 @@ def _draw_line(
 
 
 def _spread(seeds: Sequence[Row], column: str) -> list[float]:
-    """The median with the ends of its bar: the range over seeds, or one standard error."""
+    """The median with the ends of its bar: the range over seeds, or one standard error.
+
+    All seeds are scored on the same episodes, so their range is 0 for a policy that has no use for
+    its seed. That must not make a simulated figure look exact.
+    """
     values = [math.nan if row[column] is None else row[column] for row in seeds]
-    if len(seeds) > 1:
+    if len(set(values)) > 1:
         return list(np.quantile(values, [0, 0.5, 1]))
     error = _standard_error(seeds[0], column) or 0.0
     return [values[0] - error, values[0], values[0] + error]
@@ -186,11 +190,13 @@ def _standard_error(row: Row, column: str) -> float | None:
 
 
 def _meaning_of_bars(rows: Sequence[Row]) -> str:
-    if len({row["seed"] for row in rows}) > 1:
-        return "median and range over seeds"
     simulated = [bool(row["episodes"]) for row in rows]
     how = "simulated" if all(simulated) else "partly simulated"
-    return f"{how}; bars: one standard error, if known" if any(simulated) else ""
+    if len({row["seed"] for row in rows}) == 1:
+        return f"{how}; bars: one standard error, if known" if any(simulated) else ""
+    if any(simulated):
+        return f"{how}; median and range over seeds,\nor one standard error where the seeds agree"
+    return "median and range over seeds"
 
 
 def _side_label(label: str) -> str:

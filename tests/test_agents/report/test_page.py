@@ -2,6 +2,7 @@
 
 import html
 import re
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -9,16 +10,16 @@ import pytest
 
 from cases import TINY
 from crmac_agents.bench import Benchmark
-from crmac_agents.bench.leaderboard import leaderboard, seed_ranges, title_of
+from crmac_agents.bench.leaderboard import costliest_states, leaderboard, seed_ranges, title_of
 from crmac_agents.bench.named_policies import load_named_policy
 from crmac_agents.pretrained import shipped_results
 from crmac_agents.report import plots
-from crmac_agents.report.analysis import analyse
+from crmac_agents.report.analysis import _map_states, _played_episode, analyse
 from crmac_agents.report.opening import opening
 from crmac_agents.report.page import render_page
-from crmac_agents.results import ENERGY, Entry, Results
+from crmac_agents.results import ENERGY, Entry, RegretSplits, Results
 from crmac_agents.stored_score import Score
-from crmac_baselines import Bound, Limits, evaluate, make_policy
+from crmac_baselines import Bound, Limits, diagnose, evaluate, make_policy
 from crmac_baselines.api.scorer import Scorer
 
 MODELS = {
@@ -66,6 +67,11 @@ def test_it_opens_with_the_users_best_policy():
 def test_with_no_policy_of_the_users_it_opens_with_the_best_that_is_no_optimum():
     assert re.match("No policy of yours.*, myopic, .*regret of 3.00", opening(board(DP, MYOPIC)))
     assert not opening(board(DP))
+
+
+def test_a_policy_that_ties_with_the_optimum_shares_its_rank():
+    mine = entry("mine", "yours", 10 - 1e-14, 0.1)
+    assert "ranks joint 1 of 3" in opening(board(DP, mine, MYOPIC))
 
 
 def test_with_no_optimum_it_gives_the_gap_to_the_bound_or_no_regret():
@@ -140,13 +146,32 @@ def test_no_exact_score_among_the_curves_is_above_the_optimum():
         assert max(drawn) < best
 
 
+def test_a_map_holds_a_variable_at_a_value_that_it_takes_again():
+    """An age starts at 0, and is never 0 again."""
+    scenario = MODELS["declared"].replace(horizon=8)
+    states, caption = _map_states(scenario, _played_episode("myopic", scenario, Limits()))
+    assert states.part("age").min() > 0
+    assert "The value of age is 2, 2." in caption
+
+
+def test_a_loss_that_is_only_rounding_is_not_among_the_costliest_states():
+    splits = RegretSplits.of(diagnose(make_policy("myopic", TINY), TINY, top=2))
+    splits.costliest[1] = replace(splits.costliest[1], regret=1e-17)
+    assert len(costliest_states(splits, TINY)[1]) == 1
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "own_sections", "figures", "words"),
     [
-        ("queue", ["One episode"], 5, ["<th>mean queue</th>", "<th>queue (packets)</th>"]),
-        ("hidden", [], 3, ["the belief controller has", "<th>of controller</th>"]),
-        ("declared", ["One episode"], 5, ["<th>age</th>", "A black line is shared"]),
+        ("queue", ["One episode"], 5, ["<th>mean queue</th>", "can even exceed the horizon"]),
+        (
+            "hidden",
+            [],
+            3,
+            ["the belief controller has", "<th>of controller</th>", "near the optimum"],
+        ),
+        ("declared", ["One episode"], 5, ["<th>age</th>", "Any black line is shared"]),
     ],
 )
 def test_the_report_is_whole(model, own_sections, figures, words):

@@ -91,6 +91,12 @@ def test_all_text_is_legible_and_on_the_page_and_no_tick_covers_another(varied):
             "standard error",
         ),
         ([row(seed=x, episode_return=x**2) for x in (1, 2, 3)], "episode_return", [1, 9], "range"),
+        (
+            [row(seed=x, episodes=9, stderr=0.25) for x in (1, 2, 3)],
+            "episode_return",
+            [1.75, 2.25],
+            "one standard error where the seeds agree",
+        ),
     ],
 )
 def test_a_bar_is_the_error_or_the_range_over_seeds(rows, metric, ends, title):

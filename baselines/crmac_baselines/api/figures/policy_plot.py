@@ -157,8 +157,11 @@ def _edges(axis: Axis, column: StateColumn) -> Array:
     steps = np.diff(values)
     even = len(steps) > 0 and np.allclose(steps, steps[0], atol=0)
     centres, width = (values, steps[0]) if even else (np.arange(len(values)), 1)
-    ticks = slice(None, None, math.ceil(len(values) / _MOST_TICKS))
-    axis.set_ticks(centres[ticks], [_text(x, digits=3) for x in values[ticks]])
+    if even and len(values) > _MOST_TICKS:  # Matplotlib then picks round numbers that fit
+        axis.get_major_locator().set_params(integer=values.dtype.kind == "i")  # type: ignore[call-arg]
+    else:
+        ticks = slice(None, None, math.ceil(len(values) / _MOST_TICKS))
+        axis.set_ticks(centres[ticks], [_text(x, digits=3) for x in values[ticks]])
     return np.append(centres - width / 2, centres[-1] + width / 2)
 
 

@@ -112,7 +112,7 @@ def trade_off(
     if gap > TOLERANCE * largest:
         note = (
             f"After {max_solves} solves, the lines between the points are proved to be within "
-            f"{gap / largest:.2%} of the largest throughput, and not {TOLERANCE:.1%}. "
-            "Raise max_solves to prove more. solve_constrained is exact at any one limit."
+            f"{gap / largest:.3%} of the largest throughput. Raise max_solves to prove "
+            f"{TOLERANCE:.1%} or less. solve_constrained is exact at any one limit."
         )
     return TradeOff(interference, throughput, price, gap, note, scenario)
