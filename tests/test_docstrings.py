@@ -91,6 +91,7 @@ def test_help_gives_a_fields_unit_and_default():
     assert "slot_ms: The length of a slot, T. Unit: ms. Default: `2.0`." in text
 
 
+@pytest.mark.slow
 def test_the_package_imports_without_docstrings():
     assert (
         run_python("-OO", "-c", "import crmac_gym; print(crmac_gym.Scenario.__doc__)") == "None\n"

@@ -54,6 +54,7 @@ def test_evaluate_leads_with_them_only_without_a_price(crmac):
     assert priced.keys().isdisjoint([*FIGURES, "constrained"])
 
 
+@pytest.mark.slow
 def test_a_sweep_leads_with_them_and_can_draw_them(crmac, tmp_path):
     how = "--policy", "myopic", "--metric", "constrained_share", "--jobs", "1", "--out", tmp_path
     table = crmac("sweep", "--vary", "interference_limit=0.01,10", *how, *FREE).out
@@ -64,6 +65,7 @@ def test_a_sweep_leads_with_them_and_can_draw_them(crmac, tmp_path):
     assert float(slack["constrained_share"]) == pytest.approx(float(slack["share_of_optimum"]))
 
 
+@pytest.mark.slow
 def test_the_suites_file_has_the_tables_figures():
     suite = run_suite(tasks=["default", "constrained"])
     for trial, row in zip(suite.trials, suite.rows(), strict=True):

@@ -88,12 +88,14 @@ def test_tables_in_a_users_own_units_show_regret_and_digits_and_claim_no_unit(cr
         assert "bit/s/Hz" not in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["solve", "evaluate myopic", "sweep --out sweep --jobs 1"])
 def test_every_table_of_figures_gives_their_units(crmac, command):
     table = crmac(f"{command} --scenario tiny.json --set cost_formula=pu").out
     assert "throughput (bit/s/Hz) and interference (units of cost_formula) are per slot" in table
 
 
+@pytest.mark.slow
 def test_a_simulated_table_shows_its_errors(crmac):
     swept = crmac("sweep --scenario tiny.json --out sweep --jobs 1 --policy dp --episodes 50").out
     assert re.search("stderr .* episodes", swept)

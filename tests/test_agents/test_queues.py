@@ -67,6 +67,7 @@ def test_a_sweep_refuses_a_metric_that_the_scenario_lacks(crmac):
     assert "delay_slots needs a scenario with queue_size" in str(refused.status) + refused.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("learner", "settings"),
     [

@@ -212,6 +212,7 @@ def test_a_folder_in_use_is_refused_even_while_it_is_empty(tmp_path):
     assert load_run(tmp_path).record == first.record
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_what_was_learned(tmp_path):
     command = "train post-decision --scenario small --steps 1e9 --out"
     with interruptible(*command.split(), tmp_path) as process:

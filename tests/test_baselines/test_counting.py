@@ -118,6 +118,7 @@ def test_keeping_far_below_the_limit_is_a_negative_violation():
     assert account.cumulative_regret == pytest.approx(5 * solve_constrained(SMALL).throughput)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [7, 1500, 5000])
 def test_the_curve_follows_the_regret_wrapper_up_to_the_budget(budget):
     regrets = []

@@ -119,6 +119,7 @@ def test_an_optimum_and_a_limit_of_zero(crmac):
     assert load_results("report/results.json").optimal_return == 0
 
 
+@pytest.mark.slow
 def test_without_the_train_extra_it_says_how_to_get_the_rest():
     out = run_python("-c", WITHOUT_TORCH, "bench", "--scenario", "small")
     assert "myopic" in out
@@ -165,6 +166,7 @@ def test_a_shipped_policy_that_is_named_has_one_row():
         assert [entry.kind for entry in entries if entry.name == "ppo"] == ["shipped"]
 
 
+@pytest.mark.slow
 def test_results_are_saved_though_printing_fails_and_printed_though_saving_does(crmac, monkeypatch):
     def fail(*arguments):
         raise OSError("the screen is gone")

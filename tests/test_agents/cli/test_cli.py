@@ -192,6 +192,7 @@ def test_any_encoding_of_the_output_will_do(crmac, monkeypatch, encoding, line, 
     assert re.search(shown, output.buffer.getvalue().decode(encoding))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs file names that are any bytes")
 def test_a_name_in_another_encoding_is_reported_and_saved(crmac):
     name = os.fsdecode(b"caf\xe9")

@@ -152,6 +152,7 @@ def test_dashes_tell_the_policy_and_markers_the_second_field():
     assert styles == ["o-", "o--", "s-", "s--"]
 
 
+@pytest.mark.slow
 def test_it_says_what_the_figure_leaves_out_and_prints_no_rounding_error(crmac):
     line = "sweep --scenario tiny.json --set throughput_formula=-1-tau --out s --jobs 1"
     finished = crmac(line, "--metric", "share_of_optimum", "--policy", "dp,full-power")

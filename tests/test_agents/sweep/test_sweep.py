@@ -52,6 +52,7 @@ def test_a_local_ray_is_private_and_can_be_started_again():
         assert variables["USERPROFILE"] == variables["HOME"]
 
 
+@pytest.mark.slow
 def test_a_failed_cell_is_reported_and_the_rest_go_on(crmac):
     finished = crmac(
         "sweep --scenario tiny.json --vary access==1+1,chosen --policy dp --jobs 1 --out s"

@@ -272,6 +272,7 @@ WEAK_LINKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("make", "follow"), WEAK_LINKS.values(), ids=WEAK_LINKS)
 def test_a_weak_link_to_the_env_leads_to_the_one_in_play(make, follow):
     env = tiny_env()

@@ -195,6 +195,7 @@ def test_an_infinite_observation_is_refused():
             make_policy(name, TINY).predict([1, np.inf, 1, np.inf, 1, 1, 1])
 
 
+@pytest.mark.slow
 def test_scarce_energy_lengthens_the_warm_up():
     scarce = SMALL.replace(
         continuing=True,

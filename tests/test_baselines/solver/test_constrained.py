@@ -16,6 +16,7 @@ def test_it_matches_the_reference(name):
     assert best.price == pytest.approx(SHADOW_PRICES[name], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_limit_is_crossed_at_the_shadow_price():
     price = solve_constrained("default").price
     below, above = (solve({"price": price + step}).interference for step in (-1e-7, 1e-7))

@@ -81,6 +81,7 @@ def test_the_policy_is_markov_and_has_values_and_probabilities():
     assert exploring.cost_over_limit == pytest.approx((0.4 + 0.5) / 2 / 0.4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "said"),
     [

@@ -48,6 +48,7 @@ def test_its_policy_earns_its_figures_and_no_policy_earns_more(scenario, seed):
     assert evaluate(scrambled_policy(scenario, seed), scenario).regret >= -1e-12
 
 
+@pytest.mark.slow
 @given(scenarios(most_users=3), st.sampled_from([0.1, 0.22, 0.6, 2.0]))
 def test_an_added_power_or_a_lower_price_never_hurts(scenario, power):
     best = solve(scenario).episode_return - 1e-12
@@ -132,6 +133,7 @@ def test_the_caller_sets_the_limit():
     assert solve(TINY, limits=Limits(float("inf"), float("inf"))) == solve(TINY)
 
 
+@pytest.mark.slow
 def test_a_long_solve_shows_progress_and_stops_on_ctrl_c():
     solve(TINY)
     with interruptible("solve", "--scenario", "large", "--set", "horizon=900") as process:
