@@ -129,11 +129,13 @@ def test_an_episode_without_declared_names_is_stored_without_the_key():
 
 def test_a_map_shows_a_barred_user_as_sitting_out():
     scenario = DECLARED.replace(allowed_formula="(h > 1) * (sun == 2)")
-    states, caption = _map_states(scenario, None)
+    lists = dict.fromkeys(["pu_active", "power_mw", "battery_uj", "queue", "collected_uj"], ())
+    declared = {"wear": [[0, 0], [1, 0], [0, 1]]}
+    states, caption = _map_states(scenario, PlayedEpisode(policy="dp", declared=declared, **lists))
     weak, strong = _policy_map(make_policy("full-power", scenario), states).power_mw
     assert set(weak) == {None}
     assert strong[-1] > 0
-    assert "sun is 2." in caption
+    assert "sun is 2. The value of wear is 0, 0." in caption
 
 
 def test_a_declared_name_is_its_own_label():

@@ -164,7 +164,12 @@ def test_a_loss_that_is_only_rounding_is_not_among_the_costliest_states():
 @pytest.mark.parametrize(
     ("model", "own_sections", "figures", "words"),
     [
-        ("queue", ["One episode"], 5, ["<th>mean queue</th>", "can even exceed the horizon"]),
+        (
+            "queue",
+            ["One episode"],
+            5,
+            ["<th>mean queue</th>", "<th>queue (packets)</th>", "can even exceed the horizon"],
+        ),
         (
             "hidden",
             [],
