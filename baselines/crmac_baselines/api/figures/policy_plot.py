@@ -158,7 +158,11 @@ def _edges(axis: Axis, column: StateColumn) -> Array:
     even = len(steps) > 0 and np.allclose(steps, steps[0], atol=0)
     centres, width = (values, steps[0]) if even else (np.arange(len(values)), 1)
     if even and len(values) > _MOST_TICKS:  # Matplotlib then picks round numbers that fit
-        axis.get_major_locator().set_params(integer=values.dtype.kind == "i")  # type: ignore[call-arg]
+        from matplotlib.ticker import AutoLocator
+
+        locator = AutoLocator()
+        locator.set_params(integer=values.dtype.kind == "i")
+        axis.set_major_locator(locator)
     else:
         ticks = slice(None, None, math.ceil(len(values) / _MOST_TICKS))
         axis.set_ticks(centres[ticks], [_text(x, digits=3) for x in values[ticks]])
